@@ -1,0 +1,53 @@
+// Reads files as editors save them.
+import { readFileSync } from 'node:fs'
+import { LineCounter, parseDocument } from 'yaml'
+import { codeOf, messageOf, SetupError } from './error.js'
+
+const READ_FAULTS: Record<string, string> = {
+  ENOENT: 'there is no such file',
+  EACCES: 'permission is denied',
+  EISDIR: 'it is a folder',
+}
+
+/** Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with a line feed. */
+export function readText(path: string, source: string): string {
+  let bytes: Buffer
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    throw new SetupError(`${source}: cannot read ${path}: ${READ_FAULTS[codeOf(error) ?? ''] ?? messageOf(error)}.`)
+  }
+  const text = new TextDecoder(encodingOf(bytes)).decode(bytes)
+  if (text.includes('\0')) throw new SetupError(`${source}: ${path} is not text in UTF-8 or UTF-16.`)
+  return (
+    text
+      .replace(/\r\n?/g, '\n')
+      // What word processors, web pages and DOS leave behind. No setting has a use for these characters.
+      .replace(/[\u00a0\u202f]/g, ' ')
+      .replace(/[\ufeff\u200b]/g, '')
+      .replace(/\cZ\s*$/, '')
+  )
+}
+
+function encodingOf(bytes: Buffer): string {
+  // Without a mark, the zero byte of a first ASCII character shows the byte order.
+  if ((bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0)) return 'utf-16le'
+  if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return 'utf-16be'
+  return 'utf-8'
+}
+
+/** JSON is YAML too. An error gives the line but never quotes it, since it may hold a secret. */
+export function parseYaml(text: string, source: string): unknown {
+  const lineCounter = new LineCounter()
+  const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true })
+  const [fault] = [...document.errors, ...document.warnings]
+  if (fault) {
+    const { line, col } = lineCounter.linePos(fault.pos[0])
+    throw new SetupError(`${source}, line ${line}, column ${col}: ${fault.message.split(/: |\n/)[0]}.`)
+  }
+  try {
+    return document.toJS()
+  } catch (error) {
+    throw new SetupError(`${source}: ${messageOf(error).split(': ')[0]}. Quote values that start with *.`)
+  }
+}
