@@ -1,0 +1,18 @@
+import { createHash } from 'node:crypto'
+
+export function digest(data: string | Buffer): string {
+  return createHash('sha256').update(data).digest('base64url')
+}
+
+/**
+ * Bounds what a table keeps for one of a client's texts. V8 also hashes very long strings by length alone, which
+ * would let a client turn a Map into a list. The mark keeps a digest apart from keys and paths, which never start so.
+ */
+export function shorten(text: string): string {
+  return text.length > 2048 ? `#${digest(text)}` : text
+}
+
+/** Texts that carry their length can be joined without two sequences ever giving the same result. */
+export function measured(text: string): string {
+  return `${text.length}:${text}`
+}

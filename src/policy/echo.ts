@@ -1,0 +1,62 @@
+// Finds the leader's noise in a response's headers, where it must not reach a follower.
+import type { Fields } from './fields.js'
+import type { Pair } from './key.js'
+import { isCircumstance, isId } from './names.js'
+
+/** A response header that a follower gets with its own value of `source`, or not at all. */
+export interface Echo {
+  name: string
+  source?: string | undefined
+}
+
+export interface Echoes {
+  echoes: Echo[]
+  /** Request headers that turned up where they cannot safely be swapped. The response varies on them. */
+  varies: string[]
+}
+
+/**
+ * The leader chooses its noise, so it could make any header look like an echo and have it taken from its followers.
+ * Hence only headers that exist to carry ids are swapped. For the rest the rule is: in doubt, fetch again.
+ */
+const CARRIES_IDS = /request-?id|req-id|correlation|trace|span-?id|transaction-?id|^server-timing$/
+const REDIRECTS = new Set(['location', 'content-location', 'refresh'])
+const DISTINCTIVE_LENGTH = 8
+
+export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
+  const found: Echoes = { echoes: [], varies: [] }
+  for (const [source, sent] of noise) {
+    const marks = marksOf(source, sent)
+    for (let i = 0; i < response.names.length; i++) {
+      const name = response.names[i] as string
+      const value = response.valueAt(i)
+      const isWhole = value === sent && (name === source || !isCommonplace(sent))
+      const isPart =
+        marks.some((mark) => value.includes(mark)) ||
+        (source === 'referer' && REDIRECTS.has(name) && value.includes(sent))
+      if (!isWhole && !isPart) continue
+      if (name === 'set-cookie') continue
+      if (name !== source && !isId(name) && !CARRIES_IDS.test(name)) found.varies.push(source)
+      else found.echoes.push({ name, source: isWhole ? source : undefined })
+    }
+  }
+  // Where several of the leader's headers match, the one of the same name is the likeliest source.
+  const rank = ({ name, source }: Echo): number => (source === name ? 0 : source ? 1 : 2)
+  if (found.echoes.length > 1) {
+    const ranked = found.echoes.sort((a, b) => rank(b) - rank(a))
+    found.echoes = [...new Map(ranked.map((echo) => [echo.name, echo])).values()]
+  }
+  return found
+}
+
+/** Short words and small numbers match by chance. */
+function isCommonplace(value: string): boolean {
+  return value.length < 4 || /^(\d{1,7}|true|false)$/.test(value)
+}
+
+/** The texts that betray the leader's value inside a longer one, as a trace id does in `traceresponse`. */
+function marksOf(source: string, sent: string): readonly string[] {
+  if (sent.length < DISTINCTIVE_LENGTH || isCircumstance(source)) return []
+  const traceId = /[\da-f]{16,32}/i.exec(sent)?.[0]
+  return traceId ? [traceId] : [sent]
+}

@@ -1,0 +1,84 @@
+/** Header fields in the order and spelling in which they were sent. */
+export class Fields {
+  /** Name, value, name, value: the form that Node and undici take. */
+  readonly list: string[] = []
+  /** Each field's name in lower case. */
+  readonly names: string[] = []
+
+  static from(list: readonly string[]): Fields {
+    const fields = new Fields()
+    for (let i = 0; i + 1 < list.length; i += 2) fields.add(list[i] as string, list[i + 1] as string)
+    return fields
+  }
+
+  add(name: string, value: string, lowerCased: string = name.toLowerCase()): void {
+    this.list.push(name, value)
+    this.names.push(lowerCased)
+  }
+
+  valueAt(index: number): string {
+    return this.list[index * 2 + 1] as string
+  }
+
+  has(name: string): boolean {
+    return this.names.includes(name)
+  }
+
+  all(name: string): string[] {
+    const values: string[] = []
+    for (let i = this.names.indexOf(name); i !== -1; i = this.names.indexOf(name, i + 1)) values.push(this.valueAt(i))
+    return values
+  }
+
+  /** Repeated fields are joined by commas (RFC 9110 section 5.3). */
+  get(name: string): string | undefined {
+    const first = this.names.indexOf(name)
+    if (first === -1) return undefined
+    return this.names.includes(name, first + 1) ? this.all(name).join(', ') : this.valueAt(first)
+  }
+
+  /** The members of a comma-separated field, in lower case. */
+  tokens(name: string): string[] {
+    const value = this.get(name)
+    return value === undefined ? [] : membersOf(value.toLowerCase())
+  }
+
+  filter(keep: (name: string) => boolean): Fields {
+    const kept = new Fields()
+    for (let i = 0; i < this.names.length; i++) {
+      const name = this.names[i] as string
+      if (keep(name)) kept.add(this.list[i * 2] as string, this.valueAt(i), name)
+    }
+    return kept
+  }
+}
+
+/** Splits inside quoted strings too. That can only invent a directive, never hide one, so it errs towards not sharing. */
+export function membersOf(value: string): string[] {
+  const members: string[] = []
+  for (const part of value.split(',')) {
+    const member = part.trim()
+    if (member !== '') members.push(member)
+  }
+  return members
+}
+
+// RFC 9110 section 7.6.1. Trailer goes too: it describes a framing that this hop chooses anew.
+const HOP_BY_HOP = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-connection',
+  'proxy-authenticate',
+  'proxy-authorization',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+])
+
+/** A test for the names that must not be passed on from this message. */
+export function hopByHopIn(fields: Fields): (name: string) => boolean {
+  const listed = fields.tokens('connection')
+  const isListed = listed.length > 8 ? Set.prototype.has.bind(new Set(listed)) : (name: string) => listed.includes(name)
+  return (name) => HOP_BY_HOP.has(name) || isListed(name)
+}

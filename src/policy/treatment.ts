@@ -1,0 +1,27 @@
+// Whether a request is coalesced, as far as its head can tell.
+import type { Policy } from '../config/schema.js'
+import { isSafe, type Request } from './request.js'
+
+export type Treatment =
+  /** Joins a flight as it is. */
+  | 'coalesce'
+  /** Joins a flight once its body has been read and keyed. */
+  | 'key-body'
+  /** As `key-body` if the body is a GraphQL query; otherwise a write. */
+  | 'graphql'
+  /** Bypasses, and changes nothing. */
+  | 'pass'
+  /** Bypasses, and forgets the flights on its path. */
+  | 'write'
+
+export function treatmentOf({ method, head }: Request, policy: Policy): Treatment {
+  if (head.overridesMethod) return 'write'
+  if (policy.coalesce && policy.graphql && method === 'POST') return 'graphql'
+  if (!isCoalesced(method, policy)) return isSafe(method) ? 'pass' : 'write'
+  if (head.length === 0) return 'coalesce'
+  return method === 'GET' || method === 'HEAD' ? 'pass' : 'key-body'
+}
+
+export function isCoalesced(method: string, policy: Policy): boolean {
+  return policy.coalesce && (policy.methods as string[]).includes(method)
+}

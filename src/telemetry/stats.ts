@@ -1,0 +1,62 @@
+// Plain numbers that the request path can afford to keep. The admin listener turns them into metrics.
+
+export const OUTCOMES = ['leader', 'duplicate', 'refetch', 'bypass', 'held', 'rejected', 'abandoned'] as const
+export type Outcome = (typeof OUTCOMES)[number]
+export const FORGET_REASONS = ['write', 'age', 'size', 'admin'] as const
+export type ForgetReason = (typeof FORGET_REASONS)[number]
+
+/** Counts by a label's value. The values come from the code, never from a client. */
+export class Tally<Label extends string = string> {
+  readonly cells = new Map<Label, { count: number }>()
+
+  add(label: Label, count = 1): void {
+    const cell = this.cells.get(label)
+    if (cell) cell.count += count
+    else this.cells.set(label, { count })
+  }
+}
+
+export class Histogram {
+  readonly bounds: readonly number[]
+  /** One more than the bounds, and not cumulative. */
+  readonly counts: number[]
+  sum = 0
+
+  constructor(bounds: readonly number[]) {
+    this.bounds = bounds
+    this.counts = new Array<number>(bounds.length + 1).fill(0)
+  }
+
+  observe(value: number): void {
+    let bucket = 0
+    while (bucket < this.bounds.length && value > (this.bounds[bucket] as number)) bucket++
+    this.counts[bucket] = (this.counts[bucket] as number) + 1
+    this.sum += value
+  }
+}
+
+const SECONDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60]
+const SIZES = [1, 2, 5, 10, 25, 100, 250, 1000, 10_000]
+
+export class RouteStats {
+  readonly requests = new Tally<Outcome>()
+  readonly flights = new Tally<'true' | 'false'>()
+  readonly unshared = new Tally()
+  readonly forgets = new Tally<ForgetReason>()
+  readonly upstreamRequests = new Tally()
+  readonly rejections = new Tally()
+  readonly heldAnswers = new Tally()
+  readonly bypasses = new Tally()
+  readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
+  retries = 0
+  failovers = 0
+  flightsActive = 0
+  waiters = 0
+  bufferedBytes = 0
+  heldBytes = 0
+  queued = 0
+  tunnels = 0
+  readonly upstreamSeconds = new Histogram(SECONDS)
+  readonly waitSeconds = new Histogram(SECONDS)
+  readonly flightSize = new Histogram(SIZES)
+}
