@@ -1,0 +1,98 @@
+// An origin as a route sees it: its members, its queue and its breaker.
+import { readCertificates } from '../config/pem.js'
+import type { RouteSettings } from '../config/schema.js'
+import type { Failure } from '../policy/failure.js'
+import type { Log } from '../telemetry/log.js'
+import { Breaker } from './breaker.js'
+import { Member } from './member.js'
+import { FairQueue } from './queue.js'
+
+const LOG_INTERVAL = 1000
+
+export class Upstream {
+  readonly members: readonly Member[]
+  readonly queue: FairQueue | undefined
+  readonly breaker: Breaker | undefined
+  readonly #log: Log
+  #turn = 0
+  #quietUntil = 0
+
+  constructor(members: readonly Member[], queue: FairQueue | undefined, breaker: Breaker | undefined, log: Log) {
+    this.members = members
+    this.queue = queue
+    this.breaker = breaker
+    this.#log = log
+  }
+
+  /** The next member in turn that is up. When all are down one is tried anyway, since it may be back. */
+  pick(now: number, tried: readonly Member[]): Member {
+    const { members } = this
+    if (members.length === 1) return members[0] as Member
+    for (let step = 0; step < members.length; step++) {
+      this.#turn = (this.#turn + 1) % members.length
+      const member = members[this.#turn] as Member
+      if (!tried.includes(member) && member.accepts(now)) return member
+    }
+    return members.find((member) => !tried.includes(member)) ?? (members[this.#turn] as Member)
+  }
+
+  /** At most a line a second: an outage must not become a flood. The metrics count every failure. */
+  logFailure(route: string, member: Member, failure: Failure, code: string | undefined): void {
+    const now = performance.now()
+    if (now < this.#quietUntil) return
+    this.#quietUntil = now + LOG_INTERVAL
+    this.#log.warn({ route, upstream: member.url, error: failure.error, code }, 'upstream request failed')
+  }
+}
+
+/**
+ * Builds the routes' upstreams. Routes that agree on an origin and on a limit share its pool, queue or breaker,
+ * and so do a route's old and new settings across a reload.
+ */
+export class Upstreams {
+  readonly #log: Log
+  #parts = new Map<string, Member | FairQueue | Breaker>()
+
+  constructor(log: Log) {
+    this.#log = log
+  }
+
+  /** Changes nothing if it throws. */
+  configure(routes: readonly RouteSettings[]): Upstream[] {
+    const parts = new Map<string, Member | FairQueue | Breaker>()
+    const shared = <Part extends Member | FairQueue | Breaker>(identity: unknown[], create: () => Part): Part => {
+      const key = JSON.stringify(identity)
+      const part = (parts.get(key) ?? this.#parts.get(key) ?? create()) as Part
+      parts.set(key, part)
+      return part
+    }
+    const upstreams = routes.map((route) => {
+      const {
+        upstream,
+        maxUpstreamRequests: slots,
+        maxQueued,
+        breakerFailures: failures,
+        breakerCooldown: cooldown,
+      } = route
+      const ca = route.upstreamCa && readCertificates(route.upstreamCa, 'upstreamCa')
+      const servers = upstream.map((url) => url.replace(/^(https?:\/\/[^/]+).*/, '$1')).sort()
+      const onChange = (isOpen: boolean): void =>
+        this.#log.warn({ upstream }, isOpen ? 'breaker opened' : 'breaker closed')
+      return new Upstream(
+        upstream.map((url) => shared(['member', url, ca], () => new Member(url, ca))),
+        slots ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued)) : undefined,
+        failures
+          ? shared(['breaker', servers, failures, cooldown], () => new Breaker(failures, cooldown, onChange))
+          : undefined,
+        this.#log,
+      )
+    })
+    for (const [key, part] of this.#parts) if (part instanceof Member && !parts.has(key)) part.close()
+    this.#parts = parts
+    return upstreams
+  }
+
+  close(): void {
+    this.configure([])
+  }
+}
