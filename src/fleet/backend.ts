@@ -1,0 +1,37 @@
+/** A lease names the one flight that fetches a key. */
+export interface Lease {
+  holder: string
+  /** Milliseconds since it was taken, by the back end's clock. */
+  age: number
+}
+
+export interface Inbox {
+  onMessage(message: Buffer): void
+  /** Messages may have been missed. */
+  onLost(error: unknown): void
+}
+
+/**
+ * What coordination needs of Redis or of the primary process: leases, and messages.
+ * Every process must receive messages in the order in which the back end took them.
+ */
+export interface Backend {
+  readonly name: 'redis' | 'primary'
+  /** The milliseconds after which an operation without an answer shows that the back end is stuck. */
+  readonly patience: number
+  /** Settles when the first try to connect has ended, either way. Later tries are the back end's own business. */
+  open(inbox: Inbox): Promise<void>
+  /** Fails unless the back end can deliver to this process. */
+  probe(): Promise<unknown>
+  /** In one step: takes the lease if it is free or held by `replacing`, and tells who has it. */
+  claim(key: string, holder: string, replacing: string): Promise<Lease>
+  renew(key: string, holder: string): Promise<unknown>
+  release(key: string, holder: string): Promise<unknown>
+  /** Both tell how many processes were listening. */
+  send(processIds: readonly string[], message: Buffer): Promise<number>
+  broadcast(message: Buffer): Promise<number>
+  close(): void
+}
+
+/** How long a lease lasts unless it is renewed. */
+export const LEASE_TIME = 2000

@@ -1,0 +1,179 @@
+// This process's connection to one back end: its health, and the two halves of read-after-write.
+//
+// A writer waits until every process has confirmed its forget, or for CONFIRM_WAIT. A reader trusts what its process
+// has in the air or on hold only if a ping, sent less than TRUST_TIME before the read arrived, has come back behind
+// all earlier messages. As TRUST_TIME < CONFIRM_WAIT, a process that was frozen while a write finished finds that out
+// before it answers anyone.
+import { messageOf } from '../config/error.js'
+import type { Log } from '../telemetry/log.js'
+import type { Backend } from './backend.js'
+import { decode, encode, FORGET_ALL, type Forget, type Message, processOf } from './messages.js'
+
+const CONFIRM_WAIT = 200
+const TRUST_TIME = 190
+const RECOVERY_INTERVAL = 250
+
+export type FlightMessage = Extract<Message, { to: unknown }>
+
+export interface LinkListener {
+  onFlightMessage(link: Link, message: FlightMessage, body: Buffer): void
+  onForget(forget: Forget): void
+  /** Results that were on their way over this link cannot be counted on. */
+  onDoubt(link: Link, cause: 'down' | 'unreadable'): void
+}
+
+export class Link {
+  readonly backend: Backend
+  readonly #processId: string
+  readonly #listener: LinkListener
+  readonly #log: Log
+  /** By serial: what to do when a ping or a confirmation comes in. */
+  readonly #expected = new Map<number, () => void>()
+  #state: 'opening' | 'up' | 'down' | 'closed' = 'opening'
+  #serial = 0
+  #syncedAt = Number.NEGATIVE_INFINITY
+  #syncing: Promise<void> | undefined
+  #owesForget = false
+  #recovery: NodeJS.Timeout | undefined
+  errors = 0
+
+  constructor(backend: Backend, processId: string, listener: LinkListener, log: Log) {
+    this.backend = backend
+    this.#processId = processId
+    this.#listener = listener
+    this.#log = log.child({ coordinator: backend.name })
+  }
+
+  get isUp(): boolean {
+    return this.#state === 'up'
+  }
+
+  async open(): Promise<void> {
+    await this.backend.open({ onMessage: (bytes) => this.#receive(bytes), onLost: (error) => this.#goDown(error) })
+    if (this.#state === 'opening') await this.#recover()
+  }
+
+  close(): void {
+    this.#state = 'closed'
+    clearTimeout(this.#recovery)
+    this.backend.close()
+  }
+
+  /** An operation's result, or undefined when it failed or took too long, which takes the link down. */
+  guard<T>(operation: Promise<T>): Promise<T | undefined> {
+    return new Promise((resolve) => {
+      let isSettled = false
+      const settle = (value: T | undefined, error?: unknown): void => {
+        if (isSettled) return
+        isSettled = true
+        clearTimeout(timer)
+        if (error) this.#goDown(error)
+        resolve(value)
+      }
+      // It may be this process that was slow. One more turn of the loop reads an answer that is already here.
+      const giveUp = (): void => settle(undefined, new Error(`no answer in ${this.backend.patience} ms`))
+      const timer = setTimeout(() => setImmediate(giveUp), this.backend.patience)
+      operation.then(settle, (error: unknown) => settle(undefined, error))
+    })
+  }
+
+  /** Tells how many of the flights' processes were listening. */
+  send(flights: readonly string[], message: Message, body?: readonly Buffer[]): Promise<number | undefined> {
+    return this.guard(this.backend.send([...new Set(flights.map(processOf))], encode(message, body)))
+  }
+
+  /** Whether this process has heard of every write that had finished at `time`. */
+  isCurrentAt(time: number): boolean {
+    if (!this.isUp) return true
+    const age = time - this.#syncedAt
+    // Renewed early, so that under steady load no request waits for it.
+    if (age > TRUST_TIME / 2) void this.sync()
+    return age < TRUST_TIME
+  }
+
+  sync(): Promise<void> {
+    if (!this.isUp) return Promise.resolve()
+    this.#syncing ??= this.#ping().then(() => {
+      this.#syncing = undefined
+    })
+    return this.#syncing
+  }
+
+  async announce(forget: Forget): Promise<void> {
+    const serial = ++this.#serial
+    let unconfirmed = 0
+    let onConfirmed = (): void => {}
+    this.#expected.set(serial, () => --unconfirmed === 0 && onConfirmed())
+    const message = encode({ type: 'forget', from: this.#processId, serial, forget })
+    const listeners = this.isUp ? await this.guard(this.backend.broadcast(message)) : undefined
+    if (listeners === undefined) this.#owesForget = true
+    else unconfirmed += listeners - 1
+    if (unconfirmed > 0) {
+      await new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, CONFIRM_WAIT)
+        onConfirmed = () => resolve(void clearTimeout(timer))
+      })
+    }
+    this.#expected.delete(serial)
+  }
+
+  async #ping(): Promise<boolean> {
+    const serial = ++this.#serial
+    const sentAt = performance.now()
+    const returned = new Promise<void>((resolve) => this.#expected.set(serial, resolve))
+    const sent = this.backend.send([this.#processId], encode({ type: 'ping', serial }))
+    const isAnswered = (await this.guard(Promise.all([sent, returned]))) !== undefined
+    this.#expected.delete(serial)
+    if (isAnswered) this.#syncedAt = sentAt
+    return isAnswered
+  }
+
+  #receive(bytes: Buffer): void {
+    const message = decode(bytes)
+    if (!message) {
+      // It could have been a forget or a result. Assume both.
+      this.errors++
+      this.#listener.onForget(FORGET_ALL)
+      return this.#listener.onDoubt(this, 'unreadable')
+    }
+    const { content, body } = message
+    if ('to' in content) this.#listener.onFlightMessage(this, content, body)
+    else if (content.type !== 'forget') this.#expected.get(content.serial)?.()
+    else if (content.from !== this.#processId) {
+      this.#listener.onForget(content.forget)
+      void this.guard(this.backend.send([content.from], encode({ type: 'ack', serial: content.serial })))
+    }
+  }
+
+  #goDown(error: unknown): void {
+    if (this.#state === 'down' || this.#state === 'closed') return
+    this.#state = 'down'
+    this.errors++
+    this.#log.warn({ cause: messageOf(error) }, 'coordinator unreachable; coalescing without it until it recovers')
+    this.#listener.onDoubt(this, 'down')
+    this.#recoverLater()
+  }
+
+  #recoverLater(): void {
+    this.#recovery = setTimeout(() => void this.#recover(), RECOVERY_INTERVAL).unref()
+  }
+
+  /** One probe at a time, however long it takes, so that nothing piles up before a frozen back end. */
+  async #recover(): Promise<void> {
+    const wasDown = this.#state === 'down'
+    const probed = this.backend.probe().then(() => true)
+    const isBack = (await (wasDown ? probed.catch(() => false) : this.guard(probed))) && (await this.#ping())
+    // A link that went down meanwhile has its own recovery under way.
+    if (this.#state !== (wasDown ? 'down' : 'opening')) return
+    if (!isBack) return this.#recoverLater()
+    this.#state = 'up'
+    if (!wasDown) return
+    this.#log.info('coordinator recovered')
+    // Writes went unheard in both directions.
+    this.#listener.onForget(FORGET_ALL)
+    if (this.#owesForget) {
+      this.#owesForget = false
+      void this.announce(FORGET_ALL)
+    }
+  }
+}

@@ -1,0 +1,86 @@
+// What processes say to each other: one line of JSON, and then the bytes of a body if there is one.
+import { z } from 'zod'
+import { MAX_VARY, REASONS } from '../policy/sharing.js'
+
+export const VERSION = 1
+
+const processId = z.string().regex(/^[\da-f]{12}$/)
+const flightId = z.string().regex(/^[\da-f]{12}-[\da-z]{1,11}$/)
+const name = z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/)
+const text = z.string().regex(/^[\t -~\x80-\xff]*$/)
+const status = z.int().min(200).max(999)
+
+const result = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('answer'),
+    status,
+    phrase: text.optional(),
+    headers: z
+      .array(text)
+      .refine((list) => list.length % 2 === 0 && list.every((item, i) => i % 2 || name.safeParse(item).success)),
+    size: z.int().min(0),
+    vary: z.array(text).max(MAX_VARY),
+    variant: z.string(),
+    echoes: z.array(z.object({ name, source: name.optional() })),
+    trace: z.object({ requestId: text.optional(), traceId: text.optional() }),
+  }),
+  z.object({ kind: z.literal('objection'), reason: z.enum(REASONS), names: z.array(text).max(MAX_VARY) }),
+  z.object({ kind: z.literal('failure'), status: z.literal([502, 504]), error: name, detail: text.max(200) }),
+  /** The response cannot travel: each process fetches for itself. */
+  z.object({ kind: z.literal('alone') }),
+  /** The flight is closed or over: ask for the lease again. */
+  z.object({ kind: z.literal('gone') }),
+])
+
+const forget = z.union([
+  z.object({ reason: z.enum(['write', 'admin']), resources: z.array(z.string()) }),
+  z.object({ reason: z.enum(['write', 'admin']), prefix: z.string() }),
+])
+
+const message = z.discriminatedUnion('type', [
+  z.object({ type: z.literal(['wait', 'leave']), from: flightId, to: flightId }),
+  z.object({ type: z.literal('beat'), from: flightId, to: z.array(flightId) }),
+  z.object({ type: z.literal('result'), from: flightId, to: z.array(flightId), result }),
+  z.object({ type: z.literal('forget'), from: processId, serial: z.int(), forget }),
+  z.object({ type: z.literal(['ack', 'ping']), serial: z.int() }),
+])
+
+export type Message = z.infer<typeof message>
+export type Result = z.infer<typeof result>
+/** `resources` are digests. A `prefix` comes from an operator, never from a client. */
+export type Forget = z.infer<typeof forget>
+
+export const FORGET_ALL: Forget = { reason: 'write', prefix: '/' }
+
+export function encode(content: Message, body: readonly Buffer[] = []): Buffer {
+  return Buffer.concat([Buffer.from(`${JSON.stringify({ v: VERSION, ...content })}\n`), ...body])
+}
+
+/** Undefined for a message that is broken or of another version. */
+export function decode(bytes: Buffer): { content: Message; body: Buffer } | undefined {
+  const end = bytes.indexOf('\n')
+  try {
+    const json: unknown = JSON.parse(bytes.toString('utf8', 0, end))
+    if ((json as { v?: unknown }).v !== VERSION) return undefined
+    const content = message.parse(json)
+    const body = bytes.subarray(end + 1)
+    const size = content.type === 'result' && content.result.kind === 'answer' ? content.result.size : 0
+    return body.length === size ? { content, body } : undefined
+  } catch {
+    return undefined
+  }
+}
+
+export function holderOf(flight: string): string {
+  return `${VERSION}/${flight}`
+}
+
+/** The flight that a lease names, unless the lease is broken or of another version. */
+export function flightOf(holder: string): string | undefined {
+  const flight = holder.slice(holderOf('').length)
+  return holder === holderOf(flight) && flightId.safeParse(flight).success ? flight : undefined
+}
+
+export function processOf(flight: string): string {
+  return flight.slice(0, flight.indexOf('-'))
+}
