@@ -1,0 +1,227 @@
+// One response body on its way to any number of readers.
+//
+// Invariants:
+// - There is one copy. Readers are cursors into a list of chunks, and a chunk goes when no cursor can reach it.
+// - A reader that is not blocked has been given every chunk.
+// - A reader gets `end` only after the whole body, and `cut` in every other case.
+import type { Fields } from '../policy/fields.js'
+import type { Client, ClientWatcher } from './client.js'
+import { costOf, type Meter } from './memory.js'
+import type { Route } from './route.js'
+
+export interface Source {
+  pause(): void
+  resume(): void
+  /** Nobody reads any more, and nobody is expected. */
+  onDeserted(): void
+}
+
+/** The last link is always empty: it is where the next chunk will go. */
+interface Link {
+  chunk: Buffer | undefined
+  next: Link | undefined
+  cursors: number
+}
+
+interface Reader extends ClientWatcher {
+  client: Client
+  at: Link
+  sent: number
+  isBlocked: boolean
+}
+
+/** Up to this size a body goes out in one write. A larger one goes in pieces, because TLS copies what it is given. */
+const PIECE = 64 * 1024
+const EMPTY = Buffer.alloc(0)
+
+export class Body {
+  size = 0
+  trailers: Fields | undefined
+  /** Set where the body is complete and fits one write. */
+  whole: Buffer | undefined
+  readonly #route: Route
+  readonly #meter: Meter
+  readonly #source: Source | undefined
+  #readers: Set<Reader> | undefined
+  #wake: (() => void) | undefined
+  #first: Link = { chunk: undefined, next: undefined, cursors: 0 }
+  #last = this.#first
+  #state: 'growing' | 'complete' | 'cut' = 'growing'
+  #keepsReplay = true
+  #expected = 0
+  #blocked = 0
+
+  constructor(route: Route, meter: Meter, source?: Source) {
+    this.#route = route
+    this.#meter = meter
+    this.#source = source
+  }
+
+  static of(bytes: Buffer, route: Route, meter: Meter): Body {
+    const body = new Body(route, meter)
+    for (let start = 0; start < bytes.length; start += PIECE) body.push(bytes.subarray(start, start + PIECE))
+    body.end(undefined)
+    return body
+  }
+
+  get isComplete(): boolean {
+    return this.#state === 'complete'
+  }
+
+  /** Those who read now, and groups of them that are expected. */
+  get audience(): number {
+    return (this.#readers?.size ?? 0) + this.#expected
+  }
+
+  /** All the bytes, while the replay is kept. */
+  chunks(): Buffer[] {
+    const chunks: Buffer[] = []
+    for (let link = this.#first; link.chunk && link.next; link = link.next) chunks.push(link.chunk)
+    return chunks
+  }
+
+  push(chunk: Buffer): void {
+    const link = this.#last
+    link.chunk = chunk
+    link.next = { chunk: undefined, next: undefined, cursors: 0 }
+    this.#last = link.next
+    this.size += chunk.length
+    this.#meter.charge(costOf(chunk))
+    if (!this.#readers) return void this.#pace()
+    for (const reader of this.#readers) if (!reader.isBlocked) this.#feed(reader)
+    // The pace follows the fastest reader, so only one that has company can be at fault for lagging.
+    if (this.#blocked > 0 && this.#readers.size > 1) this.#cutStragglers(this.#readers)
+    this.#settle()
+  }
+
+  end(trailers: Fields | undefined): void {
+    this.#state = 'complete'
+    this.trailers = trailers
+    if (this.#keepsReplay && this.size <= PIECE && !trailers) {
+      const { chunk, next } = this.#first
+      this.whole = next?.chunk ? Buffer.concat(this.chunks()) : (chunk ?? EMPTY)
+    }
+    if (this.#readers) for (const reader of this.#readers) if (!reader.isBlocked) this.#feed(reader)
+    this.#settle()
+  }
+
+  /** The rest will never come. */
+  cut(): void {
+    this.#state = 'cut'
+    if (this.#readers) for (const reader of this.#readers) this.#cutOff(reader, 'upstream')
+    this.dropReplay()
+  }
+
+  /** From the first byte. Allowed while the replay is kept or readers are expected. */
+  addReader(client: Client): void {
+    const reader: Reader = {
+      client,
+      at: this.#first,
+      sent: 0,
+      isBlocked: false,
+      onGone: () => {
+        this.#remove(reader)
+        this.#settle()
+      },
+      onDrain: () => {
+        if (!reader.isBlocked) return
+        reader.isBlocked = false
+        this.#blocked--
+        this.#feed(reader)
+        this.#settle()
+      },
+    }
+    reader.at.cursors++
+    this.#readers ??= new Set()
+    this.#readers.add(reader)
+    client.watcher = reader
+    if (this.#state === 'cut') this.#cutOff(reader, 'upstream')
+    else this.#feed(reader)
+  }
+
+  /** Keeps the first byte within reach until `stopExpecting`. */
+  expectReaders(): void {
+    this.#expected++
+  }
+
+  stopExpecting(): void {
+    this.#expected--
+    this.#settle()
+  }
+
+  /** No newcomer will need the start, so chunks may go once they are read. */
+  dropReplay(): void {
+    this.#keepsReplay = false
+    this.#settle()
+  }
+
+  #feed(reader: Reader): void {
+    try {
+      for (let link = reader.at; link.chunk && link.next; link = reader.at) {
+        link.cursors--
+        link.next.cursors++
+        reader.at = link.next
+        reader.sent += link.chunk.length
+        if (reader.client.write(link.chunk)) continue
+        reader.isBlocked = true
+        this.#blocked++
+        return
+      }
+      if (this.#state !== 'complete') return
+      this.#remove(reader)
+      reader.client.end(this.trailers)
+    } catch (error) {
+      this.#route.log.error({ err: error }, 'could not write to a client')
+      this.#remove(reader)
+      reader.client.cut()
+    }
+  }
+
+  #cutStragglers(readers: Set<Reader>): void {
+    const limit = this.size - this.#route.settings.maxSharedBody
+    let lead = 0
+    for (const reader of readers) lead = Math.max(lead, reader.sent)
+    for (const reader of readers) if (reader.sent < limit && reader.sent < lead) this.#cutOff(reader, 'behind')
+  }
+
+  #cutOff(reader: Reader, reason: 'behind' | 'upstream'): void {
+    this.#route.stats.cutOffs.add(reason)
+    this.#remove(reader)
+    reader.client.cut()
+  }
+
+  #remove(reader: Reader): void {
+    if (!this.#readers?.delete(reader)) return
+    reader.client.watcher = undefined
+    reader.at.cursors--
+    if (reader.isBlocked) this.#blocked--
+  }
+
+  #settle(): void {
+    if (!this.#keepsReplay && this.#expected === 0) {
+      let freed = 0
+      for (let link = this.#first; link.chunk && link.next && link.cursors === 0; link = this.#first) {
+        freed += costOf(link.chunk)
+        this.#first = link.next
+        // Or one dead link in the old generation would keep all later ones alive until a full collection.
+        link.next = undefined
+      }
+      if (freed > 0) this.#meter.charge(-freed)
+    }
+    this.#pace()
+    if (this.#state === 'growing' && this.audience === 0) this.#source?.onDeserted()
+  }
+
+  #pace(): void {
+    const { memory } = this.#meter
+    if (this.#wake) memory.stopWaiting(this.#wake)
+    if (this.#state !== 'growing') return
+    const hungry = (this.#readers?.size ?? 0) - this.#blocked
+    const waitsForSlowest = this.#blocked > 0 && memory.isFull
+    if (this.#keepsReplay || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)) return this.#source?.resume()
+    this.#source?.pause()
+    if (!waitsForSlowest) return
+    this.#wake ??= () => this.#pace()
+    memory.onceRoom(this.#wake)
+  }
+}

@@ -1,0 +1,43 @@
+import type { Failure } from '../policy/failure.js'
+import type { Fields } from '../policy/fields.js'
+
+export interface OutgoingHead {
+  readonly status: number
+  readonly phrase: string | undefined
+  /** Name, value, name, value. One list may serve many clients, so it is never changed. */
+  readonly headers: string[]
+}
+
+export interface ClientWatcher {
+  /** The client left, or was cut off, before it had its whole answer. */
+  onGone(): void
+  onDrain?(): void
+}
+
+/** Where an answer goes. The server implements it for HTTP/1.1 and HTTP/2. */
+export interface Client {
+  watcher: ClientWatcher | undefined
+  /** A whole response. */
+  send(head: OutgoingHead, body: Buffer): void
+  /** The start of a response that `write` and `end` complete. */
+  open(head: OutgoingHead): void
+  /** False asks for a pause until `onDrain`. */
+  write(chunk: Buffer): boolean
+  end(trailers: Fields | undefined): void
+  /** Ends the response so that it cannot be taken for a complete one. */
+  cut(): void
+  /** The proxy's own answer, or a cut if another has begun. */
+  fail(failure: Failure, cacheStatus?: string): void
+}
+
+/** The length goes last: Node mangles a non-ASCII Content-Disposition that follows it. */
+export function outgoingHead(
+  { status, phrase }: Pick<OutgoingHead, 'status' | 'phrase'>,
+  fields: Fields,
+  cacheStatus: string,
+  length: number | undefined,
+): OutgoingHead {
+  const headers = [...fields.list, 'cache-status', cacheStatus]
+  if (length !== undefined) headers.push('content-length', String(length))
+  return { status, phrase, headers }
+}

@@ -1,0 +1,56 @@
+import type { RouteStats } from '../telemetry/stats.js'
+
+/** The body bytes that this process keeps, over all flights, keyed requests and held responses. */
+export class Memory {
+  readonly limit: number
+  readonly #waiting = new Set<() => void>()
+  #used = 0
+
+  constructor(limit: number) {
+    this.limit = limit
+  }
+
+  get isFull(): boolean {
+    return this.#used >= this.limit
+  }
+
+  /** A negative count gives bytes back. */
+  charge(bytes: number): void {
+    this.#used += bytes
+    if (this.#waiting.size === 0 || this.isFull) return
+    const waiting = [...this.#waiting]
+    this.#waiting.clear()
+    for (const wake of waiting) wake()
+  }
+
+  onceRoom(wake: () => void): void {
+    this.#waiting.add(wake)
+  }
+
+  stopWaiting(wake: () => void): void {
+    this.#waiting.delete(wake)
+  }
+}
+
+/** Charges the process's memory and one of a route's gauges together. */
+export class Meter {
+  readonly memory: Memory
+  readonly #stats: RouteStats
+  readonly #gauge: 'bufferedBytes' | 'heldBytes'
+
+  constructor(memory: Memory, stats: RouteStats, gauge: 'bufferedBytes' | 'heldBytes') {
+    this.memory = memory
+    this.#stats = stats
+    this.#gauge = gauge
+  }
+
+  charge(bytes: number): void {
+    this.#stats[this.#gauge] += bytes
+    this.memory.charge(bytes)
+  }
+}
+
+/** A chunk costs more than its bytes, which matters when a peer sends them one at a time. */
+export function costOf(chunk: Buffer): number {
+  return chunk.length + 128
+}
