@@ -1,0 +1,33 @@
+import type { Http2Session } from 'node:http2'
+import type { Socket } from 'node:net'
+import type { Peer } from '../policy/request.js'
+import type { Memo } from './intake.js'
+
+/** What the proxy keeps for one client connection. */
+export class Connection {
+  readonly socket: Socket
+  readonly peer: Peer
+  session: Http2Session | undefined
+  /** Requests whose responses have not been written out. */
+  active = 0
+  /** Whether part of a response is on the wire, so that no error may be written after it. */
+  isMidResponse = false
+  isDraining = false
+  memo: Memo | undefined
+  /** Node says nothing to a pipelined response when its socket closes, so those are told from here. */
+  pipelined: Set<() => void> | undefined
+
+  constructor(socket: Socket, peer: Peer) {
+    this.socket = socket
+    this.peer = peer
+  }
+
+  onClose(): void {
+    for (const tell of this.pipelined ?? []) tell()
+  }
+
+  closeWhenIdle(): void {
+    if (this.session) this.session.close()
+    else if (this.active === 0 && this.socket.writable) this.socket.destroySoon()
+  }
+}

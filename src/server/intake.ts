@@ -1,0 +1,80 @@
+// From Node's request to the proxy's: its head, its route, its treatment and its key.
+import { type IncomingMessage, METHODS } from 'node:http'
+import type { Http2ServerRequest } from 'node:http2'
+import type { Read, Route } from '../flight/route.js'
+import { badRequest, Failure } from '../policy/failure.js'
+import type { SortedHead } from '../policy/key.js'
+import { pathOf } from '../policy/path.js'
+import { type Message, parseRequestHead, type Request, type RequestHead } from '../policy/request.js'
+import type { Router } from '../policy/router.js'
+import { type Treatment, treatmentOf } from '../policy/treatment.js'
+import type { Connection } from './connection.js'
+
+export type RawRequest = IncomingMessage | Http2ServerRequest
+
+export type Arrival =
+  ({ treatment: 'coalesce' } & Read) | { treatment: Exclude<Treatment, 'coalesce'>; route: Route; request: Request }
+
+/** A connection's last request. Clients repeat their headers, and often their target, so little is worked out twice. */
+export interface Memo {
+  message: Message
+  router: Router<Route>
+  arrival: Arrival
+}
+
+export const FORWARDED_METHODS = METHODS.filter((method) => method !== 'CONNECT')
+export const UNSUPPORTED = badRequest('The proxy does not forward this method or form of target.', 501)
+const KNOWN_METHODS = new Set(FORWARDED_METHODS)
+const MAX_PIPELINED = 256
+const TOO_MANY = badRequest('Too many requests are pipelined on this connection.', 429)
+
+export class Intake {
+  /** Replaced on reload. */
+  router: Router<Route>
+  readonly #processId: string
+
+  constructor(router: Router<Route>, processId: string) {
+    this.router = router
+    this.#processId = processId
+  }
+
+  read(raw: RawRequest, connection: Connection): Arrival | Failure {
+    if (connection.pipelined && connection.pipelined.size > MAX_PIPELINED) return TOO_MANY
+    const { method = '', url: sentTarget = '', rawHeaders, httpVersion } = raw
+    const absolute = sentTarget.startsWith('/') ? undefined : /^https?:\/\/([^/?#]+)\/?(.*)$/is.exec(sentTarget)
+    if (absolute === null) return UNSUPPORTED
+    const target = absolute ? `/${absolute[2]}` : sentTarget
+    const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
+    const message: Message = { rawHeaders, httpVersion, authority: absolute?.[1], hasOpenStream }
+
+    const { memo } = connection
+    const last = memo?.router === this.router && isSame(memo.message, message) ? memo.arrival : undefined
+    if (last?.request.target === target && last.request.method === method) return last
+
+    if (!KNOWN_METHODS.has(method)) return UNSUPPORTED
+    const head = last?.request.head ?? parseRequestHead(message, connection.peer, this.#processId)
+    if (head instanceof Failure) return head
+    const arrival = this.#route(method, target, head, last)
+    if (!(arrival instanceof Failure)) connection.memo = { message, router: this.router, arrival }
+    return arrival
+  }
+
+  #route(method: string, target: string, head: RequestHead, last: Arrival | undefined): Arrival | Failure {
+    const request: Request = { method, target, path: pathOf(target), head }
+    const route = this.router.match(head.host, request.path)
+    if (route instanceof Failure) return route
+    const treatment = treatmentOf(request, route.settings)
+    if (treatment !== 'coalesce') return { treatment, route, request }
+    const sorted: SortedHead =
+      last?.treatment === 'coalesce' && last.route === route ? last.sorted : route.keys.sort(head)
+    return { treatment, route, request, sorted, key: route.keys.keyOf(request, sorted) }
+  }
+}
+
+function isSame(a: Message, b: Message): boolean {
+  if (a.httpVersion !== b.httpVersion || a.authority !== b.authority || a.hasOpenStream !== b.hasOpenStream)
+    return false
+  if (a.rawHeaders.length !== b.rawHeaders.length) return false
+  for (let i = a.rawHeaders.length - 1; i >= 0; i--) if (a.rawHeaders[i] !== b.rawHeaders[i]) return false
+  return true
+}

@@ -1,0 +1,181 @@
+// The proxy's port: HTTP/1.1, or TLS with HTTP/2 as well; the limits at the front door; and the drain.
+import { once } from 'node:events'
+import http from 'node:http'
+import http2 from 'node:http2'
+import https from 'node:https'
+import net, { type Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { TLSSocket } from 'node:tls'
+import { codeOf, messageOf, SetupError } from '../config/error.js'
+import type { Identity } from '../config/pem.js'
+import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/failure.js'
+import { MAX_FIELDS } from '../policy/request.js'
+import { Connection } from './connection.js'
+import { type RawRequest, UNSUPPORTED } from './intake.js'
+import { problemOf, serializeHead } from './problem.js'
+import { UpgradeAwareRequest } from './tunnel.js'
+
+const MAX_HEAD = 128 * 1024
+const HEAD_TIMEOUT = 10_000
+/** Above the 60 s of common load balancers, so that they close first and never send into a closing socket. */
+const KEEP_ALIVE = 75_000
+const MAX_STREAMS = 1000
+const LINGER = 1000
+const SWEEP_INTERVAL = 50
+const MALFORMED = badRequest('The request is not valid HTTP.')
+
+export interface ListenerOptions {
+  identity: Identity | undefined
+  trustProxy: readonly string[]
+  onRefusal(failure: Failure): void
+}
+
+export class Listener {
+  readonly server: http.Server
+  readonly #options: ListenerOptions
+  readonly #trusted = new net.BlockList()
+  readonly #connections = new Set<Connection>()
+  readonly #byOwner = new WeakMap<object, Connection>()
+  readonly #beneathTls = new Set<Socket>()
+  #isDraining = false
+
+  constructor(options: ListenerOptions) {
+    this.#options = options
+    for (const network of options.trustProxy) {
+      const [address = '', bits] = network.split('/')
+      const isV6 = net.isIPv6(address)
+      this.#trusted.addSubnet(address, Number(bits ?? (isV6 ? 128 : 32)), isV6 ? 'ipv6' : 'ipv4')
+    }
+    const limits: http.ServerOptions = {
+      IncomingMessage: UpgradeAwareRequest,
+      maxHeaderSize: MAX_HEAD,
+      headersTimeout: HEAD_TIMEOUT,
+      connectionsCheckingInterval: 1000,
+      // An upload may take any time. One that stands still meets the route's timeout.
+      requestTimeout: 0,
+      keepAliveTimeout: KEEP_ALIVE,
+      noDelay: true,
+    } as http.ServerOptions
+    this.server = options.identity
+      ? this.#createSecure({ ...limits, ...options.identity })
+      : http.createServer(limits).on('connection', (socket: Socket) => this.#track(socket, 'http'))
+    // Node would drop fields past its limit in silence, and one of them could be a credential.
+    this.server.maxHeadersCount = 0
+    this.server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket))
+    this.server.on('connect', (_request, socket: Socket) =>
+      this.#refuse(
+        socket.on('error', () => {}),
+        UNSUPPORTED,
+      ),
+    )
+  }
+
+  connectionOf(request: RawRequest): Connection | undefined {
+    return this.#byOwner.get(
+      request.httpVersionMajor === 2 && 'stream' in request ? (request.stream.session ?? request) : request.socket,
+    )
+  }
+
+  /** A request that Node could not parse, or that came too slowly. */
+  #onClientError(error: Error, socket: Socket): void {
+    const code = codeOf(error) ?? ''
+    if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
+    else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
+    else if (code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE') this.#refuse(socket, MALFORMED)
+    else socket.destroy()
+  }
+
+  /** Stops accepting, lets every response finish, and tells how many connections had to be cut at the deadline. */
+  async drain(timeout: number): Promise<number> {
+    const deadline = performance.now() + timeout
+    this.#isDraining = true
+    for (const connection of this.#connections) connection.isDraining = true
+    // http.Server's own `close` also destroys connections whose last bytes are still being read.
+    if (this.server.listening) net.Server.prototype.close.call(this.server)
+    while (this.#connections.size > 0 && performance.now() < deadline) {
+      // The pause comes first, so that a request that is already on its way is read.
+      await sleep(SWEEP_INTERVAL)
+      for (const connection of this.#connections) connection.closeWhenIdle()
+    }
+    const busy = [...this.#connections].filter(({ active }) => active > 0).length
+    for (const { socket, session } of this.#connections) (session ?? socket).destroy()
+    for (const socket of this.#beneathTls) socket.destroy()
+    this.server.close()
+    return busy
+  }
+
+  /** An https server that hands HTTP/2 over, since http2's own fallback to HTTP/1.1 takes none of these limits. */
+  #createSecure(options: https.ServerOptions): https.Server {
+    const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout: HEAD_TIMEOUT })
+    const streams = http2.createServer({
+      maxHeaderListPairs: MAX_FIELDS + 1,
+      maxSendHeaderBlockLength: 2 * MAX_HEAD,
+      // In MB. A fan-out queues a piece on each stream, and past this limit Node refuses new ones.
+      maxSessionMemory: 256,
+      settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: MAX_HEAD },
+    })
+    streams.on('request', (request, response) => server.emit('request', request, response))
+    const http1Listeners = server.listeners('secureConnection')
+    server.removeAllListeners('secureConnection')
+    server.on('secureConnection', (socket: TLSSocket) => {
+      const connection = this.#track(socket, 'https')
+      if (socket.alpnProtocol !== 'h2') {
+        for (const listener of http1Listeners) listener.call(server, socket)
+        return
+      }
+      streams.once('session', (session) => {
+        connection.session = session
+        this.#byOwner.set(session, connection)
+        session.setTimeout(KEEP_ALIVE, () => session.close())
+      })
+      streams.emit('connection', socket)
+    })
+    return server.on('connection', (socket: Socket) => {
+      this.#beneathTls.add(socket.once('close', () => this.#beneathTls.delete(socket)))
+    })
+  }
+
+  #track(socket: Socket, protocol: 'http' | 'https'): Connection {
+    const address = (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
+    const isTrusted =
+      this.#options.trustProxy.length > 0 && this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
+    const connection = new Connection(socket, { address, protocol, isTrusted })
+    connection.isDraining = this.#isDraining
+    this.#connections.add(connection)
+    this.#byOwner.set(socket, connection)
+    socket.on('close', () => {
+      this.#connections.delete(connection)
+      connection.onClose()
+    })
+    return connection
+  }
+
+  #refuse(socket: Socket, failure: Failure): void {
+    if (socket.writableEnded) return
+    if (!socket.writable || this.#byOwner.get(socket)?.isMidResponse) return void socket.destroy()
+    this.#options.onRefusal(failure)
+    const { head, body } = problemOf(failure)
+    socket.end(Buffer.concat([serializeHead({ ...head, headers: ['connection', 'close', ...head.headers] }), body]))
+    // Closing over unread bytes sends a reset, which could destroy the answer before the client reads it.
+    setTimeout(() => socket.destroy(), LINGER).unref()
+  }
+}
+
+const LISTEN_FAULTS: Record<string, string> = {
+  EADDRINUSE: 'the port is in use',
+  EACCES: 'permission is denied',
+  EADDRNOTAVAIL: 'this machine has no such address',
+  ENOTFOUND: 'the name does not resolve',
+}
+
+/** Tells the port. `settings` names the settings to change if this fails. */
+export async function listen(server: net.Server, host: string, port: number, settings: string): Promise<number> {
+  try {
+    // The backlog is for bursts. The kernel lowers it to net.core.somaxconn.
+    await once(server.listen({ host, port, backlog: 65_535 }), 'listening')
+  } catch (error) {
+    const cause = LISTEN_FAULTS[codeOf(error) ?? ''] ?? messageOf(error)
+    throw new SetupError(`${settings}: cannot listen on ${host}:${port}: ${cause}.`)
+  }
+  return (server.address() as net.AddressInfo).port
+}

@@ -1,0 +1,59 @@
+// WebSockets, as bytes. The handshake is the origin's own, so it chooses the subprotocol and may refuse.
+import { IncomingMessage, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { outgoingHead } from '../flight/client.js'
+import type { Route } from '../flight/route.js'
+import type { Fields } from '../policy/fields.js'
+import { cacheStatus, endToEnd } from '../policy/response.js'
+import { serializeHead } from './problem.js'
+
+const OFFERS_UPGRADE = Symbol('offersUpgrade')
+
+/** Node hands over the socket of any request with an Upgrade header. This leaves all but WebSockets plain requests. */
+export class UpgradeAwareRequest extends IncomingMessage {
+  // Node's constructor sets `upgrade` before a class field would exist.
+  declare [OFFERS_UPGRADE]: boolean
+
+  get upgrade(): boolean {
+    if (!this[OFFERS_UPGRADE]) return false
+    if (this.method === 'CONNECT') return true
+    const { upgrade, 'content-length': length = '0', 'transfer-encoding': coding } = this.headers
+    return this.method === 'GET' && upgrade?.toLowerCase() === 'websocket' && length === '0' && !coding
+  }
+
+  set upgrade(value: boolean) {
+    this[OFFERS_UPGRADE] = value
+  }
+}
+
+/** For answering a handshake with anything but 101. Throws if the socket is busy with an earlier response. */
+export function responseOn(socket: Socket, request: IncomingMessage): ServerResponse {
+  const response = new ServerResponse(request)
+  response.shouldKeepAlive = false
+  response.assignSocket(socket)
+  socket.on('drain', () => response.emit('drain'))
+  return response.on('finish', () => socket.destroySoon())
+}
+
+export function openTunnel(client: Socket, origin: Socket, handshake: Fields, route: Route): void {
+  origin.on('error', () => {})
+  if (client.destroyed) return void origin.destroy()
+  const fields = endToEnd(handshake)
+  fields.add('Connection', 'Upgrade')
+  fields.add('Upgrade', handshake.get('upgrade') ?? 'websocket')
+  client.write(
+    serializeHead(
+      outgoingHead({ status: 101, phrase: 'Switching Protocols' }, fields, cacheStatus('fwd=bypass'), undefined),
+    ),
+  )
+
+  route.stats.tunnels++
+  client.once('close', () => route.stats.tunnels--)
+  for (const [from, to] of [
+    [client, origin],
+    [origin, client],
+  ] as const) {
+    from.setTimeout(route.settings.idleTimeout, () => from.destroy())
+    from.once('close', () => to.destroySoon()).pipe(to)
+  }
+}
