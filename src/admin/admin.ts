@@ -1,0 +1,80 @@
+// The admin listener.
+import { STATUS_CODES } from 'node:http'
+import type { AddressInfo } from 'node:net'
+import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
+import { z } from 'zod'
+import type { ForgetTarget } from '../flight/flights.js'
+import { pathOf, resourceOf } from '../policy/path.js'
+import type { Advice } from './advice.js'
+import type { FlightRow } from './flight-rows.js'
+import { denialOf } from './guard.js'
+import { METRICS_TYPE } from './metrics.js'
+import { buildPage, type Page } from './page.js'
+
+/** What the admin listener shows and does, for one process or for all workers. */
+export interface Subject {
+  isReady(): boolean
+  metrics(): Promise<string>
+  flights(): Promise<FlightRow[]>
+  advice(): Promise<Advice[]>
+  forget(target: ForgetTarget): Promise<number>
+}
+
+const OPEN_PATHS = new Set(['/metrics', '/healthz', '/readyz'])
+const resource = z
+  .string()
+  .startsWith('/')
+  .transform((path) => resourceOf(pathOf(path)))
+const forgetRequest = z.union([
+  z.strictObject({ path: resource }).transform(({ path }) => ({ paths: [path] })),
+  z.strictObject({ prefix: resource }),
+])
+
+export function createAdmin(subject: Subject, token: string | undefined): FastifyInstance {
+  const app = Fastify({ bodyLimit: 64 * 1024, requestTimeout: 10_000, forceCloseConnections: true })
+  let page: Page | undefined
+  const sendPage = (reply: FastifyReply): FastifyReply => {
+    page ??= buildPage()
+    return reply.type('text/html; charset=utf-8').header('content-security-policy', page.policy).send(page.html)
+  }
+
+  // `curl -d` calls its JSON a form. The guard, not the content type, keeps other sites out.
+  app.removeAllContentTypeParsers()
+  app.addContentTypeParser('*', { parseAs: 'string' }, app.getDefaultJsonParser('error', 'error'))
+  app.setErrorHandler((error: FastifyError, _request, reply) => problem(reply, error.statusCode ?? 500, error.message))
+  app.setNotFoundHandler((_request, reply) => problem(reply, 404, 'There is no such admin page.'))
+
+  app.addHook('onRequest', async (request, reply) => {
+    reply.headers({
+      'cache-control': 'no-store',
+      'x-content-type-options': 'nosniff',
+      'referrer-policy': 'same-origin',
+    })
+    const path = request.routeOptions.url
+    if (path === undefined || OPEN_PATHS.has(path)) return undefined
+    const denial = denialOf(request.raw, token, (app.server.address() as AddressInfo | null)?.address ?? '')
+    if (!denial) return undefined
+    if (denial.status === 401) reply.header('www-authenticate', 'Bearer')
+    // A browser cannot send the token by itself. The page holds no data, and asks for it.
+    return denial.status === 401 && path === '/'
+      ? sendPage(reply.code(401))
+      : problem(reply, denial.status, denial.detail)
+  })
+
+  app.get('/healthz', () => 'ok\n')
+  app.get('/readyz', (_request, reply) => (subject.isReady() ? 'ready\n' : reply.code(503).send('not ready\n')))
+  app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await subject.metrics()))
+  app.get('/', (_request, reply) => sendPage(reply))
+  app.get('/flights', async () => ({ flights: await subject.flights() }))
+  app.get('/advice', async () => ({ advice: await subject.advice() }))
+  app.post('/forget', async (request, reply) => {
+    const target = forgetRequest.safeParse(request.body)
+    if (!target.success) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
+    return { forgotten: await subject.forget(target.data) }
+  })
+  return app
+}
+
+function problem(reply: FastifyReply, status: number, detail: string): FastifyReply {
+  return reply.code(status).type('application/problem+json').send({ title: STATUS_CODES[status], status, detail })
+}

@@ -1,0 +1,75 @@
+import { parseArgs } from 'node:util'
+import { SetupError, suggest } from '../config/error.js'
+import { boolean } from '../config/kinds.js'
+import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
+
+const COMMANDS = ['check', 'demo', 'advice'] as const
+const SWITCHES = ['help', 'version', 'serve'] as const
+type Switch = (typeof SWITCHES)[number]
+
+export interface Arguments {
+  command: (typeof COMMANDS)[number] | undefined
+  switches: Set<Switch>
+  /** By setting key. */
+  flags: Record<string, unknown>
+}
+
+const KEYS_BY_FLAG = new Map([...topLevelKeys, 'config'].map((key) => [flagOf(key), key]))
+const SHORT = { help: 'h', version: 'v' } as Partial<Record<Switch, string>>
+
+function isBoolean(key: string | undefined): boolean {
+  return key !== undefined && topLevelSettings[key]?.kind === boolean
+}
+
+export function parseArguments(args: string[]): Arguments {
+  const options = Object.fromEntries([
+    ...[...KEYS_BY_FLAG].map(([flag, key]) => [flag.slice(2), { type: isBoolean(key) ? 'boolean' : 'string' }]),
+    ...SWITCHES.map((name) => [name, { type: 'boolean', ...(SHORT[name] && { short: SHORT[name] }) }]),
+  ])
+  const parsed: Arguments = { command: undefined, switches: new Set(), flags: {} }
+  /** The boolean flag that came just before, as in `--coalesce false`. */
+  let open: string | undefined
+
+  for (const token of parseArgs({ args, options, strict: false, tokens: true }).tokens) {
+    const previous = open
+    open = undefined
+    if (token.kind === 'positional') {
+      if (previous && boolean.parse(token.value) !== undefined) parsed.flags[previous] = token.value
+      else parsed.command = commandOf(token.value, parsed.command)
+    } else if (token.kind === 'option') {
+      const given = SWITCHES.find((name) => name === token.name)
+      if (given) parsed.switches.add(given)
+      else open = addFlag(parsed.flags, token.rawName, token.value)
+    }
+  }
+  if (parsed.switches.has('serve') && parsed.command !== 'demo')
+    throw new SetupError('flag --serve: it goes with the demo command.')
+  return parsed
+}
+
+function commandOf(word: string, earlier: string | undefined): Arguments['command'] {
+  const command = COMMANDS.find((name) => name === word)
+  if (command && !earlier) return command
+  // Anything but a plain word may be a URL with a password in it.
+  const shown = /^[a-z]{1,12}$/i.test(word) ? ` "${word}"` : ''
+  throw new SetupError(
+    `Unexpected argument${shown}.${(!earlier && suggest(word, COMMANDS)) || ' Settings are given as flags; see --help.'}`,
+  )
+}
+
+/** Gives the key of a boolean flag that may still be followed by its value. */
+function addFlag(flags: Record<string, unknown>, flag: string, value: string | undefined): string | undefined {
+  const negated = KEYS_BY_FLAG.get(flag.replace(/^--no-/, '--'))
+  const key = KEYS_BY_FLAG.get(flag) ?? (isBoolean(negated) && value === undefined ? negated : undefined)
+  if (!key)
+    throw new SetupError(
+      `flag ${flag}: unknown setting.${suggest(flag, [...KEYS_BY_FLAG.keys(), '--help', '--version'])}`,
+    )
+  if (isBoolean(key)) {
+    flags[key] = value ?? KEYS_BY_FLAG.has(flag)
+    return value === undefined && flags[key] ? key : undefined
+  }
+  if (value === undefined || value.startsWith('--')) throw new SetupError(`flag ${flag}: it needs a value.`)
+  flags[key] = topLevelSettings[key]?.kind.isList && key in flags ? `${flags[key]},${value}` : value
+  return undefined
+}

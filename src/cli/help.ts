@@ -1,0 +1,48 @@
+import { defaultOf } from '../config/describe.js'
+import { flagOf, policySettings, processSettings, ROUTES_HELP, type Table } from '../config/schema.js'
+
+const WIDTH = 100
+const INDENT = 38
+
+function entry(term: string, text: string): string {
+  const lines = text.match(new RegExp(`\\S.{0,${WIDTH - INDENT - 1}}(?=\\s|$)`, 'g')) ?? []
+  return `  ${term}`.padEnd(INDENT - 1).concat(' ', lines.join(`\n${' '.repeat(INDENT)}`))
+}
+
+function entries(table: Table): string {
+  return Object.entries(table)
+    .map(([key, setting]) => {
+      const { placeholder } = setting.kind
+      return entry(
+        placeholder ? `${flagOf(key)} <${placeholder}>` : `--[no-]${flagOf(key).slice(2)}`,
+        `${setting.help} Default: ${defaultOf(setting)}.`,
+      )
+    })
+    .join('\n')
+}
+
+export function helpText(): string {
+  return `Turns many identical concurrent requests into one upstream fetch.
+
+Usage:
+${entry('singleflight-proxy [flags]', 'Run the proxy. --upstream localhost:3000 is enough.')}
+${entry('singleflight-proxy check [flags]', 'Check the settings and print those in effect.')}
+${entry('singleflight-proxy advice [flags]', 'Ask a running proxy what keeps its requests apart.')}
+${entry('singleflight-proxy demo [--serve]', 'Compare a burst with and without the proxy. --serve stays up.')}
+
+Each flag is also a variable (--admin-port is SFP_ADMIN_PORT) and a key in the file (adminPort).
+Flags beat the environment, which beats .env, which beats the file.
+
+General:
+${entry('--config <file>', 'A YAML or JSON file of settings. SIGHUP reloads its routes and policy.')}
+${entry('--routes <json>', ROUTES_HELP)}
+${entry('-h, --help', 'Show this.')}
+${entry('-v, --version', 'Show the version.')}
+
+Process:
+${entries(processSettings)}
+
+Policy (inherited by routes):
+${entries(policySettings)}
+`
+}

@@ -1,0 +1,51 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs'
+import { showSettings } from '../config/describe.js'
+import { SetupError } from '../config/error.js'
+import { readCertificates, readIdentity } from '../config/pem.js'
+import { mergeLayers, resolveSettings } from '../config/resolve.js'
+import { allRoutes, type Settings } from '../config/schema.js'
+import { flagLayer, readLayers, type Sources } from '../config/sources.js'
+import { warningsAbout } from '../policy/warnings.js'
+import { parseArguments } from './arguments.js'
+import { helpText } from './help.js'
+
+function load(sources: Sources): Settings {
+  const settings = resolveSettings(readLayers(sources))
+  readIdentity(settings)
+  for (const { upstreamCa } of allRoutes(settings)) if (upstreamCa) readCertificates(upstreamCa, 'upstreamCa')
+  return settings
+}
+
+/** The commands that need the server's code load it themselves, so that the others answer quickly. */
+async function main(): Promise<void> {
+  const { command, switches, flags } = parseArguments(process.argv.slice(2))
+  const sources = { flags, environment: process.env, directory: process.cwd() }
+  if (switches.has('help')) process.stdout.write(helpText())
+  else if (switches.has('version')) {
+    console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
+  } else if (command === 'check') {
+    const settings = load(sources)
+    for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
+    process.stdout.write(showSettings(settings))
+  } else if (command === 'advice') {
+    const { fetchAdvice, formatAdvice } = await import('./advice.js')
+    process.stdout.write(formatAdvice(await fetchAdvice(mergeLayers(readLayers(sources)))))
+  } else if (command === 'demo') {
+    const { demo } = await import('./demo.js')
+    await demo(flagLayer(flags), switches.has('serve'))
+  } else {
+    const { serve } = await import('./serve.js')
+    await serve(() => load(sources))
+  }
+}
+
+// A reader such as `head` may leave early.
+process.stdout.on('error', () => {})
+try {
+  await main()
+} catch (error) {
+  if (!(error instanceof SetupError)) throw error
+  console.error(`singleflight-proxy: ${error.message}`)
+  process.exitCode = 1
+}

@@ -1,0 +1,21 @@
+import type { IdentifiedRow } from '../admin/flight-rows.js'
+import type { Metric } from '../admin/metrics.js'
+import type { Finding } from '../admin/sampler.js'
+import type { Settings } from '../config/schema.js'
+import type { ForgetTarget } from '../flight/flights.js'
+
+/** What serves the proxy's port: one engine, or a pool of workers with an engine each. */
+export interface Core {
+  /** Tells the port. */
+  listen(): Promise<number>
+  isServing(): boolean
+  /** Takes the routes and policy. Changes nothing if it fails. */
+  reload(settings: Settings): Promise<void>
+  drain(): Promise<void>
+  /** A list for each process. */
+  metrics(): Promise<Metric[][]>
+  flights(): Promise<IdentifiedRow[]>
+  findings(): Promise<Finding[]>
+  /** Tells how many flights and held responses were forgotten here. `tellsOthers` sends it to the coordinator. */
+  forget(target: ForgetTarget, tellsOthers: boolean): Promise<number>
+}

@@ -1,0 +1,120 @@
+// A running proxy: its core and its admin listener, from start to shutdown.
+import { isIPv6 } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { FastifyInstance } from 'fastify'
+import { createAdmin } from '../admin/admin.js'
+import { adviceFrom } from '../admin/advice.js'
+import { mergeRows } from '../admin/flight-rows.js'
+import { metric, renderMetrics } from '../admin/metrics.js'
+import { messageOf } from '../config/error.js'
+import { allRoutes, processSettings, type Settings } from '../config/schema.js'
+import { warningsAbout } from '../policy/warnings.js'
+import { listen } from '../server/listener.js'
+import type { Log } from '../telemetry/log.js'
+import type { Core } from './core.js'
+
+export class Service {
+  url = ''
+  adminUrl = ''
+  readonly #core: Core
+  readonly #log: Log
+  readonly #admin: FastifyInstance
+  readonly #initial: Settings
+  readonly #reloads = { ok: 0, failed: 0 }
+  #current: Settings
+  #isReady = false
+  #closing: Promise<void> | undefined
+
+  constructor(core: Core, settings: Settings, log: Log) {
+    this.#core = core
+    this.#log = log
+    this.#initial = settings
+    this.#current = settings
+    this.#admin = createAdmin(
+      {
+        isReady: () => this.#isReady && core.isServing(),
+        metrics: () => this.#metrics(),
+        flights: async () => mergeRows(await core.flights()),
+        advice: async () => adviceFrom(await core.findings(), allRoutes(this.#current)),
+        forget: (target) => core.forget(target, true),
+      },
+      settings.adminToken,
+    )
+  }
+
+  /** Leaves nothing running if it fails. */
+  async start(): Promise<void> {
+    const { host, adminHost, adminPort, tlsCert } = this.#initial
+    try {
+      await this.#admin.ready()
+      this.adminUrl = urlOf(
+        'http',
+        adminHost,
+        await listen(this.#admin.server, adminHost, adminPort, 'adminHost, adminPort'),
+      )
+      this.url = urlOf(tlsCert ? 'https' : 'http', host, await this.#core.listen())
+    } catch (error) {
+      await this.#stop()
+      throw error
+    }
+    this.#isReady = true
+    this.#warnAbout(this.#initial)
+    this.#log.info({ url: this.url, adminUrl: this.adminUrl }, 'listening')
+  }
+
+  /** If `load` throws or its settings cannot be used, the old ones stay in force and the error is rethrown. */
+  async reload(load: () => Settings): Promise<void> {
+    try {
+      const settings = load()
+      await this.#core.reload(settings)
+      this.#current = settings
+    } catch (error) {
+      this.#reloads.failed++
+      this.#log.error({ cause: messageOf(error) }, 'reload failed; the old settings stay in force')
+      throw error
+    }
+    this.#reloads.ok++
+    const keys = Object.keys(processSettings) as Array<keyof Settings>
+    const changed = keys.filter((key) => JSON.stringify(this.#current[key]) !== JSON.stringify(this.#initial[key]))
+    if (changed.length > 0) this.#log.warn({ settings: changed }, 'these settings change only at a restart')
+    this.#warnAbout(this.#current)
+    this.#log.info('reloaded')
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#shutDown()
+    return this.#closing
+  }
+
+  async #shutDown(): Promise<void> {
+    this.#isReady = false
+    this.#log.info('draining')
+    await sleep(this.#initial.shutdownDelay)
+    await this.#stop()
+    this.#log.info('stopped')
+  }
+
+  /** The admin listener goes last, so that the drain can be watched. */
+  async #stop(): Promise<void> {
+    await this.#core.drain()
+    this.#admin.server.close()
+    this.#admin.server.closeAllConnections()
+    await this.#admin.close()
+  }
+
+  async #metrics(): Promise<string> {
+    const reloads = Object.entries(this.#reloads).map(([result, value]) => ({ labels: { result }, value }))
+    return renderMetrics([
+      ...(await this.#core.metrics()),
+      [metric('reloads_total', 'Reloads of the settings, by result.', reloads)],
+    ])
+  }
+
+  #warnAbout(settings: Settings): void {
+    for (const warning of warningsAbout(settings)) this.#log.warn(warning)
+  }
+}
+
+export function urlOf(protocol: string, host: string, port: number): string {
+  return `${protocol}://${isIPv6(host) ? `[${host}]` : host}:${port}`
+}
