@@ -19,7 +19,7 @@ test.each([
   const { proxy, origin } = await setup()
   origin.handler = (hit) => hit.answer()
   const reply = await sendRaw(proxy.url, request)
-  expect(reply).toMatch(new RegExp(`^HTTP/1.1 ${status} [^]*proxy-status: singleflight; error=http_request_error`))
+  expect(reply).toMatch(new RegExp(`^HTTP/1.1 ${status} .*proxy-status: singleflight; error=http_request_error`, 's'))
   expect([(await proxy.send('/')).status, origin.hits.length]).toEqual([200, 1])
   expect(await proxy.metric('requests_total', 'rejected')).toBe(1)
 })
@@ -61,7 +61,7 @@ test('pipelined requests are answered in order', async () => {
   const client = connect(proxy.url)
   client.write(head('', 'GET /1 HTTP/1.1') + head('Connection: close\r\n', 'GET /2 HTTP/1.1'))
   for (const hit of (await origin.take(2)).sort((a, b) => b.url.localeCompare(a.url))) hit.answer(`is ${hit.url}`)
-  expect(await client.closed).toMatch(/is \/1[^]*is \/2/)
+  expect(await client.closed).toMatch(/is \/1.*is \/2/s)
 })
 
 test('pipelined waiters leave with their connection', async () => {

@@ -1,0 +1,75 @@
+// An origin that misbehaves at random, and stamps each answer with whom and which version it was for.
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+
+export const END = '<end>'
+
+/** `random(n)` gives a whole number below n. */
+export async function startFickleOrigin(random) {
+  const versions = new Map()
+  const origin = {
+    requests: 0,
+    /** By request id, the version that a write made. */
+    applied: new Map(),
+    versionOf: (path) => versions.get(path) ?? 0,
+    change: (path) => versions.set(path, origin.versionOf(path) + 1).get(path),
+  }
+
+  async function respond(req, res, asked) {
+    const path = req.url.split('?')[0]
+    const id = req.headers['x-request-id']
+    const isWrite = req.method === 'PUT' || asked.includes('mutation')
+    if (isWrite) origin.applied.set(id, origin.change(path))
+    // Read now and sent later, as a slow query's result is.
+    const version = origin.versionOf(path)
+    await sleep(random(20) === 0 ? 40 + random(120) : random(12))
+
+    const luck = random(1000)
+    if (luck < 1 && !isWrite) return
+    if (luck < 15) return req.socket.resetAndDestroy()
+    const status = luck < 30 ? 503 : luck < 45 ? 429 : 200
+    const headers = { 'x-request-id': id }
+    const stamp = { who: whoIs(req.headers), url: req.url, asked, version }
+    if (path.includes('/vary')) {
+      headers.vary = 'User-Agent'
+      stamp.agent = req.headers['user-agent']
+    }
+    if (isWrite || (path.includes('/personal') && random(3) > 0)) {
+      Object.assign(
+        headers,
+        [{ 'set-cookie': `for=${id}` }, { 'cache-control': 'private' }, { 'cache-control': 'no-store' }][random(3)],
+      )
+      stamp.only = id
+    }
+    const filler = random(150) === 0 ? 70_000 + random(400_000) : random(600)
+    const body = Buffer.from(`${JSON.stringify({ ...stamp, filler })}\n${'.'.repeat(filler)}${END}`)
+    if (random(2)) headers['content-length'] = body.length
+    res.writeHead(status, headers)
+    if (random(20) > 0) return res.end(body)
+
+    const split = 1 + random(body.length - 1)
+    res.write(body.subarray(0, split))
+    await sleep(random(2) ? random(10) : 110 + random(30))
+    if (random(3) === 0) req.socket.destroy()
+    else res.end(body.subarray(split))
+  }
+
+  const server = createServer((req, res) => {
+    origin.requests++
+    let asked = ''
+    req.on('data', (chunk) => {
+      asked += chunk
+    })
+    req.on('end', () => respond(req, res, asked))
+  })
+  await once(server.listen({ port: 0, host: '127.0.0.1', backlog: 4096 }), 'listening')
+  return Object.assign(origin, {
+    url: `http://127.0.0.1:${server.address().port}`,
+    close: () => server.close().closeAllConnections(),
+  })
+}
+
+export function whoIs(headers) {
+  return [headers.authorization, headers.cookie, headers['x-tenant']].join('|')
+}
