@@ -1,0 +1,62 @@
+-- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none).
+local ffi = require("ffi")
+ffi.cdef("typedef struct { long seconds, nanoseconds; } moment; int clock_gettime(int, moment *);")
+
+local prefix, keys, size, writes, burst
+local sent, answered, delays = 0, 0, 0
+local outstanding, prepared = {}, {}
+wrong = 0
+
+local function say(text)
+  io.write(text, "\n")
+  io.flush()
+end
+
+local function monotonic_ms()
+  local now = ffi.new("moment")
+  ffi.C.clock_gettime(1, now)
+  return tonumber(now.seconds) * 1e3 + tonumber(now.nanoseconds) / 1e6
+end
+
+function init(args)
+  prefix, keys, size, writes, burst = args[1], tonumber(args[2]), tonumber(args[3]), tonumber(args[4]), tonumber(args[5])
+  local head, tail = wrk.format("GET", "@@"):match("^(.-)@@(.*)$")
+  prepared.head, prepared.tail = head, tail
+  if burst > 0 then
+    -- Each connection asks once.
+    delay = function()
+      delays = delays + 1
+      return delays <= burst and 0 or 600000
+    end
+  end
+end
+
+function request()
+  sent = sent + 1
+  local target = prefix .. string.format("%0" .. (32 - #prefix) .. "d", keys > 0 and sent % keys or sent)
+  outstanding[target] = (outstanding[target] or 0) + 1
+  if sent == burst then say("sent") end
+  if writes > 0 and math.random(100) <= writes then return wrk.format("PUT", target, nil, "x") end
+  return prepared.head .. target .. prepared.tail
+end
+
+function response(status, _, body)
+  local target = body:sub(1, 32)
+  local count = outstanding[target]
+  if status ~= 200 or #body ~= size or not count then
+    wrong = wrong + 1
+  else
+    outstanding[target] = count > 1 and count - 1 or nil
+  end
+  answered = answered + 1
+  if answered == burst then say(string.format('{"lastAt":%.3f,"wrong":%d}', monotonic_ms(), wrong)) end
+end
+
+local only_thread
+function setup(thread) only_thread = thread end
+
+function done(summary, latency)
+  local errors = summary.errors
+  say(string.format('{"requests":%d,"seconds":%.4f,"p99":%.2f,"wrong":%d}', summary.requests, summary.duration / 1e6,
+    latency:percentile(99) / 1e3, only_thread:get("wrong") + errors.connect + errors.read + errors.write + errors.timeout))
+end

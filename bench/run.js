@@ -1,0 +1,40 @@
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b]
+import { spawnSync } from 'node:child_process'
+import { cpus } from 'node:os'
+import { parseArgs } from 'node:util'
+import { installTools } from '../scripts/install-tools.js'
+import { comparisons } from './peers.js'
+import { LOAD_CORE } from './processes.js'
+import { PEERS } from './targets.js'
+
+const PARTS = { ...comparisons }
+const TOOLS = {
+  wrk: 'wrk',
+  nginx: 'nginx-light',
+  varnishd: 'varnish',
+  traffic_server: 'trafficserver',
+  'redis-server': 'redis-server',
+  openssl: 'openssl',
+}
+
+function stop(message) {
+  console.error(message)
+  process.exit(1)
+}
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { rounds: { type: 'string', default: '7' }, peers: { type: 'string', default: Object.keys(PEERS).join() } },
+})
+const parts = positionals.length > 0 ? positionals : Object.keys(comparisons)
+const peers = values.peers.split(',').filter(Boolean)
+if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
+if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
+if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
+const missing = installTools(TOOLS)
+if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
+
+spawnSync('taskset', ['-a', '-p', '-c', LOAD_CORE, String(process.pid)])
+console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.rounds} rounds`)
+for (const part of parts) await PARTS[part]({ rounds: Number(values.rounds), peers })
+process.exit()

@@ -1,0 +1,31 @@
+import { PEERS } from './targets.js'
+
+const COLUMNS = {
+  rate: ['requests/s', 0],
+  ms: ['ms', 0],
+  latency: ['ms a request', 2],
+  ratio: ['first ÷ this', 2],
+  cpuMicros: ['CPU µs a request', 0],
+  p99: ['p99 ms', 0],
+  fetches: ['origin fetches', 0],
+  megabytes: ['peak MB', 0],
+  wrong: ['wrong answers', 0],
+}
+
+/** In Markdown, with the columns that the rows have. A wrong answer from this proxy fails the run. */
+export function printTable(title, rows) {
+  const columns = Object.entries(COLUMNS).filter(([key]) => key in rows[0])
+  const line = (cells) => console.log(`| ${cells.join(' | ')} |`)
+  console.log(`\n### ${title}\n`)
+  line(['', ...columns.map(([, [label]]) => label)])
+  line(['---', ...columns.map(() => '---:')])
+  for (const row of rows) {
+    line([
+      row.name,
+      ...columns.map(([key, [, digits]]) =>
+        row[key].toLocaleString('en', { minimumFractionDigits: digits, maximumFractionDigits: digits }),
+      ),
+    ])
+  }
+  if (rows.some(({ name, wrong }) => wrong > 0 && !(name in PEERS))) process.exitCode = 1
+}
