@@ -1,28 +1,54 @@
+// Answers a call's waiters in slices, so that between them the process reads sockets and starts fetches.
+// Even a lone waiter is answered at the end of the turn: writes that follow each other cost less than scattered ones.
 import type { Call, Work } from '../singleflight/call.js'
 import type { Delivery, Waiter } from './waiter.js'
 
-/** Waiters answered in one turn of the event loop. Between slices the process reads sockets and starts fetches. */
-const SLICE = 256
+interface Job {
+  waiters: Waiter[]
+  next: number
+  serve: Delivery
+  onDone: (() => void) | undefined
+}
 
-/** Resolves a call, and answers its waiters in slices. One that has left by its turn is passed over. */
-export function fanOut(call: Call<Delivery, Work, Waiter>, serve: Delivery, onDone?: () => void): void {
-  const later: Waiter[] = []
-  let served = 0
-  call.resolve((waiter) => {
-    if (served++ < SLICE) serve(waiter)
-    else later.push(waiter)
-  })
-  const next = (start: number): void => {
-    for (const waiter of later.slice(start, start + SLICE)) {
-      try {
-        if (!waiter.isSettled) serve(waiter)
-      } catch (error) {
-        waiter.reject(error)
-      }
-    }
-    if (start + SLICE < later.length) setImmediate(next, start + SLICE)
-    else onDone?.()
+/** Waiters answered in one turn of the event loop. */
+const SLICE = 256
+const SHORT_SLICE = 4
+
+export class FanOut {
+  /** Jobs take turns, so a large one does not hold up a small one. */
+  readonly #jobs: Job[] = []
+  #slice = SLICE
+
+  /** Node accepts one connection a turn. Long turns would leave a crowd of new clients waiting for seconds. */
+  makeWayForConnections(): void {
+    this.#slice = SHORT_SLICE
   }
-  if (later.length > 0) setImmediate(next, 0)
-  else onDone?.()
+
+  /** Resolves the call. A waiter that has left by its turn is passed over. */
+  run(call: Call<Delivery, Work, Waiter>, serve: Delivery, onDone?: () => void): void {
+    const waiters: Waiter[] = []
+    call.resolve((waiter) => waiters.push(waiter))
+    if (this.#jobs.push({ waiters, next: 0, serve, onDone }) === 1) setImmediate(this.#turn)
+  }
+
+  readonly #turn = (): void => {
+    let room = this.#slice
+    this.#slice = SLICE
+    // The job stays in the list while it runs, so that `run` knows that a turn is under way.
+    for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
+      for (; room > 0 && job.next < job.waiters.length; room--) serveAlone(job.waiters[job.next++] as Waiter, job.serve)
+      if (job.next < job.waiters.length) this.#jobs.push(job)
+      else job.onDone?.()
+      this.#jobs.shift()
+    }
+    if (this.#jobs.length > 0) setImmediate(this.#turn)
+  }
+}
+
+function serveAlone(waiter: Waiter, serve: Delivery): void {
+  try {
+    if (!waiter.isSettled) serve(waiter)
+  } catch (error) {
+    waiter.reject(error)
+  }
 }

@@ -73,7 +73,7 @@ export class FleetCrew implements Crew, TicketHolder {
     const flight = this.#flight
     this.provenance = { flightId: owner, leaderTrace: {} }
     flight.beganAfter = beganAfter
-    const tooLate = [...flight.call.callers].filter((waiter) => waiter.needsFresh && waiter.arrivedAt >= beganAfter)
+    const tooLate = [...flight.call.callers].filter((waiter) => waiter.isTooLateFor(beganAfter))
     for (const waiter of tooLate) this.#tower.waitForNext(waiter, flight.key)
     if (!flight.isOpen) this.#tower.callNext(flight.key)
     flight.onDeserted()

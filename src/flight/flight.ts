@@ -12,21 +12,15 @@ import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import { type Trace, traceOf } from '../policy/request.js'
 import { endToEnd, isOutage, type ResponseHead } from '../policy/response.js'
-import {
-  mayBeAimedAtLeader,
-  type Objection,
-  objectionFor,
-  REFUSED,
-  type Terms,
-  withoutLeaderFields,
-} from '../policy/sharing.js'
+import { mayBeAimedAtLeader, type Objection, objectionFor, REFUSED, withoutLeaderFields } from '../policy/sharing.js'
 import type { Call, Work } from '../singleflight/call.js'
 import type { ForgetReason } from '../telemetry/stats.js'
 import { Fetch, type FetchSink } from '../upstream/fetch.js'
 import { Answer } from './answer.js'
 import { Body, type Source } from './body.js'
-import { fanOut } from './fan-out.js'
+import { Headcount } from './headcount.js'
 import { unlikeFirst } from './leader.js'
+import { rescue } from './rescue.js'
 import type { Resource } from './resource-index.js'
 import type { Read } from './route.js'
 import type { Crew, Tower } from './tower.js'
@@ -76,9 +70,8 @@ export class Flight implements Work, FetchSink, Source {
   #id: string | undefined
   #state = WAITING
   #leader: Waiter | undefined
-  #hasFetched = false
-  #served = 0
-  #duplicates = 0
+  /** Present once the fetch is made here. */
+  #headcount: Headcount | undefined
 
   constructor(tower: Tower, plan: Plan) {
     this.#tower = tower
@@ -115,13 +108,12 @@ export class Flight implements Work, FetchSink, Source {
 
   /** Sends the request of whoever has waited longest. */
   fetch(): void {
-    ;[this.#leader] = this.call.callers
+    this.#leader = this.call.callers.values().next().value
     this.onDeserted()
     if (this.#state !== WAITING) return
     this.read = this.#leader?.read ?? this.read
     this.beganAfter = performance.now()
-    this.#hasFetched = true
-    this.read.route.stats.flightsActive++
+    this.#headcount = new Headcount(this.read.route.stats)
     this.#fetch.send({ request: this.read.request, isRepeatable: true })
   }
 
@@ -129,8 +121,7 @@ export class Flight implements Work, FetchSink, Source {
     const state = this.#state
     if ('answer' in state && !this.#screen(waiter, state.answer)) return
     if (state.name !== 'streaming') return waiter.moveTo(this.call)
-    this.#served++
-    this.#duplicates++
+    this.#headcount?.add(1, false)
     waiter.answer(state.answer, false)
   }
 
@@ -175,9 +166,12 @@ export class Flight implements Work, FetchSink, Source {
     const { route, request, sorted } = this.read
     const terms = route.sharing.judge(head, request.head, sorted.noise)
     this.receive(new Answer(head, terms, new Body(route, route.buffers, this), this))
+  }
+
+  onBodyPending(): void {
     const state = this.#state
     if (state.name !== 'buffering') return
-    if (terms.objection?.reason === 'event-stream') this.#stream(state.answer)
+    if (state.answer.terms.objection?.reason === 'event-stream') this.#stream(state.answer)
     else state.timer = setTimeout(() => this.#stream(state.answer), BUFFERING_TIME)
   }
 
@@ -190,7 +184,7 @@ export class Flight implements Work, FetchSink, Source {
     if (objection) {
       this.crew?.onObjection(objection)
       this.close()
-    } else if (this.elders) this.#rescue(this.elders, terms)
+    } else if (this.elders) rescue(this, this.elders, terms)
     if (objection || terms.vary.length > 0 || (isOutage(head.status) && this.read.route.holds)) {
       const waiters = [...this.call.callers]
       for (const waiter of objection === REFUSED ? unlikeFirst(waiters, this.read) : waiters)
@@ -234,9 +228,9 @@ export class Flight implements Work, FetchSink, Source {
     if (!failure.isRejection) this.#countWaiters()
     this.#end(failure)
     answer?.body.cut()
-    fanOut(this.call, (waiter) => {
+    this.#handOut((waiter, isLeader) => {
       if (!this.#tower.held.serve(waiter, 'stale-if-error'))
-        waiter.fail(failure, waiter === this.#leader, this.crew?.provenance ?? this)
+        waiter.fail(failure, isLeader, this.crew?.provenance ?? this)
     })
   }
 
@@ -260,19 +254,7 @@ export class Flight implements Work, FetchSink, Source {
 
   /** Another process sends a refusal only if its own flight was the second. */
   #isRefusal({ status }: ResponseHead): boolean {
-    return this.#hasFetched && !this.plan.isSecond && mayBeAimedAtLeader(status)
-  }
-
-  #rescue(elders: Flight[], terms: Terms): void {
-    this.elders = undefined
-    for (const elder of elders.filter(({ phase }) => phase === 'waiting')) {
-      for (const waiter of [...elder.call.callers]) {
-        const isInTime = !waiter.needsFresh || waiter.arrivedAt < this.beganAfter
-        if (isInTime && !objectionFor(waiter.read.request.head, terms, false)) waiter.moveTo(this.call)
-      }
-      // Other processes that wait for it will ask again, and find a newer flight.
-      if (elder.waiters === 0) elder.abort()
-    }
+    return this.#headcount !== undefined && !this.plan.isSecond && mayBeAimedAtLeader(status)
   }
 
   #stream(answer: Answer): void {
@@ -289,17 +271,22 @@ export class Flight implements Work, FetchSink, Source {
 
   #deliver(answer: Answer): void {
     answer.body.expectReaders()
-    fanOut(
-      this.call,
-      (waiter) => waiter.answer(answer, waiter === this.#leader),
+    this.#handOut(
+      (waiter, isLeader) => waiter.answer(answer, isLeader),
       () => answer.body.stopExpecting(),
     )
   }
 
+  #handOut(serve: (waiter: Waiter, isLeader: boolean) => void, onDone?: () => void): void {
+    // A flight can outlive its leader by far, and must not keep that client's objects alive.
+    const leader = this.#leader
+    this.#leader = undefined
+    this.#tower.fanOut.run(this.call, (waiter) => serve(waiter, waiter === leader), onDone)
+  }
+
   #countWaiters(): void {
     const { callers } = this.call
-    this.#served += callers.size
-    this.#duplicates += callers.size - (this.#leader && callers.has(this.#leader) ? 1 : 0)
+    this.#headcount?.add(callers.size, this.#leader !== undefined && callers.has(this.#leader))
   }
 
   #end(result: Answer | Failure | undefined): void {
@@ -312,10 +299,7 @@ export class Flight implements Work, FetchSink, Source {
     const elsewhere = this.crew?.onEnd(result) ?? 0
     this.close()
     this.#tower.onEnd(this, result instanceof Answer && state.name === 'buffering' ? result : undefined)
-    if (!this.#hasFetched) return
-    const { stats } = this.read.route
-    stats.flightsActive--
-    stats.flights.add(this.#duplicates + elsewhere > 0 ? 'true' : 'false')
-    stats.flightSize.observe(Math.max(1, this.#served + elsewhere))
+    this.#headcount?.add(elsewhere, false)
+    this.#headcount?.end()
   }
 }

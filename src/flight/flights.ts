@@ -6,13 +6,16 @@ import { variantKey, variantOf } from '../policy/key.js'
 import { resourceOf } from '../policy/path.js'
 import { type Objection, objectionFor, REFUSED, union } from '../policy/sharing.js'
 import { Call, type Work } from '../singleflight/call.js'
+import { isDueForCopy } from '../singleflight/churn.js'
 import { Group } from '../singleflight/group.js'
 import type { Answer } from './answer.js'
 import type { Client } from './client.js'
+import { FanOut } from './fan-out.js'
 import { FleetCrew } from './fleet-crew.js'
 import { Flight, type FlightCall, type Plan } from './flight.js'
 import { Held } from './held.js'
 import { Lessons } from './lessons.js'
+import { eldersAfter } from './rescue.js'
 import { ResourceIndex, resourceId } from './resource-index.js'
 import type { Read } from './route.js'
 import type { FlightObserver, Tower } from './tower.js'
@@ -36,8 +39,9 @@ const NO_WORK: Work = { abort(): void {} }
 
 export class Flights implements Tower {
   readonly held: Held
+  readonly fanOut = new FanOut()
   /** Open or not. */
-  readonly inTheAir = new Set<Flight>()
+  inTheAir = new Set<Flight>()
   readonly #open = new Group<Delivery, Flight, Waiter>()
   /** Those who need a fetch that has not begun yet. */
   readonly #next = new Group<Delivery, Work, Waiter>()
@@ -80,7 +84,7 @@ export class Flights implements Tower {
 
   /** For when no client is left. Other processes that wait here are told to fetch for themselves. */
   async drain(): Promise<void> {
-    for (const flight of this.inTheAir) flight.abort()
+    for (const flight of [...this.inTheAir]) flight.abort()
     this.#apply(FORGET_ALL)
     await Promise.all(this.#coordinator?.links.map((link) => link.sync()) ?? [])
   }
@@ -108,11 +112,11 @@ export class Flights implements Tower {
 
     if (!flight) return void this.#takeOff(read, key, 'shared', waiter, from)
     if (forgetAfter && performance.now() - Math.min(flight.tookOffAt, flight.beganAfter) > forgetAfter) {
-      const elders = [flight, ...(flight.elders ?? [])].filter(({ phase }) => phase === 'waiting')
+      const elders = eldersAfter(flight)
       flight.forget('age')
       this.#takeOff(read, key, 'shared', waiter, from).elders = elders
     } else if (lesson?.objection) this.sendBack(waiter, lesson.objection, flight)
-    else if (waiter.needsFresh && waiter.arrivedAt >= flight.beganAfter) {
+    else if (waiter.isTooLateFor(flight.beganAfter)) {
       if (flight.phase !== 'streaming') return this.waitForNext(waiter, flight.key)
       flight.close()
       flight.onDeserted()
@@ -217,6 +221,7 @@ export class Flights implements Tower {
 
   onEnd(flight: Flight, buffered: Answer | undefined): void {
     this.inTheAir.delete(flight)
+    if (isDueForCopy(this.inTheAir)) this.inTheAir = new Set(this.inTheAir)
     this.#observer.onEnd(flight, buffered)
   }
 }

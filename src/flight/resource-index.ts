@@ -1,5 +1,6 @@
 import { digest, shorten } from '../policy/digest.js'
 import { isWithin } from '../policy/path.js'
+import { isDueForCopy } from '../singleflight/churn.js'
 
 /** What a path names, whatever its spelling, query or user. */
 export interface Resource {
@@ -17,7 +18,7 @@ export type Selection = { resources: readonly string[] } | { prefix: string }
 
 /** Lets a write find what it must forget without looking at anything else. */
 export class ResourceIndex<Item extends { readonly resource: Resource }> {
-  readonly #items = new Map<string, Set<Item>>()
+  #items = new Map<string, Set<Item>>()
 
   at(resource: Resource): ReadonlySet<Item> | undefined {
     return this.#items.get(resource.id)
@@ -31,7 +32,10 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
 
   delete(item: Item): void {
     const items = this.#items.get(item.resource.id)
-    if (items?.delete(item) && items.size === 0) this.#items.delete(item.resource.id)
+    if (!items?.delete(item)) return
+    if (items.size === 0) this.#items.delete(item.resource.id)
+    else if (isDueForCopy(items)) this.#items.set(item.resource.id, new Set(items))
+    if (isDueForCopy(this.#items)) this.#items = new Map(this.#items)
   }
 
   select(selection: Selection): Item[] {

@@ -3,6 +3,7 @@ import type { Failure } from '../policy/failure.js'
 import type { Objection } from '../policy/sharing.js'
 import type { Provenance } from '../telemetry/access-log.js'
 import type { Answer } from './answer.js'
+import type { FanOut } from './fan-out.js'
 import type { Flight, FlightCall } from './flight.js'
 import type { Held } from './held.js'
 import type { Waiter } from './waiter.js'
@@ -10,6 +11,7 @@ import type { Waiter } from './waiter.js'
 /** The table of all flights, as one of them sees it. */
 export interface Tower {
   readonly held: Held
+  readonly fanOut: FanOut
   newId(): string
   /** A call for the flight's waiters, under its key if it is open. */
   openCall(flight: Flight): FlightCall

@@ -51,6 +51,10 @@ export class Waiter implements Caller<Delivery>, ClientWatcher {
     read.route.stats.waiters++
   }
 
+  isTooLateFor(fetchBeganAfter: number): boolean {
+    return this.needsFresh && this.arrivedAt >= fetchBeganAfter
+  }
+
   /** Joins before it leaves, so that a flight that goes on only for this waiter's sake is not aborted in between. */
   moveTo(seat: Seat): void {
     const previous = this.#seat

@@ -10,6 +10,8 @@ export class Connection {
   session: Http2Session | undefined
   /** Requests whose responses have not been written out. */
   active = 0
+  /** Milliseconds since the last response, as the listener's sweep counts them. */
+  idleFor = 0
   /** Whether part of a response is on the wire, so that no error may be written after it. */
   isMidResponse = false
   isDraining = false

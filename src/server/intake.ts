@@ -5,7 +5,7 @@ import type { Read, Route } from '../flight/route.js'
 import { badRequest, Failure } from '../policy/failure.js'
 import type { SortedHead } from '../policy/key.js'
 import { pathOf } from '../policy/path.js'
-import { type Message, parseRequestHead, type Request, type RequestHead } from '../policy/request.js'
+import { type Message, type Peer, parseRequestHead, type Request, type RequestHead } from '../policy/request.js'
 import type { Router } from '../policy/router.js'
 import { type Treatment, treatmentOf } from '../policy/treatment.js'
 import type { Connection } from './connection.js'
@@ -15,9 +15,10 @@ export type RawRequest = IncomingMessage | Http2ServerRequest
 export type Arrival =
   ({ treatment: 'coalesce' } & Read) | { treatment: Exclude<Treatment, 'coalesce'>; route: Route; request: Request }
 
-/** A connection's last request. Clients repeat their headers, and often their target, so little is worked out twice. */
+/** An earlier request. Clients repeat their headers, and often their target, so little is worked out twice. */
 export interface Memo {
   message: Message
+  peer: Peer
   router: Router<Route>
   arrival: Arrival
 }
@@ -32,6 +33,8 @@ export class Intake {
   /** Replaced on reload. */
   router: Router<Route>
   readonly #processId: string
+  /** The last request of any connection: a burst through one load balancer is many copies of it. */
+  #latest: Memo | undefined
 
   constructor(router: Router<Route>, processId: string) {
     this.router = router
@@ -47,16 +50,29 @@ export class Intake {
     const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
     const message: Message = { rawHeaders, httpVersion, authority: absolute?.[1], hasOpenStream }
 
-    const { memo } = connection
-    const last = memo?.router === this.router && isSame(memo.message, message) ? memo.arrival : undefined
-    if (last?.request.target === target && last.request.method === method) return last
+    const memo =
+      this.#recall(connection.memo, message, connection.peer) ?? this.#recall(this.#latest, message, connection.peer)
+    const last = memo?.arrival
+    if (last?.request.target === target && last.request.method === method) {
+      connection.memo = memo
+      return last
+    }
 
     if (!KNOWN_METHODS.has(method)) return UNSUPPORTED
     const head = last?.request.head ?? parseRequestHead(message, connection.peer, this.#processId)
     if (head instanceof Failure) return head
     const arrival = this.#route(method, target, head, last)
-    if (!(arrival instanceof Failure)) connection.memo = { message, router: this.router, arrival }
+    if (arrival instanceof Failure) return arrival
+    this.#latest = { message, peer: connection.peer, router: this.router, arrival }
+    connection.memo = this.#latest
     return arrival
+  }
+
+  /** A head follows from the message and the peer's address alone: protocol and trust follow from the listener. */
+  #recall(memo: Memo | undefined, message: Message, peer: Peer): Memo | undefined {
+    return memo?.router === this.router && memo.peer.address === peer.address && isSame(memo.message, message)
+      ? memo
+      : undefined
   }
 
   #route(method: string, target: string, head: RequestHead, last: Arrival | undefined): Arrival | Failure {

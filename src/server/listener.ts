@@ -21,7 +21,8 @@ const HEAD_TIMEOUT = 10_000
 const KEEP_ALIVE = 75_000
 const MAX_STREAMS = 1000
 const LINGER = 1000
-const SWEEP_INTERVAL = 50
+const IDLE_SWEEP_INTERVAL = 5000
+const DRAIN_SWEEP_INTERVAL = 50
 const MALFORMED = badRequest('The request is not valid HTTP.')
 
 export interface ListenerOptions {
@@ -34,8 +35,8 @@ export class Listener {
   readonly server: http.Server
   readonly #options: ListenerOptions
   readonly #trusted = new net.BlockList()
-  readonly #connections = new Set<Connection>()
-  readonly #byOwner = new WeakMap<object, Connection>()
+  readonly #connections = new Map<object, Connection>()
+  readonly #bySession = new WeakMap<object, Connection>()
   readonly #beneathTls = new Set<Socket>()
   #isDraining = false
 
@@ -53,7 +54,8 @@ export class Listener {
       connectionsCheckingInterval: 1000,
       // An upload may take any time. One that stands still meets the route's timeout.
       requestTimeout: 0,
-      keepAliveTimeout: KEEP_ALIVE,
+      // Node would make a timer for each request. One sweep over all connections does the same.
+      keepAliveTimeout: 0,
       noDelay: true,
     } as http.ServerOptions
     this.server = options.identity
@@ -61,6 +63,10 @@ export class Listener {
       : http.createServer(limits).on('connection', (socket: Socket) => this.#track(socket, 'http'))
     // Node would drop fields past its limit in silence, and one of them could be a credential.
     this.server.maxHeadersCount = 0
+    this.server.once('listening', () => {
+      const sweep = setInterval(() => this.#closeIdle(), IDLE_SWEEP_INTERVAL).unref()
+      this.server.once('close', () => clearInterval(sweep))
+    })
     this.server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket))
     this.server.on('connect', (_request, socket: Socket) =>
       this.#refuse(
@@ -71,9 +77,8 @@ export class Listener {
   }
 
   connectionOf(request: RawRequest): Connection | undefined {
-    return this.#byOwner.get(
-      request.httpVersionMajor === 2 && 'stream' in request ? (request.stream.session ?? request) : request.socket,
-    )
+    if (!('stream' in request)) return this.#connections.get(request.socket)
+    return request.stream.session && this.#bySession.get(request.stream.session)
   }
 
   /** A request that Node could not parse, or that came too slowly. */
@@ -89,16 +94,16 @@ export class Listener {
   async drain(timeout: number): Promise<number> {
     const deadline = performance.now() + timeout
     this.#isDraining = true
-    for (const connection of this.#connections) connection.isDraining = true
+    for (const connection of this.#connections.values()) connection.isDraining = true
     // http.Server's own `close` also destroys connections whose last bytes are still being read.
     if (this.server.listening) net.Server.prototype.close.call(this.server)
     while (this.#connections.size > 0 && performance.now() < deadline) {
       // The pause comes first, so that a request that is already on its way is read.
-      await sleep(SWEEP_INTERVAL)
-      for (const connection of this.#connections) connection.closeWhenIdle()
+      await sleep(DRAIN_SWEEP_INTERVAL)
+      for (const connection of this.#connections.values()) connection.closeWhenIdle()
     }
-    const busy = [...this.#connections].filter(({ active }) => active > 0).length
-    for (const { socket, session } of this.#connections) (session ?? socket).destroy()
+    const busy = [...this.#connections.values()].filter(({ active }) => active > 0).length
+    for (const { socket, session } of this.#connections.values()) (session ?? socket).destroy()
     for (const socket of this.#beneathTls) socket.destroy()
     this.server.close()
     return busy
@@ -125,8 +130,7 @@ export class Listener {
       }
       streams.once('session', (session) => {
         connection.session = session
-        this.#byOwner.set(session, connection)
-        session.setTimeout(KEEP_ALIVE, () => session.close())
+        this.#bySession.set(session, connection)
       })
       streams.emit('connection', socket)
     })
@@ -141,18 +145,24 @@ export class Listener {
       this.#options.trustProxy.length > 0 && this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
     const connection = new Connection(socket, { address, protocol, isTrusted })
     connection.isDraining = this.#isDraining
-    this.#connections.add(connection)
-    this.#byOwner.set(socket, connection)
+    this.#connections.set(socket, connection)
     socket.on('close', () => {
-      this.#connections.delete(connection)
+      this.#connections.delete(socket)
       connection.onClose()
     })
     return connection
   }
 
+  #closeIdle(): void {
+    for (const connection of this.#connections.values()) {
+      connection.idleFor = connection.active > 0 ? 0 : connection.idleFor + IDLE_SWEEP_INTERVAL
+      if (connection.idleFor > KEEP_ALIVE) connection.closeWhenIdle()
+    }
+  }
+
   #refuse(socket: Socket, failure: Failure): void {
     if (socket.writableEnded) return
-    if (!socket.writable || this.#byOwner.get(socket)?.isMidResponse) return void socket.destroy()
+    if (!socket.writable || this.#connections.get(socket)?.isMidResponse) return void socket.destroy()
     this.#options.onRefusal(failure)
     const { head, body } = problemOf(failure)
     socket.end(Buffer.concat([serializeHead({ ...head, headers: ['connection', 'close', ...head.headers] }), body]))

@@ -51,6 +51,7 @@ export abstract class Responder<
     if (this.isClosed) return
     this.isClosed = true
     this.connection.active--
+    this.connection.idleFor = 0
     this.connection.isMidResponse = false
     this.connection.pipelined?.delete(this.close)
     if (this.#idleTimer) clearTimeout(this.#idleTimer)
@@ -87,9 +88,13 @@ export class Http1Responder extends Responder<ServerResponse> {
   }
 
   send(head: OutgoingHead, body: Buffer): void {
+    const { response } = this
     this.#writeHead(head)
-    this.response.end(body)
-    if (!this.response.writableFinished) this.expectProgress()
+    // One system call as with `end(body)`, but without the empty write by which that waits for the socket.
+    response.socket?.cork()
+    response.write(body)
+    response.socket?.uncork()
+    this.end(undefined)
   }
 
   open(head: OutgoingHead): void {

@@ -35,6 +35,7 @@ export class Server {
     this.#passThrough = new PassThrough(flights, log)
     this.#listener = new Listener({ identity: readIdentity(settings), trustProxy: settings.trustProxy, onRefusal })
     this.#listener.server
+      .on('connection', () => flights.fanOut.makeWayForConnections())
       .on('request', (raw, response) => this.#onRequest(raw, response))
       .on('upgrade', (raw, socket, early) => this.#onUpgrade(raw, socket as Socket, early))
   }

@@ -1,4 +1,5 @@
 import { Call, type Caller, type Work } from './call.js'
+import { isDueForCopy } from './churn.js'
 
 export interface Result<Value> {
   value: Value
@@ -15,7 +16,7 @@ export interface Result<Value> {
  * afford a promise and a signal each. Use one layer or the other on a group.
  */
 export class Group<Value = unknown, W extends Work = Work, C extends Caller<Value> = Caller<Value>> {
-  readonly #calls = new Map<string, Call<Value, W, C>>()
+  #calls = new Map<string, Call<Value, W, C>>()
 
   /** The number of keys with a call that can be joined. */
   get size(): number {
@@ -59,9 +60,14 @@ export class Group<Value = unknown, W extends Work = Work, C extends Caller<Valu
   start(key: string, work: W): Call<Value, W, C> {
     // A call frees its key at most once, so a call that finishes late cannot remove its successor.
     this.forget(key)
-    const call = new Call<Value, W, C>(work, () => this.#calls.delete(key))
+    const call = new Call<Value, W, C>(work, () => this.#free(key))
     this.#calls.set(key, call)
     return call
+  }
+
+  #free(key: string): void {
+    this.#calls.delete(key)
+    if (isDueForCopy(this.#calls)) this.#calls = new Map(this.#calls)
   }
 }
 

@@ -26,6 +26,8 @@ export interface FetchSink {
   onData(chunk: Buffer): void
   onEnd(trailers: Fields | undefined): void
   onFailure(failure: Failure): void
+  /** The body did not come with the head. */
+  onBodyPending?(): void
   onUpgrade?(fields: Fields, socket: Duplex): void
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
   rewind?(): boolean
@@ -122,7 +124,10 @@ export class Fetch implements AttemptSink, Queued {
     )
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
     if (delay !== undefined) return this.#backOff(attempt, delay)
-    this.#arm(this.#to.settings.idleTimeout)
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    // Most bodies arrive in the same read as their head, and need no timer.
+    process.nextTick(this.#awaitBody.bind(this), this.#state)
     this.#sink.onHead(head)
   }
 
@@ -165,6 +170,12 @@ export class Fetch implements AttemptSink, Queued {
     if (delay === undefined || (attempt.hasHead && !this.#sink.rewind?.())) return this.#fail(failure)
     this.#arm(Math.ceil(this.#deadline - performance.now()))
     this.#backOff(attempt, delay)
+  }
+
+  #awaitBody(stateAtHead: State): void {
+    if (this.#state !== stateAtHead) return
+    this.#arm(this.#to.settings.idleTimeout)
+    this.#sink.onBodyPending?.()
   }
 
   #try(): void {

@@ -1,0 +1,9 @@
+/**
+ * Whether a Map or Set whose entries come and go quickly should now be replaced by a copy. Ask after each deletion.
+ *
+ * V8 links a table that it has rehashed to its successor. Once one is in the old generation, all its successors and
+ * their entries survive until a full collection. A copy breaks that chain. The odds keep the cost constant on average.
+ */
+export function isDueForCopy(table: { readonly size: number }): boolean {
+  return Math.random() * (1024 + 8 * table.size) < 1
+}
