@@ -3,14 +3,14 @@ import { constants } from 'node:os'
 import type { Settings } from '../config/schema.js'
 import { usableCpus } from '../service/cpus.js'
 import { createEngine } from '../service/engine.js'
-import { tuneHeap } from '../service/heap.js'
 import { Service } from '../service/service.js'
+import { tuneV8 } from '../service/v8-flags.js'
 import { WorkerPool } from '../service/worker-pool.js'
 import { createLog } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
 export async function serve(load: () => Settings): Promise<Service> {
-  tuneHeap()
+  tuneV8()
   const settings = load()
   const log = createLog(settings.logLevel)
   const workers = settings.workers === 'auto' ? usableCpus() : settings.workers

@@ -39,7 +39,7 @@ export class Answer {
       const value = source && follower.fields.get(source)
       return value ? [name, value] : []
     })
-    return { ...head, headers: [...own, ...head.headers] }
+    return { ...head, headers: [...own, ...head.headers], wire: undefined }
   }
 
   #outgoing(fields: Fields, cacheStatus: string): OutgoingHead {

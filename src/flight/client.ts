@@ -6,6 +6,8 @@ export interface OutgoingHead {
   readonly phrase: string | undefined
   /** Name, value, name, value. One list may serve many clients, so it is never changed. */
   readonly headers: string[]
+  /** The server's memory of the whole response as bytes. A head only ever goes with one body. */
+  wire: Buffer[] | undefined
 }
 
 export interface ClientWatcher {
@@ -39,5 +41,5 @@ export function outgoingHead(
 ): OutgoingHead {
   const headers = [...fields.list, 'cache-status', cacheStatus]
   if (length !== undefined) headers.push('content-length', String(length))
-  return { status, phrase, headers }
+  return { status, phrase, headers, wire: undefined }
 }

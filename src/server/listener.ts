@@ -12,8 +12,9 @@ import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/fa
 import { MAX_FIELDS } from '../policy/request.js'
 import { Connection } from './connection.js'
 import { type RawRequest, UNSUPPORTED } from './intake.js'
-import { problemOf, serializeHead } from './problem.js'
+import { problemOf } from './problem.js'
 import { UpgradeAwareRequest } from './tunnel.js'
+import { serialize } from './wire.js'
 
 const MAX_HEAD = 128 * 1024
 const HEAD_TIMEOUT = 10_000
@@ -165,7 +166,7 @@ export class Listener {
     if (!socket.writable || this.#connections.get(socket)?.isMidResponse) return void socket.destroy()
     this.#options.onRefusal(failure)
     const { head, body } = problemOf(failure)
-    socket.end(Buffer.concat([serializeHead({ ...head, headers: ['connection', 'close', ...head.headers] }), body]))
+    socket.end(Buffer.concat(serialize({ ...head, headers: ['connection', 'close', ...head.headers] }, body)))
     // Closing over unread bytes sends a reset, which could destroy the answer before the client reads it.
     setTimeout(() => socket.destroy(), LINGER).unref()
   }

@@ -12,12 +12,5 @@ export function problemOf(failure: Failure, cacheStatus?: string): { head: Outgo
   if (cacheStatus) headers.push('cache-status', cacheStatus)
   if (retryAfter) headers.push('retry-after', String(retryAfter))
   headers.push('content-length', String(body.length))
-  return { head: { status, phrase, headers }, body }
-}
-
-/** For sockets that Node's HTTP server has given up or given away. */
-export function serializeHead({ status, phrase, headers }: OutgoingHead): Buffer {
-  let text = `HTTP/1.1 ${status} ${phrase}\r\n`
-  for (let i = 0; i < headers.length; i += 2) text += `${headers[i]}: ${headers[i + 1]}\r\n`
-  return Buffer.from(`${text}\r\n`, 'latin1')
+  return { head: { status, phrase, headers, wire: undefined }, body }
 }

@@ -1,12 +1,14 @@
 // Writes answers to one client, and notices when it leaves or stands still.
 import type { ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
+import type { Socket } from 'node:net'
 import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
 import type { Route } from '../flight/route.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Connection } from './connection.js'
 import { problemOf } from './problem.js'
+import { serialize } from './wire.js'
 
 const EMPTY = Buffer.alloc(0)
 const UNROUTED_IDLE_TIMEOUT = 10_000
@@ -20,6 +22,7 @@ export abstract class Responder<
   /** Runs once, when the exchange is over in whatever way. */
   onClosed: (() => void) | undefined
   isClosed = false
+  protected hasBegun = false
   protected readonly response: Response
   protected readonly connection: Connection
   #idleTimer: NodeJS.Timeout | undefined
@@ -42,7 +45,7 @@ export abstract class Responder<
   }
 
   fail(failure: Failure, cacheStatus?: string): void {
-    if (this.response.headersSent) return this.cut()
+    if (this.hasBegun || this.response.headersSent) return this.cut()
     const { head, body } = problemOf(failure, cacheStatus)
     this.send(head, body)
   }
@@ -88,13 +91,35 @@ export class Http1Responder extends Responder<ServerResponse> {
   }
 
   send(head: OutgoingHead, body: Buffer): void {
-    const { response } = this
+    const { response, connection } = this
+    const { socket, req } = response
+    const isOrdinary =
+      response.shouldKeepAlive && req.httpVersionMinor === 1 && req.method !== 'HEAD' && !connection.isDraining
+    if (socket && isOrdinary && head.headers.at(-2) === 'content-length') return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
-    // One system call as with `end(body)`, but without the empty write by which that waits for the socket.
-    response.socket?.cork()
     response.write(body)
-    response.socket?.uncork()
     this.end(undefined)
+  }
+
+  /**
+   * `writeHead` would check and serialize the same headers again for every waiter. Here they all write the same
+   * bytes, and `finish` tells Node's server what it would have learnt from `end`: the socket is free for the next.
+   */
+  #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): void {
+    head.wire ??= serialize(head, body)
+    const [first, second] = head.wire as [Buffer, Buffer?]
+    const finish = (error?: Error | null): void => {
+      if (!error && !this.isClosed) this.response.emit('finish')
+    }
+    this.hasBegun = true
+    this.connection.isMidResponse = true
+    if (second) {
+      socket.cork()
+      socket.write(first)
+      socket.write(second, finish)
+      socket.uncork()
+    } else socket.write(first, finish)
+    if (socket.writableLength > 0) this.expectProgress()
   }
 
   open(head: OutgoingHead): void {

@@ -5,7 +5,7 @@ import { outgoingHead } from '../flight/client.js'
 import type { Route } from '../flight/route.js'
 import type { Fields } from '../policy/fields.js'
 import { cacheStatus, endToEnd } from '../policy/response.js'
-import { serializeHead } from './problem.js'
+import { serialize } from './wire.js'
 
 const OFFERS_UPGRADE = Symbol('offersUpgrade')
 
@@ -41,11 +41,8 @@ export function openTunnel(client: Socket, origin: Socket, handshake: Fields, ro
   const fields = endToEnd(handshake)
   fields.add('Connection', 'Upgrade')
   fields.add('Upgrade', handshake.get('upgrade') ?? 'websocket')
-  client.write(
-    serializeHead(
-      outgoingHead({ status: 101, phrase: 'Switching Protocols' }, fields, cacheStatus('fwd=bypass'), undefined),
-    ),
-  )
+  const head = outgoingHead({ status: 101, phrase: undefined }, fields, cacheStatus('fwd=bypass'), undefined)
+  client.write(Buffer.concat(serialize(head, Buffer.alloc(0))))
 
   route.stats.tunnels++
   client.once('close', () => route.stats.tunnels--)

@@ -4,7 +4,7 @@ import { Channel, type Port } from '../fleet/channel.js'
 import { createLog } from '../telemetry/log.js'
 import type { Core } from './core.js'
 import { createEngine } from './engine.js'
-import { tuneHeap } from './heap.js'
+import { tuneV8 } from './v8-flags.js'
 
 export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
   /** Tells the port. */
@@ -16,7 +16,7 @@ export interface PrimaryControl {
   hello(): void
 }
 
-tuneHeap()
+tuneV8()
 const primary = process as Port
 let engine: Core | undefined
 

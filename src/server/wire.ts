@@ -1,0 +1,26 @@
+// HTTP/1.1 responses as bytes, for where Node's own writer is too slow or has let go of the socket.
+import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
+import type { OutgoingHead } from '../flight/client.js'
+
+/** Up to this size a body is copied behind its head, which saves more than the copy costs. */
+const MAX_COPIED_BODY = 8 * 1024
+
+/** Throws on a header that Node would refuse. */
+export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffer): Buffer[] {
+  let text = `HTTP/1.1 ${status} ${phrase ?? STATUS_CODES[status] ?? ''}\r\n`
+  let hasDate = false
+  for (let i = 0; i < headers.length; i += 2) {
+    const name = headers[i] as string
+    const value = headers[i + 1] as string
+    validateHeaderName(name)
+    validateHeaderValue(name, value)
+    hasDate ||= name.length === 4 && name.toLowerCase() === 'date'
+    text += `${name}: ${value}\r\n`
+  }
+  // RFC 9110 section 6.6.1.
+  text += hasDate ? '\r\n' : `Date: ${new Date().toUTCString()}\r\n\r\n`
+  if (body.length > MAX_COPIED_BODY) return [Buffer.from(text, 'latin1'), body]
+  const bytes = Buffer.allocUnsafe(text.length + body.length)
+  bytes.set(body, bytes.write(text, 'latin1'))
+  return [bytes]
+}
