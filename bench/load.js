@@ -6,7 +6,11 @@ import { LOAD_CORE, settle, start } from './processes.js'
 const SCRIPT = fileURLToPath(new URL('load.lua', import.meta.url))
 let turns = 0
 
-function wrk({ port }, origin, { connections, seconds, keys = 1, writes = 0, burst = 0, headers = [], prefix = '' }) {
+function wrk(
+  { port },
+  origin,
+  { connections, seconds, keys = 1, writes = 0, burst = 0, ids = 0, headers = [], prefix = '' },
+) {
   const options = [
     '-t1',
     `-c${connections}`,
@@ -15,7 +19,7 @@ function wrk({ port }, origin, { connections, seconds, keys = 1, writes = 0, bur
     '60s',
     ...headers.flatMap((header) => ['-H', header]),
   ]
-  const script = [`${prefix}/t${++turns}/`, keys, origin.size, writes, burst]
+  const script = [`${prefix}/t${++turns}/`, keys, origin.size, writes, burst, ids]
   const program = start(LOAD_CORE, 'wrk', [...options, '-s', SCRIPT, `http://127.0.0.1:${port}`, '--', ...script])
   return Object.assign(program, { report: () => JSON.parse(/^\{.*\}$/m.exec(program.output)?.[0] ?? 'null') })
 }

@@ -1,8 +1,9 @@
--- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none).
+-- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none),
+-- and 1 to give each request an id of its own.
 local ffi = require("ffi")
 ffi.cdef("typedef struct { long seconds, nanoseconds; } moment; int clock_gettime(int, moment *);")
 
-local prefix, keys, size, writes, burst
+local prefix, keys, size, writes, burst, has_ids
 local sent, answered, delays = 0, 0, 0
 local outstanding, prepared = {}, {}
 wrong = 0
@@ -20,6 +21,7 @@ end
 
 function init(args)
   prefix, keys, size, writes, burst = args[1], tonumber(args[2]), tonumber(args[3]), tonumber(args[4]), tonumber(args[5])
+  has_ids = args[6] == "1"
   local head, tail = wrk.format("GET", "@@"):match("^(.-)@@(.*)$")
   prepared.head, prepared.tail = head, tail
   if burst > 0 then
@@ -37,6 +39,7 @@ function request()
   outstanding[target] = (outstanding[target] or 0) + 1
   if sent == burst then say("sent") end
   if writes > 0 and math.random(100) <= writes then return wrk.format("PUT", target, nil, "x") end
+  if has_ids then return prepared.head .. target .. prepared.tail:sub(1, -3) .. "X-Request-Id: request-" .. sent .. "\r\n\r\n" end
   return prepared.head .. target .. prepared.tail
 end
 

@@ -48,6 +48,7 @@ export function start(cores, command, args, env = {}) {
     peakMegabytes: () =>
       family().reduce((sum, { pid }) => sum + Number(/VmHWM:\s*(\d+)/.exec(procFile(pid, 'status'))?.[1] ?? 0), 0) *
       1024e-6,
+    signal: (name) => child.kill(name),
     pin(to) {
       for (const { pid } of family()) spawnSync('taskset', ['-a', '-p', '-c', to, pid])
     },

@@ -3,18 +3,21 @@ import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { installTools } from '../scripts/install-tools.js'
+import { advice } from './advice.js'
+import { fleet } from './fleet.js'
+import { growth, mixes } from './growth.js'
+import { memory } from './memory.js'
 import { comparisons } from './peers.js'
 import { LOAD_CORE } from './processes.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons }
+const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet }
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',
   varnishd: 'varnish',
   traffic_server: 'trafficserver',
   'redis-server': 'redis-server',
-  openssl: 'openssl',
 }
 
 function stop(message) {

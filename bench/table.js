@@ -3,9 +3,12 @@ import { PEERS } from './targets.js'
 const COLUMNS = {
   rate: ['requests/s', 0],
   ms: ['ms', 0],
+  worstMs: ['worst ms', 0],
   latency: ['ms a request', 2],
   ratio: ['first ÷ this', 2],
   cpuMicros: ['CPU µs a request', 0],
+  redisMicros: ['Redis µs a request', 0],
+  share: ['% of CPU time', 1],
   p99: ['p99 ms', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],

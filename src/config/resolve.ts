@@ -62,6 +62,10 @@ function parseLayer(layer: Layer, table: Table, known: readonly string[]): Value
   const parsed: Values = {}
   for (const [key, value] of Object.entries(layer.values)) {
     if (!known.includes(key)) {
+      // Without a space after its colon, a key swallows its value, which may be a secret.
+      const [name = '', swallowed] = key.split(/[:=]/)
+      if (swallowed !== undefined)
+        throw new SetupError(`${layer.sourceOf(name)}: expected a colon and a space after the name.`)
       const hint = topLevelKeys.includes(key) ? ' It belongs at the top level.' : suggest(key, known)
       throw new SetupError(`${layer.sourceOf(key)}: unknown setting.${hint}`)
     }

@@ -79,7 +79,8 @@ export function handleOn({ url, adminUrl }) {
     url,
     adminUrl,
     admin,
-    send: (path, options) => send(url, path, { ...options, headers: { host: 'api.test', connection: 'keep-alive', ...options?.headers } }),
+    send: (path, options) =>
+      send(url, path, { ...options, headers: { host: 'api.test', connection: 'keep-alive', ...options?.headers } }),
     metric: async (name, labels) => sumOf((await admin('/metrics')).bytes.toString(), name, labels),
   }
 }

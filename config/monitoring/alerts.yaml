@@ -1,0 +1,48 @@
+groups:
+  - name: singleflight-proxy
+    rules:
+      - alert: SingleflightDown
+        expr: up{job="singleflight-proxy"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+
+      - alert: SingleflightOriginFailing
+        expr: |
+          sum by (route) (rate(singleflight_upstream_requests_total{result!~"[234]xx|upgrade|aborted"}[5m]))
+            / sum by (route) (rate(singleflight_upstream_requests_total[5m])) > 0.1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Over 10% of upstream requests fail on route {{ $labels.route }}."
+
+      - alert: SingleflightBreakerOpen
+        expr: max by (route) (singleflight_breaker_open) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The breaker of route {{ $labels.route }} is open."
+
+      - alert: SingleflightShedding
+        expr: sum by (route) (rate(singleflight_rejections_total{error=~"http_request_denied|connection_limit_reached"}[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Route {{ $labels.route }} answers 503 at maxWaiters or maxQueued."
+
+      - alert: SingleflightCoordinatorDown
+        expr: singleflight_coordinator_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has lost its {{ $labels.backend }} coordinator, and misses others' writes."
+
+      - alert: SingleflightMostlyRefetching
+        expr: |
+          sum by (route) (rate(singleflight_requests_total{outcome="refetch"}[15m]))
+            / sum by (route) (rate(singleflight_requests_total[15m])) > 0.5
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: "Most requests on route {{ $labels.route }} cannot share a response. See /advice."

@@ -1,0 +1,21 @@
+# yaml-language-server: $schema=./schema.json
+#
+# A sidecar before one slow API:  singleflight-proxy --config config/sidecar.yaml
+# Only upstream is required. docs/settings.md lists every setting.
+upstream: http://127.0.0.1:3000
+port: 8080
+
+# The API builds links from Host, so it should see the client's.
+preserveHost: true
+
+# Believe X-Forwarded-* from the load balancer's network, and from nobody else.
+trustProxy: [10.0.0.0/8]
+
+# These differ for each client and never change the answer. `singleflight-proxy advice` finds such names.
+ignoreHeaders: [x-device-id, x-app-version]
+ignoreQuery: [_, utm_*]
+sortQuery: true
+
+# Give up after 30 s. A request that finds a fetch older than 5 s starts a second one.
+timeout: 30s
+forgetAfter: 5s

@@ -1,0 +1,166 @@
+import { readFileSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
+import { join } from 'node:path'
+import { describe, expect, test } from 'vitest'
+import { referenceFiles } from '../scripts/reference.js'
+import { parseArguments } from '../src/cli/arguments.ts'
+import { showSettings } from '../src/config/describe.ts'
+import { resolveOptions, resolveSettings } from '../src/config/resolve.ts'
+import { readLayers } from '../src/config/sources.ts'
+import { warningsAbout } from '../src/policy/warnings.ts'
+import { usableCpus } from '../src/service/cpus.ts'
+import { folderWith } from './support/tools.js'
+
+function load({ args = [], environment = {}, file, dotenv }) {
+  const directory = folderWith({
+    ...(file !== undefined && { 'c.yaml': file }),
+    ...(dotenv !== undefined && { '.env': dotenv }),
+  })
+  const { flags } = parseArguments([...args, ...(file === undefined ? [] : ['--config', 'c.yaml'])])
+  return resolveSettings(readLayers({ flags, environment, directory }))
+}
+const example = (path) => readFileSync(new URL(`../${path}`, import.meta.url), 'utf8')
+const UPSTREAM = { SFP_UPSTREAM: 'localhost:1' }
+
+test('flags beat the environment, which beats .env, which beats the file', () => {
+  const settings = load({
+    file: 'upstream: localhost:3000\nretries: 1\nmaxWaiters: 1\nmaxQueued: 1\nport: 1',
+    dotenv: 'SFP_RETRIES=2\nSFP_MAX_WAITERS=2\nSFP_MAX_QUEUED=2',
+    environment: { SFP_RETRIES: '3', SFP_MAX_WAITERS: '3', SFP_PORT: '' },
+    args: ['--retries', '4'],
+  })
+  expect(settings).toMatchObject({
+    upstream: ['http://localhost:3000'],
+    retries: 4,
+    maxWaiters: 3,
+    maxQueued: 2,
+    port: 1,
+  })
+})
+
+test('PORT counts only where SFP_PORT is set nowhere', () => {
+  const environment = { ...UPSTREAM, PORT: '81' }
+  expect([load({ environment }).port, load({ environment, dotenv: 'SFP_PORT=82' }).port]).toEqual([81, 82])
+})
+
+test('flags take every usual form', () => {
+  const args = [
+    '--upstream=a:1',
+    '--upstream',
+    'b:2',
+    '--no-coalesce',
+    '--graphql',
+    '--sort-query',
+    'false',
+    '--routes',
+    '[{"name":"r","prefix":"/r"}]',
+  ]
+  const expected = { upstream: ['http://a:1', 'http://b:2'], coalesce: false, graphql: true, sortQuery: false }
+  expect(load({ args })).toMatchObject({ ...expected, routes: [expected] })
+})
+
+test('a route inherits the final policy, and can switch a setting off', () => {
+  const file = 'hold: 1s\nroutes:\n  - { name: a, prefix: /a }\n  - { name: b, prefix: /b, hold: none }'
+  expect(load({ file, environment: { ...UPSTREAM, SFP_HOLD: '2s' } }).routes.map(({ hold }) => hold)).toEqual([
+    2000,
+    undefined,
+  ])
+})
+
+describe('files as people save them', () => {
+  const utf16be = (text) => Buffer.from(text, 'utf16le').swap16()
+  test.each([
+    ['a byte-order mark', (text) => `\ufeff${text}`],
+    ['UTF-16LE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
+    ['UTF-16BE', (text) => utf16be(`\ufeff${text}`)],
+    ['UTF-16 without a mark', utf16be],
+    ['CRLF and stray spaces', (text) => text.replaceAll('\n', '  \r\n')],
+    ['no-break spaces', (text) => text.replaceAll(' ', '\u00a0')],
+  ])('%s', (_, save) => {
+    const [file, dotenv] = [example('config/gateway.yaml'), example('.env.example')]
+    expect(load({ file: save(file), dotenv: save(dotenv) })).toEqual(load({ file, dotenv }))
+  })
+
+  test('quotes, export, spaces and letter case', () => {
+    const dotenv = `export SFP_UPSTREAM = "LocalHost:3000"\n SFP_SORT_QUERY='TRUE' # yes\nSFP_METHODS=get , Head\nSFP_IGNORE_HEADERS=X-Device,\nSFP_TIMEOUT=1.5 S\nSFP_BUFFER_LIMIT=2mib`
+    expect(load({ dotenv })).toMatchObject({
+      upstream: ['http://localhost:3000'],
+      sortQuery: true,
+      methods: ['GET', 'HEAD'],
+      ignoreHeaders: ['x-device'],
+      timeout: 1500,
+      bufferLimit: 2 ** 21,
+    })
+  })
+})
+
+test.each([
+  [{}, /No upstream is set/],
+  [{ file: 'timout: 1s' }, /^c.yaml: timout: unknown setting. Did you mean timeout\?$/],
+  [{ file: 'routes: [{ name: a, prefx: /a }]' }, /^c.yaml: routes\[0\].prefx: unknown setting. Did you mean prefix\?$/],
+  [{ file: 'routes: [{ name: a, port: 1 }]' }, /belongs at the top level/],
+  [{ file: 'routes: [{ name: a, prefix: /a }]' }, /route "a" has no upstream/],
+  [{ file: 'upstream: a:1\nroutes: [{ name: a }]' }, /needs a prefix or a hostname/],
+  [{ file: 'upstream: a:1\nroutes: [{ name: a, prefix: /a }, { name: b, prefix: /a/ }]' }, /same requests as "a"/],
+  [{ file: 'upstream: a:1\nroutes: [{ name: a, prefix: /a/* }]' }, /routes\[0\].prefix: expected a path/],
+  [{ file: 'timeout: 30' }, /^c.yaml: timeout: expected a duration with its unit.*but got 30/],
+  [{ file: 'port: 1\nport: 2' }, /^c.yaml, line 2/],
+  [{ file: '- a list' }, /expected settings/],
+  [{ file: 'methods: [GET, DELETE]' }, /methods: expected one of GET/],
+  [{ environment: { SFP_UPSTREM: 'a' } }, /^variable SFP_UPSTREM: unknown setting. Did you mean SFP_UPSTREAM\?$/],
+  [{ environment: { PORT: '99999' } }, /^variable PORT: expected a whole number/],
+  [{ dotenv: 'OTHER=1\nSFP_HOLD 1s' }, /^.env, line 2/],
+  [{ dotenv: 'SFP_TRUST_PROXY=10.0.0.0/33' }, /^.env: SFP_TRUST_PROXY: expected an IP/],
+  [{ args: ['--upstrem', 'a'] }, /^flag --upstrem: unknown setting. Did you mean --upstream\?$/],
+  [{ args: ['--upstream', '--port', '1'] }, /^flag --upstream: it needs a value/],
+  [{ args: ['--upstream', '3000'] }, /^flag --upstream: expected host:port/],
+  [{ args: ['--config', 'absent.yaml'] }, /^flag --config: cannot read .*no such file/],
+  [{ args: ['chek'] }, /Did you mean check/],
+  [{ args: ['--tls-key', 'k'], environment: UPSTREAM }, /go together/],
+])('%j is refused', (sources, message) => expect(() => load(sources)).toThrow(message))
+
+test.each([
+  { file: 'adminToken: hush' },
+  { file: 'adminToken: "hush-hush\nport: [' },
+  { file: 'adminToken: *hush-hush' },
+  { file: 'adminToken: !hush-hush' },
+  { file: 'adminToken: |hush-hush' },
+  { file: 'adminToken:hush-hush: 1' },
+  { file: '{ adminToken:hush-hush }' },
+  { args: ['--redis-url', 'http://:hush@host'] },
+  { args: ['--upstream', 'http://user:hush@host'] },
+])('the error for %j keeps the secret', (sources) => expect(() => load(sources)).toThrow(/^(?!.*hush)/s))
+
+test('the settings in effect mask secrets, and otherwise load again as they are', () => {
+  expect(
+    showSettings(resolveOptions({ upstream: 'a:1', adminToken: 'hush-hush', redisUrl: 'redis://u:hush@r:1/2' })),
+  ).not.toContain('hush')
+  for (const path of ['config/sidecar.yaml', 'config/gateway.yaml']) {
+    const settings = load({ file: example(path) })
+    expect(load({ file: showSettings(settings) })).toEqual(settings)
+    expect(warningsAbout(settings)).toEqual([])
+  }
+})
+
+test('a credential that leaves the key is warned of', () => {
+  expect(warningsAbout(resolveOptions({ upstream: 'a:1', ignoreHeaders: ['Authorization', 'x-*'] }))).toEqual([
+    expect.stringContaining('takes authorization out of the key'),
+  ])
+})
+
+test("a path in the file starts from the file's folder", () => {
+  const folder = folderWith({ 'c.yaml': 'upstream: a:1\nupstreamCa: ca.pem' })
+  const layers = readLayers({ flags: { config: join(folder, 'c.yaml') }, environment: {}, directory: folderWith() })
+  expect(resolveSettings(layers).upstreamCa).toBe(join(folder, 'ca.pem'))
+})
+
+test("workers: auto respects a container's quota", () => {
+  const counts = [{ 'cpu.max': '50000 100000\n' }, { 'cpu.max': 'max 100000\n' }, {}].map((files) =>
+    usableCpus(folderWith(files)),
+  )
+  expect(counts).toEqual([1, availableParallelism(), availableParallelism()])
+})
+
+test('the reference page and the JSON Schema are current (npm run reference)', () => {
+  for (const [url, text] of referenceFiles()) expect(readFileSync(url, 'utf8')).toBe(text)
+})

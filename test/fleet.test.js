@@ -1,0 +1,309 @@
+import { readFileSync } from 'node:fs'
+import { Agent } from 'node:http'
+import { Redis } from 'ioredis'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { decode, encode } from '../src/fleet/messages.ts'
+import { freePort } from './support/client.js'
+import { spawnRedis } from './support/redis.js'
+import { headers, setup, startCommand, startOrigin, startProxy, statuses, texts, times } from './support/setup.js'
+import { describeWith, makeCertificate } from './support/tools.js'
+
+const flightsOf = async (proxy) => JSON.parse((await proxy.admin('/flights')).text).flights
+
+async function startRedis(options) {
+  const redis = await spawnRedis(options)
+  onTestFinished(redis.stop)
+  return redis
+}
+
+function clientOf(url) {
+  const client = new Redis(url).on('error', () => {})
+  onTestFinished(() => client.disconnect())
+  return client
+}
+
+async function replicas(count, options = {}, start = startProxy) {
+  const [redis, origin] = [await startRedis(), await startOrigin()]
+  const proxies = []
+  for (let i = 0; i < count; i++) proxies.push(await start({ upstream: origin.url, redisUrl: redis.url, ...options }))
+  const traffic = []
+  const monitor = await clientOf(redis.url).monitor()
+  onTestFinished(() => monitor.disconnect())
+  monitor.on('error', () => {}).on('monitor', (_time, args) => traffic.push(args.join(' ')))
+  const seen = (text) => traffic.filter((command) => command.includes(text)).length
+
+  /** Requests at another replica, once that has told the owner that it waits. */
+  const follow = async (proxy, waiters = 2, requestOptions = undefined) => {
+    const before = seen('"type":"wait"')
+    const gathered = await proxy.gather(waiters, '/r', requestOptions)
+    await expect.poll(() => seen('"type":"wait"')).toBeGreaterThan(before)
+    // A forget that all confirm shows that they have read every earlier message.
+    await proxy.admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
+    return gathered
+  }
+  const lead = async (requestOptions) => ({ leader: proxies[0].send('/r', requestOptions), hit: await origin.next() })
+  return { redis, origin, proxies, traffic, seen, follow, lead }
+}
+
+test('a message of another version or shape is not read', () => {
+  const bytes = encode({ type: 'ack', serial: 1 })
+  expect(decode(bytes).content).toEqual({ type: 'ack', serial: 1 })
+  const broken = [String(bytes).replace('"v":1', '"v":2'), '{"v":1,"type":"ack"}\n', `${bytes}stray`, 'null\n', '']
+  expect(broken.map((text) => decode(Buffer.from(text)))).toEqual(times(5, undefined))
+})
+
+describeWith(['redis-server', 'openssl'], 'replicas', () => {
+  test('three make one fetch, and Redis sees no key and keeps nothing', async () => {
+    const { redis, origin, proxies, traffic, follow, lead } = await replicas(3, { leaderOnlyCookies: ['LB'] })
+    const as = (id) => headers({ authorization: 'hush', 'x-request-id': id })
+    const { leader, hit } = await lead(as('hush-id'))
+    const others = [await follow(proxies[1], 2, () => as('own')), await follow(proxies[2], 2, () => as('own'))]
+    const body = Buffer.alloc(200_000, '\xff\n\0', 'latin1')
+    hit.answer(body, { 'set-cookie': 'LB=hush', 'x-request-id': 'hush-id' })
+    expect((await leader).bytes.equals(body)).toBe(true)
+    for (const result of (await Promise.all(others.map(({ all }) => all))).flat()) {
+      expect([result.bytes.equals(body), result.headers['x-request-id'], result.headers['set-cookie']]).toEqual([
+        true,
+        'own',
+        undefined,
+      ])
+    }
+    expect([origin.hits.length, await clientOf(redis.url).dbsize()]).toEqual([1, 0])
+    expect(traffic.join()).not.toMatch(/hush|\/r\b|api\.test/)
+    expect(await proxies[0].metric('flights_total', 'shared="true"')).toBe(1)
+  })
+
+  test('a body stays out of Redis when no other replica waits', async () => {
+    const { seen, lead } = await replicas(2)
+    const { leader, hit } = await lead()
+    hit.answer('the-body')
+    await leader
+    await expect.poll(() => seen('DEL')).toBeGreaterThan(0)
+    expect(seen('the-body')).toBe(0)
+  })
+
+  test.each([
+    ['is personal', (hit) => hit.answer('secret', { 'set-cookie': 'a=1' }), 2],
+    ['streams', (hit) => hit.res.write('secret'), 1],
+    ['is a refusal', (hit) => hit.answer('secret', {}, 403), 1],
+    ['varies', (hit) => hit.answer('for one agent', { vary: 'user-agent' }), 1],
+  ])('when the response %s, the others fetch for themselves', async (_, respond, fetches) => {
+    const { origin, proxies, seen, follow, lead } = await replicas(2)
+    const { hit } = await lead(headers({ 'user-agent': 'leader' }))
+    const { all } = await follow(proxies[1])
+    respond(hit)
+    for (const own of await origin.take(fetches)) own.answer('own')
+    expect([texts(await all), seen('secret')]).toEqual([['own', 'own'], 0])
+  })
+
+  test('a failure is shared, not multiplied', async () => {
+    const { origin, proxies, follow, lead } = await replicas(2, { retries: 0 })
+    const { hit } = await lead()
+    const { all } = await follow(proxies[1])
+    hit.reset()
+    expect([statuses(await all), origin.hits.length]).toEqual([[502, 502], 1])
+  })
+
+  test("the fetch outlives the owner's own clients and its lease time, and ends with the last waiter anywhere", async () => {
+    const { origin, proxies, seen, follow, lead } = await replicas(2)
+    const { leader, hit } = await lead()
+    const { each } = await follow(proxies[1])
+    leader.leave()
+    await expect.poll(() => seen('"type":"beat"')).toBeGreaterThan(5)
+    expect([hit.req.socket.destroyed, origin.hits.length]).toEqual([false, 1])
+    for (const request of each) request.leave()
+    await hit.aborted()
+  })
+
+  test.each([
+    ['a write', (proxy) => proxy.send('/r?x', { method: 'PUT' })],
+    ['POST /forget', (proxy) => proxy.admin('/forget', { method: 'POST', body: '{"prefix":"/"}' })],
+  ])("%s at one replica forgets another's flights and held answers", async (_, forget) => {
+    const { origin, proxies, lead } = await replicas(2, { hold: '1m' })
+    await lead(headers({ cookie: 'in the air' }))
+    origin.handler = (hit) => hit.answer('old')
+    await proxies[0].send('/r')
+    origin.handler = (hit) => hit.answer('new')
+    await forget(proxies[1])
+    expect(
+      texts([await proxies[0].send('/r'), await proxies[0].send('/r', headers({ cookie: 'in the air' }))]),
+    ).toEqual(['new', 'new'])
+  })
+
+  test('fresh requests at two replicas take the next flight together', async () => {
+    const { origin, proxies, seen, follow, lead } = await replicas(3, { freshness: 'strict' })
+    const { hit } = await lead()
+    const fresh = [await follow(proxies[1]), await follow(proxies[2])]
+    hit.answer('old')
+    const next = await origin.next()
+    await expect.poll(() => seen('"type":"wait"')).toBe(3)
+    await proxies[0].admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
+    next.answer('new')
+    expect([texts((await Promise.all(fresh.map(({ all }) => all))).flat()), origin.hits.length]).toEqual([
+      times(4, 'new'),
+      2,
+    ])
+  })
+
+  test.each([
+    ['is broken', () => Buffer.from('{"v":2}\n')],
+    [
+      'breaks the sharing rules',
+      ({ from, to }) => {
+        const result = {
+          kind: 'answer',
+          status: 200,
+          headers: ['cache-control', 'private'],
+          size: 6,
+          vary: [],
+          variant: '',
+          echoes: [],
+          trace: {},
+        }
+        return encode({ type: 'result', from: to, to: [from], result }, [Buffer.from('forged')])
+      },
+    ],
+  ])('a message that %s means fetching locally', async (_, compose) => {
+    const { redis, origin, proxies, traffic, follow, lead } = await replicas(2)
+    await lead()
+    const { all } = await follow(proxies[1])
+    const wait = JSON.parse(/\{.*\}/.exec(traffic.find((command) => command.includes('"type":"wait"')))[0])
+    await clientOf(redis.url).publish(`singleflight:0:inbox:${wait.from.split('-')[0]}`, compose(wait))
+    ;(await origin.next()).answer('own')
+    expect(texts(await all)).toEqual(['own', 'own'])
+  })
+
+  test.each(['SIGKILL', 'SIGSTOP'])('after %s of the owner exactly one other takes over', async (signal) => {
+    const { origin, proxies, seen, follow, lead } = await replicas(3, {}, startCommand)
+    await lead()
+    const others = [await follow(proxies[1]), await follow(proxies[2])]
+    proxies[0].child.kill(signal)
+    const takeover = await origin.next()
+    await expect.poll(() => seen('"type":"wait"')).toBe(3)
+    await proxies[1].admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
+    takeover.answer('second')
+    expect([texts((await Promise.all(others.map(({ all }) => all))).flat()), origin.hits.length]).toEqual([
+      times(4, 'second'),
+      2,
+    ])
+  })
+
+  test('a replica that was frozen during a write does not answer from before it', async () => {
+    const { origin, proxies } = await replicas(2, { hold: '1m' }, startCommand)
+    const agent = new Agent({ keepAlive: true })
+    origin.handler = (hit) => hit.answer('old')
+    await proxies[0].send('/r', { agent })
+    proxies[0].child.kill('SIGSTOP')
+    origin.handler = (hit) => hit.answer('new')
+    await proxies[1].send('/r', { method: 'PUT' })
+    const read = proxies[0].send('/r', { agent })
+    await proxies[1].admin('/healthz')
+    proxies[0].child.kill('SIGCONT')
+    expect((await read).text).toBe('new')
+  })
+
+  test.each(['SIGKILL', 'SIGSTOP'])(
+    'after %s of Redis all are answered, one line says so, and it recovers',
+    async (signal) => {
+      const { redis, origin, proxies, follow, lead } = await replicas(2, { hold: '1m' }, startCommand)
+      const { leader, hit } = await lead()
+      const { all } = await follow(proxies[1])
+      redis.child.kill(signal)
+      ;(await origin.next()).answer('old')
+      hit.answer('old')
+      expect(texts([await leader, ...(await all)])).toEqual(times(3, 'old'))
+      origin.handler = (each) => each.answer('new')
+      expect((await proxies[0].send('/r', { method: 'PUT' })).status).toBe(200)
+      for (const proxy of proxies) {
+        expect([await proxy.metric('coordinator_up'), (await proxy.admin('/readyz')).status]).toEqual([0, 200])
+        await expect.poll(() => proxy.logged(/coordinator unreachable/)).toHaveLength(1)
+      }
+      if (signal === 'SIGSTOP') redis.child.kill('SIGCONT')
+      else await startRedis({ port: redis.port })
+      for (const proxy of proxies) await proxy.reaches('coordinator_up', 1)
+      expect((await proxies[1].send('/r')).text).toBe('new')
+    },
+  )
+
+  test('without Redis at start it is ready and coalesces alone, and joins when Redis comes', async () => {
+    const port = await freePort()
+    const { proxy, origin } = await setup({ redisUrl: `redis://127.0.0.1:${port}`, workers: 2 }, startCommand)
+    const { all } = await proxy.gather(6, '/r')
+    await expect.poll(() => flightsOf(proxy)).toMatchObject([{ waiters: 6 }])
+    ;(await origin.next()).answer('one')
+    expect([texts(await all), await proxy.metric('coordinator_up', 'redis')]).toEqual([times(6, 'one'), 0])
+    await startRedis({ port })
+    await proxy.reaches('coordinator_up', 1, 'redis')
+  })
+
+  test('a password and TLS work, and a wrong password is not logged', async () => {
+    const { cert, key } = await makeCertificate()
+    const port = await freePort()
+    const tls = ['--tls-port', port, '--tls-cert-file', cert, '--tls-key-file', key, '--tls-auth-clients', 'no']
+    await startRedis({ args: [...tls, '--requirepass', 'hush@right'] })
+    const start = (password, env) =>
+      startCommand({ upstream: 'localhost:1', redisUrl: `rediss://:${password}@127.0.0.1:${port}/3` }, { env })
+    const trusting = { NODE_EXTRA_CA_CERTS: cert }
+    const proxies = [
+      await start('hush%40right', trusting),
+      await start('hush-wrong', trusting),
+      await start('hush%40right'),
+    ]
+    await proxies[0].reaches('coordinator_up', 1)
+    expect(await Promise.all(proxies.slice(1).map((proxy) => proxy.metric('coordinator_up')))).toEqual([0, 0])
+    expect(proxies[1].logged(/unreachable/)[0].cause).toContain('WRONGPASS')
+    expect(JSON.stringify(proxies.map(({ logs }) => logs))).not.toContain('hush')
+  })
+})
+
+describe.runIf(process.platform === 'linux')('workers', () => {
+  const workersOf = ({ child: { pid } }) =>
+    readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ').map(Number)
+
+  test('three make one fetch, and the admin port speaks for all', async () => {
+    const { proxy, origin } = await setup({ workers: 3 }, startCommand)
+    const { all } = await proxy.gather(9, '/r')
+    await expect.poll(() => flightsOf(proxy)).toMatchObject([{ path: '/r', waiters: 9 }])
+    expect(
+      JSON.parse((await proxy.admin('/forget', { method: 'POST', body: '{"path":"/r"}' })).text).forgotten,
+    ).toBeGreaterThan(0)
+    const late = proxy.send('/r')
+    const [first, second] = await origin.take(2)
+    first.answer('first')
+    second.answer('second')
+    expect([texts(await all), (await late).text]).toEqual([times(9, 'first'), 'second'])
+    expect([
+      await proxy.metric('requests_total'),
+      await proxy.metric('duplicates_total'),
+      await proxy.metric('flights_total'),
+    ]).toEqual([10, 8, 2])
+  })
+
+  test('a dead worker is replaced, its flight is taken over, and no counter falls', async () => {
+    const { proxy, origin } = await setup({ workers: 2, accessLog: true }, startCommand)
+    const agents = [0, 1].map(() => new Agent({ keepAlive: true }))
+    origin.handler = (hit) => hit.answer()
+    for (const agent of agents) await proxy.send('/warm', { agent })
+    await expect.poll(() => new Set(proxy.logged(/^request$/).map(({ pid }) => pid)).size).toBe(2)
+    origin.handler = undefined
+    await origin.take(2)
+
+    proxy.send('/r', { agent: agents[0] })
+    await origin.next()
+    const { all } = await proxy.gather(1, '/r', () => ({ agent: agents[1] }))
+    process.kill(proxy.logged(/^request$/)[0].pid, 'SIGKILL')
+    ;(await origin.next()).answer('taken over')
+    expect(texts(await all)).toEqual(['taken over'])
+    await proxy.reaches('workers', 2)
+    const counts = ['requests_total', 'wait_seconds_count', 'worker_restarts_total']
+    expect(await Promise.all(counts.map((name) => proxy.metric(name)))).toEqual([3, 3, 1])
+  })
+
+  test('a frozen worker holds up neither a scrape nor the exit', async () => {
+    const { proxy } = await setup({ workers: 2, shutdownTimeout: '0s' }, startCommand)
+    process.kill(workersOf(proxy)[0], 'SIGSTOP')
+    expect((await proxy.admin('/metrics')).status).toBe(200)
+    proxy.child.kill('SIGTERM')
+    expect(await proxy.exited).toBe(0)
+  })
+})

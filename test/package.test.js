@@ -1,0 +1,44 @@
+import { mkdirSync, symlinkSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { expect, test } from 'vitest'
+import { folderWith, run } from './support/tools.js'
+
+const ROOT = fileURLToPath(new URL('..', import.meta.url))
+const PROGRAM = `
+import { createProxy, Group } from 'singleflight-proxy'
+const { value }: { value: number } = await new Group<number>().do('key', async () => 42)
+const proxy = await createProxy({ upstream: 'localhost:1', port: 0, adminPort: 0, logLevel: 'silent', routes: [{ name: 'a', prefix: '/a', hold: '1s' }] })
+console.log(value, (await fetch(proxy.adminUrl)).status)
+await proxy.close()
+// @ts-expect-error: there is no such setting
+export const typo = () => createProxy({ upstrem: '' })
+`
+
+test('the packed files are enough for a typed program, which exits by itself after close', {
+  timeout: 90_000,
+}, async () => {
+  const folder = folderWith({ 'main.mts': PROGRAM })
+  const installed = join(folder, 'node_modules', 'singleflight-proxy')
+  mkdirSync(installed, { recursive: true })
+  const packed = await run('npm', ['pack', '--ignore-scripts', '--silent', '--pack-destination', folder], { cwd: ROOT })
+  await run('tar', [
+    '-xzf',
+    join(folder, packed.stdout.trim().split('\n').at(-1)),
+    '-C',
+    installed,
+    '--strip-components=1',
+  ])
+  symlinkSync(join(ROOT, 'node_modules'), join(installed, 'node_modules'))
+
+  const options = ['--strict', '--module', 'nodenext', '--target', 'es2022', 'main.mts']
+  expect(await run(join(ROOT, 'node_modules/.bin/tsc'), options, { cwd: folder })).toMatchObject({
+    code: 0,
+    stdout: '',
+  })
+  expect(await run(process.execPath, ['main.mjs'], { cwd: folder })).toEqual({
+    code: 0,
+    stdout: '42 200\n',
+    stderr: '',
+  })
+})
