@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
+import { copyFileSync, readFileSync } from 'node:fs'
 import http2 from 'node:http2'
 import https from 'node:https'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -29,7 +29,7 @@ async function secureSetup(options) {
   }
   const curl = (...args) =>
     run('curl', ['-q', '-s', '--noproxy', '*', '--cacert', cert, '-H', 'accept:', ...args, `${proxy.url}/r`])
-  return { proxy, origin, session, request, curl, cert }
+  return { proxy, origin, session, request, curl, cert, key }
 }
 
 describeWith(['openssl', 'curl'], 'the TLS listener', () => {
@@ -120,6 +120,17 @@ describeWith(['openssl', 'curl'], 'the TLS listener', () => {
     hit.answer('whole')
     expect(String((await waiting).bytes)).toBe('whole')
     await closed
+  })
+
+  test('a reload takes a renewed certificate', async () => {
+    const { proxy, origin, curl, cert, key } = await secureSetup()
+    origin.handler = (hit) => hit.answer()
+    const renewed = await makeCertificate()
+    copyFileSync(renewed.cert, cert)
+    copyFileSync(renewed.key, key)
+    expect((await curl()).stdout).toBe('')
+    await proxy.reload({ upstream: origin.url })
+    expect((await curl()).stdout).toBe('ok')
   })
 
   test('WebSockets pass over TLS', async () => {

@@ -45,9 +45,13 @@ export const processSettings = {
     [],
     'Addresses or CIDRs whose Forwarded, X-Forwarded-* and X-Real-IP headers are kept.',
   ),
-  tlsCert: optional(kinds.filePath, 'PEM certificate chain. With tlsKey, serves HTTPS with HTTP/2 and HTTP/1.1.', {
-    isFile: true,
-  }),
+  tlsCert: optional(
+    kinds.filePath,
+    'PEM certificate chain. With tlsKey, serves HTTPS with HTTP/2 and HTTP/1.1. A reload reads both again.',
+    {
+      isFile: true,
+    },
+  ),
   tlsKey: optional(kinds.filePath, 'PEM private key of tlsCert.', { isFile: true }),
   memoryLimit: setting(
     size,

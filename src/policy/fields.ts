@@ -1,9 +1,14 @@
 /** Header fields in the order and spelling in which they were sent. */
 export class Fields {
   /** Name, value, name, value: the form that Node and undici take. */
-  readonly list: string[] = []
+  readonly list: string[]
   /** Each field's name in lower case. */
-  readonly names: string[] = []
+  readonly names: string[]
+
+  constructor(list: string[] = [], names: string[] = []) {
+    this.list = list
+    this.names = names
+  }
 
   static from(list: readonly string[]): Fields {
     const fields = new Fields()
@@ -41,6 +46,11 @@ export class Fields {
   tokens(name: string): string[] {
     const value = this.get(name)
     return value === undefined ? [] : membersOf(value.toLowerCase())
+  }
+
+  /** A copy with another value in the first field of this name. It shares `names`, so neither may be added to. */
+  with(name: string, value: string): Fields {
+    return new Fields(this.list.with(this.names.indexOf(name) * 2 + 1, value), this.names)
   }
 
   filter(keep: (name: string) => boolean): Fields {

@@ -1,7 +1,7 @@
 import type { Http2Session } from 'node:http2'
 import type { Socket } from 'node:net'
 import type { Peer } from '../policy/request.js'
-import type { Memo } from './intake.js'
+import type { Memo } from './memo.js'
 
 /** What the proxy keeps for one client connection. */
 export class Connection {

@@ -5,23 +5,16 @@ import type { Read, Route } from '../flight/route.js'
 import { badRequest, Failure } from '../policy/failure.js'
 import type { SortedHead } from '../policy/key.js'
 import { pathOf } from '../policy/path.js'
-import { type Message, type Peer, parseRequestHead, type Request, type RequestHead } from '../policy/request.js'
+import { type Message, parseRequestHead, type Request, type RequestHead } from '../policy/request.js'
 import type { Router } from '../policy/router.js'
 import { type Treatment, treatmentOf } from '../policy/treatment.js'
 import type { Connection } from './connection.js'
+import { type Memo, recall } from './memo.js'
 
 export type RawRequest = IncomingMessage | Http2ServerRequest
 
 export type Arrival =
   ({ treatment: 'coalesce' } & Read) | { treatment: Exclude<Treatment, 'coalesce'>; route: Route; request: Request }
-
-/** An earlier request. Clients repeat their headers, and often their target, so little is worked out twice. */
-export interface Memo {
-  message: Message
-  peer: Peer
-  router: Router<Route>
-  arrival: Arrival
-}
 
 export const FORWARDED_METHODS = METHODS.filter((method) => method !== 'CONNECT')
 export const UNSUPPORTED = badRequest('The proxy does not forward this method or form of target.', 501)
@@ -50,13 +43,12 @@ export class Intake {
     const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
     const message: Message = { rawHeaders, httpVersion, authority: absolute?.[1], hasOpenStream }
 
-    const memo =
-      this.#recall(connection.memo, message, connection.peer) ?? this.#recall(this.#latest, message, connection.peer)
-    const last = memo?.arrival
-    if (last?.request.target === target && last.request.method === method) {
-      connection.memo = memo
-      return last
+    let last = recall(connection.memo, message, connection.peer, this.router)
+    if (!last) {
+      connection.memo = this.#latest
+      last = recall(connection.memo, message, connection.peer, this.router)
     }
+    if (last?.request.target === target && last.request.method === method) return last
 
     if (!KNOWN_METHODS.has(method)) return UNSUPPORTED
     const head = last?.request.head ?? parseRequestHead(message, connection.peer, this.#processId)
@@ -66,13 +58,6 @@ export class Intake {
     this.#latest = { message, peer: connection.peer, router: this.router, arrival }
     connection.memo = this.#latest
     return arrival
-  }
-
-  /** A head follows from the message and the peer's address alone: protocol and trust follow from the listener. */
-  #recall(memo: Memo | undefined, message: Message, peer: Peer): Memo | undefined {
-    return memo?.router === this.router && memo.peer.address === peer.address && isSame(memo.message, message)
-      ? memo
-      : undefined
   }
 
   #route(method: string, target: string, head: RequestHead, last: Arrival | undefined): Arrival | Failure {
@@ -85,12 +70,4 @@ export class Intake {
       last?.treatment === 'coalesce' && last.route === route ? last.sorted : route.keys.sort(head)
     return { treatment, route, request, sorted, key: route.keys.keyOf(request, sorted) }
   }
-}
-
-function isSame(a: Message, b: Message): boolean {
-  if (a.httpVersion !== b.httpVersion || a.authority !== b.authority || a.hasOpenStream !== b.hasOpenStream)
-    return false
-  if (a.rawHeaders.length !== b.rawHeaders.length) return false
-  for (let i = a.rawHeaders.length - 1; i >= 0; i--) if (a.rawHeaders[i] !== b.rawHeaders[i]) return false
-  return true
 }

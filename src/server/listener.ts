@@ -77,6 +77,11 @@ export class Listener {
     )
   }
 
+  /** For new connections. */
+  setIdentity(identity: Identity): void {
+    if (this.server instanceof https.Server) this.server.setSecureContext(identity)
+  }
+
   connectionOf(request: RawRequest): Connection | undefined {
     if (!('stream' in request)) return this.#connections.get(request.socket)
     return request.stream.session && this.#bySession.get(request.stream.session)

@@ -48,6 +48,12 @@ export class Server {
     return port
   }
 
+  /** Reads the certificate's files again, and gives the step that puts them to use. */
+  prepareRenewal(): () => void {
+    const identity = readIdentity(this.#settings)
+    return () => identity && this.#listener.setIdentity(identity)
+  }
+
   async drain(): Promise<void> {
     const cut = await this.#listener.drain(this.#settings.shutdownTimeout)
     if (cut > 0)

@@ -74,7 +74,9 @@ class Engine implements Core {
   }
 
   async reload(settings: Settings): Promise<void> {
+    const renew = this.#server.prepareRenewal()
     this.#intake.router = this.#buildRouter(settings)
+    renew()
     this.#sampler.reset()
   }
 

@@ -2,7 +2,7 @@ import { setFlagsFromString } from 'node:v8'
 
 const FLAGS = [
   // Left alone, the old generation grows to four times its live size before it is collected.
-  '--heap-growing-percent=30',
+  '--heap-growing-percent=40',
   // After one burst, V8 would allocate every later request in the old generation.
   '--no-allocation-site-pretenuring',
   // Optimizing undici's WebAssembly parser takes some 35 MB during the first fetch, and gains little.

@@ -74,10 +74,11 @@ export class Attempt implements Dispatcher.DispatchHandler {
       body: upload ?? request.body ?? null,
       upgrade: upgrade ?? null,
       servername: this.member.servername,
-      // A connection that has been authenticated as one user must never carry another's request.
-      ...(bindsConnection ? { reset: true } : request.method === 'HEAD' && !upload && { reset: false }),
+      // A connection that has been authenticated as one user must never carry another's request. undici also
+      // closes after HEAD, and rightly: a body sent in error would be read as the next request's response.
+      reset: bindsConnection || null,
     }
-    this.#connection.client.dispatch(options, this)
+    this.#connection.client.dispatch(options as Dispatcher.DispatchOptions, this)
   }
 
   pause(): void {
