@@ -105,6 +105,7 @@ test.each([
   [{ file: 'upstream: a:1\nroutes: [{ name: a, prefix: /a/* }]' }, /routes\[0\].prefix: expected a path/],
   [{ file: 'timeout: 30' }, /^c.yaml: timeout: expected a duration with its unit.*but got 30/],
   [{ file: 'port: 1\nport: 2' }, /^c.yaml, line 2/],
+  [{ file: '{\n  // the API\n  "upstream": "a:1"\n}' }, /^c.yaml, line 2: only # starts a comment/],
   [{ file: '- a list' }, /expected settings/],
   [{ file: 'methods: [GET, DELETE]' }, /methods: expected one of GET/],
   [{ environment: { SFP_UPSTREM: 'a' } }, /^variable SFP_UPSTREM: unknown setting. Did you mean SFP_UPSTREAM\?$/],

@@ -225,6 +225,14 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     },
   )
 
+  test("a write's response waits until Redis has taken its forget, or has been given up", async () => {
+    const { redis, origin, proxies } = await replicas(1)
+    origin.handler = (hit) => hit.answer()
+    redis.child.kill('SIGSTOP')
+    expect((await proxies[0].send('/r', { method: 'PUT' })).status).toBe(200)
+    expect(await proxies[0].metric('coordinator_up')).toBe(0)
+  })
+
   test('without Redis at start it is ready and coalesces alone, and joins when Redis comes', async () => {
     const port = await freePort()
     const { proxy, origin } = await setup({ redisUrl: `redis://127.0.0.1:${port}`, workers: 2 }, startCommand)

@@ -38,6 +38,9 @@ function encodingOf(bytes: Buffer): string {
 
 /** JSON is YAML too. An error gives the line but never quotes it, since it may hold a secret. */
 export function parseYaml(text: string, source: string): unknown {
+  // The parser would blame something else for these.
+  const stray = text.split('\n').findIndex((line) => /^\s*(\/\/|\/\*|```)/.test(line))
+  if (stray !== -1) throw new SetupError(`${source}, line ${stray + 1}: only # starts a comment; take this line out.`)
   const lineCounter = new LineCounter()
   const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true })
   const [fault] = [...document.errors, ...document.warnings]
