@@ -2,7 +2,7 @@
 import { z } from 'zod'
 import { MAX_VARY, REASONS } from '../policy/sharing.js'
 
-export const VERSION = 1
+const VERSION = 1
 
 const processId = z.string().regex(/^[\da-f]{12}$/)
 const flightId = z.string().regex(/^[\da-f]{12}-[\da-z]{1,11}$/)

@@ -10,7 +10,7 @@ export function nameTest(patterns: readonly string[]): NameTest {
 }
 
 /** Request ids and trace context. */
-export const ID_HEADERS = [
+const ID_HEADERS = [
   ...['x-request-id', 'request-id', 'x-correlation-id', 'correlation-id', 'x-trace-id', 'x-ms-client-request-id'],
   ...[
     'traceparent',
@@ -28,7 +28,7 @@ export const ID_HEADERS = [
 ]
 
 /** The client's software and address, and data about timing and hops. */
-export const CIRCUMSTANCE_HEADERS = [
+const CIRCUMSTANCE_HEADERS = [
   ...['user-agent', 'referer', 'priority', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
   ...['x-forwarded-for', 'x-real-ip', 'true-client-ip', 'cf-connecting-ip', 'fastly-client-ip', 'via', 'cdn-loop'],
   ...['x-request-start', 'x-queue-start', 'x-timer'],
@@ -36,7 +36,7 @@ export const CIRCUMSTANCE_HEADERS = [
 ]
 
 /** These leave the key only when `ignoreHeaders` names them in full. */
-export const IDENTITY_HEADERS = [
+const IDENTITY_HEADERS = [
   ...['authorization', 'cookie', 'origin', 'x-api-key', 'api-key', 'apikey', 'x-apikey', 'x-api-token'],
   ...['x-auth-*', 'x-access-token', 'x-session-token', 'private-token', 'x-goog-api-key', 'x-functions-key'],
   ...['ocp-apim-subscription-key', 'x-amz-security-token', 'x-amzn-oidc-*', 'x-goog-iap-jwt-assertion'],
@@ -45,7 +45,7 @@ export const IDENTITY_HEADERS = [
 ]
 
 /** These decide which site is meant or what form the response takes, and never leave the key. */
-export const FORM_HEADERS = [
+const FORM_HEADERS = [
   ...['host', 'x-forwarded-host', 'x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix', 'forwarded'],
   ...['accept-encoding', 'content-type', 'content-encoding', 'range', 'if-*'],
 ]

@@ -8,7 +8,7 @@ import type { RequestHead } from './request.js'
 import type { ResponseHead } from './response.js'
 
 /** Why nobody but the leader may have a response. */
-export const UNSHAREABLE = ['set-cookie', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
+const UNSHAREABLE = ['set-cookie', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
 /** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
 export const REASONS = [...UNSHAREABLE, 'vary', 'refused'] as const
 export type Reason = (typeof REASONS)[number]
