@@ -25,7 +25,7 @@ function wrk(
 }
 
 export async function steady(target, origin, load) {
-  await settle(target.program)
+  await settle()
   const [cpu, fetches] = [target.program.cpuSeconds(), await origin.fetches()]
   const program = wrk(target, origin, { seconds: 3, ...load })
   await program.exited
@@ -38,12 +38,12 @@ export async function steady(target, origin, load) {
 
 /** The origin holds its answer until all have asked. The time runs from its answer to the last client's. */
 export async function burst(target, origin, { connections, keys = 1 }) {
-  await settle(target.program)
+  await settle()
   const [cpu, fetches] = [target.program.cpuSeconds(), origin.count]
   origin.isGated = true
   const program = wrk(target, origin, { connections, keys, seconds: 60, burst: connections })
   await program.waitFor('all requests to be sent', () => program.output.includes('sent'))
-  await settle(target.program)
+  await settle()
   // So that a peer which polls is not always caught at the same point of its cycle.
   await sleep(300 + Math.random() * 500)
   const releasedAt = Number(process.hrtime.bigint()) / 1e6

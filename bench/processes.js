@@ -82,9 +82,9 @@ export async function waitFor(what, condition, detail = () => '') {
   }
 }
 
-/** Until the programs have used no CPU for a moment, or for five seconds at most. */
-export async function settle(...programs) {
-  const cpu = () => programs.reduce((sum, program) => sum + program.cpuSeconds(), 0)
+/** Until no program has used the CPU for a moment, or for five seconds at most. */
+export async function settle() {
+  const cpu = () => [...running].reduce((sum, program) => sum + program.cpuSeconds(), 0)
   for (let turn = 0, before = -1; turn < 25 && cpu() - before > 0.015; turn++) {
     before = cpu()
     await sleep(200)
