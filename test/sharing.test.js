@@ -31,6 +31,17 @@ test('one fetch answers more waiters than one slice holds, and the metrics agree
   await t.proxy.isAtRest()
 })
 
+test('after a crowd has been answered, each of its connections serves the next request', async () => {
+  const { proxy, origin } = await setup()
+  const agents = Array.from({ length: 1100 }, () => new Agent({ keepAlive: true, maxSockets: 1 }))
+  const { each } = await proxy.gather(agents.length, '/r', (i) => ({ agent: agents[i] }))
+  const hit = await origin.next()
+  origin.handler = (next) => next.answer(next.url)
+  hit.answer('first')
+  const pairs = each.map(async (first, i) => texts([await first, await proxy.send(`/${i % 7}`, { agent: agents[i] })]))
+  expect(await Promise.all(pairs)).toEqual(agents.map((_, i) => ['first', `/${i % 7}`]))
+})
+
 test('nothing outlives its flight', async () => {
   const { proxy, origin } = await setup()
   origin.handler = (hit) => hit.answer(`${hit.n}`, { 'cache-control': 'max-age=600' })

@@ -8,15 +8,22 @@ interface Job {
   next: number
   serve: Delivery
   onDone: (() => void) | undefined
+  /** What was put off until all waiters have their bytes. */
+  chores: Array<() => void>
 }
 
 /** Waiters answered in one turn of the event loop. */
 const SLICE = 256
 const SHORT_SLICE = 4
+/** With fewer waiters, putting chores off would gain little and delay those clients' next requests. */
+const CROWD = 1024
+/** Bounds how long a connection waits for its chore: only the last so many waiters put theirs off. */
+const MAX_CHORES = 8192
 
 export class FanOut {
   /** Jobs take turns, so a large one does not hold up a small one. */
   readonly #jobs: Job[] = []
+  #serving: Job | undefined
   #slice = SLICE
 
   /** Node accepts one connection a turn. Long turns would leave a crowd of new clients waiting for seconds. */
@@ -28,7 +35,13 @@ export class FanOut {
   run(call: Call<Delivery, Work, Waiter>, serve: Delivery, onDone?: () => void): void {
     const waiters: Waiter[] = []
     call.resolve((waiter) => waiters.push(waiter))
-    if (this.#jobs.push({ waiters, next: 0, serve, onDone }) === 1) setImmediate(this.#turn)
+    if (this.#jobs.push({ waiters, next: 0, serve, onDone, chores: [] }) === 1) setImmediate(this.#turn)
+  }
+
+  /** Does work that no client waits for: after this slice, or after the whole crowd that is being answered. */
+  whenConvenient(chore: () => void): void {
+    if (this.#serving) this.#serving.chores.push(chore)
+    else process.nextTick(chore)
   }
 
   readonly #turn = (): void => {
@@ -36,8 +49,12 @@ export class FanOut {
     this.#slice = SLICE
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
+      this.#serving = job
       for (; room > 0 && job.next < job.waiters.length; room--) serveAlone(job.waiters[job.next++] as Waiter, job.serve)
-      if (job.next < job.waiters.length) this.#jobs.push(job)
+      this.#serving = undefined
+      const putsOff = job.waiters.length > CROWD && job.waiters.length - job.next < MAX_CHORES
+      while (job.chores.length > 0 && (!putsOff || room-- > 0)) job.chores.pop()?.()
+      if (job.next < job.waiters.length || job.chores.length > 0) this.#jobs.push(job)
       else job.onDone?.()
       this.#jobs.shift()
     }

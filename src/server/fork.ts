@@ -8,9 +8,10 @@ import { isGraphqlQuery } from '../policy/graphql.js'
 import type { Request } from '../policy/request.js'
 import { Bypass, type Passage } from './bypass.js'
 import type { Connection } from './connection.js'
+import { Http1Responder } from './http1-responder.js'
 import type { Arrival, Intake, RawRequest } from './intake.js'
 import { readKeyedBody } from './keyed-body.js'
-import { Http1Responder, type Responder } from './responder.js'
+import type { Responder } from './responder.js'
 import { openTunnel, responseOn } from './tunnel.js'
 
 export class Fork {
@@ -45,7 +46,7 @@ export class Fork {
   }
 
   takeUpgrade(raw: IncomingMessage, socket: Socket, connection: Connection): void {
-    const client = new Http1Responder(responseOn(socket, raw), connection)
+    const client = new Http1Responder(responseOn(socket, raw), connection, this.#flights.fanOut)
     const arrival = this.#admit(raw, client, connection)
     if (!arrival) return
     const { route, request } = arrival

@@ -4,14 +4,16 @@ import type { Http2ServerResponse } from 'node:http2'
 import type { Socket } from 'node:net'
 import { readIdentity } from '../config/pem.js'
 import type { Settings } from '../config/schema.js'
+import type { FanOut } from '../flight/fan-out.js'
 import type { Flights } from '../flight/flights.js'
 import type { Failure } from '../policy/failure.js'
 import type { Log } from '../telemetry/log.js'
 import { Fork } from './fork.js'
+import { Http1Responder } from './http1-responder.js'
+import { Http2Responder } from './http2-responder.js'
 import type { Intake, RawRequest } from './intake.js'
 import { Listener, listen } from './listener.js'
 import { PassThrough } from './pass-through.js'
-import { Http1Responder, Http2Responder } from './responder.js'
 
 export interface ServerParts {
   intake: Intake
@@ -25,12 +27,14 @@ export class Server {
   readonly #settings: Settings
   readonly #listener: Listener
   readonly #fork: Fork
+  readonly #fanOut: FanOut
   readonly #passThrough: PassThrough
   readonly #log: Log
 
   constructor(settings: Settings, { intake, flights, log, onRefusal }: ServerParts) {
     this.#settings = settings
     this.#log = log
+    this.#fanOut = flights.fanOut
     this.#fork = new Fork(intake, flights, onRefusal)
     this.#passThrough = new PassThrough(flights, log)
     this.#listener = new Listener({ identity: readIdentity(settings), trustProxy: settings.trustProxy, onRefusal })
@@ -66,7 +70,7 @@ export class Server {
     if (!connection) return void response.destroy()
     const client = connection.session
       ? new Http2Responder(response as Http2ServerResponse, connection)
-      : new Http1Responder(response as ServerResponse, connection)
+      : new Http1Responder(response as ServerResponse, connection, this.#fanOut)
     try {
       this.#fork.take(raw, client, connection, (passage) => this.#passThrough.send(passage, response))
     } catch (error) {

@@ -1,0 +1,91 @@
+import type { ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import type { OutgoingHead } from '../flight/client.js'
+import type { FanOut } from '../flight/fan-out.js'
+import type { Failure } from '../policy/failure.js'
+import type { Fields } from '../policy/fields.js'
+import type { Connection } from './connection.js'
+import { Responder } from './responder.js'
+import { serialize } from './wire.js'
+
+const EMPTY = Buffer.alloc(0)
+
+export class Http1Responder extends Responder<ServerResponse> {
+  readonly #fanOut: FanOut
+
+  constructor(response: ServerResponse, connection: Connection, fanOut: FanOut) {
+    super(response, connection)
+    this.#fanOut = fanOut
+    response.on('close', this.close)
+    if (response.socket) return
+    connection.pipelined ??= new Set()
+    connection.pipelined.add(this.close)
+  }
+
+  send(head: OutgoingHead, body: Buffer): void {
+    const { response, connection } = this
+    const { socket, req } = response
+    const isOrdinary =
+      response.shouldKeepAlive && req.httpVersionMinor === 1 && req.method !== 'HEAD' && !connection.isDraining
+    if (socket && isOrdinary && head.headers.at(-2) === 'content-length') return this.#sendPrepared(socket, head, body)
+    this.#writeHead(head)
+    response.write(body)
+    this.end(undefined)
+  }
+
+  /**
+   * `writeHead` would check and serialize the same headers again for every waiter. Here they all write the same
+   * bytes, and `finish` tells Node's server what it would have learnt from `end`: the socket is free for the next.
+   */
+  #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): void {
+    head.wire ??= serialize(head, body)
+    const [first, second] = head.wire as [Buffer, Buffer?]
+    const finish = (error?: Error | null): void => {
+      if (!error && !this.isClosed) this.response.emit('finish')
+    }
+    this.hasBegun = true
+    this.connection.isMidResponse = true
+    if (second) {
+      socket.cork()
+      socket.write(first)
+      socket.write(second)
+      socket.uncork()
+    } else socket.write(first)
+    if (socket.writableLength === 0) return this.#fanOut.whenConvenient(finish)
+    socket.write(EMPTY, finish)
+    this.expectProgress()
+  }
+
+  open(head: OutgoingHead): void {
+    this.#writeHead(head)
+    this.watchDrain()
+    // `flushHeaders` would write non-ASCII header bytes as UTF-8.
+    this.response.write(EMPTY)
+  }
+
+  end(trailers: Fields | undefined): void {
+    if (trailers)
+      this.response.addTrailers(trailers.names.map((name, i): [string, string] => [name, trailers.valueAt(i)]))
+    this.response.end()
+    if (!this.response.writableFinished) this.expectProgress()
+  }
+
+  cut(): void {
+    const { socket, req } = this.response
+    // To an HTTP/1.0 client an orderly close is the end of the body.
+    if (req.httpVersion === '1.0' && socket && this.connection.peer.protocol === 'http') socket.resetAndDestroy()
+    else this.response.destroy()
+  }
+
+  override fail(failure: Failure, cacheStatus?: string): void {
+    // After a faulty request there is no telling where the next one starts.
+    if (failure.error === 'http_request_error') this.response.shouldKeepAlive = false
+    super.fail(failure, cacheStatus)
+  }
+
+  #writeHead({ status, phrase, headers }: OutgoingHead): void {
+    if (this.connection.isDraining && this.connection.active === 1) this.response.shouldKeepAlive = false
+    this.response.writeHead(status, phrase, headers)
+    this.connection.isMidResponse = true
+  }
+}

@@ -1,0 +1,64 @@
+import type { Http2ServerResponse } from 'node:http2'
+import type { OutgoingHead } from '../flight/client.js'
+import type { Fields } from '../policy/fields.js'
+import type { Connection } from './connection.js'
+import { Responder } from './responder.js'
+
+export class Http2Responder extends Responder<Http2ServerResponse> {
+  constructor(response: Http2ServerResponse, connection: Connection) {
+    super(response, connection)
+    // The response's own `close` does not come for a HEAD, and comes after a reset upload has seemed to end.
+    response.stream.on('aborted', this.close).on('close', this.close)
+  }
+
+  send(head: OutgoingHead, body: Buffer): void {
+    if (!this.#writeHead(head)) return
+    this.response.end(body)
+    this.expectProgress()
+  }
+
+  open(head: OutgoingHead): void {
+    this.#writeHead(head)
+    this.watchDrain()
+  }
+
+  override write(chunk: Buffer): boolean {
+    return !this.#isGone && super.write(chunk)
+  }
+
+  end(trailers: Fields | undefined): void {
+    if (this.#isGone) return
+    if (trailers) this.response.addTrailers(joined(trailers.list))
+    this.response.end()
+    this.expectProgress()
+  }
+
+  cut(): void {
+    // With an error, the stream is reset with INTERNAL_ERROR instead of NO_ERROR.
+    this.response.stream.destroy(new Error('response cut short'))
+  }
+
+  get #isGone(): boolean {
+    return this.response.stream.closed || this.response.stream.destroyed
+  }
+
+  #writeHead({ status, headers }: OutgoingHead): boolean {
+    if (this.#isGone) return false
+    this.response.writeHead(status, joined(headers))
+    return true
+  }
+}
+
+/** Node's HTTP/2 refuses many repeated fields, so all but Set-Cookie are joined (RFC 9110 section 5.3). */
+function joined(list: readonly string[]): Record<string, string | string[]> {
+  const headers: Record<string, string | string[]> = Object.create(null)
+  for (let i = 0; i < list.length; i += 2) {
+    const name = (list[i] as string).toLowerCase()
+    const value = list[i + 1] as string
+    const earlier = headers[name]
+    if (name === 'http2-settings') continue
+    if (earlier === undefined) headers[name] = value
+    else headers[name] = name === 'set-cookie' ? [earlier, value].flat() : `${earlier}, ${value}`
+  }
+  return headers
+}
