@@ -43,7 +43,7 @@ test("retryStatuses retries reads, passes on the last try's answer, and never re
 })
 
 test('timeout ends the flight with 504 and is not retried', async () => {
-  const { proxy, origin } = await setup({ timeout: '300ms' })
+  const { proxy, origin } = await setup({ timeout: '1s' })
   const result = await proxy.send('/r')
   expect([result.status, result.headers['proxy-status']]).toEqual([504, 'singleflight; error=http_response_timeout'])
   await (await origin.next()).aborted()
@@ -61,7 +61,7 @@ test('arrivals do not extend the timeout', async () => {
 
 test('waitTimeout ends a wait and leaves the flight to go on', async () => {
   // The refresh needs no waiter, so it shows that the flight survives them all.
-  const { proxy, origin } = await setup({ waitTimeout: '300ms', staleWhileRevalidate: '1m' })
+  const { proxy, origin } = await setup({ waitTimeout: '1s', staleWhileRevalidate: '1m' })
   const first = proxy.send('/r')
   ;(await origin.next()).answer('old')
   await first

@@ -291,7 +291,7 @@ describe.runIf(process.platform === 'linux')('workers', () => {
     const { proxy, origin } = await setup({ workers: 2, accessLog: true }, startCommand)
     const agents = [0, 1].map(() => new Agent({ keepAlive: true }))
     origin.handler = (hit) => hit.answer()
-    for (const agent of agents) await proxy.send('/warm', { agent })
+    for (const [i, agent] of agents.entries()) await proxy.send(`/warm/${i}`, { agent })
     await expect.poll(() => new Set(proxy.logged(/^request$/).map(({ pid }) => pid)).size).toBe(2)
     origin.handler = undefined
     await origin.take(2)
@@ -299,7 +299,7 @@ describe.runIf(process.platform === 'linux')('workers', () => {
     proxy.send('/r', { agent: agents[0] })
     await origin.next()
     const { all } = await proxy.gather(1, '/r', () => ({ agent: agents[1] }))
-    process.kill(proxy.logged(/^request$/)[0].pid, 'SIGKILL')
+    process.kill(proxy.logs.find(({ path }) => path === '/warm/0').pid, 'SIGKILL')
     ;(await origin.next()).answer('taken over')
     expect(texts(await all)).toEqual(['taken over'])
     await proxy.reaches('workers', 2)

@@ -44,7 +44,7 @@ test.each([
 })
 
 test('a write that times out forgets the flight', async () => {
-  const routes = [{ name: 'writes', hostname: 'write.test', timeout: '50ms' }]
+  const routes = [{ name: 'writes', hostname: 'write.test', timeout: '1s' }]
   expect(
     await isForgottenBy(
       writing('/r', () => {}, headers({ host: 'write.test' })),

@@ -37,7 +37,7 @@ test('a head that never ends gets 408', async () => {
 })
 
 test.each(['POST', 'QUERY'])('a %s whose body stalls gets 408, and does not open the breaker', async (method) => {
-  const { proxy } = await setup({ timeout: '200ms', breakerFailures: 1 })
+  const { proxy } = await setup({ timeout: '1s', breakerFailures: 1 })
   expect(await sendRaw(proxy.url, `${head('Content-Length: 9\r\n', `${method} / HTTP/1.1`)}half`)).toMatch(
     /^HTTP\/1.1 408/,
   )
