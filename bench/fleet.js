@@ -26,8 +26,8 @@ async function costs(title, origin, rounds, load) {
   ]
   const turn = async (target) => {
     const before = redis.cpuSeconds()
-    const { rate, cpuMicros, wrong } = await steady(target, origin, load)
-    const redisMicros = ((redis.cpuSeconds() - before) * 1e6) / (rate * 3)
+    const { rate, requests, cpuMicros, wrong } = await steady(target, origin, load)
+    const redisMicros = ((redis.cpuSeconds() - before) * 1e6) / requests
     return { ...(load.connections === 1 ? { latency: 1000 / rate } : { rate, cpuMicros, redisMicros }), wrong }
   }
   printTable(title, await alternate(targets, rounds, load.connections === 1 ? 'latency' : 'rate', turn))

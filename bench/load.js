@@ -33,7 +33,7 @@ export async function steady(target, origin, load) {
   if (!program.report()) throw new Error(`wrk failed: ${program.output}`)
   const { requests, seconds, p99, wrong } = program.report()
   const cpuMicros = ((target.program.cpuSeconds() - cpu) * 1e6) / requests
-  return { rate: requests / seconds, cpuMicros, p99, wrong, fetches: (await origin.fetches()) - fetches }
+  return { requests, rate: requests / seconds, cpuMicros, p99, wrong, fetches: (await origin.fetches()) - fetches }
 }
 
 /** The origin holds its answer until all have asked. The time runs from its answer to the last client's. */
