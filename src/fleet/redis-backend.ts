@@ -1,6 +1,7 @@
 // Leases as expiring keys and messages as publications, on Redis or Valkey.
 import { Redis } from 'ioredis'
 import { type Backend, type Inbox, LEASE_TIME, type Lease } from './backend.js'
+import { within } from './within.js'
 
 const FIRST_CONNECT_WAIT = 1000
 
@@ -78,12 +79,7 @@ export class RedisBackend implements Backend {
         .on('error', (error) => inbox.onLost(error))
         .on('close', () => inbox.onLost(new Error('connection closed')))
     }
-    let timer: NodeJS.Timeout | undefined
-    const timeUp = new Promise((resolve) => {
-      timer = setTimeout(resolve, FIRST_CONNECT_WAIT)
-    })
-    await Promise.race([Promise.allSettled(connections.map((connection) => connection.connect())), timeUp])
-    clearTimeout(timer)
+    await within(FIRST_CONNECT_WAIT, Promise.allSettled(connections.map((connection) => connection.connect())))
   }
 
   /** Tries a lease too: a Redis that is read-only or full takes messages but no leases. */

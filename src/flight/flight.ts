@@ -125,8 +125,9 @@ export class Flight implements Work, FetchSink, Source {
     waiter.answer(state.answer, false)
   }
 
-  forget(reason: ForgetReason): void {
-    if (this.isOpen) this.read.route.stats.forgets.add(reason)
+  /** Without a reason it is not counted: a streaming flight merely makes way for the next. */
+  forget(reason?: ForgetReason): void {
+    if (reason && this.isOpen) this.read.route.stats.forgets.add(reason)
     this.close()
     this.onDeserted()
   }

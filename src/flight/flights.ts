@@ -118,8 +118,7 @@ export class Flights implements Tower {
     } else if (lesson?.objection) this.sendBack(waiter, lesson.objection, flight)
     else if (waiter.isTooLateFor(flight.beganAfter)) {
       if (flight.phase !== 'streaming') return this.waitForNext(waiter, flight.key)
-      flight.close()
-      flight.onDeserted()
+      flight.forget()
       this.#takeOff(read, key, 'shared', waiter, from)
     } else if (flight.waiters >= maxWaiters) waiter.turnAway('rejected', FLIGHT_FULL)
     else flight.join(waiter)

@@ -48,11 +48,7 @@ export class Route implements Destination {
 
   /** Called once for each request. */
   record(request: Request, visit: Visit): void {
-    const { stats } = this
-    stats.requests.add(visit.outcome)
-    if (visit.outcome === 'rejected') stats.rejections.add(visit.reason ?? 'unknown')
-    else if (visit.outcome === 'bypass') stats.bypasses.add(visit.reason ?? 'unknown')
-    else if (visit.outcome === 'held') stats.heldAnswers.add(visit.reason ?? 'unknown')
+    this.stats.countRequest(visit.outcome, visit.reason)
     if (this.logsAccess) logAccess(this.log, this.settings.name, request, visit)
   }
 }

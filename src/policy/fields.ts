@@ -89,6 +89,7 @@ const HOP_BY_HOP = new Set([
 /** A test for the names that must not be passed on from this message. */
 export function hopByHopIn(fields: Fields): (name: string) => boolean {
   const listed = fields.tokens('connection')
+  // The list is nearly always one word. A client's long one must not cost its length for every field.
   const isListed = listed.length > 8 ? Set.prototype.has.bind(new Set(listed)) : (name: string) => listed.includes(name)
   return (name) => HOP_BY_HOP.has(name) || isListed(name)
 }

@@ -1,12 +1,11 @@
 // The proxy's port: HTTP/1.1, or TLS with HTTP/2 as well; the limits at the front door; and the drain.
-import { once } from 'node:events'
 import http from 'node:http'
 import http2 from 'node:http2'
 import https from 'node:https'
 import net, { type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TLSSocket } from 'node:tls'
-import { codeOf, messageOf, SetupError } from '../config/error.js'
+import { codeOf } from '../config/error.js'
 import type { Identity } from '../config/pem.js'
 import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/failure.js'
 import { MAX_FIELDS } from '../policy/request.js'
@@ -175,23 +174,4 @@ export class Listener {
     // Closing over unread bytes sends a reset, which could destroy the answer before the client reads it.
     setTimeout(() => socket.destroy(), LINGER).unref()
   }
-}
-
-const LISTEN_FAULTS: Record<string, string> = {
-  EADDRINUSE: 'the port is in use',
-  EACCES: 'permission is denied',
-  EADDRNOTAVAIL: 'this machine has no such address',
-  ENOTFOUND: 'the name does not resolve',
-}
-
-/** Tells the port. `settings` names the settings to change if this fails. */
-export async function listen(server: net.Server, host: string, port: number, settings: string): Promise<number> {
-  try {
-    // The backlog is for bursts. The kernel lowers it to net.core.somaxconn.
-    await once(server.listen({ host, port, backlog: 65_535 }), 'listening')
-  } catch (error) {
-    const cause = LISTEN_FAULTS[codeOf(error) ?? ''] ?? messageOf(error)
-    throw new SetupError(`${settings}: cannot listen on ${host}:${port}: ${cause}.`)
-  }
-  return (server.address() as net.AddressInfo).port
 }

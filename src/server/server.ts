@@ -12,7 +12,8 @@ import { Fork } from './fork.js'
 import { Http1Responder } from './http1-responder.js'
 import { Http2Responder } from './http2-responder.js'
 import type { Intake, RawRequest } from './intake.js'
-import { Listener, listen } from './listener.js'
+import { listen } from './listen.js'
+import { Listener } from './listener.js'
 import { PassThrough } from './pass-through.js'
 
 export interface ServerParts {

@@ -126,9 +126,7 @@ class Engine implements Core {
   }
 
   #recordRefusal({ status, error }: Failure): void {
-    const stats = this.#statsOf(DEFAULT_ROUTE)
-    stats.requests.add('rejected')
-    stats.rejections.add(error)
+    this.#statsOf(DEFAULT_ROUTE).countRequest('rejected', error)
     if (this.#accessLog)
       logAccess(this.#log, DEFAULT_ROUTE, undefined, { outcome: 'rejected', status, reason: error, waitMs: 0 })
   }

@@ -9,7 +9,7 @@ import { metric, renderMetrics } from '../admin/metrics.js'
 import { messageOf } from '../config/error.js'
 import { allRoutes, processSettings, type Settings } from '../config/schema.js'
 import { warningsAbout } from '../policy/warnings.js'
-import { listen } from '../server/listener.js'
+import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
 import type { Core } from './core.js'
 

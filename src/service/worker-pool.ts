@@ -9,6 +9,7 @@ import { messageOf, SetupError } from '../config/error.js'
 import { processSettings, type Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
 import { Hub } from '../fleet/primary-backend.js'
+import { within } from '../fleet/within.js'
 import type { ForgetTarget } from '../flight/flights.js'
 import type { Log } from '../telemetry/log.js'
 import type { Core } from './core.js'
@@ -181,12 +182,4 @@ export class WorkerPool implements Core {
 function withRoutesOf(source: Settings, base: Settings): Settings {
   const kept = Object.keys(processSettings).map((key) => [key, base[key as keyof Settings]])
   return { ...source, ...Object.fromEntries(kept) }
-}
-
-/** Undefined once the time is up. */
-function within<T>(milliseconds: number, promise: Promise<T>): Promise<T | undefined> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => resolve(undefined), milliseconds)
-    promise.then(resolve, reject).finally(() => clearTimeout(timer))
-  })
 }

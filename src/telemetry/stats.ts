@@ -59,4 +59,11 @@ export class RouteStats {
   readonly upstreamSeconds = new Histogram(SECONDS)
   readonly waitSeconds = new Histogram(SECONDS)
   readonly flightSize = new Histogram(SIZES)
+
+  countRequest(outcome: Outcome, reason = 'unknown'): void {
+    this.requests.add(outcome)
+    if (outcome === 'rejected') this.rejections.add(reason)
+    else if (outcome === 'bypass') this.bypasses.add(reason)
+    else if (outcome === 'held') this.heldAnswers.add(reason)
+  }
 }
