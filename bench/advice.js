@@ -18,7 +18,7 @@ function samplerShare({ nodes }) {
     )
   }
   const busy = hits(nodes[0], () => true) - hits(nodes[0], ({ functionName }) => functionName === '(idle)')
-  return (100 * hits(nodes[0], ({ url }) => url.endsWith('/admin/sampler.js'))) / busy
+  return (100 * hits(nodes[0], ({ url }) => url.endsWith('/advice/sampler.js'))) / busy
 }
 
 export async function advice() {

@@ -2,11 +2,11 @@ import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { accepts, connect } from './support/client.js'
-import { CLEAN_ENVIRONMENT, COMMAND } from './support/command.js'
+import { runCommand } from './support/command.js'
 import { headers, setup, startCommand, startOrigin, texts, times } from './support/setup.js'
-import { folderWith, run } from './support/tools.js'
+import { folderWith } from './support/tools.js'
 
-const cli = (...args) => run(process.execPath, [COMMAND, ...args], { cwd: folderWith(), env: CLEAN_ENVIRONMENT })
+const cli = (...args) => runCommand(args, { cwd: folderWith() })
 
 test('--help, --version and check print and exit', async () => {
   expect((await cli('--help')).stdout).toMatch(/--max-waiters <n>.*Default:\s+50000/s)

@@ -2,19 +2,17 @@ import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { resolveOptions } from '../src/config/resolve.ts'
 import { allRoutes } from '../src/config/schema.ts'
-import { KeyRules } from '../src/policy/key.ts'
+import { Route } from '../src/flight/route.ts'
 import { pathOf } from '../src/policy/path.ts'
-import { parseRequestHead } from '../src/policy/request.ts'
+import { RequestHead } from '../src/policy/request-head.ts'
 
 function keyer(options = {}, isTrusted = true) {
-  const rules = new KeyRules(allRoutes(resolveOptions({ upstream: 'localhost:1', ...options }))[0])
+  const route = new Route(allRoutes(resolveOptions({ upstream: 'localhost:1', ...options }))[0], { processId: 'id' })
+  const peer = { address: '127.0.0.1', protocol: 'http', isTrusted }
   return ({ method = 'GET', target = '/', host = 'a', fields = [], body }) => {
-    const message = { rawHeaders: ['Host', host, ...fields.flat()], httpVersion: '1.1', hasOpenStream: false }
-    const head = parseRequestHead(message, { address: '127.0.0.1', protocol: 'http', isTrusted }, 'id')
-    return rules.keyOf(
-      { method, target, path: pathOf(target), head, body: body ? Buffer.from(body) : undefined },
-      rules.sort(head),
-    )
+    const message = { rawHeaders: ['Host', host, ...fields.flat()], host, httpVersion: '1.1', peer }
+    const head = RequestHead.parse(message, route.headers)
+    return route.readOf({ method, target, path: pathOf(target), head, body: body ? Buffer.from(body) : undefined }).key
   }
 }
 const splitsOn = (key, name, a = 'one', b = 'two') => key({ fields: [[name, a]] }) !== key({ fields: [[name, b]] })

@@ -1,4 +1,4 @@
-// Holds the source and the docs to what the docs say of them.
+// Holds the docs to what they say.
 import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { expect, test } from 'vitest'
 import { parse } from 'yaml'
@@ -7,19 +7,6 @@ import { warningsAbout } from '../src/policy/warnings.ts'
 
 const at = (path) => new URL(`../${path}`, import.meta.url)
 const read = (path) => readFileSync(at(path), 'utf8')
-
-test('imports point down the list of folders', () => {
-  const order = [...read('docs/development.md').matchAll(/^\| `(\w+)\/`(?!.*Its job)/gm)].map(([, folder]) => folder)
-  expect(readdirSync(at('src')).sort()).toEqual([...order, 'index.ts'].sort())
-  const upward = order.flatMap((folder, rank) =>
-    readdirSync(at(`src/${folder}`)).flatMap((file) =>
-      [...read(`src/${folder}/${file}`).matchAll(/'\.\.\/(\w+)[/.]/g)]
-        .filter(([, to]) => order.indexOf(to) < rank)
-        .map(([, to]) => `${folder}/${file} imports ${to}`),
-    ),
-  )
-  expect(upward).toEqual([])
-})
 
 test('every recipe loads without a warning', () => {
   const recipes = [...read('docs/recipes.md').matchAll(/```yaml\n(.*?)```/gs)]

@@ -13,7 +13,7 @@ async function answering(options) {
   return t
 }
 
-// GET takes a flight, and DELETE goes through Fastify.
+// GET takes a flight, and DELETE bypasses.
 describe.each(['GET', 'DELETE'])('%s', (method) => {
   test('targets arrive as they were sent', async () => {
     const { proxy, origin } = await answering()

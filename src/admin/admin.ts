@@ -3,16 +3,16 @@ import { STATUS_CODES } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
 import { z } from 'zod'
-import type { ForgetTarget } from '../flight/flights.js'
+import type { Advice } from '../advice/advice.js'
+import type { ForgetTarget } from '../flight/flight-table.js'
 import { pathOf, resourceOf } from '../policy/path.js'
-import type { Advice } from './advice.js'
+import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { FlightRow } from './flight-rows.js'
 import { denialOf } from './guard.js'
-import { METRICS_TYPE } from './metrics.js'
 import { buildPage, type Page } from './page.js'
 
 /** What the admin listener shows and does, for one process or for all workers. */
-export interface Subject {
+export interface AdminBackend {
   isReady(): boolean
   metrics(): Promise<string>
   flights(): Promise<FlightRow[]>
@@ -30,7 +30,7 @@ const forgetRequest = z.union([
   z.strictObject({ prefix: resource }),
 ])
 
-export function createAdmin(subject: Subject, token: string | undefined): FastifyInstance {
+export function createAdmin(backend: AdminBackend, token: string | undefined): FastifyInstance {
   const app = Fastify({ bodyLimit: 64 * 1024, requestTimeout: 10_000, forceCloseConnections: true })
   let page: Page | undefined
   const sendPage = (reply: FastifyReply): FastifyReply => {
@@ -62,15 +62,15 @@ export function createAdmin(subject: Subject, token: string | undefined): Fastif
   })
 
   app.get('/healthz', () => 'ok\n')
-  app.get('/readyz', (_request, reply) => (subject.isReady() ? 'ready\n' : reply.code(503).send('not ready\n')))
-  app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await subject.metrics()))
+  app.get('/readyz', (_request, reply) => (backend.isReady() ? 'ready\n' : reply.code(503).send('not ready\n')))
+  app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await backend.metrics()))
   app.get('/', (_request, reply) => sendPage(reply))
-  app.get('/flights', async () => ({ flights: await subject.flights() }))
-  app.get('/advice', async () => ({ advice: await subject.advice() }))
+  app.get('/flights', async () => ({ flights: await backend.flights() }))
+  app.get('/advice', async () => ({ advice: await backend.advice() }))
   app.post('/forget', async (request, reply) => {
     const target = forgetRequest.safeParse(request.body)
     if (!target.success) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
-    return { forgotten: await subject.forget(target.data) }
+    return { forgotten: await backend.forget(target.data) }
   })
   return app
 }

@@ -20,13 +20,13 @@ function largest<Row extends { waiters: number }>(rows: Iterable<Row>): Row[] {
 
 export function rowsOf(flights: Iterable<Flight>): IdentifiedRow[] {
   const now = performance.now()
-  return largest(flights).map(({ read, crew, flightId, waiters, tookOffAt }) => ({
-    id: crew?.provenance?.flightId ?? flightId,
+  return largest(flights).map(({ read, flightId, waiters, startedAt }) => ({
+    id: flightId,
     route: read.route.settings.name,
     method: read.request.method,
     path: showPath(read.request.path),
     waiters,
-    ageMs: Math.round(now - tookOffAt),
+    ageMs: Math.round(now - startedAt),
   }))
 }
 

@@ -1,5 +1,5 @@
 // The `advice` command: a running proxy's /advice, for people.
-import type { Advice } from '../admin/advice.js'
+import type { Advice } from '../advice/advice.js'
 import { SetupError } from '../config/error.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import { urlOf } from '../service/service.js'

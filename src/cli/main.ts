@@ -46,6 +46,6 @@ try {
   await main()
 } catch (error) {
   if (!(error instanceof SetupError)) throw error
-  console.error(`singleflight-proxy: ${error.message}`)
-  process.exitCode = 1
+  // A plugin that failed may have left timers or sockets behind.
+  process.stderr.write(`singleflight-proxy: ${error.message}\n`, () => process.exit(1))
 }

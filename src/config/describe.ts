@@ -52,5 +52,9 @@ export function jsonSchema(): object {
     ...shapeOf(topLevelSettings),
     routes: z.array(route).optional().describe(ROUTES_HELP),
   })
-  return z.toJSONSchema(file.meta({ title: 'singleflight-proxy settings' }), { io: 'input', target: 'draft-7' })
+  return z.toJSONSchema(file.meta({ title: 'singleflight-proxy settings' }), {
+    io: 'input',
+    target: 'draft-7',
+    unrepresentable: 'any',
+  })
 }

@@ -84,6 +84,9 @@ function quantity(kind: {
   }
 }
 
+/** Node's timers overflow a little above this. */
+export const MAX_DURATION = 24 * 86_400_000
+
 /** In milliseconds. A bare number is refused: it could mean seconds as well. */
 export function duration(min: 0 | 1): Kind<Scalar, number> {
   return quantity({
@@ -97,8 +100,7 @@ export function duration(min: 0 | 1): Kind<Scalar, number> {
       ['ms', 1],
     ],
     min,
-    // Node's timers overflow a little above this.
-    max: 24 * 86_400_000,
+    max: MAX_DURATION,
     bare: /^0$/,
   })
 }
@@ -209,3 +211,20 @@ export const pathPrefix: Kind<Scalar, string> = textual(
     return isPlain ? prefix || '/' : undefined
   },
 )
+
+/** A Fastify plugin, in either of its styles. Fastify's own types would make every typed user load them. */
+export type PluginFunction = (app: never, options: never, done: never) => unknown
+type PluginSource = string | PluginFunction
+
+/** Only a program can give functions. To the JSON Schema these are paths. */
+export const pluginList: Kind<Scalar | readonly PluginSource[], PluginSource[]> = {
+  ...listOf(filePath),
+  input: z.union([
+    z.string(),
+    z.array(z.union([z.string(), z.custom<PluginFunction>((value) => typeof value === 'function')])),
+  ]),
+  parse: (value) =>
+    [value]
+      .flat()
+      .flatMap((item): PluginSource[] => (typeof item === 'function' ? [item] : (listOf(filePath).parse(item) ?? []))),
+}

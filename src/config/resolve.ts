@@ -86,7 +86,10 @@ function parseValue(setting: Setting, value: unknown, layer: Layer, key: string)
     const got = setting.secret ? '' : `, but got ${JSON.stringify(value).slice(0, 200)}`
     throw new SetupError(`${layer.sourceOf(key)}: expected ${setting.kind.expected}${got}.`)
   }
-  return setting.isFile ? resolvePath(layer.directory ?? '.', String(parsed)) : parsed
+  if (!setting.isFile) return parsed
+  const absolute = (path: unknown): unknown =>
+    typeof path === 'string' ? resolvePath(layer.directory ?? '.', path) : path
+  return Array.isArray(parsed) ? parsed.map(absolute) : absolute(parsed)
 }
 
 function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {

@@ -77,6 +77,14 @@ export const processSettings = {
     'singleflight',
     'Prefix of Redis keys and channels. Give each service its own.',
   ),
+  plugins: {
+    ...setting(
+      kinds.pluginList,
+      [],
+      'Modules that export Fastify plugins. Their hooks run for each client, before any fetch.',
+    ),
+    isFile: true,
+  },
 }
 
 export const policySettings = {

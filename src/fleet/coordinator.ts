@@ -1,40 +1,60 @@
 // What flights ask when there is more than one process: fetch here, or wait for another's result?
 import { digest } from '../policy/digest.js'
 import type { Log } from '../telemetry/log.js'
+import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
-import { type FlightMessage, Link, type LinkListener } from './link.js'
+import { FlightLock, type LockEvent } from './flight-lock.js'
+import { Link, type LinkEvent } from './link.js'
 import type { Forget } from './messages.js'
-import { Ticket, type TicketHolder, type TicketOffice } from './ticket.js'
 
 const TICK = 50
 
-export class Coordinator implements LinkListener, TicketOffice {
+export class Coordinator {
   /** In order of preference: leases go through the first that is up, and forgets through all. */
   readonly links: readonly Link[]
   /** Applies a forget that came from another process. */
   onForget: (forget: Forget) => void = () => {}
-  readonly #tickets = new Map<string, Ticket>()
+  readonly #locks = new Map<string, FlightLock>()
   #ticker: NodeJS.Timeout | undefined
 
   constructor(backends: readonly Backend[], processId: string, log: Log) {
-    this.links = backends.map((backend) => new Link(backend, processId, this, log))
+    this.links = backends.map(
+      (backend) => new Link(backend, processId, (link, event) => this.#onEvent(link, event), log),
+    )
+  }
+
+  get isUp(): boolean {
+    return this.links.some((link) => link.isUp)
+  }
+
+  get health(): LinkHealth[] {
+    return this.links.map(({ backend, isUp, errors }) => ({ backend: backend.name, isUp, errors }))
   }
 
   async open(): Promise<void> {
     await Promise.all(this.links.map((link) => link.open()))
   }
 
-  close(): void {
+  /** What has been sent is delivered first. */
+  async close(): Promise<void> {
+    await Promise.all(this.links.map((link) => link.sync()))
     clearInterval(this.#ticker)
     for (const link of this.links) link.close()
   }
 
-  /** The caller keeps the ticket and then calls its `claim`. The back end sees the key's digest only. */
-  issue(flight: string, key: string, maxAge: number, holder: TicketHolder): Ticket {
-    const ticket = new Ticket(flight, digest(key), maxAge, holder, this)
-    this.#tickets.set(flight, ticket)
+  /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
+  lock(flight: string, key: string, maxAge: number | undefined, onEvent: (event: LockEvent) => void): FlightLock {
+    const lock = new FlightLock({
+      flight,
+      key: digest(key),
+      maxAge: maxAge ?? Number.POSITIVE_INFINITY,
+      links: this.links,
+      onEvent,
+      onDone: () => this.#locks.delete(flight),
+    })
+    this.#locks.set(flight, lock)
     this.#ticker ??= setInterval(() => this.#tick(), TICK).unref()
-    return ticket
+    return lock
   }
 
   /** Resolves when no other process will answer a new request from what was forgotten. It never rejects. */
@@ -49,35 +69,29 @@ export class Coordinator implements LinkListener, TicketOffice {
     return waiting
   }
 
-  link(): Link | undefined {
-    return this.links.find((link) => link.isUp)
-  }
-
-  remove(ticket: Ticket): void {
-    this.#tickets.delete(ticket.flight)
-  }
-
-  onFlightMessage(link: Link, message: FlightMessage, body: Buffer): void {
+  #onEvent(link: Link, event: LinkEvent): void {
+    if (event.type === 'forget') return this.onForget(event.forget)
+    if (event.type === 'doubt') {
+      for (const lock of [...this.#locks.values()]) lock.onDoubt(link, event.cause)
+      return
+    }
+    const { message, body } = event
     if (message.type !== 'wait') {
-      for (const flight of [message.to].flat()) this.#tickets.get(flight)?.receive(message, body)
-    } else if (!this.#tickets.get(message.to)?.admit(link, message.from)) {
+      for (const flight of [message.to].flat()) this.#locks.get(flight)?.receive(message, body)
+    } else if (!this.#locks.get(message.to)?.admit(link, message.from)) {
       void link.send([message.from], { type: 'result', from: message.to, to: [message.from], result: { kind: 'gone' } })
     }
   }
 
-  onDoubt(link: Link, cause: 'down' | 'unreadable'): void {
-    for (const ticket of [...this.#tickets.values()]) ticket.onDoubt(link, cause)
-  }
-
   #tick(): void {
-    if (this.#tickets.size === 0) {
+    if (this.#locks.size === 0) {
       clearInterval(this.#ticker)
       this.#ticker = undefined
       return
     }
     // Followers send nothing while they wait, so only a ping shows that the back end has frozen.
-    void this.link()?.sync()
+    void this.links.find((link) => link.isUp)?.sync()
     const now = performance.now()
-    for (const ticket of this.#tickets.values()) ticket.tick(now)
+    for (const lock of this.#locks.values()) lock.tick(now)
   }
 }

@@ -1,7 +1,7 @@
 // This process's connection to one back end: its health, and the two halves of read-after-write.
 //
 // A writer waits until every process has confirmed its forget, or for CONFIRM_WAIT. A reader trusts what its process
-// has in the air or on hold only if a ping, sent less than TRUST_TIME before the read arrived, has come back behind
+// has in flight or on hold only if a ping, sent less than TRUST_TIME before the read arrived, has come back behind
 // all earlier messages. As TRUST_TIME < CONFIRM_WAIT, a process that was frozen while a write finished finds that out
 // before it answers anyone.
 import { messageOf } from '../config/error.js'
@@ -15,17 +15,18 @@ const RECOVERY_INTERVAL = 250
 
 export type FlightMessage = Extract<Message, { to: unknown }>
 
-export interface LinkListener {
-  onFlightMessage(link: Link, message: FlightMessage, body: Buffer): void
-  onForget(forget: Forget): void
+export type LinkEvent =
+  | { type: 'message'; message: FlightMessage; body: Buffer }
+  | { type: 'forget'; forget: Forget }
   /** Results that were on their way over this link cannot be counted on. */
-  onDoubt(link: Link, cause: 'down' | 'unreadable'): void
-}
+  | { type: 'doubt'; cause: 'down' | 'unreadable' }
+
+type Listener = (link: Link, event: LinkEvent) => void
 
 export class Link {
   readonly backend: Backend
   readonly #processId: string
-  readonly #listener: LinkListener
+  readonly #listener: Listener
   readonly #log: Log
   /** By serial: what to do when a ping or a confirmation comes in. */
   readonly #expected = new Map<number, () => void>()
@@ -37,7 +38,7 @@ export class Link {
   #recovery: NodeJS.Timeout | undefined
   errors = 0
 
-  constructor(backend: Backend, processId: string, listener: LinkListener, log: Log) {
+  constructor(backend: Backend, processId: string, listener: Listener, log: Log) {
     this.backend = backend
     this.#processId = processId
     this.#listener = listener
@@ -133,14 +134,14 @@ export class Link {
     if (!message) {
       // It could have been a forget or a result. Assume both.
       this.errors++
-      this.#listener.onForget(FORGET_ALL)
-      return this.#listener.onDoubt(this, 'unreadable')
+      this.#listener(this, { type: 'forget', forget: FORGET_ALL })
+      return this.#listener(this, { type: 'doubt', cause: 'unreadable' })
     }
     const { content, body } = message
-    if ('to' in content) this.#listener.onFlightMessage(this, content, body)
+    if ('to' in content) this.#listener(this, { type: 'message', message: content, body })
     else if (content.type !== 'forget') this.#expected.get(content.serial)?.()
     else if (content.from !== this.#processId) {
-      this.#listener.onForget(content.forget)
+      this.#listener(this, { type: 'forget', forget: content.forget })
       void this.guard(this.backend.send([content.from], encode({ type: 'ack', serial: content.serial })))
     }
   }
@@ -150,7 +151,7 @@ export class Link {
     this.#state = 'down'
     this.errors++
     this.#log.warn({ cause: messageOf(error) }, 'coordinator unreachable; coalescing without it until it recovers')
-    this.#listener.onDoubt(this, 'down')
+    this.#listener(this, { type: 'doubt', cause: 'down' })
     this.#recoverLater()
   }
 
@@ -170,7 +171,7 @@ export class Link {
     if (!wasDown) return
     this.#log.info('coordinator recovered')
     // Writes went unheard in both directions.
-    this.#listener.onForget(FORGET_ALL)
+    this.#listener(this, { type: 'forget', forget: FORGET_ALL })
     if (this.#owesForget) {
       this.#owesForget = false
       void this.announce(FORGET_ALL)

@@ -7,7 +7,7 @@ const TOPIC = 'fleet'
 const MAX_UNREAD = 64 * 2 ** 20
 const MESSAGE_OVERHEAD = 1024
 
-interface HubMethods {
+interface BrokerMethods {
   subscribe(processId: string): void
   claim(key: string, holder: string, replacing: string): Lease
   release(key: string, holder: string): void
@@ -20,7 +20,7 @@ interface WorkerMethods {
 }
 
 /** The primary's side. */
-export class Hub {
+export class PrimaryBroker {
   /** These need no expiry: a lease goes with its worker, and followers replace one whose holder is silent. */
   readonly #leases = new Map<string, { holder: string; since: number; port: Port }>()
   readonly #inboxes = new Map<string, (message: Buffer) => void>()
@@ -39,7 +39,7 @@ export class Hub {
       this.#inboxes.delete(processId)
       channel.notify('overflowed')
     }
-    const methods: HubMethods = {
+    const methods: BrokerMethods = {
       subscribe: (id) => {
         processId = id
         this.#inboxes.set(id, deliver)
@@ -73,7 +73,7 @@ export class PrimaryBackend implements Backend {
   readonly name = 'primary'
   /** Longer than for Redis: the primary competes with its workers for the same CPUs. */
   readonly patience = 1000
-  readonly #channel: Channel<HubMethods>
+  readonly #channel: Channel<BrokerMethods>
   readonly #processId: string
   #inbox: Inbox | undefined
 
@@ -82,7 +82,7 @@ export class PrimaryBackend implements Backend {
       deliver: (message) => this.#inbox?.onMessage(message),
       overflowed: () => this.#inbox?.onLost(new Error('too many unread messages')),
     }
-    this.#channel = new Channel<HubMethods>(port, TOPIC, methods)
+    this.#channel = new Channel<BrokerMethods>(port, TOPIC, methods)
     this.#processId = processId
   }
 

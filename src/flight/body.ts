@@ -6,14 +6,14 @@
 // - A reader gets `end` only after the whole body, and `cut` in every other case.
 import type { Fields } from '../policy/fields.js'
 import type { Client, ClientWatcher } from './client.js'
-import { costOf, type Meter } from './memory.js'
+import { costOf, type MemoryAccount } from './memory.js'
 import type { Route } from './route.js'
 
-export interface Source {
+export interface BodySource {
   pause(): void
   resume(): void
   /** Nobody reads any more, and nobody is expected. */
-  onDeserted(): void
+  onNoReaders(): void
 }
 
 /** The last link is always empty: it is where the next chunk will go. */
@@ -40,8 +40,8 @@ export class Body {
   /** Set where the body is complete and fits one write. */
   whole: Buffer | undefined
   readonly #route: Route
-  readonly #meter: Meter
-  readonly #source: Source | undefined
+  readonly #account: MemoryAccount
+  readonly #source: BodySource | undefined
   #readers: Set<Reader> | undefined
   #wake: (() => void) | undefined
   #first: Link = { chunk: undefined, next: undefined, cursors: 0 }
@@ -51,14 +51,14 @@ export class Body {
   #expected = 0
   #blocked = 0
 
-  constructor(route: Route, meter: Meter, source?: Source) {
+  constructor(route: Route, account: MemoryAccount, source?: BodySource) {
     this.#route = route
-    this.#meter = meter
+    this.#account = account
     this.#source = source
   }
 
-  static of(bytes: Buffer, route: Route, meter: Meter): Body {
-    const body = new Body(route, meter)
+  static of(bytes: Buffer, route: Route, account: MemoryAccount): Body {
+    const body = new Body(route, account)
     for (let start = 0; start < bytes.length; start += PIECE) body.push(bytes.subarray(start, start + PIECE))
     body.end(undefined)
     return body
@@ -69,7 +69,7 @@ export class Body {
   }
 
   /** Those who read now, and groups of them that are expected. */
-  get audience(): number {
+  get readerCount(): number {
     return (this.#readers?.size ?? 0) + this.#expected
   }
 
@@ -86,7 +86,7 @@ export class Body {
     link.next = { chunk: undefined, next: undefined, cursors: 0 }
     this.#last = link.next
     this.size += chunk.length
-    this.#meter.charge(costOf(chunk))
+    this.#account.charge(costOf(chunk))
     if (!this.#readers) return void this.#pace()
     for (const reader of this.#readers) if (!reader.isBlocked) this.#feed(reader)
     // The pace follows the fastest reader, so only one that has company can be at fault for lagging.
@@ -206,14 +206,14 @@ export class Body {
         // Or one dead link in the old generation would keep all later ones alive until a full collection.
         link.next = undefined
       }
-      if (freed > 0) this.#meter.charge(-freed)
+      if (freed > 0) this.#account.charge(-freed)
     }
     this.#pace()
-    if (this.#state === 'growing' && this.audience === 0) this.#source?.onDeserted()
+    if (this.#state === 'growing' && this.readerCount === 0) this.#source?.onNoReaders()
   }
 
   #pace(): void {
-    const { memory } = this.#meter
+    const { memory } = this.#account
     if (this.#wake) memory.stopWaiting(this.#wake)
     if (this.#state !== 'growing') return
     const hungry = (this.#readers?.size ?? 0) - this.#blocked

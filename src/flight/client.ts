@@ -6,6 +6,8 @@ export interface OutgoingHead {
   readonly phrase: string | undefined
   /** Name, value, name, value. One list may serve many clients, so it is never changed. */
   readonly headers: string[]
+  /** Whether the last header is a Content-Length that the origin did not send. */
+  readonly hasAddedLength?: boolean
   /** The server's memory of the whole response as bytes. A head only ever goes with one body. */
   wire: Buffer[] | undefined
 }
@@ -16,9 +18,13 @@ export interface ClientWatcher {
   onDrain?(): void
 }
 
-/** Where an answer goes. The server implements it for HTTP/1.1 and HTTP/2. */
+/** Where an answer goes. The command implements it for HTTP/1.1 and HTTP/2, and the plugin for a Fastify reply. */
 export interface Client {
   watcher: ClientWatcher | undefined
+  /** Whether the exchange is over, in whatever way. */
+  readonly isClosed: boolean
+  /** Runs once, when it is. */
+  onClosed: (() => void) | undefined
   /** A whole response. */
   send(head: OutgoingHead, body: Buffer): void
   /** The start of a response that `write` and `end` complete. */
@@ -38,8 +44,9 @@ export function outgoingHead(
   fields: Fields,
   cacheStatus: string,
   length: number | undefined,
+  hasAddedLength = false,
 ): OutgoingHead {
   const headers = [...fields.list, 'cache-status', cacheStatus]
   if (length !== undefined) headers.push('content-length', String(length))
-  return { status, phrase, headers, wire: undefined }
+  return { status, phrase, headers, hasAddedLength, wire: undefined }
 }

@@ -1,7 +1,8 @@
-// Answers a call's waiters in slices, so that between them the process reads sockets and starts fetches.
+// Answers a flight's waiters in slices, so that between them the process reads sockets and starts fetches.
 // Even a lone waiter is answered at the end of the turn: writes that follow each other cost less than scattered ones.
-import type { Call, Work } from '../singleflight/call.js'
-import type { Delivery, Waiter } from './waiter.js'
+import type { Waiter } from './waiter.js'
+
+type Delivery = (waiter: Waiter) => void
 
 interface Job {
   waiters: Waiter[]
@@ -9,16 +10,16 @@ interface Job {
   serve: Delivery
   onDone: (() => void) | undefined
   /** What was put off until all waiters have their bytes. */
-  chores: Array<() => void>
+  cleanups: Array<() => void>
 }
 
 /** Waiters answered in one turn of the event loop. */
 const SLICE = 256
 const SHORT_SLICE = 4
-/** With fewer waiters, putting chores off would gain little and delay those clients' next requests. */
+/** With fewer waiters, putting cleanups off would gain little and delay those clients' next requests. */
 const CROWD = 1024
-/** Bounds how long a connection waits for its chore: only the last so many waiters put theirs off. */
-const MAX_CHORES = 8192
+/** Bounds how long a connection waits for its cleanup: only the last so many waiters put theirs off. */
+const MAX_CLEANUPS = 8192
 
 export class FanOut {
   /** Jobs take turns, so a large one does not hold up a small one. */
@@ -31,17 +32,15 @@ export class FanOut {
     this.#slice = SHORT_SLICE
   }
 
-  /** Resolves the call. A waiter that has left by its turn is passed over. */
-  run(call: Call<Delivery, Work, Waiter>, serve: Delivery, onDone?: () => void): void {
-    const waiters: Waiter[] = []
-    call.resolve((waiter) => waiters.push(waiter))
-    if (this.#jobs.push({ waiters, next: 0, serve, onDone, chores: [] }) === 1) setImmediate(this.#turn)
+  /** A waiter that has left by its turn is passed over. */
+  run(waiters: Waiter[], serve: Delivery, onDone?: () => void): void {
+    if (this.#jobs.push({ waiters, next: 0, serve, onDone, cleanups: [] }) === 1) setImmediate(this.#turn)
   }
 
   /** Does work that no client waits for: after this slice, or after the whole crowd that is being answered. */
-  whenConvenient(chore: () => void): void {
-    if (this.#serving) this.#serving.chores.push(chore)
-    else process.nextTick(chore)
+  whenConvenient(cleanup: () => void): void {
+    if (this.#serving) this.#serving.cleanups.push(cleanup)
+    else process.nextTick(cleanup)
   }
 
   readonly #turn = (): void => {
@@ -52,9 +51,9 @@ export class FanOut {
       this.#serving = job
       for (; room > 0 && job.next < job.waiters.length; room--) serveAlone(job.waiters[job.next++] as Waiter, job.serve)
       this.#serving = undefined
-      const putsOff = job.waiters.length > CROWD && job.waiters.length - job.next < MAX_CHORES
-      while (job.chores.length > 0 && (!putsOff || room-- > 0)) job.chores.pop()?.()
-      if (job.next < job.waiters.length || job.chores.length > 0) this.#jobs.push(job)
+      const putsOff = job.waiters.length > CROWD && job.waiters.length - job.next < MAX_CLEANUPS
+      while (job.cleanups.length > 0 && (!putsOff || room-- > 0)) job.cleanups.pop()?.()
+      if (job.next < job.waiters.length || job.cleanups.length > 0) this.#jobs.push(job)
       else job.onDone?.()
       this.#jobs.shift()
     }

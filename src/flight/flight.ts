@@ -1,158 +1,218 @@
 // The life of one fetch and its waiters.
 //
-//   waiting ──head──▶ buffering ──complete──────────────────────────▶ ended
-//      ▲                 │  └──slow, large or event stream──▶ streaming ──▶ ended
-//      └─────retry───────┘
+//   locking ──▶ following ──another process's result───────────────────────▶ ended
+//      │            │
+//      └──▶ fetching ◀┘ ──head──▶ buffering ──complete─────────────────────▶ ended
+//              ▲                     │  └──slow, large or live──▶ streaming ──▶ ended
+//              └───────retry─────────┘
 //
 // Invariants:
+// - Only a flight changes its state, and `#end` is the only way out.
 // - Every waiter but the leader passes `#screen` before it gets a byte.
 // - Only an open flight can be joined, is known to writes, and can be held. Closing is final.
 // - The flight owns the fetch: it goes on while anyone wants it, whoever led it.
+import type { Coordinator } from '../fleet/coordinator.js'
+import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import { type Trace, traceOf } from '../policy/request.js'
 import { endToEnd, isOutage, type ResponseHead } from '../policy/response.js'
-import { mayBeAimedAtLeader, type Objection, objectionFor, REFUSED, withoutLeaderFields } from '../policy/sharing.js'
-import type { Call, Work } from '../singleflight/call.js'
+import { mayBeAimedAtLeader, REFUSED, type Unshared, unsharedFor, withoutLeaderFields } from '../policy/sharing.js'
+import type { FetchIds } from '../telemetry/access-log.js'
 import type { ForgetReason } from '../telemetry/stats.js'
-import { Fetch, type FetchSink } from '../upstream/fetch.js'
-import { Answer } from './answer.js'
-import { Body, type Source } from './body.js'
-import { Headcount } from './headcount.js'
-import { unlikeFirst } from './leader.js'
-import { rescue } from './rescue.js'
+import { Fetch, type FetchHandler } from '../upstream/fetch.js'
+import { Body, type BodySource } from './body.js'
+import { unlikeFirst } from './choose-leader.js'
+import { ABANDONED, type Ending } from './ending.js'
+import type { FanOut } from './fan-out.js'
+import type { FlightIndex } from './flight-index.js'
+import { FlightMetrics } from './flight-metrics.js'
+import type { HeldResponses } from './held-responses.js'
+import type { NextFlights } from './next-flights.js'
+import { endingOf, resultOf } from './remote-result.js'
 import type { Resource } from './resource-index.js'
 import type { Read } from './route.js'
-import type { Crew, Tower } from './tower.js'
-import type { Delivery, Waiter } from './waiter.js'
-
-export type FlightCall = Call<Delivery, Flight, Waiter>
+import { SharedResponse } from './shared-response.js'
+import type { SharingHints } from './sharing-hints.js'
+import { type Waiter, WaitList } from './waiter.js'
 
 type State =
-  /** For the coordinator, for another process, or for the origin's head. */
-  | { name: 'waiting' }
-  | { name: 'buffering'; answer: Answer; timer: NodeJS.Timeout | undefined }
-  | { name: 'streaming'; answer: Answer }
-  | { name: 'ended' }
+  /** It asks the coordinator which process is to fetch. */
+  | { name: 'locking' }
+  | { name: 'following'; owner: string }
+  | { name: 'fetching' }
+  | { name: 'buffering'; response: SharedResponse; timer: NodeJS.Timeout | undefined }
+  | { name: 'streaming'; response: SharedResponse }
+  | { name: 'ended'; ending: Ending }
 
-export interface Plan {
+/** What all the flights of a process have in common. */
+export interface FlightContext {
+  readonly index: FlightIndex<Flight>
+  readonly next: NextFlights
+  readonly held: HeldResponses
+  readonly hints: SharingHints
+  readonly fanOut: FanOut
+  readonly coordinator: Coordinator | undefined
+  /** Finds another flight for a waiter that may not have this one's response. */
+  readonly sendBack: (waiter: Waiter, unshared: Unshared, from: Flight) => void
+  readonly onEnd: (flight: Flight, buffered: SharedResponse | undefined) => void
+}
+
+export interface FlightPlan {
   read: Read
   key: string
   resource: Resource
   /** `shared` flights can be joined. A `refresh` is one of those that needs no waiter; a `refetch` is one waiter's own. */
   kind: 'shared' | 'refresh' | 'refetch'
-  /** It follows a refusal, so its answer is shared whatever it is. */
-  isSecond: boolean
+  /** The flight of this key that `forgetAfter` has just closed. */
+  replaces: Flight | undefined
 }
 
-const WAITING: State = { name: 'waiting' }
-const ENDED: State = { name: 'ended' }
+const LOCKING: State = { name: 'locking' }
+const FETCHING: State = { name: 'fetching' }
+const NONE: readonly Flight[] = []
 /** How long after its head a response may take to complete before it streams. */
 const BUFFERING_TIME = 100
 
-export class Flight implements Work, FetchSink, Source {
+export class Flight implements FetchHandler, BodySource {
   readonly key: string
   readonly resource: Resource
-  readonly plan: Plan
-  readonly tookOffAt = performance.now()
-  /** The leader's request. */
-  read: Read
-  /** The fetch began after this. Infinite while no fetch is chosen, since any will then begin later. */
-  beganAfter = Number.POSITIVE_INFINITY
-  isOpen: boolean
-  /** Older flights of the key whose waiters this one answers if it is first. */
-  elders: Flight[] | undefined
-  /** Present where other processes take part. */
-  crew: Crew | undefined
-  call: FlightCall
-  readonly #tower: Tower
+  readonly startedAt = performance.now()
+  readonly #context: FlightContext
+  readonly #kind: FlightPlan['kind']
   readonly #fetch: Fetch
-  #id: string | undefined
-  #state = WAITING
+  readonly #waiting = new WaitList(() => this.#endIfUnwanted())
+  #state = LOCKING
+  #isOpen: boolean
+  #read: Read
   #leader: Waiter | undefined
+  #beganAfter = Number.POSITIVE_INFINITY
+  /** Older flights of the key, whose waiters this one answers if it is first. */
+  #replaced: readonly Flight[]
+  #followsRefusal = false
+  #id: string | undefined
+  /** Present where other processes take part. */
+  #lock: FlightLock | undefined
   /** Present once the fetch is made here. */
-  #headcount: Headcount | undefined
+  #metrics: FlightMetrics | undefined
 
-  constructor(tower: Tower, plan: Plan) {
-    this.#tower = tower
-    this.plan = plan
-    this.read = plan.read
-    this.key = plan.key
-    this.resource = plan.resource
-    this.isOpen = plan.kind !== 'refetch'
-    this.call = tower.openCall(this)
-    this.#fetch = new Fetch(plan.read.route, this, this.tookOffAt)
+  constructor(context: FlightContext, { read, key, resource, kind, replaces }: FlightPlan) {
+    this.key = key
+    this.resource = resource
+    this.#context = context
+    this.#kind = kind
+    this.#read = read
+    this.#isOpen = kind !== 'refetch'
+    this.#replaced = replaces ? [replaces, ...replaces.#replaced].filter((older) => older.#awaitsHead) : NONE
+    this.#fetch = new Fetch(read.route, this, this.startedAt)
   }
 
-  /** The id of the fetch, in logs and between processes. */
-  get flightId(): string {
-    this.#id ??= this.#tower.newId()
-    return this.#id
+  /** The leader's request. */
+  get read(): Read {
+    return this.#read
   }
 
-  get leaderTrace(): Trace {
-    return traceOf(this.read.request.head)
+  /** The fetch began after this. It is infinite while no fetch is chosen, since any will then begin later. */
+  get beganAfter(): number {
+    return this.#beganAfter
   }
 
   get phase(): State['name'] {
     return this.#state.name
   }
 
-  get answer(): Answer | undefined {
-    return 'answer' in this.#state ? this.#state.answer : undefined
+  get response(): SharedResponse | undefined {
+    return 'response' in this.#state ? this.#state.response : undefined
   }
 
   get waiters(): number {
-    return this.#state.name === 'streaming' ? this.#state.answer.body.audience : this.call.callers.size
+    return this.#state.name === 'streaming' ? this.#state.response.body.readerCount : this.#waiting.size
   }
 
-  /** Sends the request of whoever has waited longest. */
-  fetch(): void {
-    this.#leader = this.call.callers.values().next().value
-    this.onDeserted()
-    if (this.#state !== WAITING) return
-    this.read = this.#leader?.read ?? this.read
-    this.beganAfter = performance.now()
-    this.#headcount = new Headcount(this.read.route.stats)
-    this.#fetch.send({ request: this.read.request, isRepeatable: true })
+  /** The id of the fetch, in logs and between processes. */
+  get flightId(): string {
+    if (this.#state.name === 'following') return this.#state.owner
+    this.#id ??= this.#context.index.newId()
+    return this.#id
+  }
+
+  get leaderTrace(): Trace {
+    return traceOf(this.#read.request.head)
+  }
+
+  start(leader: Waiter | undefined): void {
+    const { index, coordinator, hints } = this.#context
+    const { route, key } = this.#read
+    index.add(this, this.#isOpen)
+    this.#followsRefusal = leader?.unshared === REFUSED
+    leader?.moveTo(this.#waiting)
+    // No other process could have a response that is known to be unshareable.
+    if (!coordinator?.isUp || !this.#isOpen || hints.about(key)?.unshared) return this.#startFetch()
+    this.#lock = coordinator.lock(this.flightId, this.key, route.settings.forgetAfter, (event) => this.#onLock(event))
+    void this.#lock.claim()
   }
 
   join(waiter: Waiter): void {
     const state = this.#state
-    if ('answer' in state && !this.#screen(waiter, state.answer)) return
-    if (state.name !== 'streaming') return waiter.moveTo(this.call)
-    this.#headcount?.add(1, false)
-    waiter.answer(state.answer, false)
+    if ('response' in state && !this.#screen(waiter, state.response)) return
+    if (state.name !== 'streaming') return waiter.moveTo(this.#waiting)
+    this.#metrics?.add(1, false)
+    waiter.answer(state.response, false)
   }
 
-  /** Without a reason it is not counted: a streaming flight merely makes way for the next. */
+  /** Closes it to newcomers. Without a reason that is not counted: a streaming flight merely makes way for the next. */
   forget(reason?: ForgetReason): void {
-    if (reason && this.isOpen) this.read.route.stats.forgets.add(reason)
-    this.close()
-    this.onDeserted()
+    if (reason && this.#isOpen) this.#read.route.stats.forgets.add(reason)
+    this.#close()
+    this.#endIfUnwanted()
   }
 
-  close(): void {
-    if (!this.isOpen) return
-    this.isOpen = false
-    this.call.forget()
-    this.crew?.onClose()
-    this.#tower.onClose(this)
+  shutDown(): void {
+    this.#end({ name: 'shutdown' })
   }
 
-  isWanted(): boolean {
-    if (this.#state.name === 'streaming' && this.waiters > 0) return true
-    return (this.isOpen && this.plan.kind === 'refresh') || this.crew?.isWanted() === true
+  onHead(head: ResponseHead): void {
+    const { route, request } = this.#read
+    const body = new Body(route, route.buffers, this)
+    this.#receive(new SharedResponse(head, route.sharing.decide(head, request), body, this))
   }
 
-  onDeserted(): void {
-    if (this.call.callers.size === 0 && !this.isWanted()) this.abort()
+  onBodyPending(): void {
+    const state = this.#state
+    if (state.name !== 'buffering') return
+    if (state.response.decision.unshared?.reason === 'event-stream') this.#stream(state.response)
+    else state.timer = setTimeout(() => this.#stream(state.response), BUFFERING_TIME)
   }
 
-  abort(): void {
-    const { answer } = this
-    this.#end(undefined)
-    answer?.body.cut()
+  onData(chunk: Buffer): void {
+    const { response } = this
+    if (!response) return
+    const { settings, buffers } = this.#read.route
+    response.body.push(chunk)
+    if (response.body.size <= settings.bufferLimit && !buffers.memory.isFull) return
+    this.forget('size')
+    if (this.#state.name === 'buffering') this.#stream(response)
+    response.body.dropReplay()
+  }
+
+  onEnd(trailers: Fields | undefined): void {
+    const { response } = this
+    if (!response) return
+    response.body.end(trailers && withoutLeaderFields(endToEnd(trailers), response.decision))
+    this.#end({ name: 'complete', response })
+  }
+
+  onFailure(failure: Failure): void {
+    this.#end({ name: 'failed', failure })
+  }
+
+  rewind(): boolean {
+    const state = this.#state
+    if (state.name !== 'buffering') return false
+    clearTimeout(state.timer)
+    this.#state = FETCHING
+    state.response.body.cut()
+    return true
   }
 
   pause(): void {
@@ -163,144 +223,182 @@ export class Flight implements Work, FetchSink, Source {
     this.#fetch.resume()
   }
 
-  onHead(head: ResponseHead): void {
-    const { route, request, sorted } = this.read
-    const terms = route.sharing.judge(head, request.head, sorted.noise)
-    this.receive(new Answer(head, terms, new Body(route, route.buffers, this), this))
+  onNoReaders(): void {
+    this.#endIfUnwanted()
   }
 
-  onBodyPending(): void {
-    const state = this.#state
-    if (state.name !== 'buffering') return
-    if (state.answer.terms.objection?.reason === 'event-stream') this.#stream(state.answer)
-    else state.timer = setTimeout(() => this.#stream(state.answer), BUFFERING_TIME)
+  get #awaitsHead(): boolean {
+    return this.#state.name !== 'ended' && !this.response
   }
 
-  /** Sends back the waiters who may not have this answer, which is this flight's own or another process's. */
-  receive(answer: Answer): void {
-    const { terms, head } = answer
-    this.#state = { name: 'buffering', answer, timer: undefined }
-    this.#tower.onAnswer(this, answer)
-    const objection = terms.objection ?? (this.#isRefusal(head) ? REFUSED : undefined)
-    if (objection) {
-      this.crew?.onObjection(objection)
-      this.close()
-    } else if (this.elders) rescue(this, this.elders, terms)
-    if (objection || terms.vary.length > 0 || (isOutage(head.status) && this.read.route.holds)) {
-      const waiters = [...this.call.callers]
-      for (const waiter of objection === REFUSED ? unlikeFirst(waiters, this.read) : waiters)
-        this.#screen(waiter, answer)
-      this.onDeserted()
+  /** Sends the request of whoever has waited longest. */
+  #startFetch(): void {
+    this.#state = FETCHING
+    if (this.#endIfUnwanted()) return
+    this.#leader = this.#waiting.first
+    this.#read = this.#leader?.read ?? this.#read
+    this.#beganAfter = performance.now()
+    this.#metrics = new FlightMetrics(this.#read.route.stats)
+    const { request } = this.#read
+    this.#fetch.send({ request, fields: request.head.fields, isRepeatable: true })
+  }
+
+  #onLock(event: LockEvent): void {
+    const { next } = this.#context
+    switch (event.type) {
+      case 'asking':
+        this.#state = LOCKING
+        this.#beganAfter = Number.POSITIVE_INFINITY
+        return next.release(this.key)
+      case 'lead':
+        this.#startFetch()
+        return next.release(this.key)
+      case 'follow':
+        this.#state = { name: 'following', owner: event.owner }
+        this.#beganAfter = event.beganAfter
+        for (const waiter of this.#waiting.all()) if (waiter.isTooLateFor(event.beganAfter)) next.add(waiter, this.key)
+        if (!this.#isOpen) next.release(this.key)
+        return void this.#endIfUnwanted()
+      case 'result': {
+        const ending = endingOf(event.result, event.body, this.#read, this.flightId)
+        if (!ending) return this.#onLock({ type: 'lead' })
+        if (ending.name === 'complete') this.#receive(ending.response)
+        return this.#end(ending)
+      }
+      case 'unwanted':
+        return void this.#endIfUnwanted()
     }
   }
 
-  onData(chunk: Buffer): void {
-    const { answer } = this
-    if (!answer) return
-    const { settings, buffers } = this.read.route
-    answer.body.push(chunk)
-    if (answer.body.size <= settings.bufferLimit && !buffers.memory.isFull) return
-    this.forget('size')
-    if (this.#state.name === 'buffering') this.#stream(answer)
-    answer.body.dropReplay()
+  /** Sends back the waiters who may not have this response, which is this flight's own or another process's. */
+  #receive(response: SharedResponse): void {
+    const { decision, head } = response
+    const read = this.#read
+    this.#state = { name: 'buffering', response, timer: undefined }
+    this.#context.hints.learn(read.key, decision)
+    this.#context.held.supersede(read, response)
+    const unshared = decision.unshared ?? (this.#isRefusal(head) ? REFUSED : undefined)
+    if (unshared) {
+      this.#lock?.finish({ kind: 'objection', reason: unshared.reason, names: [...unshared.names] })
+      this.#close()
+    } else for (const older of this.#replaced) older.#handOverTo(this, response)
+    if (!unshared && decision.vary.length === 0 && !(isOutage(head.status) && read.route.holds)) return
+    const waiters = this.#waiting.all()
+    for (const waiter of unshared === REFUSED ? unlikeFirst(waiters, read) : waiters) this.#screen(waiter, response)
+    this.#endIfUnwanted()
   }
 
-  onEnd(trailers: Fields | undefined): void {
-    const { answer } = this
-    if (!answer) return
-    answer.body.end(trailers && withoutLeaderFields(endToEnd(trailers), answer.terms))
-    this.land()
-  }
-
-  /** The body is complete. */
-  land(): void {
-    const state = this.#state
-    if (!('answer' in state)) return
-    const { answer } = state
-    if (this.isOpen) this.#tower.held.keep(this.read, this.resource, answer)
-    this.#countWaiters()
-    this.#end(answer)
-    this.#deliver(answer)
-    answer.body.dropReplay()
-  }
-
-  onFailure(failure: Failure): void {
-    const { answer } = this
-    if (!failure.isRejection) this.#countWaiters()
-    this.#end(failure)
-    answer?.body.cut()
-    this.#handOut((waiter, isLeader) => {
-      if (!this.#tower.held.serve(waiter, 'stale-if-error'))
-        waiter.fail(failure, isLeader, this.crew?.provenance ?? this)
-    })
-  }
-
-  rewind(): boolean {
-    const state = this.#state
-    if (state.name !== 'buffering') return false
-    clearTimeout(state.timer)
-    this.#state = WAITING
-    state.answer.body.cut()
-    return true
-  }
-
-  /** Tells whether the waiter may have the answer. If not, it has been seen to. */
-  #screen(waiter: Waiter, { head, terms }: Answer): boolean {
-    if (isOutage(head.status) && this.#tower.held.serve(waiter, 'stale-if-error')) return false
+  /** Tells whether the waiter may have the response. If not, it has been seen to. */
+  #screen(waiter: Waiter, { head, decision }: SharedResponse): boolean {
+    if (isOutage(head.status) && this.#context.held.serve(waiter, 'stale-if-error')) return false
     if (waiter === this.#leader) return true
-    const objection: Objection | undefined = objectionFor(waiter.read.request.head, terms, this.#isRefusal(head))
-    if (objection) this.#tower.sendBack(waiter, objection, this)
-    return !objection
+    const unshared = unsharedFor(waiter.read.request, decision, this.#isRefusal(head))
+    if (unshared) this.#context.sendBack(waiter, unshared, this)
+    return !unshared
   }
 
   /** Another process sends a refusal only if its own flight was the second. */
   #isRefusal({ status }: ResponseHead): boolean {
-    return this.#headcount !== undefined && !this.plan.isSecond && mayBeAimedAtLeader(status)
+    return this.#metrics !== undefined && !this.#followsRefusal && mayBeAimedAtLeader(status)
   }
 
-  #stream(answer: Answer): void {
+  /** Under `forgetAfter` a newer flight has answered first. Waiters that may not have its response stay here. */
+  #handOverTo(newer: Flight, { decision }: SharedResponse): void {
+    if (!this.#awaitsHead) return
+    const mayMove = (waiter: Waiter): boolean =>
+      !waiter.isTooLateFor(newer.#beganAfter) && !unsharedFor(waiter.read.request, decision, false)
+    const moving = this.#waiting.take(mayMove)
+    for (const waiter of moving) waiter.moveTo(newer.#waiting)
+    // Other processes that wait here will ask again, and find a newer flight.
+    if (this.#waiting.size === 0) this.#end({ name: 'replaced' })
+  }
+
+  #stream(response: SharedResponse): void {
     if (this.#state.name === 'buffering') clearTimeout(this.#state.timer)
-    this.#state = { name: 'streaming', answer }
-    this.crew?.onStream()
-    this.#countWaiters()
-    this.#deliver(answer)
-    if (!this.isOpen) return answer.body.dropReplay()
-    // Delivery ended the call. An empty one keeps the key for late joiners.
-    this.call = this.#tower.openCall(this)
-    this.#tower.callNext(this.key)
+    this.#state = { name: 'streaming', response }
+    this.#lock?.finish({ kind: 'alone' })
+    this.#deliver(response)
+    if (this.#isOpen) this.#context.next.release(this.key)
+    else response.body.dropReplay()
   }
 
-  #deliver(answer: Answer): void {
-    answer.body.expectReaders()
-    this.#handOut(
-      (waiter, isLeader) => waiter.answer(answer, isLeader),
-      () => answer.body.stopExpecting(),
+  #close(): void {
+    if (!this.#isOpen) return
+    this.#isOpen = false
+    this.#context.index.close(this)
+    this.#lock?.close()
+    this.#context.next.release(this.key)
+  }
+
+  /** Tells whether it is over. */
+  #endIfUnwanted(): boolean {
+    // A flight that follows another process tells the next flight when to start, even with no waiter of its own.
+    const isAwaited = this.#kind === 'refresh' || (this.phase === 'following' && this.#context.next.has(this.key))
+    if (this.waiters === 0 && !this.#lock?.followers && !(this.#isOpen && isAwaited)) this.#end(ABANDONED)
+    return this.#state.name === 'ended'
+  }
+
+  #end(ending: Ending): void {
+    const state = this.#state
+    if (state.name === 'ended') return
+    const { held, hints, index, sendBack } = this.#context
+    const read = this.#read
+    if (state.name === 'buffering') clearTimeout(state.timer)
+    this.#state = { name: 'ended', ending }
+    this.#replaced = NONE
+    this.#fetch.abort()
+    if (ending.name === 'complete' && this.#isOpen) held.store(read, this.resource, ending.response)
+    if (this.#lock) this.#sendToOtherProcesses(this.#lock, ending)
+    this.#close()
+    index.delete(this)
+    this.#context.onEnd(this, ending.name === 'complete' && state.name === 'buffering' ? ending.response : undefined)
+
+    if (ending.name === 'complete') {
+      this.#deliver(ending.response)
+      ending.response.body.dropReplay()
+    } else if ('response' in state) state.response.body.cut()
+    if (ending.name === 'failed') {
+      const ids = state.name === 'following' ? { flightId: state.owner, leaderTrace: {} } : this
+      this.#fail(ending.failure, ids)
+    } else if (ending.name === 'unshared') {
+      if (ending.unshared !== REFUSED) hints.learn(read.key, { unshared: ending.unshared, vary: [] })
+      held.drop(read)
+      for (const waiter of this.#waiting.all()) sendBack(waiter, ending.unshared, this)
+    }
+    this.#metrics?.end()
+  }
+
+  #sendToOtherProcesses(lock: FlightLock, ending: Ending): void {
+    const { followers } = lock
+    const { result, body } = resultOf(followers > 0 ? ending : ABANDONED, this.#read)
+    lock.finish(result, body)
+    if (result.kind === 'answer' || result.kind === 'failure') this.#metrics?.add(followers, false)
+  }
+
+  #deliver(response: SharedResponse): void {
+    response.body.expectReaders()
+    this.#countWaiters()
+    this.#answerAll(
+      (waiter, isLeader) => waiter.answer(response, isLeader),
+      () => response.body.stopExpecting(),
     )
   }
 
-  #handOut(serve: (waiter: Waiter, isLeader: boolean) => void, onDone?: () => void): void {
-    // A flight can outlive its leader by far, and must not keep that client's objects alive.
-    const leader = this.#leader
-    this.#leader = undefined
-    this.#tower.fanOut.run(this.call, (waiter) => serve(waiter, waiter === leader), onDone)
+  #fail(failure: Failure, ids: FetchIds): void {
+    if (!failure.isRejection) this.#countWaiters()
+    this.#answerAll((waiter, isLeader) => {
+      if (!this.#context.held.serve(waiter, 'stale-if-error')) waiter.fail(failure, isLeader, ids)
+    })
   }
 
   #countWaiters(): void {
-    const { callers } = this.call
-    this.#headcount?.add(callers.size, this.#leader !== undefined && callers.has(this.#leader))
+    this.#metrics?.add(this.#waiting.size, this.#leader !== undefined && this.#waiting.has(this.#leader))
   }
 
-  #end(result: Answer | Failure | undefined): void {
-    const state = this.#state
-    if (state === ENDED) return
-    if (state.name === 'buffering') clearTimeout(state.timer)
-    this.#state = ENDED
-    this.elders = undefined
-    this.#fetch.abort()
-    const elsewhere = this.crew?.onEnd(result) ?? 0
-    this.close()
-    this.#tower.onEnd(this, result instanceof Answer && state.name === 'buffering' ? result : undefined)
-    this.#headcount?.add(elsewhere, false)
-    this.#headcount?.end()
+  #answerAll(answer: (waiter: Waiter, isLeader: boolean) => void, onDone?: () => void): void {
+    // A flight can outlive its leader by far, and must not keep that client's objects alive.
+    const leader = this.#leader
+    this.#leader = undefined
+    this.#context.fanOut.run(this.#waiting.take(), (waiter) => answer(waiter, waiter === leader), onDone)
   }
 }

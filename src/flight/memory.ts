@@ -1,7 +1,7 @@
 import type { RouteStats } from '../telemetry/stats.js'
 
 /** The body bytes that this process keeps, over all flights, keyed requests and held responses. */
-export class Memory {
+export class MemoryBudget {
   readonly limit: number
   readonly #waiting = new Set<() => void>()
   #used = 0
@@ -33,12 +33,12 @@ export class Memory {
 }
 
 /** Charges the process's memory and one of a route's gauges together. */
-export class Meter {
-  readonly memory: Memory
+export class MemoryAccount {
+  readonly memory: MemoryBudget
   readonly #stats: RouteStats
   readonly #gauge: 'bufferedBytes' | 'heldBytes'
 
-  constructor(memory: Memory, stats: RouteStats, gauge: 'bufferedBytes' | 'heldBytes') {
+  constructor(memory: MemoryBudget, stats: RouteStats, gauge: 'bufferedBytes' | 'heldBytes') {
     this.memory = memory
     this.#stats = stats
     this.#gauge = gauge

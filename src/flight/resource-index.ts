@@ -1,6 +1,6 @@
 import { digest, shorten } from '../policy/digest.js'
 import { isWithin } from '../policy/path.js'
-import { isDueForCopy } from '../singleflight/churn.js'
+import { needsCompaction } from '../singleflight/compaction.js'
 
 /** What a path names, whatever its spelling, query or user. */
 export interface Resource {
@@ -34,8 +34,8 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
     const items = this.#items.get(item.resource.id)
     if (!items?.delete(item)) return
     if (items.size === 0) this.#items.delete(item.resource.id)
-    else if (isDueForCopy(items)) this.#items.set(item.resource.id, new Set(items))
-    if (isDueForCopy(this.#items)) this.#items = new Map(this.#items)
+    else if (needsCompaction(items)) this.#items.set(item.resource.id, new Set(items))
+    if (needsCompaction(this.#items)) this.#items = new Map(this.#items)
   }
 
   select(selection: Selection): Item[] {

@@ -1,24 +1,17 @@
-// One request from its arrival until its answer begins. It waits in at most one call at a time, and is recorded once.
-import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
+// One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
+import { Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import { cacheStatus } from '../policy/response.js'
-import type { Objection } from '../policy/sharing.js'
-import type { Caller } from '../singleflight/call.js'
-import type { Provenance } from '../telemetry/access-log.js'
+import type { Unshared } from '../policy/sharing.js'
+import { NO_NAMES, union } from '../policy/variant.js'
+import type { FetchIds } from '../telemetry/access-log.js'
 import type { Outcome } from '../telemetry/stats.js'
-import type { Answer } from './answer.js'
 import type { Client, ClientWatcher, OutgoingHead } from './client.js'
 import type { Read } from './route.js'
-
-/** What a call gives its waiters: the thing to do with each. */
-export type Delivery = (waiter: Waiter) => void
+import type { SharedResponse } from './shared-response.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
 
-interface Seat {
-  join(waiter: Waiter): void
-  leave(waiter: Waiter): void
-}
-
+export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const LEADER = cacheStatus('fwd=miss')
 const DUPLICATE = cacheStatus('fwd=miss; collapsed')
 const HELD: Record<HeldState, string> = {
@@ -26,22 +19,64 @@ const HELD: Record<HeldState, string> = {
   'stale-while-revalidate': cacheStatus('hit; detail=stale-while-revalidate'),
   'stale-if-error': cacheStatus('hit; detail=stale-if-error'),
 }
-export const NO_NAMES: readonly string[] = []
 
-export class Waiter implements Caller<Delivery>, ClientWatcher {
+/** Waiters in order of arrival. */
+export class WaitList {
+  readonly #waiters = new Set<Waiter>()
+  readonly #onEmpty: () => void
+
+  /** `onEmpty` runs when the last waiter leaves of its own accord. */
+  constructor(onEmpty: () => void) {
+    this.#onEmpty = onEmpty
+  }
+
+  get size(): number {
+    return this.#waiters.size
+  }
+
+  get first(): Waiter | undefined {
+    return this.#waiters.values().next().value
+  }
+
+  has(waiter: Waiter): boolean {
+    return this.#waiters.has(waiter)
+  }
+
+  all(): Waiter[] {
+    return [...this.#waiters]
+  }
+
+  /** Takes out all the waiters, or those that pass the test. */
+  take(test?: (waiter: Waiter) => boolean): Waiter[] {
+    const taken = test ? this.all().filter(test) : this.all()
+    if (test) for (const waiter of taken) this.#waiters.delete(waiter)
+    else this.#waiters.clear()
+    return taken
+  }
+
+  add(waiter: Waiter): void {
+    this.#waiters.add(waiter)
+  }
+
+  remove(waiter: Waiter): void {
+    if (this.#waiters.size > 0 && this.#waiters.delete(waiter) && this.#waiters.size === 0) this.#onEmpty()
+  }
+}
+
+export class Waiter implements ClientWatcher {
   readonly read: Read
   readonly arrivedAt = performance.now()
   /** It may only have a response whose fetch began after it arrived. */
   readonly needsFresh: boolean
   /** Why it was last sent back. */
-  objection: Objection | undefined
-  timesSentBack = 0
+  unshared: Unshared | undefined
   /** The headers that responses it could not have varied on. */
   vary = NO_NAMES
-  timer: NodeJS.Timeout | undefined
   isSettled = false
   readonly #client: Client
-  #seat: Seat | undefined
+  #list: WaitList | undefined
+  #timer: NodeJS.Timeout | undefined
+  #timesSentBack = 0
 
   constructor(read: Read, client: Client) {
     this.read = read
@@ -56,17 +91,23 @@ export class Waiter implements Caller<Delivery>, ClientWatcher {
   }
 
   /** Joins before it leaves, so that a flight that goes on only for this waiter's sake is not aborted in between. */
-  moveTo(seat: Seat): void {
-    const previous = this.#seat
-    if (seat === previous) return
-    seat.join(this)
-    this.#seat = seat
-    previous?.leave(this)
+  moveTo(list: WaitList): void {
+    const previous = this.#list
+    list.add(this)
+    this.#list = list
+    if (previous !== list) previous?.remove(this)
   }
 
-  resolve(delivery: Delivery): void {
-    this.#seat = undefined
-    delivery(this)
+  limitWait(milliseconds: number, onTimeout: () => void): void {
+    this.#timer = setTimeout(onTimeout, milliseconds)
+  }
+
+  /** Tells how often that has happened now. */
+  noteSentBack(unshared: Unshared): number {
+    this.read.route.stats.unshared.add(unshared.reason)
+    this.unshared = unshared
+    if (unshared.reason === 'vary') this.vary = union(this.vary, unshared.names)
+    return ++this.#timesSentBack
   }
 
   /** A bug, which must end this waiter alone. */
@@ -80,21 +121,21 @@ export class Waiter implements Caller<Delivery>, ClientWatcher {
     this.#settle('abandoned', undefined, undefined, undefined)
   }
 
-  answer(answer: Answer, isLeader: boolean): void {
+  answer(response: SharedResponse, isLeader: boolean): void {
     const status = this.#cacheStatus(isLeader)
-    const head = isLeader ? answer.headForLeader(status) : answer.headForFollower(this.read.request.head, status)
-    this.#send(head, answer, this.#outcome(isLeader), this.objection?.reason)
+    const head = isLeader ? response.headForLeader(status) : response.headForFollower(this.read.request.head, status)
+    this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
   }
 
-  answerFromHold(answer: Answer, state: HeldState, age: number): void {
-    this.#send(answer.headForFollower(this.read.request.head, HELD[state], age), answer, 'held', state)
+  answerFromHold(response: SharedResponse, state: HeldState, age: number): void {
+    this.#send(response.headForFollower(this.read.request.head, HELD[state], age), response, 'held', state)
   }
 
   /** The flight failed, for all its waiters alike. */
-  fail(failure: Failure, isLeader: boolean, provenance: Provenance): void {
+  fail(failure: Failure, isLeader: boolean, fetchIds: FetchIds): void {
     if (failure.isRejection) return this.turnAway('rejected', failure)
     this.#client.fail(failure, this.#cacheStatus(isLeader))
-    this.#settle(this.#outcome(isLeader), failure.status, failure.error, provenance)
+    this.#settle(this.#outcome(isLeader), failure.status, failure.error, fetchIds)
   }
 
   turnAway(outcome: 'rejected' | 'abandoned', failure: Failure): void {
@@ -102,40 +143,40 @@ export class Waiter implements Caller<Delivery>, ClientWatcher {
     this.#settle(outcome, failure.status, failure.error, undefined)
   }
 
-  #send(head: OutgoingHead, { body, provenance }: Answer, outcome: Outcome, reason: string | undefined): void {
+  #send(head: OutgoingHead, { body, fetchIds }: SharedResponse, outcome: Outcome, reason: string | undefined): void {
     if (body.whole) this.#client.send(head, body.whole)
     else {
       this.#client.open(head)
       body.addReader(this.#client)
     }
-    this.#settle(outcome, head.status, reason, provenance)
+    this.#settle(outcome, head.status, reason, fetchIds)
   }
 
   #outcome(isLeader: boolean): Outcome {
     if (!isLeader) return 'duplicate'
-    return this.objection ? 'refetch' : 'leader'
+    return this.unshared ? 'refetch' : 'leader'
   }
 
   #cacheStatus(isLeader: boolean): string {
     if (!isLeader) return DUPLICATE
-    return this.objection ? `${LEADER}; collapsed=?0; detail=${this.objection.reason}` : LEADER
+    return this.unshared ? `${LEADER}; collapsed=?0; detail=${this.unshared.reason}` : LEADER
   }
 
   #settle(
     outcome: Outcome,
     status: number | undefined,
     reason: string | undefined,
-    provenance: Provenance | undefined,
+    fetchIds: FetchIds | undefined,
   ): void {
     if (this.isSettled) return
     this.isSettled = true
-    if (this.timer) clearTimeout(this.timer)
+    if (this.#timer) clearTimeout(this.#timer)
     const { route, request } = this.read
     const waitMs = performance.now() - this.arrivedAt
     route.stats.waiters--
     route.stats.waitSeconds.observe(waitMs / 1000)
-    route.record(request, { outcome, status, reason, waitMs, provenance })
-    this.#seat?.leave(this)
-    this.#seat = undefined
+    route.record(request, { outcome, status, reason, waitMs, fetchIds })
+    this.#list?.remove(this)
+    this.#list = undefined
   }
 }

@@ -1,6 +1,5 @@
 // Finds the leader's noise in a response's headers, where it must not reach a follower.
-import type { Fields } from './fields.js'
-import type { Pair } from './key.js'
+import type { Fields, Pair } from './fields.js'
 import { isCircumstance, isId } from './names.js'
 
 /** A response header that a follower gets with its own value of `source`, or not at all. */

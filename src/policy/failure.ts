@@ -6,12 +6,19 @@ export class Failure {
   readonly detail: string
   /** In seconds. */
   readonly retryAfter: number | undefined
+  /** The transport's own error. It is for logs and for the app around the plugin, never for a client. */
+  readonly cause: Error | undefined
 
-  constructor(status: number, error: string, detail: string, retryAfter?: number) {
+  constructor(status: number, error: string, detail: string, retryAfter?: number, cause?: Error) {
     this.status = status
     this.error = error
     this.detail = detail
     this.retryAfter = retryAfter
+    this.cause = cause
+  }
+
+  causedBy(cause: Error): Failure {
+    return new Failure(this.status, this.error, this.detail, this.retryAfter, cause)
   }
 
   /** Whether the proxy declined the request, as opposed to the origin failing it. */

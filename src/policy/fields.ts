@@ -1,14 +1,11 @@
+export type Pair = readonly [name: string, value: string]
+
 /** Header fields in the order and spelling in which they were sent. */
 export class Fields {
   /** Name, value, name, value: the form that Node and undici take. */
-  readonly list: string[]
+  readonly list: string[] = []
   /** Each field's name in lower case. */
-  readonly names: string[]
-
-  constructor(list: string[] = [], names: string[] = []) {
-    this.list = list
-    this.names = names
-  }
+  readonly names: string[] = []
 
   static from(list: readonly string[]): Fields {
     const fields = new Fields()
@@ -19,6 +16,10 @@ export class Fields {
   add(name: string, value: string, lowerCased: string = name.toLowerCase()): void {
     this.list.push(name, value)
     this.names.push(lowerCased)
+  }
+
+  addLowerCased(name: string, value: string): void {
+    this.add(name, value, name)
   }
 
   valueAt(index: number): string {
@@ -48,11 +49,6 @@ export class Fields {
     return value === undefined ? [] : membersOf(value.toLowerCase())
   }
 
-  /** A copy with another value in the first field of this name. It shares `names`, so neither may be added to. */
-  with(name: string, value: string): Fields {
-    return new Fields(this.list.with(this.names.indexOf(name) * 2 + 1, value), this.names)
-  }
-
   filter(keep: (name: string) => boolean): Fields {
     const kept = new Fields()
     for (let i = 0; i < this.names.length; i++) {
@@ -74,7 +70,7 @@ export function membersOf(value: string): string[] {
 }
 
 // RFC 9110 section 7.6.1. Trailer goes too: it describes a framing that this hop chooses anew.
-const HOP_BY_HOP = new Set([
+export const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'connection',
   'keep-alive',
   'proxy-connection',

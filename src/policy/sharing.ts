@@ -1,11 +1,12 @@
 // Who besides the leader may have a response.
 import type { Policy } from '../config/schema.js'
 import { type Echo, findEchoes } from './echo.js'
-import type { Fields } from './fields.js'
-import { type KeyRules, type Pair, variantOf } from './key.js'
+import type { Fields, Pair } from './fields.js'
+import type { HeaderRules } from './header-rules.js'
 import { type NameTest, nameTest } from './names.js'
-import type { RequestHead } from './request.js'
+import type { Request } from './request.js'
 import type { ResponseHead } from './response.js'
+import { union, variantOf } from './variant.js'
 
 /** Why nobody but the leader may have a response. */
 const UNSHAREABLE = ['set-cookie', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
@@ -13,16 +14,16 @@ const UNSHAREABLE = ['set-cookie', 'private', 'no-store', 'vary-star', 'event-st
 export const REASONS = [...UNSHAREABLE, 'vary', 'refused'] as const
 export type Reason = (typeof REASONS)[number]
 
-export interface Objection {
+export interface Unshared {
   reason: Reason
   /** The cookies, directives or headers behind it. */
   names: readonly string[]
 }
 
 /** What a response allows, worked out once for all followers. It keeps nothing of the leader's but a digest. */
-export interface Terms {
+export interface SharingDecision {
   /** Set when nobody else may have the response. */
-  objection: Objection | undefined
+  unshared: Unshared | undefined
   /** The headers that the response varies on, as far as the key does not cover them. */
   vary: readonly string[]
   /** The leader's variant of those. */
@@ -34,28 +35,28 @@ const COOKIE_HEADERS = ['set-cookie', 'set-cookie2']
 const PERSONAL_DIRECTIVES = ['private', 'no-store'] as const
 /** A longer Vary counts as `*`, which bounds what is remembered of it. */
 export const MAX_VARY = 32
-export const REFUSED: Objection = { reason: 'refused', names: [] }
+export const REFUSED: Unshared = { reason: 'refused', names: [] }
 
 export class SharingRules {
   readonly #policy: Policy
-  readonly #keys: KeyRules
+  readonly #headers: HeaderRules
   readonly #isLeaderOnly: NameTest
 
-  constructor(policy: Policy, keys: KeyRules) {
+  constructor(policy: Policy, headers: HeaderRules) {
     this.#policy = policy
-    this.#keys = keys
+    this.#headers = headers
     this.#isLeaderOnly = nameTest(policy.leaderOnlyCookies)
   }
 
-  judge(response: ResponseHead, leader: RequestHead, leaderNoise: readonly Pair[]): Terms {
-    const objection = this.objectionTo(response)
-    if (objection) return { objection, vary: [], variant: '', echoes: [] }
-    const { echoes, varies } = findEchoes(leaderNoise, response.fields)
+  decide(response: ResponseHead, leader: Request): SharingDecision {
+    const unshared = this.whyUnshareable(response)
+    if (unshared) return { unshared, vary: [], variant: '', echoes: [] }
+    const { echoes, varies } = findEchoes(this.#noiseOf(leader), response.fields)
     const vary = union(this.varyOf(response), varies)
-    return { objection, vary, variant: variantOf(vary, leader), echoes }
+    return { unshared, vary, variant: variantOf(vary, leader), echoes }
   }
 
-  objectionTo({ fields, length, hasBody }: ResponseHead): Objection | undefined {
+  whyUnshareable({ fields, length, hasBody }: ResponseHead): Unshared | undefined {
     if (fields.names.some(setsCookie)) {
       const cookies = COOKIE_HEADERS.flatMap((name) => fields.all(name)).map(cookieNameOf)
       const names = cookies.filter((name) => !this.#isLeaderOnly(name))
@@ -82,14 +83,22 @@ export class SharingRules {
   }
 
   varyOf({ fields }: ResponseHead): string[] {
-    return fields.tokens('vary').filter((name) => !this.#keys.keysWhole(name))
+    return fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
+  }
+
+  /** What the origin sees of the leader alone. */
+  #noiseOf({ head: { fields } }: Request): Pair[] {
+    const noise: Pair[] = []
+    for (const [index, name] of fields.names.entries())
+      if (!this.#headers.of(name).keyer && name !== 'content-length') noise.push([name, fields.valueAt(index)])
+    return noise
   }
 }
 
 /** Undefined where the follower may have the response. `isRefusal` says that it may be aimed at the leader alone. */
-export function objectionFor(follower: RequestHead, terms: Terms, isRefusal: boolean): Objection | undefined {
-  if (terms.objection) return terms.objection
-  if (variantOf(terms.vary, follower) !== terms.variant) return { reason: 'vary', names: terms.vary }
+export function unsharedFor(follower: Request, decision: SharingDecision, isRefusal: boolean): Unshared | undefined {
+  if (decision.unshared) return decision.unshared
+  if (variantOf(decision.vary, follower) !== decision.variant) return { reason: 'vary', names: decision.vary }
   return isRefusal ? REFUSED : undefined
 }
 
@@ -99,12 +108,8 @@ export function mayBeAimedAtLeader(status: number): boolean {
 }
 
 /** What all followers get of a response's headers or trailers. */
-export function withoutLeaderFields(fields: Fields, { echoes }: Terms): Fields {
+export function withoutLeaderFields(fields: Fields, { echoes }: SharingDecision): Fields {
   return fields.filter((name) => !setsCookie(name) && !echoes.some((echo) => echo.name === name))
-}
-
-export function union(a: readonly string[], b: readonly string[]): readonly string[] {
-  return a.length + b.length === 0 ? a : [...new Set([...a, ...b])].sort()
 }
 
 function setsCookie(name: string): boolean {

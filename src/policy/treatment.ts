@@ -5,10 +5,8 @@ import { isSafe, type Request } from './request.js'
 export type Treatment =
   /** Joins a flight as it is. */
   | 'coalesce'
-  /** Joins a flight once its body has been read and keyed. */
+  /** Joins a flight once its body has been read and keyed. A GraphQL POST may then turn out to be a write. */
   | 'key-body'
-  /** As `key-body` if the body is a GraphQL query; otherwise a write. */
-  | 'graphql'
   /** Bypasses, and changes nothing. */
   | 'pass'
   /** Bypasses, and forgets the flights on its path. */
@@ -16,7 +14,7 @@ export type Treatment =
 
 export function treatmentOf({ method, head }: Request, policy: Policy): Treatment {
   if (head.overridesMethod) return 'write'
-  if (policy.coalesce && policy.graphql && method === 'POST') return 'graphql'
+  if (policy.coalesce && policy.graphql && method === 'POST') return 'key-body'
   if (!isCoalesced(method, policy)) return isSafe(method) ? 'pass' : 'write'
   if (head.length === 0) return 'coalesce'
   return method === 'GET' || method === 'HEAD' ? 'pass' : 'key-body'

@@ -6,7 +6,7 @@ export function warningsAbout(settings: Settings): string[] {
   return allRoutes(settings).flatMap((route) => warningsAboutRoute(route).map((text) => `route ${route.name}: ${text}`))
 }
 
-function warningsAboutRoute(route: RouteSettings): string[] {
+export function warningsAboutRoute(route: RouteSettings): string[] {
   const warnings: string[] = []
   for (const name of route.ignoreHeaders.filter((pattern) => !pattern.endsWith('*'))) {
     if (isIdentity(name))

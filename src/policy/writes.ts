@@ -15,7 +15,7 @@ export function resourcesWritten(route: RouteSettings, request: Request, respons
   return [...new Set(paths.map(resourceOf))]
 }
 
-function pathsNamedBy(location: string, route: RouteSettings, { head, path }: Request): string[] {
+function pathsNamedBy(location: string, route: RouteSettings, { head, path, clientHost }: Request): string[] {
   const base = `http://relative.invalid${path}`
   if (!URL.canParse(location, base)) return []
   const { hostname, pathname } = new URL(location, base)
@@ -23,6 +23,7 @@ function pathsNamedBy(location: string, route: RouteSettings, { head, path }: Re
   const ownHosts = [
     'relative.invalid',
     head.host,
+    clientHost ?? head.host,
     ...head.fields.tokens('x-forwarded-host'),
     ...route.upstream.map((upstream) => new URL(upstream).host || 'localhost'),
   ]

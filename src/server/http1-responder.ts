@@ -3,8 +3,8 @@ import type { Socket } from 'node:net'
 import type { OutgoingHead } from '../flight/client.js'
 import type { FanOut } from '../flight/fan-out.js'
 import type { Failure } from '../policy/failure.js'
-import type { Fields } from '../policy/fields.js'
-import type { Connection } from './connection.js'
+import { Fields } from '../policy/fields.js'
+import type { ClientConnection } from './client-connection.js'
 import { Responder } from './responder.js'
 import { serialize } from './wire.js'
 
@@ -13,7 +13,7 @@ const EMPTY = Buffer.alloc(0)
 export class Http1Responder extends Responder<ServerResponse> {
   readonly #fanOut: FanOut
 
-  constructor(response: ServerResponse, connection: Connection, fanOut: FanOut) {
+  constructor(response: ServerResponse, connection: ClientConnection, fanOut: FanOut) {
     super(response, connection)
     this.#fanOut = fanOut
     response.on('close', this.close)
@@ -22,7 +22,7 @@ export class Http1Responder extends Responder<ServerResponse> {
     connection.pipelined.add(this.close)
   }
 
-  send(head: OutgoingHead, body: Buffer): void {
+  protected sendWhole(head: OutgoingHead, body: Buffer): void {
     const { response, connection } = this
     const { socket, req } = response
     const isOrdinary =
@@ -44,6 +44,8 @@ export class Http1Responder extends Responder<ServerResponse> {
       if (!error && !this.isClosed) this.response.emit('finish')
     }
     this.hasBegun = true
+    // Tracers and onResponse hooks read it from there.
+    this.response.statusCode = head.status
     this.connection.isMidResponse = true
     if (second) {
       socket.cork()
@@ -56,7 +58,7 @@ export class Http1Responder extends Responder<ServerResponse> {
     this.expectProgress()
   }
 
-  open(head: OutgoingHead): void {
+  protected sendHead(head: OutgoingHead): void {
     this.#writeHead(head)
     this.watchDrain()
     // `flushHeaders` would write non-ASCII header bytes as UTF-8.
@@ -85,7 +87,14 @@ export class Http1Responder extends Responder<ServerResponse> {
 
   #writeHead({ status, phrase, headers }: OutgoingHead): void {
     if (this.connection.isDraining && this.connection.active === 1) this.response.shouldKeepAlive = false
-    this.response.writeHead(status, phrase, headers)
+    this.response.writeHead(status, phrase, this.ownHeaders ? grouped(headers) : headers)
     this.connection.isMidResponse = true
   }
+}
+
+/** Once a plugin has called `setHeader`, Node 20 keeps only the last of a name that comes twice in a flat list. */
+function grouped(list: readonly string[]): string[] {
+  const fields = Fields.from(list)
+  const entries = [...new Set(fields.names)].map((name) => [list[fields.names.indexOf(name) * 2], fields.all(name)])
+  return entries.flat() as string[]
 }

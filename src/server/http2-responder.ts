@@ -1,23 +1,23 @@
 import type { Http2ServerResponse } from 'node:http2'
 import type { OutgoingHead } from '../flight/client.js'
 import type { Fields } from '../policy/fields.js'
-import type { Connection } from './connection.js'
+import type { ClientConnection } from './client-connection.js'
 import { Responder } from './responder.js'
 
 export class Http2Responder extends Responder<Http2ServerResponse> {
-  constructor(response: Http2ServerResponse, connection: Connection) {
+  constructor(response: Http2ServerResponse, connection: ClientConnection) {
     super(response, connection)
     // The response's own `close` does not come for a HEAD, and comes after a reset upload has seemed to end.
     response.stream.on('aborted', this.close).on('close', this.close)
   }
 
-  send(head: OutgoingHead, body: Buffer): void {
+  protected sendWhole(head: OutgoingHead, body: Buffer): void {
     if (!this.#writeHead(head)) return
     this.response.end(body)
     this.expectProgress()
   }
 
-  open(head: OutgoingHead): void {
+  protected sendHead(head: OutgoingHead): void {
     this.#writeHead(head)
     this.watchDrain()
   }

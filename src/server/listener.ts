@@ -8,9 +8,8 @@ import type { TLSSocket } from 'node:tls'
 import { codeOf } from '../config/error.js'
 import type { Identity } from '../config/pem.js'
 import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/failure.js'
-import { MAX_FIELDS } from '../policy/request.js'
-import { Connection } from './connection.js'
-import { type RawRequest, UNSUPPORTED } from './intake.js'
+import { MAX_FIELDS, type RawRequest, UNSUPPORTED } from './admit.js'
+import { ClientConnection } from './client-connection.js'
 import { problemOf } from './problem.js'
 import { UpgradeAwareRequest } from './tunnel.js'
 import { serialize } from './wire.js'
@@ -35,8 +34,8 @@ export class Listener {
   readonly server: http.Server
   readonly #options: ListenerOptions
   readonly #trusted = new net.BlockList()
-  readonly #connections = new Map<object, Connection>()
-  readonly #bySession = new WeakMap<object, Connection>()
+  readonly #connections = new Map<object, ClientConnection>()
+  readonly #bySession = new WeakMap<object, ClientConnection>()
   readonly #beneathTls = new Set<Socket>()
   #isDraining = false
 
@@ -67,7 +66,6 @@ export class Listener {
       const sweep = setInterval(() => this.#closeIdle(), IDLE_SWEEP_INTERVAL).unref()
       this.server.once('close', () => clearInterval(sweep))
     })
-    this.server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket))
     this.server.on('connect', (_request, socket: Socket) =>
       this.#refuse(
         socket.on('error', () => {}),
@@ -81,13 +79,13 @@ export class Listener {
     if (this.server instanceof https.Server) this.server.setSecureContext(identity)
   }
 
-  connectionOf(request: RawRequest): Connection | undefined {
+  connectionOf(request: RawRequest): ClientConnection | undefined {
     if (!('stream' in request)) return this.#connections.get(request.socket)
     return request.stream.session && this.#bySession.get(request.stream.session)
   }
 
   /** A request that Node could not parse, or that came too slowly. */
-  #onClientError(error: Error, socket: Socket): void {
+  onClientError(error: Error, socket: Socket): void {
     const code = codeOf(error) ?? ''
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
     else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
@@ -144,11 +142,11 @@ export class Listener {
     })
   }
 
-  #track(socket: Socket, protocol: 'http' | 'https'): Connection {
+  #track(socket: Socket, protocol: 'http' | 'https'): ClientConnection {
     const address = (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
     const isTrusted =
       this.#options.trustProxy.length > 0 && this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
-    const connection = new Connection(socket, { address, protocol, isTrusted })
+    const connection = new ClientConnection(socket, { address, protocol, isTrusted })
     connection.isDraining = this.#isDraining
     this.#connections.set(socket, connection)
     socket.on('close', () => {

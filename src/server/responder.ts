@@ -4,36 +4,66 @@ import type { Http2ServerResponse } from 'node:http2'
 import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
 import type { Route } from '../flight/route.js'
 import type { Failure } from '../policy/failure.js'
-import type { Fields } from '../policy/fields.js'
-import type { Connection } from './connection.js'
+import { Fields } from '../policy/fields.js'
+import type { RawRequest } from './admit.js'
+import type { ClientConnection } from './client-connection.js'
 import { problemOf } from './problem.js'
 
 const UNROUTED_IDLE_TIMEOUT = 10_000
+const RESPONDER = Symbol('responder')
+/** Where a plugin and the origin both set one of these, the client gets both. Otherwise the plugin's wins. */
+const CUMULATIVE = new Set(['set-cookie', 'vary', 'cache-status', 'server-timing', 'link'])
+
+type WithResponder = { [RESPONDER]?: Responder }
+
+/** Each request gets its responder before it enters Fastify, so that a client who leaves during a hook is noticed. */
+export function responderOf(raw: RawRequest): Responder {
+  return (raw as WithResponder)[RESPONDER] as Responder
+}
 
 export abstract class Responder<
   Response extends ServerResponse | Http2ServerResponse = ServerResponse | Http2ServerResponse,
 > implements Client
 {
+  readonly connection: ClientConnection
   watcher: ClientWatcher | undefined
+  /** Whether the request has passed all hooks. */
+  isProxied = false
+  /** What plugins have set on the reply. It is absent where there are none. */
+  ownHeaders: Fields | undefined
   route: Route | undefined
-  /** Runs once, when the exchange is over in whatever way. */
   onClosed: (() => void) | undefined
   isClosed = false
   protected hasBegun = false
   protected readonly response: Response
-  protected readonly connection: Connection
   #idleTimer: NodeJS.Timeout | undefined
 
-  constructor(response: Response, connection: Connection) {
+  constructor(response: Response, connection: ClientConnection) {
     this.response = response
     this.connection = connection
     connection.active++
+    ;(response.req as WithResponder)[RESPONDER] = this
   }
 
-  abstract send(head: OutgoingHead, body: Buffer): void
-  abstract open(head: OutgoingHead): void
+  protected abstract sendWhole(head: OutgoingHead, body: Buffer): void
+  protected abstract sendHead(head: OutgoingHead): void
   abstract end(trailers: Fields | undefined): void
   abstract cut(): void
+
+  send(head: OutgoingHead, body: Buffer): void {
+    this.sendWhole(this.withOwnHeaders(head), body)
+  }
+
+  open(head: OutgoingHead): void {
+    this.sendHead(this.withOwnHeaders(head))
+  }
+
+  withOwnHeaders(head: OutgoingHead): OutgoingHead {
+    const own = this.ownHeaders
+    if (!own?.names.length) return head
+    const rest = Fields.from(head.headers).filter((name) => CUMULATIVE.has(name) || !own.has(name))
+    return { ...head, headers: [...own.list, ...rest.list], wire: undefined }
+  }
 
   write(chunk: Buffer): boolean {
     const hasRoom = (this.response as ServerResponse).write(chunk)

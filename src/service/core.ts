@@ -1,8 +1,8 @@
 import type { IdentifiedRow } from '../admin/flight-rows.js'
-import type { Metric } from '../admin/metrics.js'
-import type { Finding } from '../admin/sampler.js'
+import type { Finding } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
-import type { ForgetTarget } from '../flight/flights.js'
+import type { ForgetTarget } from '../flight/flight-table.js'
+import type { Metric } from '../telemetry/metrics.js'
 
 /** What serves the proxy's port: one engine, or a pool of workers with an engine each. */
 export interface Core {

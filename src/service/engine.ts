@@ -1,67 +1,64 @@
 // Wires the parts that serve requests in one process.
-import { randomBytes } from 'node:crypto'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
-import { coordinatorMetrics, type Metric, nodeMetrics, routeMetrics } from '../admin/metrics.js'
-import { type Finding, Sampler } from '../admin/sampler.js'
+import { type Finding, Sampler } from '../advice/sampler.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
-import type { Backend } from '../fleet/backend.js'
 import type { Port } from '../fleet/channel.js'
-import { Coordinator } from '../fleet/coordinator.js'
-import { PrimaryBackend } from '../fleet/primary-backend.js'
-import { Flights, type ForgetTarget } from '../flight/flights.js'
-import { Memory } from '../flight/memory.js'
+import type { Coordinator } from '../fleet/coordinator.js'
+import { FlightTable, type ForgetTarget } from '../flight/flight-table.js'
+import { MemoryBudget } from '../flight/memory.js'
 import { Route } from '../flight/route.js'
-import type { Failure } from '../policy/failure.js'
 import { Router } from '../policy/router.js'
-import { Intake } from '../server/intake.js'
+import type { Gateway } from '../server/handler.js'
 import { Server } from '../server/server.js'
 import { logAccess } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
+import { coordinatorMetrics, type Metric, nodeMetrics, routeMetrics } from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
+import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
 
 /** `primary` is the pipe to the primary, in a worker. */
 export async function createEngine(settings: Settings, log: Log, primary?: Port): Promise<Core> {
-  const processId = randomBytes(6).toString('hex')
-  const backends: Backend[] = []
-  if (settings.redisUrl) {
-    const { RedisBackend } = await import('../fleet/redis-backend.js')
-    backends.push(new RedisBackend(settings.redisUrl, settings.redisNamespace, processId))
-  }
-  if (primary) backends.push(new PrimaryBackend(primary, processId))
-  return new Engine(
-    settings,
-    log,
-    processId,
-    backends.length > 0 ? new Coordinator(backends, processId, log) : undefined,
-  )
+  return new Engine(settings, log, await prepareCoordination(settings, log, primary))
 }
 
 class Engine implements Core {
   readonly #log: Log
   readonly #accessLog: boolean
-  readonly #memory: Memory
+  readonly #memory: MemoryBudget
   readonly #upstreams: Upstreams
   readonly #coordinator: Coordinator | undefined
   readonly #sampler = new Sampler()
-  readonly #flights: Flights
-  readonly #intake: Intake
+  readonly #flights: FlightTable
+  readonly #gateway: Gateway
+  readonly #processId: string
   readonly #server: Server
   /** By route name, so that counts go on across a reload. */
   readonly #stats = new Map<string, RouteStats>()
   #routes: Route[] = []
 
-  constructor(settings: Settings, log: Log, processId: string, coordinator: Coordinator | undefined) {
+  constructor(settings: Settings, log: Log, { processId, coordinator }: Coordination) {
+    this.#processId = processId
     this.#log = log
     this.#accessLog = settings.accessLog
-    this.#memory = new Memory(settings.memoryLimit)
+    this.#memory = new MemoryBudget(settings.memoryLimit)
     this.#upstreams = new Upstreams(log)
     this.#coordinator = coordinator
-    this.#flights = new Flights({ processId, memoryLimit: settings.memoryLimit, coordinator, observer: this.#sampler })
-    this.#intake = new Intake(this.#buildRouter(settings), processId)
-    const onRefusal = (failure: Failure): void => this.#recordRefusal(failure)
-    this.#server = new Server(settings, { intake: this.#intake, flights: this.#flights, log, onRefusal })
+    this.#flights = new FlightTable({
+      processId,
+      memoryLimit: settings.memoryLimit,
+      coordinator,
+      onStart: (flight, neighbours, cause) => this.#sampler.onStart(flight, neighbours, cause),
+      onEnd: (flight, buffered) => this.#sampler.onEnd(flight, buffered),
+    })
+    this.#gateway = {
+      router: this.#buildRouter(settings),
+      flights: this.#flights,
+      log,
+      onRefusal: (status, reason) => this.#recordRefusal(status, reason),
+    }
+    this.#server = new Server(settings, this.#gateway)
   }
 
   async listen(): Promise<number> {
@@ -75,27 +72,26 @@ class Engine implements Core {
 
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
-    this.#intake.router = this.#buildRouter(settings)
+    this.#gateway.router = this.#buildRouter(settings)
     renew()
     this.#sampler.reset()
   }
 
   async drain(): Promise<void> {
     await this.#server.drain()
-    await this.#flights.drain()
-    this.#coordinator?.close()
+    await this.#flights.close()
     this.#upstreams.close()
   }
 
   async metrics(): Promise<Metric[][]> {
-    const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream]))
+    const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream.health]))
     const routes = [...this.#stats].map(([name, stats]) => ({ name, stats, upstream: upstreams.get(name) }))
-    const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.links) : []
+    const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
     return [[...routeMetrics(routes), ...coordination, ...(await nodeMetrics())]]
   }
 
   async flights(): Promise<IdentifiedRow[]> {
-    return rowsOf(this.#flights.inTheAir)
+    return rowsOf(this.#flights.flights)
   }
 
   async findings(): Promise<Finding[]> {
@@ -111,7 +107,7 @@ class Engine implements Core {
   #buildRouter(settings: Settings): Router<Route> {
     const routes = allRoutes(settings)
     const upstreams = this.#upstreams.configure(routes)
-    const common = { memory: this.#memory, log: this.#log, accessLog: this.#accessLog }
+    const common = { memory: this.#memory, log: this.#log, accessLog: this.#accessLog, processId: this.#processId }
     this.#routes = routes.map(
       (route, i) =>
         new Route(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
@@ -125,7 +121,7 @@ class Engine implements Core {
     return stats
   }
 
-  #recordRefusal({ status, error }: Failure): void {
+  #recordRefusal(status: number, error: string): void {
     this.#statsOf(DEFAULT_ROUTE).countRequest('rejected', error)
     if (this.#accessLog)
       logAccess(this.#log, DEFAULT_ROUTE, undefined, { outcome: 'rejected', status, reason: error, waitMs: 0 })

@@ -3,19 +3,19 @@ import cluster, { type Worker } from 'node:cluster'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import type { IdentifiedRow } from '../admin/flight-rows.js'
-import { type Metric, metric, retire } from '../admin/metrics.js'
-import type { Finding } from '../admin/sampler.js'
+import type { Finding } from '../advice/sampler.js'
 import { messageOf, SetupError } from '../config/error.js'
 import { processSettings, type Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
-import { Hub } from '../fleet/primary-backend.js'
+import { PrimaryBroker } from '../fleet/primary-backend.js'
 import { within } from '../fleet/within.js'
-import type { ForgetTarget } from '../flight/flights.js'
+import type { ForgetTarget } from '../flight/flight-table.js'
 import type { Log } from '../telemetry/log.js'
+import { type Metric, metric, retire } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
 import type { PrimaryControl, WorkerControl } from './worker.js'
 
-interface Hand {
+interface WorkerHandle {
   worker: Worker
   control: Channel<WorkerControl>
   exited: Promise<unknown>
@@ -36,8 +36,8 @@ const MIN_LIFETIME = 1000
 export class WorkerPool implements Core {
   readonly #size: number
   readonly #log: Log
-  readonly #hub = new Hub()
-  readonly #hands = new Set<Hand>()
+  readonly #broker = new PrimaryBroker()
+  readonly #workers = new Set<WorkerHandle>()
   #settings: Settings
   #state: 'starting' | 'serving' | 'draining' = 'starting'
   #retired: Metric[] = []
@@ -69,7 +69,7 @@ export class WorkerPool implements Core {
   async reload(settings: Settings): Promise<void> {
     // A replacement worker must listen and coordinate as the others do, so the process settings stay.
     const next = withRoutesOf(settings, this.#settings)
-    const started = [...this.#hands].filter(({ state }) => state !== 'loading')
+    const started = [...this.#workers].filter(({ state }) => state !== 'loading')
     await Promise.all(started.map(({ control }) => within(PATIENCE, control.call('reload', next))))
     this.#settings = next
   }
@@ -77,7 +77,7 @@ export class WorkerPool implements Core {
   async drain(): Promise<void> {
     this.#state = 'draining'
     clearInterval(this.#reporter)
-    const stop = async ({ worker, control, exited, state }: Hand): Promise<void> => {
+    const stop = async ({ worker, control, exited, state }: WorkerHandle): Promise<void> => {
       if (state === 'serving') {
         await within(this.#settings.shutdownTimeout + PATIENCE, control.call('drain')).catch(() => {})
         if (worker.isConnected()) worker.process.disconnect()
@@ -86,22 +86,22 @@ export class WorkerPool implements Core {
       worker.process.kill('SIGKILL')
       await exited
     }
-    await Promise.all([...this.#hands].map(stop))
+    await Promise.all([...this.#workers].map(stop))
   }
 
   async metrics(): Promise<Metric[][]> {
-    await this.#askAll((hand) => {
-      hand.reporting ??= hand.control.call('metrics').then(([metrics = []]) => {
-        hand.metrics = metrics
-        hand.reporting = undefined
+    await this.#askAll((handle) => {
+      handle.reporting ??= handle.control.call('metrics').then(([metrics = []]) => {
+        handle.metrics = metrics
+        handle.reporting = undefined
       })
-      return hand.reporting
+      return handle.reporting
     })
     const own = [
       metric('workers', 'Workers that are serving.', [{ labels: {}, value: this.#serving.length }]),
       metric('worker_restarts_total', 'Workers that died and were replaced.', [{ labels: {}, value: this.#restarts }]),
     ]
-    return [...[...this.#hands].map((hand) => hand.metrics), this.#retired, own]
+    return [...[...this.#workers].map((handle) => handle.metrics), this.#retired, own]
   }
 
   async flights(): Promise<IdentifiedRow[]> {
@@ -123,13 +123,15 @@ export class WorkerPool implements Core {
     return counts.reduce((sum, count) => sum + count, 0)
   }
 
-  get #serving(): Hand[] {
-    return [...this.#hands].filter(({ state }) => state === 'serving')
+  get #serving(): WorkerHandle[] {
+    return [...this.#workers].filter(({ state }) => state === 'serving')
   }
 
   /** Leaves out the workers that die or do not answer in time. */
-  async #askAll<T>(ask: (hand: Hand) => Promise<T>): Promise<T[]> {
-    const answers = await Promise.all(this.#serving.map((hand) => within(PATIENCE, ask(hand)).catch(() => undefined)))
+  async #askAll<T>(ask: (handle: WorkerHandle) => Promise<T>): Promise<T[]> {
+    const answers = await Promise.all(
+      this.#serving.map((handle) => within(PATIENCE, ask(handle)).catch(() => undefined)),
+    )
     return answers.filter((answer) => answer !== undefined)
   }
 
@@ -137,14 +139,14 @@ export class WorkerPool implements Core {
     const bornAt = performance.now()
     const worker = cluster.fork()
     worker.on('error', (error) => this.#log.debug({ cause: messageOf(error) }, 'could not reach a worker'))
-    this.#hub.attach(worker as Port)
+    this.#broker.attach(worker as Port)
     return new Promise((resolve, reject) => {
       const primary: PrimaryControl = {
         hello: () => {
-          hand.state = 'starting'
-          hand.control.call('start', this.#settings).then(
+          handle.state = 'starting'
+          handle.control.call('start', this.#settings).then(
             (port) => {
-              hand.state = 'serving'
+              handle.state = 'serving'
               resolve(port)
             },
             (error: unknown) => {
@@ -156,12 +158,12 @@ export class WorkerPool implements Core {
       }
       const exited = new Promise((done) => worker.once('exit', done))
       const control = new Channel<WorkerControl>(worker as Port, 'control', primary)
-      const hand: Hand = { worker, control, exited, state: 'loading', metrics: [], reporting: undefined }
-      this.#hands.add(hand)
+      const handle: WorkerHandle = { worker, control, exited, state: 'loading', metrics: [], reporting: undefined }
+      this.#workers.add(handle)
       worker.once('exit', (code, signal) => {
         reject(new SetupError('A worker stopped while it was starting.'))
-        this.#hands.delete(hand)
-        this.#retired = retire([this.#retired, hand.metrics])
+        this.#workers.delete(handle)
+        this.#retired = retire([this.#retired, handle.metrics])
         if (this.#state !== 'serving') return
         this.#log.error({ worker: worker.process.pid, code, signal }, 'a worker died; replacing it')
         void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)

@@ -1,5 +1,5 @@
 import { Call, type Caller, type Work } from './call.js'
-import { isDueForCopy } from './churn.js'
+import { needsCompaction } from './compaction.js'
 
 export interface Result<Value> {
   value: Value
@@ -67,7 +67,7 @@ export class Group<Value = unknown, W extends Work = Work, C extends Caller<Valu
 
   #free(key: string): void {
     this.#calls.delete(key)
-    if (isDueForCopy(this.#calls)) this.#calls = new Map(this.#calls)
+    if (needsCompaction(this.#calls)) this.#calls = new Map(this.#calls)
   }
 }
 

@@ -4,25 +4,30 @@ import type { Log } from './log.js'
 import type { Outcome } from './stats.js'
 
 /** The fetch that served a request. */
-export interface Provenance {
+export interface FetchIds {
   readonly flightId: string
   /** The ids with which the origin saw the request. */
   readonly leaderTrace: Trace
 }
 
-export interface Visit {
+export interface RequestRecord {
   outcome: Outcome
   /** Absent where the client left first. */
   status: number | undefined
   reason: string | undefined
   waitMs: number
-  provenance?: Provenance | undefined
+  fetchIds?: FetchIds | undefined
 }
 
 /** Written when the answer begins. It shows the path and ids, but never the query or another header. */
-export function logAccess(log: Log, route: string | undefined, request: Request | undefined, visit: Visit): void {
-  const { outcome, status, reason, waitMs, provenance } = visit
-  const leader = outcome === 'duplicate' || outcome === 'held' ? provenance?.leaderTrace : undefined
+export function logAccess(
+  log: Log,
+  route: string | undefined,
+  request: Request | undefined,
+  record: RequestRecord,
+): void {
+  const { outcome, status, reason, waitMs, fetchIds } = record
+  const leader = outcome === 'duplicate' || outcome === 'held' ? fetchIds?.leaderTrace : undefined
   log.info(
     {
       route,
@@ -32,7 +37,7 @@ export function logAccess(log: Log, route: string | undefined, request: Request 
       outcome,
       reason,
       waitMs: Math.round(waitMs * 10) / 10,
-      flight: provenance?.flightId,
+      flight: fetchIds?.flightId,
       ...(request && traceOf(request.head)),
       leaderRequestId: leader?.requestId,
       leaderTraceId: leader?.traceId,

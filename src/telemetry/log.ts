@@ -1,8 +1,10 @@
 import { createRequire } from 'node:module'
-import { type Logger, pino } from 'pino'
+import type { FastifyBaseLogger } from 'fastify'
+import { pino } from 'pino'
 import type { Settings } from '../config/schema.js'
 
-export type Log = Logger
+/** pino's, or in the plugin whatever the app logs with. */
+export type Log = FastifyBaseLogger
 
 /** JSON lines on standard output, or readable ones where that is a terminal. */
 export function createLog(level: Settings['logLevel']): Log {

@@ -33,6 +33,7 @@ const BY_CODE: ReadonlyArray<readonly [RegExp, Failure]> = [
     new Failure(502, 'http_response_header_section_size', "The origin's headers are too large."),
   ],
   [/^HPE_/, PROTOCOL],
+  [/^UND_ERR_HEADERS_TIMEOUT$/, TIMEOUT],
   [
     /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/,
     badRequest('The request cannot be written as HTTP/1.1.'),
@@ -44,6 +45,13 @@ export function failureOf(error: Error, hasHead: boolean): Failure {
   if (error.name === 'HTTPParserError') return PROTOCOL
   const code = codeOf(error) ?? ''
   return BY_CODE.find(([pattern]) => pattern.test(code))?.[1] ?? TERMINATED
+}
+
+/** Whether the request cannot have left. */
+export function isConnectFailure({ error }: Failure): boolean {
+  return /^(connection_refused|connection_timeout|dns_error|destination_ip_unroutable|tls_certificate_error)$/.test(
+    error,
+  )
 }
 
 export function breakerOpen(milliseconds: number): Failure {

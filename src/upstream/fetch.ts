@@ -4,14 +4,13 @@ import type { Duplex } from 'node:stream'
 import type { RouteSettings } from '../config/schema.js'
 import { type Failure, SLOW_REQUEST } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
-import { addressOf } from '../policy/request.js'
 import type { ResponseHead } from '../policy/response.js'
 import type { RouteStats } from '../telemetry/stats.js'
-import { Attempt, type AttemptSink, type Outbound } from './attempt.js'
 import type { Verdict } from './breaker.js'
 import { QUEUE_FULL, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
-import type { Queued } from './queue.js'
+import type { OnSlot } from './queue.js'
+import type { Attempt, Outbound, ResponseHandler } from './transport.js'
 import type { Upstream } from './upstream.js'
 
 export interface Destination {
@@ -21,21 +20,25 @@ export interface Destination {
 }
 
 /** Never called from inside one of the fetch's own methods, and never after an abort. */
-export interface FetchSink {
-  onHead(head: ResponseHead): void
-  onData(chunk: Buffer): void
-  onEnd(trailers: Fields | undefined): void
-  onFailure(failure: Failure): void
+export interface FetchHandler extends ResponseHandler {
   /** The body did not come with the head. */
   onBodyPending?(): void
-  onUpgrade?(fields: Fields, socket: Duplex): void
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
   rewind?(): boolean
 }
 
+interface Trying {
+  name: 'trying'
+  attempt: Attempt
+  member: Member
+  startedAt: number
+  hasHead: boolean
+}
+
 type State =
-  | { name: 'unsent' | 'queued' | 'over' }
-  | { name: 'trying'; attempt: Attempt }
+  | { name: 'unsent' | 'over' }
+  | { name: 'queued'; onSlot: OnSlot }
+  | Trying
   | { name: 'backing-off'; timer: NodeJS.Timeout }
 
 const UNSENT: State = { name: 'unsent' }
@@ -44,9 +47,9 @@ const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
 const RESULTS = ['2xx', '3xx', '4xx', '5xx']
 
-export class Fetch implements AttemptSink, Queued {
+export class Fetch implements ResponseHandler {
   readonly #to: Destination
-  readonly #sink: FetchSink
+  readonly #handler: FetchHandler
   #outbound!: Outbound
   #state = UNSENT
   #deadline: number
@@ -58,9 +61,9 @@ export class Fetch implements AttemptSink, Queued {
   #tried: readonly Member[] = []
 
   /** The deadline runs from now, whenever `send` follows. */
-  constructor(to: Destination, sink: FetchSink, now: number) {
+  constructor(to: Destination, handler: FetchHandler, now: number) {
     this.#to = to
-    this.#sink = sink
+    this.#handler = handler
     this.#deadline = now + to.settings.timeout
     this.#arm(to.settings.timeout)
   }
@@ -70,13 +73,15 @@ export class Fetch implements AttemptSink, Queued {
     this.#outbound = outbound
     const refusal = breaker?.refusal()
     if (refusal) return this.#failSoon(refusal)
-    const place = queue?.enter(addressOf(outbound.request.head), this)
+    if (!queue) return this.#try()
+    const onSlot = (): void => this.#onSlot()
+    const place = queue.enter(outbound.request.head.address, onSlot)
     if (place === 'full') return this.#failSoon(QUEUE_FULL)
     if (place === 'queued') {
-      this.#state = { name: 'queued' }
+      this.#state = { name: 'queued', onSlot }
       this.#to.stats.queued++
     } else {
-      this.#hasSlot = place === 'admitted'
+      this.#hasSlot = true
       this.#try()
     }
   }
@@ -102,11 +107,11 @@ export class Fetch implements AttemptSink, Queued {
 
   abort(): void {
     const state = this.#state
-    if (state.name === 'trying' && !state.attempt.hasHead) this.#record(state.attempt, 'aborted', 'unknown')
+    if (state.name === 'trying' && !state.hasHead) this.#record(state, 'aborted', 'unknown')
     this.#finish()
   }
 
-  onSlot(): void {
+  #onSlot(): void {
     this.#to.stats.queued--
     this.#hasSlot = true
     this.#state = UNSENT
@@ -114,68 +119,70 @@ export class Fetch implements AttemptSink, Queued {
   }
 
   onHead(head: ResponseHead): void {
-    const { attempt } = this.#state as { attempt: Attempt }
+    const trying = this.#state as Trying
     const { status } = head
-    attempt.member.markUp()
+    trying.hasHead = true
+    trying.member.markUp()
     this.#record(
-      attempt,
+      trying,
       RESULTS[Math.floor(status / 100) - 2] ?? 'other',
       status >= 502 && status <= 504 ? 'bad' : 'good',
     )
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
-    if (delay !== undefined) return this.#backOff(attempt, delay)
+    if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
     this.#timer = undefined
     // Most bodies arrive in the same read as their head, and need no timer.
     process.nextTick(this.#awaitBody.bind(this), this.#state)
-    this.#sink.onHead(head)
+    this.#handler.onHead(head)
   }
 
   onData(chunk: Buffer): void {
     this.#timer?.refresh()
-    this.#sink.onData(chunk)
+    this.#handler.onData(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
     this.#finish()
-    this.#sink.onEnd(trailers)
+    this.#handler.onEnd(trailers)
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
-    this.#record((this.#state as { attempt: Attempt }).attempt, 'upgrade', 'good')
+    this.#record(this.#state as Trying, 'upgrade', 'good')
     this.#finish()
-    this.#sink.onUpgrade?.(fields, socket)
+    this.#handler.onUpgrade?.(fields, socket)
   }
 
-  onFailure(failure: Failure, code: string | undefined): void {
-    const { attempt } = this.#state as { attempt: Attempt }
+  onFailure(failure: Failure): void {
+    const trying = this.#state as Trying
+    const { attempt, member, hasHead } = trying
     const { upstream, settings, stats } = this.#to
     if (failure.isRejection) {
-      this.#record(attempt, failure.error, 'unknown')
+      this.#record(trying, failure.error, 'unknown')
       return this.#fail(failure)
     }
-    upstream.logFailure(settings.name, attempt.member, failure, code)
-    this.#tried = [...this.#tried, attempt.member]
+    upstream.logFailure(settings.name, member, failure)
+    this.#tried = [...this.#tried, member]
     // A request that never left is safe to give to another member, even if it is a write.
     const failsOver = !attempt.wasSent && this.#tried.length < upstream.members.length
-    if (!attempt.hasHead) {
-      if (!attempt.wasSent || !attempt.isOnReusedConnection) attempt.member.markDown(performance.now())
-      this.#record(attempt, failure.error, failsOver ? 'unknown' : 'bad')
+    if (!hasHead) {
+      if (!attempt.wasSent || !attempt.isOnReusedConnection) member.markDown(performance.now())
+      this.#record(trying, failure.error, failsOver ? 'unknown' : 'bad')
     }
     if (failsOver) {
       stats.failovers++
       return this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay()
-    if (delay === undefined || (attempt.hasHead && !this.#sink.rewind?.())) return this.#fail(failure)
+    if (delay === undefined || (hasHead && !this.#handler.rewind?.())) return this.#fail(failure)
     this.#arm(Math.ceil(this.#deadline - performance.now()))
-    this.#backOff(attempt, delay)
+    this.#backOff(trying, delay)
   }
 
   #awaitBody(stateAtHead: State): void {
     if (this.#state !== stateAtHead) return
     this.#arm(this.#to.settings.idleTimeout)
-    this.#sink.onBodyPending?.()
+    this.#handler.onBodyPending?.()
   }
 
   #try(): void {
@@ -183,9 +190,9 @@ export class Fetch implements AttemptSink, Queued {
     const refusal = upstream.breaker?.admit(this)
     if (refusal) return this.#failSoon(refusal)
     const now = performance.now()
-    const attempt = new Attempt(upstream.pick(now, this.#tried), this.#outbound, this, now)
-    this.#state = { name: 'trying', attempt }
-    attempt.send(settings)
+    const member = upstream.pick(now, this.#tried)
+    const attempt = member.transport.send(this.#outbound, settings, this, now)
+    this.#state = { name: 'trying', attempt, member, startedAt: now, hasHead: false }
   }
 
   /** Undefined where there is no retry left, or no time for one. */
@@ -196,8 +203,8 @@ export class Fetch implements AttemptSink, Queued {
     return performance.now() + delay < this.#deadline ? delay : undefined
   }
 
-  #backOff(failed: Attempt, delay: number): void {
-    failed.abort()
+  #backOff(failed: Trying, delay: number): void {
+    failed.attempt.abort()
     this.#retries++
     this.#to.stats.retries++
     this.#tried = [failed.member]
@@ -211,25 +218,26 @@ export class Fetch implements AttemptSink, Queued {
 
   #onTimer(): void {
     if (this.#state.name !== 'trying') return this.#fail(TIMEOUT)
-    const { attempt } = this.#state
+    const trying = this.#state
+    const { attempt, member, hasHead } = trying
     // While paused it is the readers who stand still, and they have timers of their own.
-    if (attempt.hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
+    if (hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
     // A client that stalls its own upload must not open the breaker for everyone.
     const { upload } = this.#outbound
     if (upload && attempt.wasSent && !upload.readableEnded && upload.readableLength === 0) {
-      this.#record(attempt, 'aborted', 'unknown')
+      this.#record(trying, 'aborted', 'unknown')
       return this.#fail(SLOW_REQUEST)
     }
-    attempt.member.markDown(performance.now())
-    this.#to.upstream.logFailure(this.#to.settings.name, attempt.member, TIMEOUT, undefined)
-    this.#record(attempt, TIMEOUT.error, 'bad')
+    member.markDown(performance.now())
+    this.#to.upstream.logFailure(this.#to.settings.name, member, TIMEOUT)
+    this.#record(trying, TIMEOUT.error, 'bad')
     this.#fail(TIMEOUT)
   }
 
-  #record(attempt: Attempt, result: string, verdict: Verdict): void {
+  #record({ startedAt }: Trying, result: string, verdict: Verdict): void {
     const { stats, upstream } = this.#to
     stats.upstreamRequests.add(result)
-    stats.upstreamSeconds.observe((performance.now() - attempt.startedAt) / 1000)
+    stats.upstreamSeconds.observe((performance.now() - startedAt) / 1000)
     upstream.breaker?.report(this, verdict)
   }
 
@@ -241,7 +249,7 @@ export class Fetch implements AttemptSink, Queued {
   #fail(failure: Failure): void {
     if (this.#state === OVER) return
     this.#finish()
-    this.#sink.onFailure(failure)
+    this.#handler.onFailure(failure)
   }
 
   #finish(): void {
@@ -254,7 +262,7 @@ export class Fetch implements AttemptSink, Queued {
     if (state.name === 'backing-off') clearTimeout(state.timer)
     if (state.name === 'queued') {
       stats.queued--
-      upstream.queue?.leave(addressOf(this.#outbound.request.head), this)
+      upstream.queue?.leave(this.#outbound.request.head.address, state.onSlot)
     }
     if (this.#hasSlot) {
       this.#hasSlot = false

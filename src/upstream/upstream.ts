@@ -1,11 +1,15 @@
 // An origin as a route sees it: its members, its queue and its breaker.
+import { codeOf } from '../config/error.js'
 import { readCertificates } from '../config/pem.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../policy/failure.js'
 import type { Log } from '../telemetry/log.js'
+import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
+import { ConnectionPool } from './connection-pool.js'
 import { Member } from './member.js'
 import { FairQueue } from './queue.js'
+import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000
 
@@ -24,6 +28,13 @@ export class Upstream {
     this.#log = log
   }
 
+  get health(): UpstreamHealth {
+    return {
+      isBreakerOpen: this.breaker?.isOpen ?? false,
+      membersDown: this.members.filter(({ isDown }) => isDown).length,
+    }
+  }
+
   /** The next member in turn that is up. When all are down one is tried anyway, since it may be back. */
   pick(now: number, tried: readonly Member[]): Member {
     const { members } = this
@@ -37,11 +48,14 @@ export class Upstream {
   }
 
   /** At most a line a second: an outage must not become a flood. The metrics count every failure. */
-  logFailure(route: string, member: Member, failure: Failure, code: string | undefined): void {
+  logFailure(route: string, member: Member, failure: Failure): void {
     const now = performance.now()
     if (now < this.#quietUntil) return
     this.#quietUntil = now + LOG_INTERVAL
-    this.#log.warn({ route, upstream: member.url, error: failure.error, code }, 'upstream request failed')
+    this.#log.warn(
+      { route, upstream: member.url, error: failure.error, code: codeOf(failure.cause) },
+      'upstream request failed',
+    )
   }
 }
 
@@ -52,8 +66,11 @@ export class Upstream {
 export class Upstreams {
   readonly #log: Log
   #parts = new Map<string, Member | FairQueue | Breaker>()
+  readonly #transport: Transport | undefined
 
-  constructor(log: Log) {
+  /** Without a `transport`, each member gets a pool of connections. */
+  constructor(log: Log, transport?: Transport) {
+    this.#transport = transport
     this.#log = log
   }
 
@@ -79,7 +96,9 @@ export class Upstreams {
       const onChange = (isOpen: boolean): void =>
         this.#log.warn({ upstream }, isOpen ? 'breaker opened' : 'breaker closed')
       return new Upstream(
-        upstream.map((url) => shared(['member', url, ca], () => new Member(url, ca))),
+        upstream.map((url) =>
+          shared(['member', url, ca], () => new Member(url, this.#transport ?? new ConnectionPool(url, ca))),
+        ),
         slots ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued)) : undefined,
         failures
           ? shared(['breaker', servers, failures, cooldown], () => new Breaker(failures, cooldown, onChange))
@@ -87,7 +106,7 @@ export class Upstreams {
         this.#log,
       )
     })
-    for (const [key, part] of this.#parts) if (part instanceof Member && !parts.has(key)) part.close()
+    for (const [key, part] of this.#parts) if (part instanceof Member && !parts.has(key)) part.transport.close()
     this.#parts = parts
     return upstreams
   }

@@ -49,6 +49,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
   function brokenPromise({ target, headers, body = '' }, result, floor) {
     const id = headers['x-request-id']
     if ([undefined, id].every((own) => result.headers['x-request-id'] !== own)) return "another's request id"
+    if ((result.headers['x-hooked-for'] ?? id) !== id) return "a header from another's hook"
     if (result.headers['set-cookie']?.some((cookie) => cookie !== `for=${id}`)) return "another's cookie"
     const [line, rest] = result.text.split('\n')
     if (!result.error && !result.text.endsWith(END)) return 'a cut body looked whole'

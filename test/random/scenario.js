@@ -1,9 +1,11 @@
 // Puts the fickle origin, real proxy processes and the crowd together.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
 import { spawnProxy } from '../support/command.js'
 import { runCrowd } from './crowd.js'
 import { startFickleOrigin } from './origin.js'
 
+const PLUGIN = fileURLToPath(new URL('plugin.js', import.meta.url))
 const BASE = { timeout: '1500ms', bufferLimit: '128KiB' }
 const GATEWAY = {
   prefixes: ['', '/strict', '/held', '/guarded', '/hasty', '/graphql'],
@@ -39,7 +41,7 @@ const GATEWAY = {
 export const SCENARIOS = {
   plain: { prefixes: [''], settings: BASE },
   gateway: GATEWAY,
-  workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2 } },
+  workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
   fleet: { ...GATEWAY, replicas: 2, settings: { ...GATEWAY.settings, workers: 2 } },
 }
 

@@ -1,5 +1,5 @@
 // The built command as a process of its own.
-import { spawn } from 'node:child_process'
+import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { tmpdir } from 'node:os'
 import { createInterface } from 'node:readline'
@@ -16,6 +16,16 @@ export function flagsOf(settings) {
   return Object.entries(settings).map(([key, value]) => {
     const flag = key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)
     return `--${flag}=${key === 'routes' ? JSON.stringify(value) : value}`
+  })
+}
+
+/** Runs it to its end. It never rejects. */
+export function runCommand(args, { env, cwd = tmpdir() } = {}) {
+  const options = { cwd, env: { ...CLEAN_ENVIRONMENT, ...env }, timeout: 25_000, killSignal: 'SIGKILL' }
+  return new Promise((resolve) => {
+    execFile(process.execPath, [COMMAND, ...args], options, (error, stdout, stderr) =>
+      resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+    )
   })
 }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { tmpdir } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { findTool } from '../../scripts/test-tools.js'
-import { accepts, freePort } from './client.js'
+import { accepts, connect, freePort } from './client.js'
 
 /** A redis-server of our own, on loopback, which keeps nothing on disk. */
 export async function spawnRedis({ port, args = [] } = {}) {
@@ -22,5 +22,12 @@ export async function spawnRedis({ port, args = [] } = {}) {
     child.kill('SIGKILL')
     return exited
   }
-  return { port, url: `redis://127.0.0.1:${port}`, child, stop }
+  const url = `redis://127.0.0.1:${port}`
+  /** Gives the reply as it is on the wire. */
+  const command = (text) => {
+    const connection = connect(url)
+    connection.write(`${text}\r\nQUIT\r\n`)
+    return connection.closed
+  }
+  return { port, url, child, stop, command }
 }

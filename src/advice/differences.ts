@@ -1,6 +1,6 @@
 // What kept two requests apart, by name alone.
 import type { Read } from '../flight/route.js'
-import type { Pair } from '../policy/key.js'
+import type { Pair } from '../policy/fields.js'
 
 export interface Differences {
   headers: string[]
@@ -31,8 +31,12 @@ export function shown(names: readonly string[]): string[] {
   return [...new Set(names.map((name) => (/^[\w.[\]-]{1,64}$/.test(name) ? name : UNNAMED)))].sort()
 }
 
-function headersOf({ request, sorted }: Read): Pair[] {
-  return [['host', request.head.host], ...sorted.keyed]
+function headersOf({ route, request: { head } }: Read): Pair[] {
+  const keyed = head.fields.names.flatMap((name, i): Pair[] => {
+    const value = route.headers.of(name).keyer?.(head.fields.valueAt(i))
+    return value === undefined ? [] : [[name, value]]
+  })
+  return [['host', head.host], ...keyed]
 }
 
 function parametersOf({ route, request }: Read): Pair[] {

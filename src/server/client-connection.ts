@@ -1,10 +1,9 @@
 import type { Http2Session } from 'node:http2'
 import type { Socket } from 'node:net'
-import type { Peer } from '../policy/request.js'
-import type { Memo } from './memo.js'
+import type { Peer } from '../policy/request-head.js'
 
 /** What the proxy keeps for one client connection. */
-export class Connection {
+export class ClientConnection {
   readonly socket: Socket
   readonly peer: Peer
   session: Http2Session | undefined
@@ -15,7 +14,6 @@ export class Connection {
   /** Whether part of a response is on the wire, so that no error may be written after it. */
   isMidResponse = false
   isDraining = false
-  memo: Memo | undefined
   /** Node says nothing to a pipelined response when its socket closes, so those are told from here. */
   pipelined: Set<() => void> | undefined
 

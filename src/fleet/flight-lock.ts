@@ -1,4 +1,4 @@
-// One flight's dealings with the other processes.
+// One flight's lock on its key among all processes, and its dealings with those that wait for it.
 //
 // The back end keeps only the lease. A flight that finds it taken writes to the holder, which treats it like any
 // follower: it is let in while the flight is open and told `gone` otherwise. So a result cannot be missed, is never
@@ -7,25 +7,28 @@ import { LEASE_TIME } from './backend.js'
 import type { FlightMessage, Link } from './link.js'
 import { flightOf, holderOf, type Result } from './messages.js'
 
-export type Delivered = Exclude<Result, { kind: 'gone' | 'alone' }>
+export type DeliveredResult = Exclude<Result, { kind: 'gone' | 'alone' }>
 
-/** The flight's side of a ticket. */
-export interface TicketHolder {
-  /** No fetch is chosen: whichever it will be begins after now, or is announced by `onFollow`. */
-  onAsking(): void
+export type LockEvent =
+  /** No fetch is chosen: whichever it will be begins after now, or is announced by `follow`. */
+  | { type: 'asking' }
   /** Fetch here. */
-  onLead(): void
+  | { type: 'lead' }
   /** Another process's flight fetches, and began to after `beganAfter` on this process's clock. */
-  onFollow(flight: string, beganAfter: number): void
-  onResult(result: Delivered, body: Buffer): void
+  | { type: 'follow'; owner: string; beganAfter: number }
+  | { type: 'result'; result: DeliveredResult; body: Buffer }
   /** The last process that waited for this flight has left. */
-  onUnwanted(): void
-}
+  | { type: 'unwanted' }
 
-export interface TicketOffice {
-  /** The link to claim through, if one is up. */
-  link(): Link | undefined
-  remove(ticket: Ticket): void
+export interface LockOptions {
+  flight: string
+  key: string
+  /** A lease older than this is taken over instead of followed. */
+  maxAge: number
+  /** In order of preference. */
+  links: readonly Link[]
+  onEvent: (event: LockEvent) => void
+  onDone: () => void
 }
 
 type State =
@@ -37,24 +40,25 @@ type State =
 const RENEWAL = LEASE_TIME / 4
 const MAX_FOLLOWING_PROCESSES = 10_000
 
-export class Ticket {
+export class FlightLock {
   readonly flight: string
   readonly #key: string
   readonly #maxAge: number
-  readonly #holder: TicketHolder
-  readonly #office: TicketOffice
+  readonly #links: readonly Link[]
+  readonly #emit: LockOptions['onEvent']
+  readonly #onDone: () => void
   /** Other processes' flights that wait for this one. */
   readonly #followers = new Set<string>()
   #state: State = { name: 'done' }
   #isOpen = true
 
-  /** A lease older than `maxAge` is taken over instead of followed. */
-  constructor(flight: string, key: string, maxAge: number, holder: TicketHolder, office: TicketOffice) {
+  constructor({ flight, key, maxAge, links, onEvent, onDone }: LockOptions) {
     this.flight = flight
     this.#key = key
     this.#maxAge = maxAge
-    this.#holder = holder
-    this.#office = office
+    this.#links = links
+    this.#emit = onEvent
+    this.#onDone = onDone
   }
 
   get followers(): number {
@@ -62,11 +66,11 @@ export class Ticket {
   }
 
   async claim(replacing = ''): Promise<void> {
-    const link = this.#office.link()
-    if (!link || !this.#isOpen) return this.#goAlone()
+    const link = this.#links.find(({ isUp }) => isUp)
+    if (!link || !this.#isOpen) return this.#fetchWithoutLock()
     const claiming: State = { name: 'claiming', link }
     this.#state = claiming
-    this.#holder.onAsking()
+    this.#emit({ type: 'asking' })
     const askedAt = performance.now()
     const lease = await link.guard(link.backend.claim(this.#key, holderOf(this.flight), replacing))
     if (this.#state !== claiming) return
@@ -75,14 +79,14 @@ export class Ticket {
     const owner = flightOf(lease.holder)
     if (owner === this.flight) {
       this.#state = { name: 'leading', link, renewedAt: askedAt }
-      return this.#holder.onLead()
+      return this.#emit({ type: 'lead' })
     }
-    if (!owner || !(lease.age >= 0)) return this.#goAlone()
+    if (!owner || !(lease.age >= 0)) return this.#fetchWithoutLock()
     if (lease.age > this.#maxAge) return this.claim(lease.holder)
     const following: State = { name: 'following', link, owner, heardAt: performance.now() }
     this.#state = following
     const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner })
-    this.#holder.onFollow(owner, askedAt - lease.age)
+    this.#emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
     if ((await sent) === 0 && this.#state === following) return this.claim(lease.holder)
   }
 
@@ -96,12 +100,12 @@ export class Ticket {
     this.#isOpen = false
   }
 
-  /** Gives the processes that wait their result, and ends the ticket. */
+  /** Gives the processes that wait their result, and gives up the lock. */
   finish(result: Result, body?: readonly Buffer[]): void {
     this.close()
     const state = this.#state
     this.#state = { name: 'done' }
-    this.#office.remove(this)
+    this.#onDone()
     if (state.name === 'done') return
     if (state.name === 'following')
       void state.link.send([state.owner], { type: 'leave', from: this.flight, to: state.owner })
@@ -129,15 +133,15 @@ export class Ticket {
     const { result } = message
     if (result.kind === 'gone') return void this.claim(holderOf(state.owner))
     this.#state = { name: 'done' }
-    this.#office.remove(this)
-    if (result.kind === 'alone') this.#holder.onLead()
-    else this.#holder.onResult(result, body)
+    this.#onDone()
+    if (result.kind === 'alone') this.#emit({ type: 'lead' })
+    else this.#emit({ type: 'result', result, body })
   }
 
   onDoubt(link: Link, cause: 'down' | 'unreadable'): void {
     if (this.#state.name !== 'following' || this.#state.link !== link) return
     if (cause === 'down') void this.claim()
-    else this.#goAlone()
+    else this.#fetchWithoutLock()
   }
 
   /** The owner shows that it lives. A follower that hears nothing asks to replace it, which only one can. */
@@ -155,11 +159,11 @@ export class Ticket {
   }
 
   #dismiss(follower: string): void {
-    if (this.#followers.delete(follower) && this.#followers.size === 0) this.#holder.onUnwanted()
+    if (this.#followers.delete(follower) && this.#followers.size === 0) this.#emit({ type: 'unwanted' })
   }
 
-  #goAlone(): void {
+  #fetchWithoutLock(): void {
     this.finish({ kind: 'gone' })
-    this.#holder.onLead()
+    this.#emit({ type: 'lead' })
   }
 }

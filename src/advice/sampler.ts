@@ -1,11 +1,10 @@
 // Watches flights for fetches that might have been saved, and gathers the evidence on which advice rests.
 // It keeps names, paths and counts. Values and bodies are compared and let go.
 import { createHash } from 'node:crypto'
-import type { Answer } from '../flight/answer.js'
 import type { Flight } from '../flight/flight.js'
-import type { FlightObserver } from '../flight/tower.js'
+import type { SharedResponse } from '../flight/shared-response.js'
 import { showPath } from '../policy/path.js'
-import type { Objection, Reason } from '../policy/sharing.js'
+import type { Reason, Unshared } from '../policy/sharing.js'
 import { type Differences, differencesOf, MAX_NAMES, shown } from './differences.js'
 
 export type Cause = ({ reason: 'key' } & Differences) | { reason: Reason; names: string[] }
@@ -40,7 +39,7 @@ export function idOf({ route, cause }: Pick<Finding, 'route' | 'cause'>): string
   return JSON.stringify([route, cause])
 }
 
-export class Sampler implements FlightObserver {
+export class Sampler {
   readonly #findings = new Map<string, Finding>()
   /** By route, and by route and reason. */
   readonly #latest = new Map<string, Finding | undefined>()
@@ -61,20 +60,20 @@ export class Sampler implements FlightObserver {
     }
   }
 
-  onTakeOff(
+  onStart(
     flight: Flight,
     neighbours: ReadonlySet<Flight> | undefined,
-    cause?: { flight: Flight; objection: Objection },
+    cause?: { flight: Flight; unshared: Unshared },
   ): void {
     if (!cause && !(neighbours && hasRival(flight, neighbours))) return
     const route = flight.read.route.settings.name
-    const topic = cause ? `${route} ${cause.objection.reason}` : route
-    const now = flight.tookOffAt
+    const topic = cause ? `${route} ${cause.unshared.reason}` : route
+    const now = flight.startedAt
     const isAffordable = this.#paidAt - now < BURST * SAMPLE_INTERVAL
     if (isAffordable || !this.#latest.has(topic)) {
       this.#paidAt = Math.max(this.#paidAt, now) + SAMPLE_INTERVAL
       const sample = cause
-        ? { rival: cause.flight, cause: causeOf(cause.objection) }
+        ? { rival: cause.flight, cause: causeOf(cause.unshared) }
         : nearestRival(flight, neighbours ?? [])
       const finding = sample && this.#findingFor(route, sample.cause, flight)
       this.#latest.set(topic, finding)
@@ -84,7 +83,7 @@ export class Sampler implements FlightObserver {
     if (finding) finding.fetches++
   }
 
-  onEnd(flight: Flight, buffered: Answer | undefined): void {
+  onEnd(flight: Flight, buffered: SharedResponse | undefined): void {
     const comparisons = this.#watched.size > 0 ? this.#watched.get(flight) : undefined
     if (!comparisons) return
     this.#watched.delete(flight)
@@ -132,7 +131,7 @@ export class Sampler implements FlightObserver {
   }
 }
 
-function causeOf({ reason, names }: Objection): Cause {
+function causeOf({ reason, names }: Unshared): Cause {
   return { reason, names: shown(names.slice(0, MAX_NAMES)) }
 }
 
@@ -172,7 +171,7 @@ function nearestRival(flight: Flight, neighbours: Iterable<Flight>): { rival: Fl
 }
 
 /** Null for a passing fault, which says nothing of the request. */
-function fingerprintOf({ head, body }: Answer): string | null {
+function fingerprintOf({ head, body }: SharedResponse): string | null {
   if (head.status >= 500 || head.status === 429) return null
   const hash = createHash('sha256')
   hash.update(JSON.stringify([head.status, head.fields.get('content-type'), head.fields.get('location')]))

@@ -1,4 +1,3 @@
-import { addressOf } from '../policy/request.js'
 import type { Read } from './route.js'
 import type { Waiter } from './waiter.js'
 
@@ -8,7 +7,7 @@ export function unlikeFirst(waiters: readonly Waiter[], refused: Read): Waiter[]
   const differences = ({ read }: Waiter): number => {
     const other = read.request.head
     const differsIn = (name: string): number => Number(other.fields.get(name) !== head.fields.get(name))
-    return 4 * Number(addressOf(other) !== addressOf(head)) + 2 * differsIn('user-agent') + differsIn('referer')
+    return 4 * Number(other.address !== head.address) + 2 * differsIn('user-agent') + differsIn('referer')
   }
   return waiters
     .map((waiter) => ({ waiter, score: differences(waiter) }))

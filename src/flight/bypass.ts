@@ -1,9 +1,5 @@
 // A request that has a fetch to itself, streamed in both directions.
 import { type Duplex, PassThrough, type Readable } from 'node:stream'
-import { Body, type Source } from '../flight/body.js'
-import { type ClientWatcher, outgoingHead } from '../flight/client.js'
-import type { Flights } from '../flight/flights.js'
-import type { Route } from '../flight/route.js'
 import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
@@ -11,28 +7,34 @@ import { cacheStatus, endToEnd, type ResponseHead } from '../policy/response.js'
 import { isCoalesced } from '../policy/treatment.js'
 import { resourcesWritten } from '../policy/writes.js'
 import type { Outcome } from '../telemetry/stats.js'
-import { Fetch, type FetchSink } from '../upstream/fetch.js'
-import type { Responder } from './responder.js'
+import { Fetch, type FetchHandler } from '../upstream/fetch.js'
+import { Body, type BodySource } from './body.js'
+import { type Client, type ClientWatcher, outgoingHead } from './client.js'
+import type { FlightTable } from './flight-table.js'
+import type { Route } from './route.js'
 
-export interface Passage {
+/** A request that has been routed, and the client that sent it. */
+export interface Exchange {
   route: Route
   request: Request
-  raw: Readable
-  client: Responder
-  isWrite: boolean
+  client: Client
+  /** Its body, unless that is in the request already. */
+  upload: Readable | undefined
   /** For a request to upgrade: takes over when the origin agrees. */
-  tunnel?: (fields: Fields, socket: Duplex) => void
+  tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
 
 type BypassReason = 'upgrade' | 'method' | 'graphql' | 'route' | 'body'
 
-/** Called when the origin's head is in and may be shown. It must call `relay`. */
-export type HeadListener = (status: number, relay: () => void) => void
+/** A write also forgets the flights and held responses on its path. */
+export function bypass(exchange: Exchange, flights: FlightTable, isWrite: boolean): void {
+  new Bypass(exchange, flights, isWrite).start()
+}
 
-export class Bypass implements FetchSink, ClientWatcher, Source {
-  readonly #passage: Passage
-  readonly #flights: Flights
-  readonly #onHead: HeadListener
+class Bypass implements FetchHandler, ClientWatcher, BodySource {
+  readonly #exchange: Exchange
+  readonly #flights: FlightTable
+  readonly #isWrite: boolean
   readonly #arrivedAt = performance.now()
   readonly #reason: BypassReason
   readonly #fetch: Fetch
@@ -40,27 +42,28 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
   #stopUpload: (() => void) | undefined
   #isRecorded = false
 
-  constructor(passage: Passage, flights: Flights, onHead: HeadListener) {
-    this.#passage = passage
+  constructor(exchange: Exchange, flights: FlightTable, isWrite: boolean) {
+    this.#exchange = exchange
     this.#flights = flights
-    this.#onHead = onHead
-    this.#reason = reasonFor(passage)
-    this.#fetch = new Fetch(passage.route, this, this.#arrivedAt)
+    this.#isWrite = isWrite
+    this.#reason = reasonFor(exchange)
+    this.#fetch = new Fetch(exchange.route, this, this.#arrivedAt)
   }
 
   start(): void {
-    const { request, client, isWrite, tunnel } = this.#passage
-    const upload = request.body || request.head.length === 0 ? undefined : this.#upload()
+    const { request, client, upload: source, tunnel } = this.#exchange
+    const upload = source && !request.body && request.head.length !== 0 ? this.#upload(source) : undefined
+    const isRepeatable = !this.#isWrite && !upload
     client.watcher = this
-    this.#fetch.send({ request, upload, isRepeatable: !isWrite && !upload, ...(tunnel && { upgrade: 'websocket' }) })
+    this.#fetch.send({ request, fields: request.head.fields, upload, isRepeatable, upgrade: tunnel && 'websocket' })
   }
 
   onHead(head: ResponseHead): void {
-    const { route } = this.#passage
+    const { route } = this.#exchange
     const body = new Body(route, route.buffers, this)
     this.#response = { head, body }
     body.expectReaders()
-    this.#afterForgetting(() => this.#onHead(head.status, () => this.#relay(head, body)))
+    this.#afterForgetting(() => this.#relay(head, body))
     body.dropReplay()
   }
 
@@ -77,9 +80,9 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
-    this.#passage.client.watcher = undefined
+    this.#exchange.client.watcher = undefined
     this.#record('bypass', 101, this.#reason)
-    this.#passage.tunnel?.(fields, socket)
+    this.#exchange.tunnel?.(fields, socket)
   }
 
   onFailure(failure: Failure): void {
@@ -88,16 +91,16 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
       if (this.#response) return this.#response.body.cut()
       if (failure.isRejection) this.#record('rejected', failure.status, failure.error)
       else this.#record('bypass', failure.status, this.#reason)
-      this.#passage.client.fail(failure, this.#cacheStatus)
+      this.#exchange.client.fail(failure, this.#cacheStatus)
     })
   }
 
   onGone(): void {
     this.#record('abandoned', undefined, undefined)
-    this.onDeserted()
+    this.onNoReaders()
   }
 
-  onDeserted(): void {
+  onNoReaders(): void {
     this.#fetch.abort()
     this.#stopUpload?.()
     this.#response?.body.cut()
@@ -117,8 +120,7 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
   }
 
   /** undici destroys the stream that it is given, and that must not take the client's socket with it. */
-  #upload(): Readable {
-    const { raw } = this.#passage
+  #upload(raw: Readable): Readable {
     const upload = new PassThrough().on('error', () => {})
     const onProgress = (): void => this.#fetch.extendDeadline()
     raw.pipe(upload)
@@ -128,7 +130,7 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
   }
 
   #relay(head: ResponseHead, body: Body): void {
-    const { client, route } = this.#passage
+    const { client, route } = this.#exchange
     try {
       if (!client.isClosed) {
         client.open(outgoingHead(head, endToEnd(head.fields), this.#cacheStatus, head.length))
@@ -145,9 +147,9 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
 
   /** However a write ends, it may have been applied. Its client hears nothing until every process knows. */
   #afterForgetting(proceed: () => void): void {
-    const { route, request, isWrite } = this.#passage
-    const paths = isWrite ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
-    const confirmed = paths && this.#flights.forget({ paths }, 'write').confirmed
+    const { route, request } = this.#exchange
+    const paths = this.#isWrite ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
+    const confirmed = paths && this.#flights.forgetWritten(paths)
     if (confirmed) void confirmed.then(proceed)
     else proceed()
   }
@@ -155,12 +157,12 @@ export class Bypass implements FetchSink, ClientWatcher, Source {
   #record(outcome: Outcome, status: number | undefined, reason: string | undefined): void {
     if (this.#isRecorded) return
     this.#isRecorded = true
-    const { route, request } = this.#passage
+    const { route, request } = this.#exchange
     route.record(request, { outcome, status, reason, waitMs: performance.now() - this.#arrivedAt })
   }
 }
 
-function reasonFor({ route: { settings }, request, tunnel }: Passage): BypassReason {
+function reasonFor({ route: { settings }, request, tunnel }: Exchange): BypassReason {
   if (tunnel) return 'upgrade'
   if (!settings.coalesce) return 'route'
   if (settings.graphql && request.method === 'POST') return 'graphql'

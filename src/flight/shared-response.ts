@@ -1,25 +1,25 @@
 import type { Fields } from '../policy/fields.js'
-import type { RequestHead } from '../policy/request.js'
+import type { RequestHead } from '../policy/request-head.js'
 import { endToEnd, type ResponseHead } from '../policy/response.js'
-import { type Terms, withoutLeaderFields } from '../policy/sharing.js'
-import type { Provenance } from '../telemetry/access-log.js'
+import { type SharingDecision, withoutLeaderFields } from '../policy/sharing.js'
+import type { FetchIds } from '../telemetry/access-log.js'
 import type { Body } from './body.js'
 import { type OutgoingHead, outgoingHead } from './client.js'
 
-/** A response, the terms on which it is shared, and its head as each kind of waiter gets it. */
-export class Answer {
+/** A response, the decision on who may have it, and its head as each kind of waiter gets it. */
+export class SharedResponse {
   readonly head: ResponseHead
-  readonly terms: Terms
+  readonly decision: SharingDecision
   readonly body: Body
-  readonly provenance: Provenance
+  readonly fetchIds: FetchIds
   /** Followers come in runs that get the same head, so it is prepared once a run. */
   #prepared: { cacheStatus: string; age: number | undefined; head: OutgoingHead } | undefined
 
-  constructor(head: ResponseHead, terms: Terms, body: Body, provenance: Provenance) {
+  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds) {
     this.head = head
-    this.terms = terms
+    this.decision = decision
     this.body = body
-    this.provenance = provenance
+    this.fetchIds = fetchIds
   }
 
   headForLeader(cacheStatus: string): OutgoingHead {
@@ -29,13 +29,13 @@ export class Answer {
   /** `age` is the seconds for which the answer has been held. */
   headForFollower(follower: RequestHead, cacheStatus: string, age?: number): OutgoingHead {
     if (this.#prepared?.cacheStatus !== cacheStatus || this.#prepared.age !== age) {
-      const shared = withoutLeaderFields(endToEnd(this.head.fields), this.terms)
+      const shared = withoutLeaderFields(endToEnd(this.head.fields), this.decision)
       const fields = age === undefined ? shared : aged(shared, age)
       this.#prepared = { cacheStatus, age, head: this.#outgoing(fields, cacheStatus) }
     }
     const { head } = this.#prepared
-    if (this.terms.echoes.length === 0) return head
-    const own = this.terms.echoes.flatMap(({ name, source }) => {
+    if (this.decision.echoes.length === 0) return head
+    const own = this.decision.echoes.flatMap(({ name, source }) => {
       const value = source && follower.fields.get(source)
       return value ? [name, value] : []
     })
@@ -44,8 +44,8 @@ export class Answer {
 
   #outgoing(fields: Fields, cacheStatus: string): OutgoingHead {
     const { head, body } = this
-    const isMeasured = head.hasBody && body.isComplete && !body.trailers
-    return outgoingHead(head, fields, cacheStatus, head.length ?? (isMeasured ? body.size : undefined))
+    const isMeasured = head.length === undefined && head.hasBody && body.isComplete && !body.trailers
+    return outgoingHead(head, fields, cacheStatus, isMeasured ? body.size : head.length, isMeasured)
   }
 }
 

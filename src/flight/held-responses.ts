@@ -1,32 +1,32 @@
 // Responses that outlive their flights, on routes that ask for it.
 import { LRUCache } from 'lru-cache'
-import { variantKey, variantOf } from '../policy/key.js'
 import { isOutage } from '../policy/response.js'
-import { Answer } from './answer.js'
+import { variantKey, variantOf } from '../policy/variant.js'
 import { Body } from './body.js'
 import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
 import type { Read } from './route.js'
+import { SharedResponse } from './shared-response.js'
 import type { HeldState, Waiter } from './waiter.js'
 
 interface Entry {
   key: string
   resource: Resource
-  answer: Answer
+  response: SharedResponse
   heldAt: number
   freshUntil: number
 }
 
 /** Stands under a key whose responses are held by variant. */
-interface Signpost {
+interface VaryMarker {
   vary: readonly string[]
 }
 
 const JITTER = 0.1
 const ENTRY_OVERHEAD = 2048
 
-export class Held {
+export class HeldResponses {
   readonly #index = new ResourceIndex<Entry>()
-  readonly #entries: LRUCache<string, Entry | Signpost>
+  readonly #entries: LRUCache<string, Entry | VaryMarker>
 
   /** Takes at most half of the memory, so that held responses can never starve flights. */
   constructor(memoryLimit: number) {
@@ -35,9 +35,9 @@ export class Held {
       ttl: 1,
       ttlAutopurge: true,
       dispose: (entry) => {
-        if (!('answer' in entry)) return
+        if (!('response' in entry)) return
         this.#index.delete(entry)
-        entry.answer.body.dropReplay()
+        entry.response.body.dropReplay()
       },
     })
   }
@@ -55,13 +55,13 @@ export class Held {
     const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
     const grace = { fresh: 0, 'stale-while-revalidate': staleWhileRevalidate, 'stale-if-error': staleIfError }
     const state = states.find((candidate) => now < entry.freshUntil + grace[candidate])
-    if (state) waiter.answerFromHold(entry.answer, state, Math.floor((now - entry.heldAt) / 1000))
+    if (state) waiter.answerFromHold(entry.response, state, Math.floor((now - entry.heldAt) / 1000))
     return state
   }
 
   /** A newer answer that cannot be held ends the older one, unless it only says that the origin is in trouble. */
-  supersede(read: Read, { head, terms }: Answer): void {
-    if (!isOutage(head.status) && (terms.objection || !isHoldable(head.status))) this.drop(read)
+  supersede(read: Read, { head, decision }: SharedResponse): void {
+    if (!isOutage(head.status) && (decision.unshared || !isHoldable(head.status))) this.drop(read)
   }
 
   drop(read: Read): void {
@@ -70,10 +70,10 @@ export class Held {
   }
 
   /** Takes the complete answer of a flight that was never forgotten. */
-  keep(read: Read, resource: Resource, { head, terms, body, provenance }: Answer): void {
+  store(read: Read, resource: Resource, { head, decision, body, fetchIds }: SharedResponse): void {
     const { route } = read
-    if (!route.holds || !isHoldable(head.status) || terms.objection) return
-    const key = variantKey(read.key, terms.variant)
+    if (!route.holds || !isHoldable(head.status) || decision.unshared) return
+    const key = variantKey(read.key, decision.variant)
     const size = body.size + 2 * (key.length + resource.path.length + head.fields.list.join().length) + ENTRY_OVERHEAD
     this.#entries.delete(key)
     if (!head.isFramed || body.trailers || size > this.#entries.maxSize) return
@@ -85,13 +85,13 @@ export class Held {
     const heldAt = performance.now()
     const freshFor = hold * (1 - Math.random() * JITTER)
     const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
-    // The flight itself must not be kept alive through its provenance.
-    const origin = { flightId: provenance.flightId, leaderTrace: provenance.leaderTrace }
-    const answer = new Answer(head, terms, Body.of(bytes, route, route.heldBuffers), origin)
-    const entry: Entry = { key, resource, answer, heldAt, freshUntil: heldAt + freshFor }
+    // The flight itself must not be kept alive through its fetchIds.
+    const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
+    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin)
+    const entry: Entry = { key, resource, response, heldAt, freshUntil: heldAt + freshFor }
     this.#index.add(entry)
     if (key !== read.key)
-      this.#entries.set(read.key, { vary: terms.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
+      this.#entries.set(read.key, { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
     this.#entries.set(key, entry, { ttl, size })
   }
 
@@ -104,8 +104,8 @@ export class Held {
 
   #find({ key, request }: Read): Entry | undefined {
     const found = this.#entries.get(key)
-    if (!found || 'answer' in found) return found
-    return this.#entries.get(variantKey(key, variantOf(found.vary, request.head))) as Entry | undefined
+    if (!found || 'response' in found) return found
+    return this.#entries.get(variantKey(key, variantOf(found.vary, request))) as Entry | undefined
   }
 }
 

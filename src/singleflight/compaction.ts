@@ -4,6 +4,6 @@
  * V8 links a table that it has rehashed to its successor. Once one is in the old generation, all its successors and
  * their entries survive until a full collection. A copy breaks that chain. The odds keep the cost constant on average.
  */
-export function isDueForCopy(table: { readonly size: number }): boolean {
+export function needsCompaction(table: { readonly size: number }): boolean {
   return Math.random() * (1024 + 8 * table.size) < 1
 }

@@ -1,7 +1,7 @@
 import type { RouteStats } from '../telemetry/stats.js'
 
-/** Whom a fetch answered, for the metrics. A flight that only mirrors another process's has none. */
-export class Headcount {
+/** Whom a fetch answered, for the metrics. A flight that only follows another process's has none. */
+export class FlightMetrics {
   readonly #stats: RouteStats
   #served = 0
   #duplicates = 0

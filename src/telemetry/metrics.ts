@@ -1,9 +1,7 @@
 // Turns a process's plain counts into Prometheus metrics, and those of several processes into one page.
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client'
-import type { Link } from '../fleet/link.js'
 import { REASONS } from '../policy/sharing.js'
-import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, type Tally } from '../telemetry/stats.js'
-import type { Upstream } from '../upstream/upstream.js'
+import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, type Tally } from './stats.js'
 
 export interface Sample {
   labels: Record<string, string | number>
@@ -24,7 +22,18 @@ export interface RouteView {
   name: string
   stats: RouteStats
   /** Absent for a route that a reload has removed. */
-  upstream: Upstream | undefined
+  upstream: UpstreamHealth | undefined
+}
+
+export interface UpstreamHealth {
+  isBreakerOpen: boolean
+  membersDown: number
+}
+
+export interface LinkHealth {
+  backend: string
+  isUp: boolean
+  errors: number
 }
 
 const PREFIX = 'singleflight_'
@@ -38,7 +47,7 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
   const plain = (
     name: string,
     help: string,
-    read: (stats: RouteStats, upstream: Upstream | undefined) => number,
+    read: (stats: RouteStats, upstream: UpstreamHealth | undefined) => number,
     aggregator?: string,
   ): Metric =>
     metric(
@@ -140,13 +149,13 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     plain(
       'breaker_open',
       '1 while the breaker is open.',
-      (_, upstream) => Number(upstream?.breaker?.isOpen ?? false),
+      (_, upstream) => Number(upstream?.isBreakerOpen ?? false),
       'max',
     ),
     plain(
       'members_down',
       'Upstream members whose last request failed.',
-      (_, upstream) => upstream?.members.filter((member) => member.isDown).length ?? 0,
+      (_, upstream) => upstream?.membersDown ?? 0,
       'max',
     ),
     histogram(
@@ -180,9 +189,9 @@ function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogr
   ]
 }
 
-export function coordinatorMetrics(links: readonly Link[]): Metric[] {
-  const each = (read: (link: Link) => number): Sample[] =>
-    links.map((link) => ({ labels: { backend: link.backend.name }, value: read(link) }))
+export function coordinatorMetrics(links: readonly LinkHealth[]): Metric[] {
+  const each = (read: (link: LinkHealth) => number): Sample[] =>
+    links.map((link) => ({ labels: { backend: link.backend }, value: read(link) }))
   return [
     metric(
       'coordinator_up',
@@ -221,8 +230,11 @@ export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
 
 /** What must outlive a worker so that no counter falls: the sum of the counters and histograms given. */
 export function retire(processes: readonly Metric[][]): Metric[] {
-  const cumulative = processes.map((metrics) => metrics.filter(({ type }) => type !== 'gauge'))
-  return AggregatorRegistry.aggregate(cumulative)
+  return sumOf(processes.map((metrics) => metrics.filter(({ type }) => type !== 'gauge')))
+}
+
+export function sumOf(sources: readonly Metric[][]): Metric[] {
+  return AggregatorRegistry.aggregate([...sources])
     .getMetricsAsArray()
     .map((entry) => (entry as unknown as { get(): Metric }).get())
 }

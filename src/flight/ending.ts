@@ -1,0 +1,19 @@
+import type { Failure } from '../policy/failure.js'
+import type { Unshared } from '../policy/sharing.js'
+import type { SharedResponse } from './shared-response.js'
+
+/** Every way in which a flight can end. */
+export type Ending =
+  /** The whole response has arrived, here or at another process. */
+  | { name: 'complete'; response: SharedResponse }
+  /** The fetch failed, or the queue or breaker declined it. */
+  | { name: 'failed'; failure: Failure }
+  /** Another process fetched, and may not share what it got. */
+  | { name: 'unshared'; unshared: Unshared }
+  /** Nobody waits for it any more. */
+  | { name: 'abandoned' }
+  /** A newer flight of the key answered first, and took its waiters. */
+  | { name: 'replaced' }
+  | { name: 'shutdown' }
+
+export const ABANDONED: Ending = { name: 'abandoned' }

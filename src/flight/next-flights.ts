@@ -1,0 +1,32 @@
+// Requests that asked for freshness and came too late for the flight of their key. They take the next one together.
+import { TOO_MANY_WAITERS, type Waiter, WaitList } from './waiter.js'
+
+export class NextFlights {
+  readonly #byKey = new Map<string, WaitList>()
+  readonly #retry: (waiter: Waiter) => void
+
+  constructor(retry: (waiter: Waiter) => void) {
+    this.#retry = retry
+  }
+
+  has(key: string): boolean {
+    return this.#byKey.size > 0 && this.#byKey.has(key)
+  }
+
+  add(waiter: Waiter, key: string): void {
+    const list = this.#byKey.get(key) ?? new WaitList(() => this.#byKey.delete(key))
+    this.#byKey.set(key, list)
+    if (list.size >= waiter.read.route.settings.maxWaiters) waiter.turnAway('rejected', TOO_MANY_WAITERS)
+    else waiter.moveTo(list)
+  }
+
+  /** Lets them look for a flight again. Not at once: the flight that calls this is in the middle of a step. */
+  release(key: string): void {
+    if (!this.has(key)) return
+    queueMicrotask(() => {
+      const waiters = this.#byKey.get(key)?.take() ?? []
+      this.#byKey.delete(key)
+      for (const waiter of waiters) this.#retry(waiter)
+    })
+  }
+}

@@ -1,0 +1,60 @@
+// A flight's ending as it travels to the processes that wait for it, and back again.
+import type { DeliveredResult } from '../fleet/flight-lock.js'
+import type { Result } from '../fleet/messages.js'
+import { Failure } from '../policy/failure.js'
+import { Fields } from '../policy/fields.js'
+import { parseResponseHead } from '../policy/response.js'
+import { MAX_VARY, REFUSED, withoutLeaderFields } from '../policy/sharing.js'
+import { Body } from './body.js'
+import type { Ending } from './ending.js'
+import type { Read } from './route.js'
+import { SharedResponse } from './shared-response.js'
+
+/** Redis drops a subscriber that falls far behind, so larger bodies do not travel. */
+const MAX_TRAVELLING_BODY = 8 * 2 ** 20
+const ALONE = { result: { kind: 'alone' } } as const
+
+export function resultOf(ending: Ending, { route }: Read): { result: Result; body?: Buffer[] } {
+  if (ending.name === 'failed') {
+    const { status, error, detail, isRejection } = ending.failure
+    // A full queue or an open breaker is this process's alone.
+    return isRejection ? ALONE : { result: { kind: 'failure', status: status as 502 | 504, error, detail } }
+  }
+  if (ending.name !== 'complete') return { result: { kind: 'gone' } }
+  const { head, decision, body, fetchIds } = ending.response
+  if (body.trailers || body.size > MAX_TRAVELLING_BODY || decision.vary.length > MAX_VARY) return ALONE
+  const result: Result = {
+    kind: 'answer',
+    status: head.status,
+    phrase: head.phrase,
+    headers: withoutLeaderFields(head.fields, decision).list,
+    size: body.size,
+    vary: [...decision.vary],
+    variant: decision.variant,
+    echoes: [...decision.echoes],
+    trace: route.logsAccess ? fetchIds.leaderTrace : {},
+  }
+  return { result, body: body.chunks() }
+}
+
+/** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
+export function endingOf(result: DeliveredResult, bytes: Buffer, read: Read, owner: string): Ending | undefined {
+  if (result.kind === 'failure')
+    return { name: 'failed', failure: new Failure(result.status, result.error, result.detail) }
+  if (result.kind === 'objection') {
+    const { reason, names } = result
+    return { name: 'unshared', unshared: reason === 'refused' ? REFUSED : { reason, names } }
+  }
+  const { route, request } = read
+  const { vary, variant, echoes } = result
+  const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
+  const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
+  const namesAllVary = route.sharing.varyOf(head).every((name) => vary.includes(name))
+  if (!isWhole || !namesAllVary || route.sharing.whyUnshareable(head) || route.buffers.memory.isFull) return undefined
+  const decision = { unshared: undefined, vary, variant, echoes }
+  const fetchIds = { flightId: owner, leaderTrace: result.trace }
+  return {
+    name: 'complete',
+    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds),
+  }
+}

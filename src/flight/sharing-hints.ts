@@ -1,0 +1,24 @@
+import { LRUCache } from 'lru-cache'
+import type { SharingDecision } from '../policy/sharing.js'
+
+export type SharingHint = Pick<SharingDecision, 'unshared' | 'vary'>
+
+const MAX_HINTS = 10_000
+const LIFETIME = 60_000
+
+/**
+ * What a key's last response said about sharing, so that the next burst does not wait to be told again.
+ * Varnish calls the unshareable half of this hit-for-miss.
+ */
+export class SharingHints {
+  readonly #byKey = new LRUCache<string, SharingHint>({ max: MAX_HINTS, ttl: LIFETIME })
+
+  about(key: string): SharingHint | undefined {
+    return this.#byKey.size === 0 ? undefined : this.#byKey.get(key)
+  }
+
+  learn(key: string, { unshared, vary }: SharingHint): void {
+    if (unshared || vary.length > 0) this.#byKey.set(key, { unshared, vary })
+    else if (this.#byKey.size > 0) this.#byKey.delete(key)
+  }
+}

@@ -1,0 +1,119 @@
+// A route's table from a request header's name to its treatment, so that reading a request costs one lookup a header.
+import type { Policy } from '../config/schema.js'
+import { HOP_BY_HOP } from './fields.js'
+import { isCircumstance, isForm, isId, isIdentity, type NameTest, nameTest } from './names.js'
+import { PARTLY_KEYED } from './partly-keyed.js'
+
+/** The headers that tell the proxy itself something. */
+export type Role =
+  | 'host'
+  | 'authority'
+  | 'connection'
+  | 'content-length'
+  | 'transfer-encoding'
+  | 'via'
+  | 'x-forwarded-for'
+  | 'cookie'
+  | 'freshness'
+  | 'method-override'
+
+/** Gives what of a header's value stays in the key, if anything. */
+export type Keyer = (value: string) => string | undefined
+
+export interface HeaderRule {
+  /** In lower case. */
+  readonly name: string
+  readonly role: Role | undefined
+  /** From which peers the header goes upstream. */
+  readonly passesFrom: 'anyone' | 'trusted' | 'nobody'
+  /** Absent for a header that is left out of the key. */
+  readonly keyer: Keyer | undefined
+}
+
+export const WHOLE: Keyer = (value) => value
+
+const ROLES = new Map<string, Role>([
+  ['host', 'host'],
+  [':authority', 'authority'],
+  ['connection', 'connection'],
+  ['content-length', 'content-length'],
+  ['transfer-encoding', 'transfer-encoding'],
+  ['cookie', 'cookie'],
+  ['cache-control', 'freshness'],
+  ['pragma', 'freshness'],
+  ['x-http-method-override', 'method-override'],
+  ['x-http-method', 'method-override'],
+  ['x-method-override', 'method-override'],
+])
+/** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
+const NEVER_PASSED = new Set(['host', 'expect', 'connection', 'keep-alive', 'transfer-encoding', 'upgrade'])
+const MAX_SPELLINGS = 1000
+const MAX_REMEMBERED_NAME = 64
+
+/** Whether only a proxy may send this header. CGI-style servers read an underscore as a hyphen. */
+export function isForwarding(name: string): boolean {
+  return /^(forwarded$|x[-_]forwarded[-_]|x[-_]real[-_]ip$)/.test(name)
+}
+
+export class HeaderRules {
+  /** Names this process in Via. Absent in the Fastify plugin, where the app decides what goes upstream. */
+  readonly processId: string | undefined
+  /** Whether the key takes in a header that this hop writes. */
+  readonly keysThisHop: boolean
+  readonly #policy: Policy
+  readonly #isForced: NameTest
+  readonly #isIgnored: NameTest
+  readonly #isListed: NameTest | undefined
+  readonly #bySpelling = new Map<string, HeaderRule>()
+
+  constructor(policy: Policy, processId: string | undefined) {
+    this.processId = processId
+    this.#policy = policy
+    this.#isForced = nameTest(policy.keyHeaders)
+    this.#isIgnored = nameTest(policy.ignoreHeaders)
+    this.#isListed = policy.varyHeaders && nameTest(policy.varyHeaders)
+    this.keysThisHop = processId !== undefined && ['x-forwarded-for', 'via'].some((name) => this.of(name).keyer)
+  }
+
+  /** Takes a name in any letter case. */
+  of(spelling: string): HeaderRule {
+    return this.#bySpelling.get(spelling) ?? this.#remember(spelling)
+  }
+
+  /** Whether requests with one key are sure to agree in this header. */
+  keysWhole(name: string): boolean {
+    return name === 'content-length' || this.of(name).keyer === WHOLE
+  }
+
+  #remember(spelling: string): HeaderRule {
+    const name = spelling.toLowerCase()
+    const rule = { name, ...this.#handlingOf(name), keyer: this.#keyerOf(name) }
+    if (this.#bySpelling.size >= MAX_SPELLINGS) this.#bySpelling.clear()
+    if (name.length <= MAX_REMEMBERED_NAME) this.#bySpelling.set(spelling, rule)
+    return rule
+  }
+
+  #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {
+    const role = ROLES.get(name)
+    if (NEVER_PASSED.has(name) || name.startsWith(':')) return { role, passesFrom: 'nobody' }
+    if (this.processId === undefined) return { role, passesFrom: 'anyone' }
+    // These two are written anew, with this hop added.
+    if (name === 'via' || name === 'x-forwarded-for') return { role: name, passesFrom: 'nobody' }
+    return { role, passesFrom: HOP_BY_HOP.has(name) ? 'nobody' : isForwarding(name) ? 'trusted' : 'anyone' }
+  }
+
+  #keyerOf(name: string): Keyer | undefined {
+    // The body's digest stands for its length.
+    if (name === 'content-length') return undefined
+    if (this.#isForced(name)) return WHOLE
+    return this.#isKeyed(name) ? (PARTLY_KEYED.get(name) ?? WHOLE) : undefined
+  }
+
+  #isKeyed(name: string): boolean {
+    if (isForm(name)) return true
+    if (isIdentity(name)) return !this.#policy.ignoreHeaders.includes(name)
+    if (this.#isIgnored(name)) return false
+    if (this.#isListed) return this.#isListed(name) || name === 'cache-control'
+    return !isId(name) && !isCircumstance(name)
+  }
+}

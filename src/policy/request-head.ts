@@ -1,0 +1,186 @@
+// A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
+// built only when a leader, a Vary or the access log asks for it.
+//
+// Invariant: two heads with one `keyText` agree in every keyed header of their `fields`.
+import { measured } from './digest.js'
+import { badRequest, Failure } from './failure.js'
+import { Fields, membersOf } from './fields.js'
+import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
+import { isFreshDirective } from './partly-keyed.js'
+
+/** The other end of a client's connection. */
+export interface Peer {
+  address: string
+  protocol: 'http' | 'https'
+  /** Whether `trustProxy` covers the address. */
+  isTrusted: boolean
+}
+
+export interface Message {
+  /** Name, value, name, value. */
+  rawHeaders: readonly string[]
+  host: string
+  httpVersion: string
+  /** HTTP/2 shows a body by leaving the stream open. */
+  hasOpenStream: boolean
+  peer: Peer
+}
+
+const MAX_HOPS = 10
+const PSEUDONYM = 'singleflight-'
+const LOOP = new Failure(502, 'proxy_loop_detected', 'The upstream leads back to this proxy.')
+export const TWO_HOSTS = badRequest('The request names more than one Host.')
+const UNKNOWN_CODING = badRequest('The only transfer coding that the proxy knows is chunked.')
+/** Connection may name these, but they have been acted on by then. */
+export const FRAMING: ReadonlySet<string> = new Set(['host', 'content-length', 'transfer-encoding', 'via'])
+
+export class RequestHead {
+  readonly host: string
+  /** The declared length of the body; undefined when only its end will tell. */
+  length: number | undefined
+  asksFresh = false
+  /** A header asks the origin to take this for another method. */
+  overridesMethod = false
+  /** The headers' part of the key. */
+  keyText = ''
+  readonly #message: Message
+  readonly #rules: HeaderRules
+  #via: string | undefined
+  #forwardedFor: string | undefined
+  /** HTTP/2 may split Cookie, and HTTP/1.1 must not (RFC 9113 section 8.2.3). */
+  #joinedCookie: string | undefined
+  #fields: Fields | undefined
+
+  private constructor(message: Message, rules: HeaderRules) {
+    this.host = message.host
+    this.length = message.hasOpenStream ? undefined : 0
+    this.#message = message
+    this.#rules = rules
+  }
+
+  static parse(message: Message, rules: HeaderRules): RequestHead | Failure {
+    return new RequestHead(message, rules).#scan()
+  }
+
+  /** As they go upstream: less Host and hop-by-hop headers, and with this hop's forwarding headers. */
+  get fields(): Fields {
+    this.#fields ??= this.#buildFields()
+    return this.#fields
+  }
+
+  /** The client's address, followed by those of any trusted proxies. */
+  get address(): string {
+    const { address } = this.#message.peer
+    return this.#forwardedFor ? `${this.#forwardedFor}, ${address}` : address
+  }
+
+  #scan(): RequestHead | Failure {
+    const { rawHeaders, peer, httpVersion } = this.#message
+    const rules = this.#rules
+    const keyed: string[] = []
+    let hosts = 0
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const rule = rules.of(rawHeaders[i] as string)
+      const value = rawHeaders[i + 1] as string
+      switch (rule.role) {
+        case undefined:
+          break
+        case 'host':
+          if (++hosts > 1 || value !== this.host) return TWO_HOSTS
+          break
+        case 'authority':
+          if (value !== this.host) return TWO_HOSTS
+          break
+        case 'connection':
+          if (value === 'keep-alive' || value === 'close' || value === 'Keep-Alive') break
+          return RequestHead.parse({ ...this.#message, rawHeaders: withoutConnectionOptions(rawHeaders) }, rules)
+        case 'content-length':
+          this.length = Number(value)
+          break
+        case 'transfer-encoding':
+          if (value.toLowerCase() !== 'chunked') return UNKNOWN_CODING
+          this.length = undefined
+          break
+        case 'via':
+          this.#via = joined(this.#via, ', ', value)
+          break
+        case 'x-forwarded-for':
+          if (peer.isTrusted) this.#forwardedFor = joined(this.#forwardedFor, ', ', value)
+          break
+        case 'cookie':
+          if (httpVersion !== '2.0') break
+          this.#joinedCookie = joined(this.#joinedCookie, '; ', value)
+          continue
+        case 'freshness':
+          this.asksFresh ||= membersOf(value).some(isFreshDirective)
+          break
+        case 'method-override':
+          this.overridesMethod = true
+      }
+      if (rule.keyer && passes(rule, peer)) addKeyed(keyed, rule, value)
+    }
+    if (this.#joinedCookie !== undefined) addKeyed(keyed, rules.of('cookie'), this.#joinedCookie)
+    if (rules.keysThisHop) for (const [name, value] of this.#thisHop()) addKeyed(keyed, rules.of(name), value)
+
+    const hops = this.#via === undefined ? 0 : this.#via.split(PSEUDONYM).length - 1
+    if (hops >= MAX_HOPS || this.#via?.includes(PSEUDONYM + rules.processId)) return LOOP
+    // With the hops in the key, a request that loops through another process cannot wait for itself.
+    let text = `${hops}${peer.protocol}${measured(this.host)}`
+    for (let i = 0; i < keyed.length; i += 2) text += ` ${keyed[i]} ${measured(keyed[i + 1] as string)}`
+    this.keyText = text
+    return this
+  }
+
+  #buildFields(): Fields {
+    const { rawHeaders, peer, host } = this.#message
+    const fields = new Fields()
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const spelling = rawHeaders[i] as string
+      const rule = this.#rules.of(spelling)
+      const isJoined = rule.role === 'cookie' && this.#joinedCookie !== undefined
+      if (passes(rule, peer) && !isJoined) fields.add(spelling, rawHeaders[i + 1] as string, rule.name)
+    }
+    if (this.#joinedCookie !== undefined) fields.addLowerCased('cookie', this.#joinedCookie)
+    if (this.#rules.processId === undefined) return fields
+    for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
+    if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)
+    if (!fields.has('x-forwarded-proto')) fields.addLowerCased('x-forwarded-proto', peer.protocol)
+    return fields
+  }
+
+  #thisHop(): Array<[name: string, value: string]> {
+    const hop = `${this.#message.httpVersion.replace('2.0', '2')} ${PSEUDONYM}${this.#rules.processId}`
+    return [
+      ['x-forwarded-for', this.address],
+      ['via', joined(this.#via, ', ', hop)],
+    ]
+  }
+}
+
+function passes({ passesFrom }: HeaderRule, peer: Peer): boolean {
+  return passesFrom === 'anyone' || (passesFrom === 'trusted' && peer.isTrusted)
+}
+
+function joined(earlier: string | undefined, separator: string, value: string): string {
+  return earlier === undefined ? value : earlier + separator + value
+}
+
+/** Keeps the list of names and values sorted by name. Repeated values keep their order. */
+function addKeyed(keyed: string[], { name, keyer }: HeaderRule, sent: string): void {
+  const value = keyer === WHOLE ? sent : keyer?.(sent)
+  if (value === undefined) return
+  let at = keyed.push(name, value) - 2
+  for (; at > 0 && (keyed[at - 2] as string) > name; at -= 2) {
+    keyed[at] = keyed[at - 2] as string
+    keyed[at + 1] = keyed[at - 1] as string
+  }
+  keyed[at] = name
+  keyed[at + 1] = value
+}
+
+/** Takes out Connection, and the headers that it declares to be for this hop alone (RFC 9110 section 7.6.1). */
+function withoutConnectionOptions(rawHeaders: readonly string[]): string[] {
+  const sent = Fields.from(rawHeaders)
+  const listed = new Set(['connection', ...sent.tokens('connection')])
+  return sent.filter((name) => !listed.has(name) || FRAMING.has(name)).list
+}

@@ -1,0 +1,19 @@
+// Requests with one key fall into variants by what a response varies on (RFC 9111 section 4.1).
+import { digest } from './digest.js'
+import type { Request } from './request.js'
+
+export const NO_NAMES: readonly string[] = []
+
+/** Equal for two requests exactly when they agree in the named headers. */
+export function variantOf(names: readonly string[], { head }: Request): string {
+  return names.length === 0 ? '' : digest(JSON.stringify(names.map((name) => [name, head.fields.all(name)])))
+}
+
+/** The key of one variant. A key starts with a route id or a digest's mark, never with this one. */
+export function variantKey(key: string, variant: string): string {
+  return variant === '' ? key : `~${variant}${key}`
+}
+
+export function union(a: readonly string[], b: readonly string[]): readonly string[] {
+  return a.length + b.length === 0 ? a : [...new Set([...a, ...b])].sort()
+}

@@ -1,0 +1,60 @@
+// The command's Fastify app: the user's plugins, and one route that takes every request they leave.
+import type { Server } from 'node:http'
+import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest, LogController } from 'fastify'
+import type { Settings } from '../config/schema.js'
+import { FORWARDED_METHODS } from './admit.js'
+import { type Gateway, handle } from './handler.js'
+import type { Listener } from './listener.js'
+import { responderOf } from './responder.js'
+
+/** The app is ready. Requests enter it through `routing`. */
+export async function createApp(settings: Settings, gateway: Gateway, listener: Listener): Promise<FastifyInstance> {
+  const hasPlugins = settings.plugins.length > 0
+  const app = Fastify({
+    serverFactory: (): Server => listener.server,
+    clientErrorHandler: (error, socket) => listener.onClientError(error, socket),
+    // With no plugin there is no other route to find, so the router is spared the work.
+    rewriteUrl: hasPlugins ? ({ url = '' }) => routableUrl(url) : () => '/',
+    ...(hasPlugins && {
+      loggerInstance: gateway.log,
+      // Fastify's own lines would show the query.
+      logController: new LogController({ disableRequestLogging: true }),
+      trustProxy: settings.trustProxy.length > 0 && settings.trustProxy,
+    }),
+  })
+
+  function handler(request: FastifyRequest, reply: FastifyReply): void {
+    if (!hasPlugins) request.raw.url = request.originalUrl
+    try {
+      handle(gateway, hasPlugins, request, reply)
+    } catch (error) {
+      if (!reply.sent) throw error
+      // After a hijack Fastify would leave the client hanging.
+      gateway.log.error({ err: error }, 'could not take a request')
+      responderOf(request.raw).cut()
+    }
+  }
+
+  if (hasPlugins) {
+    const { addPluginsAndRoute } = await import('./plugins.js')
+    await addPluginsAndRoute(app, settings.plugins, gateway, handler)
+  } else {
+    // Without a body there is no parser, and so no content type to refuse.
+    for (const method of FORWARDED_METHODS) app.addHttpMethod(method, { hasBody: false, overrideExisting: true })
+    await app.route({ method: FORWARDED_METHODS, url: '/', handler }).ready()
+  }
+  return app
+}
+
+/** The router refuses a path that is not UTF-8, which origins accept. Hooks get the real one back. */
+function routableUrl(url: string): string {
+  if (!url.includes('%')) return url
+  return url.replace(/^[^?]*/, (path) => {
+    try {
+      decodeURI(path)
+      return path
+    } catch {
+      return path.replaceAll('%', '%25')
+    }
+  })
+}

@@ -1,0 +1,65 @@
+// The way of every request through the command. Start reading here.
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { bypass } from '../flight/bypass.js'
+import type { FlightTable } from '../flight/flight-table.js'
+import { keyBodyAndJoin } from '../flight/keyed-body.js'
+import type { Route } from '../flight/route.js'
+import { Failure } from '../policy/failure.js'
+import { pathOf } from '../policy/path.js'
+import type { Request } from '../policy/request.js'
+import { RequestHead } from '../policy/request-head.js'
+import type { Router } from '../policy/router.js'
+import { treatmentOf } from '../policy/treatment.js'
+import type { Log } from '../telemetry/log.js'
+import { admit } from './admit.js'
+import { afterHooks } from './hook-headers.js'
+import { type Responder, responderOf } from './responder.js'
+import { tunnelFor } from './tunnel.js'
+
+export interface Gateway {
+  /** Replaced on reload. */
+  router: Router<Route>
+  readonly flights: FlightTable
+  readonly log: Log
+  /** Counts a request that was refused before it had a route. */
+  onRefusal(status: number, reason: string): void
+}
+
+/** The handler of the app's one route. Any plugins' hooks have run by now, and have let the request pass. */
+export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyRequest, reply: FastifyReply): void {
+  const { raw } = incoming
+  const { router, flights } = gateway
+  const client = responderOf(raw)
+
+  // Admit. From here on the answer is written as prepared bytes, and not by Fastify.
+  const message = admit(raw, client.connection.peer, hasPlugins ? afterHooks(incoming, reply, client) : undefined)
+  reply.hijack()
+  client.isProxied = true
+  if (message instanceof Failure) return refuse(gateway, client, message)
+
+  // Route, and read the headers by that route's rules.
+  const target = raw.url as string
+  const path = pathOf(target)
+  const route = router.match(message.host, path)
+  if (route instanceof Failure) return refuse(gateway, client, route)
+  const head = RequestHead.parse(message, route.headers)
+  if (head instanceof Failure) return refuse(gateway, client, head)
+  const request: Request = { method: raw.method as string, target, path, head, body: undefined }
+  client.route = route
+  if (client.isClosed) return route.recordLeft(request, 0)
+
+  // Bypass: writes, WebSockets and whatever else needs a fetch of its own.
+  const tunnel = tunnelFor(raw, client)
+  const treatment = tunnel ? 'pass' : treatmentOf(request, route.settings)
+  if (treatment === 'pass' || treatment === 'write')
+    return bypass({ route, request, client, upload: raw, tunnel }, flights, treatment === 'write')
+
+  // Key, and then join the flight of that key or lead a new one.
+  if (treatment === 'key-body') return keyBodyAndJoin({ route, request, client, upload: raw }, flights)
+  flights.joinOrLead(route.readOf(request), client)
+}
+
+export function refuse(gateway: Gateway, client: Responder, failure: Failure): void {
+  gateway.onRefusal(failure.status, failure.error)
+  client.fail(failure)
+}

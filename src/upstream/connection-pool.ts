@@ -1,0 +1,91 @@
+// The command's connections to one server.
+//
+// The pool is a stack of undici Clients rather than undici's Pool, for three reasons. Pool scans all its connections
+// on each dispatch. It cannot withdraw a request that is still connecting. And it hides which socket a request uses,
+// which is the only way to tell a close-delimited body that was cut by a reset from one that ended.
+import { isIP } from 'node:net'
+import { buildConnector, type Dispatcher } from 'undici'
+import type { RouteSettings } from '../config/schema.js'
+import { basePathOf } from '../policy/path.js'
+import { bindsConnection } from '../policy/request.js'
+import { upstreamTarget } from '../policy/router.js'
+import { UpstreamConnection } from './connection.js'
+import { PooledAttempt } from './pooled-attempt.js'
+import type { Attempt, Outbound, ResponseHandler, Transport } from './transport.js'
+
+const CONNECT_TIMEOUT = 5000
+/** A new connection resolves the name anew, so this is how soon a changed DNS address is in full use. */
+const MAX_CONNECTION_AGE = 30_000
+const MAX_IDLE_CONNECTIONS = 1024
+
+export class ConnectionPool implements Transport {
+  readonly #origin: string
+  readonly #basePath: string
+  /** Given with each request, or undici would reconnect whenever the Host header changes. */
+  readonly #servername: string
+  readonly #connect: buildConnector.connector
+  #idle: UpstreamConnection[] = []
+  #isClosed = false
+
+  constructor(url: string, ca: string | undefined) {
+    const socketPath = url.startsWith('unix:') ? url.slice('unix:'.length) : undefined
+    const { origin, hostname } = new URL(socketPath ? 'http://localhost' : url)
+    this.#origin = origin
+    this.#basePath = basePathOf(url)
+    this.#servername = hostname
+    const connect = buildConnector({
+      timeout: CONNECT_TIMEOUT,
+      allowH2: false,
+      ...(ca && { ca }),
+      ...(socketPath && { socketPath }),
+    })
+    // The certificate must match the upstream's own name. An address is never sent as one (RFC 6066 section 3).
+    const servername = hostname.startsWith('[') || isIP(hostname) ? '' : hostname
+    this.#connect = (options, callback) => connect({ ...options, servername }, callback)
+  }
+
+  send(
+    { request, fields, upload, upgrade }: Outbound,
+    route: RouteSettings,
+    handler: ResponseHandler,
+    now: number,
+  ): Attempt {
+    const { method, target, head, body } = request
+    const connection = this.#acquire(now)
+    const attempt = new PooledAttempt(connection, method, handler, this.#release)
+    const options = {
+      method,
+      path: upstreamTarget(route, this.#basePath, target),
+      headers: route.preserveHost && head.host ? ['host', head.host, ...fields.list] : fields.list,
+      body: upload ?? body ?? null,
+      upgrade: upgrade ?? null,
+      servername: this.#servername,
+      // A connection that has been authenticated as one user must never carry another's request. undici also
+      // closes after HEAD, and rightly: a body sent in error would be read as the next request's response.
+      reset: bindsConnection(head) || null,
+    }
+    connection.client.dispatch(options as Dispatcher.DispatchOptions, attempt)
+    return attempt
+  }
+
+  close(): void {
+    this.#isClosed = true
+    for (const connection of this.#idle) connection.destroy()
+    this.#idle = []
+  }
+
+  #acquire(now: number): UpstreamConnection {
+    for (let connection = this.#idle.pop(); connection; connection = this.#idle.pop()) {
+      if (now - connection.createdAt < MAX_CONNECTION_AGE) return connection
+      connection.destroy()
+    }
+    return new UpstreamConnection(this.#origin, this.#connect, now)
+  }
+
+  /** Takes back a connection whose response has ended. undici closes its socket when it has been idle a while. */
+  readonly #release = (connection: UpstreamConnection): void => {
+    connection.isReused = true
+    if (this.#isClosed || this.#idle.length >= MAX_IDLE_CONNECTIONS) connection.close()
+    else this.#idle.push(connection)
+  }
+}

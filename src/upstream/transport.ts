@@ -1,0 +1,43 @@
+// How one request reaches one server. The command has its own connections, and the plugin has the app's dispatcher.
+import type { Duplex, Readable } from 'node:stream'
+import type { RouteSettings } from '../config/schema.js'
+import type { Failure } from '../policy/failure.js'
+import type { Fields } from '../policy/fields.js'
+import type { Request } from '../policy/request.js'
+import type { ResponseHead } from '../policy/response.js'
+
+export interface Outbound {
+  request: Request
+  /** The headers to send. */
+  fields: Fields
+  /** The body, where it is still arriving from the client. */
+  upload?: Readable | undefined
+  /** Whether sending it twice is harmless. */
+  isRepeatable: boolean
+  upgrade?: 'websocket' | undefined
+}
+
+/** It is never called from inside `send`, and never after `onEnd`, `onFailure`, `onUpgrade` or an abort. */
+export interface ResponseHandler {
+  onHead(head: ResponseHead): void
+  onData(chunk: Buffer): void
+  onEnd(trailers: Fields | undefined): void
+  onFailure(failure: Failure): void
+  onUpgrade?(fields: Fields, socket: Duplex): void
+}
+
+export interface Attempt {
+  /** Whether any of the request may have reached the origin. */
+  readonly wasSent: boolean
+  /** A kept-alive connection can fail although its server is well. */
+  readonly isOnReusedConnection: boolean
+  pause(): void
+  resume(): void
+  abort(): void
+}
+
+export interface Transport {
+  send(outbound: Outbound, route: RouteSettings, handler: ResponseHandler, now: number): Attempt
+  /** Requests that are under way finish. */
+  close(): void
+}
