@@ -15,10 +15,21 @@ await proxy.close()
 export const typo = () => createProxy({ upstrem: '' })
 `
 
-test('the packed files are enough for a typed program, which exits by itself after close', {
+const APP = `
+const app = Fastify()
+const options: FastifyHttpProxyOptions = { upstream: 'http://127.0.0.1:1', prefix: '/api', singleflight: { hold: '1s' } }
+app.register(singleflight, options)
+// @ts-expect-error: that setting describes the transport
+export const wrong: FastifyHttpProxyOptions = { upstream: '', singleflight: { preserveHost: true } }
+app.inject('/api').then(({ statusCode }) => console.log(statusCode)).then(() => app.close())
+`
+const IMPORTS =
+  "import Fastify from 'fastify'\nimport singleflight, { type FastifyHttpProxyOptions } from 'singleflight-proxy/fastify'"
+
+test('the packed files are enough for typed programs that import or require them, which exit by themselves after close', {
   timeout: 90_000,
 }, async () => {
-  const folder = folderWith({ 'main.mts': PROGRAM })
+  const folder = folderWith({ 'main.mts': PROGRAM, 'app.mts': IMPORTS + APP, 'app.cts': IMPORTS + APP })
   const installed = join(folder, 'node_modules', 'singleflight-proxy')
   mkdirSync(installed, { recursive: true })
   const packed = await run('npm', ['pack', '--ignore-scripts', '--silent', '--pack-destination', folder], { cwd: ROOT })
@@ -41,4 +52,11 @@ test('the packed files are enough for a typed program, which exits by itself aft
     stdout: '42 200\n',
     stderr: '',
   })
+
+  for (const name of ['fastify', '@types'])
+    symlinkSync(join(ROOT, 'node_modules', name), join(folder, 'node_modules', name))
+  const apps = ['--strict', '--skipLibCheck', '--module', 'nodenext', '--target', 'es2022', 'app.mts', 'app.cts']
+  expect(await run(join(ROOT, 'node_modules/.bin/tsc'), apps, { cwd: folder })).toMatchObject({ code: 0, stdout: '' })
+  for (const app of ['app.mjs', 'app.cjs'])
+    expect(await run(process.execPath, [app], { cwd: folder })).toMatchObject({ code: 0, stdout: '500\n' })
 })

@@ -1,0 +1,27 @@
+// The undici dispatcher that @fastify/reply-from would have used. It builds none when it is given ours.
+import { Agent, type Dispatcher, getGlobalDispatcher, ProxyAgent } from 'undici'
+import type { HttpProxyOptions } from './options.js'
+
+export type Requester = Pick<Dispatcher, 'request' | 'destroy'>
+
+/** Some transports go around any dispatcher. */
+export function whyNotCoalesced({ http, http2, undici, upstream }: HttpProxyOptions): string | undefined {
+  if (http || http2) return `the ${http2 ? 'http2' : 'http'} option does not use undici`
+  if ((undici as unknown) === false) return 'the undici option is false'
+  if (Array.isArray(upstream)) return 'the upstream is a list; give an undici BalancedPool as the undici option instead'
+  if (upstream?.startsWith('unix+')) return 'the upstream is a unix+ URL; give undici a socketPath instead'
+  return undefined
+}
+
+/** `isOwn` says that it ends with the app. Unlike reply-from's, an agent made here verifies certificates. */
+export function dispatcherFor(options: HttpProxyOptions): { dispatcher: Requester; isOwn: boolean } {
+  const { undici, globalAgent, destroyAgent } = options
+  if (typeof (undici as Partial<Requester> | undefined)?.request === 'function')
+    return { dispatcher: undici as Requester, isOwn: destroyAgent === true && !globalAgent }
+  if (globalAgent) return { dispatcher: getGlobalDispatcher(), isOwn: false }
+  const { proxy, ...given } = (undici ?? {}) as Agent.Options & { proxy?: string | URL | ProxyAgent.Options }
+  const settings = { pipelining: 1, connections: 128, ...given }
+  if (!proxy) return { dispatcher: new Agent(settings), isOwn: true }
+  const via = typeof proxy === 'string' || proxy instanceof URL ? { uri: String(proxy) } : proxy
+  return { dispatcher: new ProxyAgent({ ...via, ...settings }), isOwn: true }
+}

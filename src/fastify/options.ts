@@ -1,0 +1,51 @@
+// The plugin's options: all of @fastify/http-proxy's, and `singleflight`.
+import type httpProxy from '@fastify/http-proxy'
+import type { Registry, RegistryContentType } from 'prom-client'
+import { SetupError, suggest } from '../config/error.js'
+import { MAX_DURATION } from '../config/kinds.js'
+import { mergeLayers } from '../config/resolve.js'
+import { type ProxyOptions, policySettings, routeSettings, type Settings } from '../config/schema.js'
+
+const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'stripPrefix', 'upstreamCa'] as const
+const PROCESS_KEYS = ['memoryLimit', 'redisUrl', 'redisNamespace'] as const
+/** What undici allows for a response's headers, and for a pause in its body. */
+const UNDICI_TIMEOUT = 300_000
+
+type SettingKey = Exclude<keyof typeof policySettings, (typeof TRANSPORT_KEYS)[number]> | (typeof PROCESS_KEYS)[number]
+
+export type SingleflightOptions = Pick<ProxyOptions, SettingKey> & {
+  /** The `route` label of this registration's metrics. */
+  name?: string | undefined
+  /** Where the metrics go. It is prom-client's global registry by default. */
+  registry?: Registry<RegistryContentType> | undefined
+}
+
+export type HttpProxyOptions = Parameters<typeof httpProxy>[1]
+export type SingleflightProxyOptions = HttpProxyOptions & { singleflight?: SingleflightOptions | undefined }
+
+export function resolvePluginSettings(given: SingleflightOptions, options: HttpProxyOptions): Settings {
+  const { name, registry, ...values } = given
+  const isTransport = (key: string): boolean => TRANSPORT_KEYS.some((other) => other === key)
+  const known = [...Object.keys(policySettings).filter((key) => !isTransport(key)), ...PROCESS_KEYS, 'name', 'registry']
+  for (const key of Object.keys(values).filter((key) => !known.includes(key))) {
+    const hint = isTransport(key) ? " The plugin's other options say where requests go." : suggest(key, known)
+    throw new SetupError(`option singleflight.${key}: unknown setting.${hint}`)
+  }
+  const { kind } = routeSettings.name
+  if (name !== undefined && kind.parse(name) !== name)
+    throw new SetupError(`option singleflight.name: expected ${kind.expected}, but got ${JSON.stringify(name)}.`)
+  if (registry !== undefined && typeof registry?.registerMetric !== 'function')
+    throw new SetupError('option singleflight.registry: expected a Registry of prom-client.')
+  const sourceOf = (key: string): string => `option singleflight.${key}`
+  return mergeLayers([stockDefaults(options), values].map((layer) => ({ values: layer, sourceOf })))
+}
+
+/** The app's own timeouts and retries go on deciding, unless `singleflight` sets others. */
+function stockDefaults({ undici, replyOptions }: HttpProxyOptions): Record<string, unknown> {
+  const { headersTimeout, bodyTimeout } = (undici || {}) as { headersTimeout?: number; bodyTimeout?: number }
+  const beyond = (own: number | undefined): string => {
+    const limit = replyOptions?.timeout ?? own ?? UNDICI_TIMEOUT
+    return `${limit > 0 ? Math.min(Math.max(limit, UNDICI_TIMEOUT) + 2000, MAX_DURATION) : MAX_DURATION}ms`
+  }
+  return { timeout: beyond(headersTimeout), idleTimeout: beyond(bodyTimeout), retries: 0 }
+}

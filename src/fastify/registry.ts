@@ -1,0 +1,48 @@
+// Shows the plugin's counts in a prom-client registry, which several registrations may share.
+import type { Registry, RegistryContentType } from 'prom-client'
+import {
+  coordinatorMetrics,
+  type LinkHealth,
+  type Metric,
+  type RouteView,
+  routeMetrics,
+  sumOf,
+} from '../telemetry/metrics.js'
+
+type AnyRegistry = Registry<RegistryContentType>
+type Source = () => { route: RouteView; links: LinkHealth[] }
+
+const sourcesByRegistry = new WeakMap<AnyRegistry, Set<Source>>()
+
+/** Gives the function that takes these counts out again. */
+export function publishMetrics(registry: AnyRegistry, source: Source): () => void {
+  const sources = sourcesByRegistry.get(registry) ?? new Set()
+  sourcesByRegistry.set(registry, sources.add(source))
+  const all = metricsOf(source)
+
+  // A scrape asks for one metric after another in the same turn, so they are worked out once.
+  let scrape: Metric[] | undefined
+  const valuesOf = (name: string): Metric['values'] => {
+    if (!scrape) queueMicrotask(() => (scrape = undefined))
+    scrape ??= sumOf([...sources].map(metricsOf))
+    return scrape.find((metric) => metric.name === name)?.values ?? []
+  }
+  // prom-client's own classes cannot be given a histogram's buckets. A registry takes any object with `get`.
+  for (const metric of all.filter(({ name }) => !registry.getSingleMetric(name))) {
+    const entry = {
+      ...metric,
+      get: async () => ({ ...metric, name: entry.name, values: valuesOf(metric.name) }),
+      reset() {},
+    }
+    registry.registerMetric(entry as never)
+  }
+  return () => {
+    sources.delete(source)
+    if (sources.size === 0) for (const { name } of all) registry.removeSingleMetric(name)
+  }
+}
+
+function metricsOf(source: Source): Metric[] {
+  const { route, links } = source()
+  return [...routeMetrics([route]), ...coordinatorMetrics(links)]
+}
