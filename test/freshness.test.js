@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { headers, setup, texts, times } from './support/setup.js'
+import { headers, IS_PLUGIN, setup, texts, times } from './support/setup.js'
 
 /** Whether a read of `path` that follows the write gets a fetch of its own. */
 async function isForgottenBy(write, path, options) {
@@ -43,7 +43,8 @@ test.each([
   expect(await isForgottenBy(write, '/items/1?view=full')).toBe(forgets)
 })
 
-test('a write that times out forgets the flight', async () => {
+// These two need routes.
+test.skipIf(IS_PLUGIN)('a write that times out forgets the flight', async () => {
   const routes = [{ name: 'writes', hostname: 'write.test', timeout: '1s' }]
   expect(
     await isForgottenBy(
@@ -54,7 +55,7 @@ test('a write that times out forgets the flight', async () => {
   ).toBe(true)
 })
 
-test("a Location in the origin's terms is mapped back through stripPrefix", async () => {
+test.skipIf(IS_PLUGIN)("a Location in the origin's terms is mapped back through stripPrefix", async () => {
   const write = writing('/api/items', (hit) => hit.answer('', { location: '/items/1' }))
   expect(
     await isForgottenBy(write, '/api/items/1', { routes: [{ name: 'api', prefix: '/api', stripPrefix: true }] }),

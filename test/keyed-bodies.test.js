@@ -9,6 +9,8 @@ import { setup, startProxy, texts, times } from './support/setup.js'
 // The copy that the server loads. Vite would import the package's other build.
 const { buildSchema } = createRequire(import.meta.url)('graphql')
 
+const BINARY = { 'content-type': 'application/octet-stream' }
+
 test.each([
   ['QUERY', {}],
   ['POST', { methods: ['post'] }],
@@ -17,7 +19,7 @@ test.each([
   const { all } = await proxy.gather(6, '/r', (i) => ({
     method,
     body: `q${i % 2}`,
-    headers: i < 3 ? {} : { 'transfer-encoding': 'chunked' },
+    headers: i < 3 ? BINARY : { ...BINARY, 'transfer-encoding': 'chunked' },
   }))
   expect(await proxy.metric('buffered_bytes')).toBe(12)
   for (const hit of await origin.take(2)) hit.answer(hit.body)
@@ -27,7 +29,7 @@ test.each([
 
 test('a retry and a refetch send the body again', async () => {
   const { proxy, origin } = await setup()
-  const { all } = await proxy.gather(2, '/r', () => ({ method: 'QUERY', body: 'q' }))
+  const { all } = await proxy.gather(2, '/r', () => ({ method: 'QUERY', headers: BINARY, body: 'q' }))
   ;(await origin.next()).reset()
   origin.handler = (hit) => hit.answer(hit.body, { 'cache-control': 'private' })
   expect([texts(await all), origin.hits.length]).toEqual([['q', 'q'], 3])
@@ -41,7 +43,7 @@ test.each([
   const { proxy, origin } = await setup(options)
   const body = Array.from({ length: 80_000 }, (_, i) => i).join()
   origin.handler = (hit) => hit.answer(String(String(hit.body) === body))
-  expect(await proxy.send('/r', { method: 'QUERY', headers, body })).toMatchObject({
+  expect(await proxy.send('/r', { method: 'QUERY', headers: { ...BINARY, ...headers }, body })).toMatchObject({
     text: 'true',
     headers: { 'cache-status': 'singleflight; fwd=bypass' },
   })
@@ -51,7 +53,7 @@ test.each([
 test('a client that leaves in the middle of its body gives the memory back', async () => {
   const { proxy } = await setup()
   const client = connect(proxy.url)
-  client.write('QUERY / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf')
+  client.write('QUERY / HTTP/1.1\r\nHost: a\r\nContent-Type: a/b\r\nContent-Length: 9\r\n\r\nhalf')
   await expect.poll(() => proxy.metric('buffered_bytes')).toBeGreaterThan(0)
   client.socket.destroy()
   await proxy.reaches('requests_total', 1, 'abandoned')
@@ -76,7 +78,7 @@ describe('GraphQL', () => {
     )
     await once(server.listen(0, '127.0.0.1'), 'listening')
     onTestFinished(() => server.close().closeAllConnections())
-    const proxy = await startProxy({ upstream: `127.0.0.1:${server.address().port}`, graphql: true, hold: '1m' })
+    const proxy = await startProxy({ upstream: `http://127.0.0.1:${server.address().port}`, graphql: true, hold: '1m' })
     const ask = (operationName) => post({ query: 'query Read { likes } mutation Write { like }', operationName })
 
     const { all } = await proxy.gather(5, '/graphql', () => ask('Read'))

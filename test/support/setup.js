@@ -1,10 +1,14 @@
 // A gated origin with a proxy before it. The origin answers nothing until the test says so.
 import { once } from 'node:events'
 import http from 'node:http'
-import { expect, onTestFinished } from 'vitest'
+import { expect, inject, onTestFinished } from 'vitest'
 import { createProxy } from '../../src/index.ts'
 import { handleOn } from './client.js'
 import { spawnProxy } from './command.js'
+import { startPlugin } from './plugin.js'
+
+/** Whether this run goes through the Fastify plugin. vitest.config.js lists the tests that go both ways. */
+export const IS_PLUGIN = inject('wayIn') === 'plugin'
 
 export async function startOrigin({
   server = http.createServer({ maxHeaderSize: 1 << 18 }),
@@ -43,7 +47,7 @@ export async function startOrigin({
   return Object.assign(origin, { port: server.address().port, url: `http://127.0.0.1:${server.address().port}` })
 }
 
-function withGates(proxy) {
+export function withGates(proxy) {
   const reaches = (name, value, labels) => expect.poll(() => proxy.metric(name, labels)).toBe(value)
   return Object.assign(proxy, {
     reaches,
@@ -61,6 +65,7 @@ function withGates(proxy) {
 }
 
 export async function startProxy(options) {
+  if (IS_PLUGIN) return withGates(await startPlugin(options))
   const base = { port: 0, adminPort: 0, logLevel: 'silent', shutdownTimeout: '0s' }
   const running = await createProxy({ ...base, ...options })
   onTestFinished(running.close)
