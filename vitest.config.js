@@ -1,12 +1,13 @@
 import { defineConfig } from 'vitest/config'
 
 /** These run twice: through the command's server, and through the Fastify plugin. */
-const BOTH_WAYS = ['sharing', 'freshness', 'bodies', 'hold', 'keyed-bodies']
+const BOTH_WAYS = ['sharing', 'leader-outcomes', 'freshness', 'bodies', 'hold', 'keyed-bodies']
 
 const project = (name, include) => ({
   test: {
     name,
     include,
+    setupFiles: ['test/support/after-each.js'],
     provide: { wayIn: name },
     // Limits for a hang. No test depends on being fast.
     testTimeout: 30_000,

@@ -98,9 +98,13 @@ test("an older fetch never answers a newer flight's waiters", async () => {
   expect((await late).text).toBe('newer')
 })
 
-test('a personal response rescues nobody', async () => {
+test.each([
+  [200, { 'cache-control': 'private' }],
+  [503, {}],
+  [429, {}],
+])('a %i with %j rescues nobody', async (status, fields) => {
   const { early, late, older, newer } = await withTwoFlights()
-  newer.answer('newer', { 'cache-control': 'private' })
+  newer.answer('newer', fields, status)
   expect((await late).text).toBe('newer')
   older.answer('older')
   expect((await early).text).toBe('older')

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { headers, setup, texts, times } from './support/setup.js'
+import { headers, IS_PLUGIN, setup, texts, times } from './support/setup.js'
 
 async function counting(options, fields = {}, status = 200) {
   const t = await setup(options)
@@ -31,6 +31,8 @@ test('a held answer expires, and its memory with it', async () => {
 test.each([
   [404, {}, '1'],
   [410, {}, '1'],
+  [202, {}, '2'],
+  [200, { 'x-csrf-token': '1' }, '2'],
   [401, {}, '2'],
   [403, {}, '2'],
   [500, {}, '2'],
@@ -123,3 +125,68 @@ test('once the origin has refused a user, an outage does not bring the old answe
     expect((await proxy.send('/r')).status).toBe(status)
   }
 })
+
+test("a 429, which may be for one client, does not take everyone's stale answer", async () => {
+  const { origin, read } = await counting({ staleIfError: '1m' })
+  await read()
+  origin.handler = (hit) => hit.answer('refused', {}, hit.n === 2 ? 429 : 503)
+  expect([await read(), await read()]).toEqual(['refused', '1'])
+})
+
+test('a write that the proxy refused, or could not send, drops nothing', async () => {
+  const { proxy, origin, read } = await counting({ staleIfError: '1m', breakerFailures: 2, breakerCooldown: '1m' })
+  origin.handler = (hit) => hit.answer('1', { connection: 'close' })
+  await read()
+  origin.close()
+  for (let i = 0; i < 3; i++) expect((await proxy.send('/r', { method: 'DELETE' })).status).toBeGreaterThanOrEqual(500)
+  expect([await proxy.metric('breaker_open'), await read()]).toEqual([1, '1'])
+})
+
+test.each([
+  ['is above bufferLimit', (hit) => hit.answer('new'.repeat(100))],
+  ['has no framing', (hit) => hit.raw('HTTP/1.1 200 OK\r\n\r\nnew')],
+  ['is a 202', (hit) => hit.answer('new', {}, 202)],
+])('a newer answer that %s drops the held one', async (_, answer) => {
+  const { proxy, origin, read } = await counting({ staleWhileRevalidate: '1m', bufferLimit: 100 })
+  await read()
+  origin.handler = answer
+  expect(await read()).toBe('1')
+  await proxy.reaches('held_bytes', 0)
+  expect(await read()).toMatch(/^new/)
+})
+
+test.each([
+  ['is held', () => {}, 'older'],
+  ['is not held after a write', ({ proxy }) => proxy.send('/r', { method: 'DELETE' }), 'later'],
+  [
+    'is not held after a newer 401',
+    ({ newer, late }) => newer.answer('', { 'set-cookie': 'a=' }, 401) && late,
+    'later',
+  ],
+])('the answer of a flight that forgetAfter closed %s', async (_, happen, expected) => {
+  const { proxy, origin, skipTime } = await setup({ hold: '1m', forgetAfter: '10s' })
+  const early = proxy.send('/r')
+  const older = await origin.next()
+  skipTime(11_000)
+  const late = proxy.send('/r')
+  const newer = await origin.next()
+  origin.handler = (hit) => hit.answer('later')
+  await happen({ proxy, newer, late })
+  older.answer('older')
+  await early
+  expect((await proxy.send('/r')).text).toBe(expected)
+})
+
+test.skipIf(IS_PLUGIN)(
+  'a reload keeps what an unchanged route holds, and a route that changes back has nothing',
+  async () => {
+    const { proxy, origin, read } = await counting({ hold: '1m' })
+    const reload = (hold) => proxy.reload({ upstream: origin.url, hold })
+    await read()
+    await reload('1m')
+    expect(await read()).toBe('1')
+    await reload('2m')
+    await reload('1m')
+    expect([await proxy.metric('held_bytes'), await read()]).toEqual([0, '2'])
+  },
+)

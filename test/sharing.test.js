@@ -1,14 +1,6 @@
 import { Agent } from 'node:http'
 import { describe, expect, test } from 'vitest'
-import { headers, setup, statuses, texts, times } from './support/setup.js'
-
-/** A leader that is at the origin, and followers that wait behind it. */
-async function flight({ proxy, origin }, count, options = () => ({}), path = '/r') {
-  const leader = proxy.send(path, options(0))
-  const hit = await origin.next()
-  const followers = await proxy.gather(count, path, (i) => options(i + 1))
-  return { hit, leader, followers: followers.all, all: Promise.all([leader, ...followers.each]) }
-}
+import { flight, headers, setup, statuses, texts, times } from './support/setup.js'
 
 test('one fetch answers more waiters than one slice holds, and the metrics agree', async () => {
   const t = await setup()

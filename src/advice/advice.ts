@@ -73,6 +73,7 @@ function summaryOf(cause: Cause): string {
     'set-cookie': `Responses set the cookie ${names}.`,
     private: `Responses had Cache-Control: ${names}.`,
     'no-store': `Responses had Cache-Control: ${names}.`,
+    token: `Responses had a token in ${names}.`,
     'vary-star': 'Responses had Vary: *.',
     'event-stream': 'Responses were event streams.',
     'too-large': 'Responses declared a length above maxSharedBody.',
@@ -176,6 +177,8 @@ function responseRemedy(
         setting: `maxSharedBody: ${Math.ceil((2 * route.maxSharedBody) / 2 ** 20)}MiB`,
         risk: 'This doubles the limit, and a slow reader may then hold that much of memoryLimit.',
       }
+    case 'token':
+      return none('The header may be a secret, which each client needs for itself.')
     case 'event-stream':
       return none('Each client needs its own stream.')
     case 'refused':

@@ -3,6 +3,7 @@
 import { createHash } from 'node:crypto'
 import type { Flight } from '../flight/flight.js'
 import type { SharedResponse } from '../flight/shared-response.js'
+import { detach } from '../policy/digest.js'
 import { showPath } from '../policy/path.js'
 import type { Reason, Unshared } from '../policy/sharing.js'
 import { type Differences, differencesOf, MAX_NAMES, shown } from './differences.js'
@@ -121,7 +122,7 @@ export class Sampler {
     const finding = {
       route,
       cause,
-      example: showPath(flight.read.request.path),
+      example: detach(showPath(flight.read.request.path)),
       fetches: 0,
       identical: 0,
       different: 0,

@@ -58,6 +58,11 @@ export const processSettings = {
     '256MiB',
     "Body bytes that one process keeps. At the limit, flights go at their slowest reader's pace.",
   ),
+  keepAliveTimeout: setting(
+    duration(1),
+    '75s',
+    "How long a client connection may be idle. Keep it above your load balancer's own limit.",
+  ),
   shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.'),
   shutdownTimeout: setting(duration(0), '25s', 'How long the drain may then take before connections are cut.'),
   logLevel: setting(
@@ -123,9 +128,9 @@ export const policySettings = {
   ),
   sortQuery: setting(boolean, false, 'Make the key blind to the order of query parameters.'),
   shareDespite: setting(
-    listOf(oneOf('private', 'no-store')),
+    listOf(oneOf('private', 'no-store', 'token')),
     [],
-    'Share responses although Cache-Control has these directives.',
+    'Share responses although they are marked private or no-store, or carry a token or nonce in a header.',
   ),
   leaderOnlyCookies: setting(
     listOf(kinds.cookieName),

@@ -57,7 +57,7 @@ export class CoalescingDispatcher {
     app: FastifyInstance,
     options: HttpProxyOptions,
     settings: Settings,
-    { name = DEFAULT_ROUTE, registry = register }: SingleflightOptions,
+    { name = DEFAULT_ROUTE, registry = register, retries }: SingleflightOptions,
     { processId, coordinator }: Coordination,
   ) {
     const { log } = app
@@ -83,7 +83,16 @@ export class CoalescingDispatcher {
     const identity = [place, siblings.identities.filter((other) => other === place).length]
 
     const memory = new MemoryBudget(memoryLimit)
-    this.#route = new Route(policy, { upstream, stats, memory, log, accessLog: false, processId: undefined, identity })
+    this.#route = new Route(policy, {
+      upstream,
+      stats,
+      memory,
+      log,
+      accessLog: false,
+      processId: undefined,
+      identity,
+      retriesLoneRequests: retries !== undefined,
+    })
     this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.tables })
   }
 

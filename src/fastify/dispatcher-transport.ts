@@ -53,6 +53,7 @@ export class DispatcherTransport implements Transport {
 class DispatcherAttempt implements Attempt {
   readonly signal = new EventEmitter()
   readonly isOnReusedConnection = false
+  readonly mayHaveBeenStale = false
   /** A dispatcher does not tell when it has begun to write. */
   wasSent = true
   readonly #method: string

@@ -40,12 +40,12 @@ export function resolvePluginSettings(given: SingleflightOptions, options: HttpP
   return mergeLayers([stockDefaults(options), values].map((layer) => ({ values: layer, sourceOf })))
 }
 
-/** The app's own timeouts and retries go on deciding, unless `singleflight` sets others. */
+/** The app's own timeouts go on deciding, unless `singleflight` sets others. */
 function stockDefaults({ undici, replyOptions }: HttpProxyOptions): Record<string, unknown> {
   const { headersTimeout, bodyTimeout } = (undici || {}) as { headersTimeout?: number; bodyTimeout?: number }
   const beyond = (own: number | undefined): string => {
     const limit = replyOptions?.timeout ?? own ?? UNDICI_TIMEOUT
     return `${limit > 0 ? Math.min(Math.max(limit, UNDICI_TIMEOUT) + 2000, MAX_DURATION) : MAX_DURATION}ms`
   }
-  return { timeout: beyond(headersTimeout), idleTimeout: beyond(bodyTimeout), retries: 0 }
+  return { timeout: beyond(headersTimeout), idleTimeout: beyond(bodyTimeout) }
 }

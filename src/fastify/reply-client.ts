@@ -30,7 +30,9 @@ export class ProxyError extends Error {
 export class ReplyClient implements Client {
   watcher: ClientWatcher | undefined
   isClosed = false
-  onClosed: (() => void) | undefined
+  /** The app's server decides how much a connection may ask for at once. */
+  readonly isBacklogged = false
+  readonly #whenClosed: Array<() => void> = []
   readonly #route: Route
   readonly #reply: FastifyReply | undefined
   readonly #respond: Respond
@@ -49,10 +51,16 @@ export class ReplyClient implements Client {
     this.isClosed = raw.destroyed === true || (raw as { stream?: Readable }).stream?.destroyed === true
   }
 
-  send(head: OutgoingHead, body: Buffer): void {
+  whenClosed(run: () => void): void {
+    if (this.isClosed) run()
+    else this.#whenClosed.push(run)
+  }
+
+  send(head: OutgoingHead, body: Buffer): boolean {
     this.open(head)
     if (body.length > 0) this.write(body)
     this.end()
+    return false
   }
 
   open({ status, headers: list, hasAddedLength }: OutgoingHead): void {
@@ -132,7 +140,7 @@ export class ReplyClient implements Client {
     this.isClosed = true
     clearTimeout(this.#idleTimer)
     this.watcher?.onGone()
-    this.onClosed?.()
+    for (const run of this.#whenClosed) run()
   }
 }
 

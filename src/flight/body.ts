@@ -27,7 +27,8 @@ interface Reader extends ClientWatcher {
   client: Client
   at: Link
   sent: number
-  isBlocked: boolean
+  /** The chunk that its client has yet to take. That stays in memory, and so it stays on the account. */
+  blockedOn: Link | undefined
 }
 
 /** Up to this size a body goes out in one write. A larger one goes in pieces, because TLS copies what it is given. */
@@ -88,7 +89,7 @@ export class Body {
     this.size += chunk.length
     this.#account.charge(costOf(chunk))
     if (!this.#readers) return void this.#pace()
-    for (const reader of this.#readers) if (!reader.isBlocked) this.#feed(reader)
+    for (const reader of this.#readers) if (!reader.blockedOn) this.#feed(reader)
     // The pace follows the fastest reader, so only one that has company can be at fault for lagging.
     if (this.#blocked > 0 && this.#readers.size > 1) this.#cutStragglers(this.#readers)
     this.#settle()
@@ -101,7 +102,7 @@ export class Body {
       const { chunk, next } = this.#first
       this.whole = next?.chunk ? Buffer.concat(this.chunks()) : (chunk ?? EMPTY)
     }
-    if (this.#readers) for (const reader of this.#readers) if (!reader.isBlocked) this.#feed(reader)
+    if (this.#readers) for (const reader of this.#readers) if (!reader.blockedOn) this.#feed(reader)
     this.#settle()
   }
 
@@ -118,15 +119,14 @@ export class Body {
       client,
       at: this.#first,
       sent: 0,
-      isBlocked: false,
+      blockedOn: undefined,
       onGone: () => {
         this.#remove(reader)
         this.#settle()
       },
       onDrain: () => {
-        if (!reader.isBlocked) return
-        reader.isBlocked = false
-        this.#blocked--
+        if (!reader.blockedOn) return
+        this.#unblock(reader)
         this.#feed(reader)
         this.#settle()
       },
@@ -149,6 +149,12 @@ export class Body {
     this.#settle()
   }
 
+  /** Keeps a complete body on the account until the function that this gives is called. */
+  retain(): () => void {
+    this.expectReaders()
+    return () => this.stopExpecting()
+  }
+
   /** No newcomer will need the start, so chunks may go once they are read. */
   dropReplay(): void {
     this.#keepsReplay = false
@@ -163,7 +169,8 @@ export class Body {
         reader.at = link.next
         reader.sent += link.chunk.length
         if (reader.client.write(link.chunk)) continue
-        reader.isBlocked = true
+        reader.blockedOn = link
+        link.cursors++
         this.#blocked++
         return
       }
@@ -194,7 +201,14 @@ export class Body {
     if (!this.#readers?.delete(reader)) return
     reader.client.watcher = undefined
     reader.at.cursors--
-    if (reader.isBlocked) this.#blocked--
+    this.#unblock(reader)
+  }
+
+  #unblock(reader: Reader): void {
+    if (!reader.blockedOn) return
+    reader.blockedOn.cursors--
+    reader.blockedOn = undefined
+    this.#blocked--
   }
 
   #settle(): void {

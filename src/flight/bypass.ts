@@ -3,7 +3,7 @@ import { type Duplex, PassThrough, type Readable } from 'node:stream'
 import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
-import { cacheStatus, endToEnd, type ResponseHead } from '../policy/response.js'
+import { cacheStatus, endToEnd, fieldsToRelay, type ResponseHead } from '../policy/response.js'
 import { isCoalesced } from '../policy/treatment.js'
 import { resourcesWritten } from '../policy/writes.js'
 import type { Outcome } from '../telemetry/stats.js'
@@ -132,8 +132,9 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   #relay(head: ResponseHead, body: Body): void {
     const { client, route } = this.#exchange
     try {
-      if (!client.isClosed) {
-        client.open(outgoingHead(head, endToEnd(head.fields), this.#cacheStatus, head.length))
+      if (client.isBacklogged && route.buffers.memory.isFull) client.cut()
+      else if (!client.isClosed) {
+        client.open(outgoingHead(head, fieldsToRelay(head), this.#cacheStatus, head.length))
         body.addReader(client)
         this.#record('bypass', head.status, this.#reason)
       }
@@ -145,10 +146,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     body.stopExpecting()
   }
 
-  /** However a write ends, it may have been applied. Its client hears nothing until every process knows. */
+  /** However a write that was sent ends, it may have been applied. Its client hears nothing until every process knows. */
   #afterForgetting(proceed: () => void): void {
     const { route, request } = this.#exchange
-    const paths = this.#isWrite ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
+    const paths =
+      this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
     const confirmed = paths && this.#flights.forgetWritten(paths)
     if (confirmed) void confirmed.then(proceed)
     else proceed()

@@ -1,6 +1,9 @@
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 
+/** Up to this size a body is copied behind its head, which saves more than the copy costs. */
+export const MAX_COPIED_BODY = 8 * 1024
+
 export interface OutgoingHead {
   readonly status: number
   readonly phrase: string | undefined
@@ -23,10 +26,11 @@ export interface Client {
   watcher: ClientWatcher | undefined
   /** Whether the exchange is over, in whatever way. */
   readonly isClosed: boolean
-  /** Runs once, when it is. */
-  onClosed: (() => void) | undefined
-  /** A whole response. */
-  send(head: OutgoingHead, body: Buffer): void
+  /** Whether its connection has so much unread that it should get no more while memory is short. */
+  readonly isBacklogged: boolean
+  whenClosed(run: () => void): void
+  /** A whole response. False says that the body is in use until the client is closed. */
+  send(head: OutgoingHead, body: Buffer): boolean
   /** The start of a response that `write` and `end` complete. */
   open(head: OutgoingHead): void
   /** False asks for a pause until `onDrain`. */

@@ -6,10 +6,10 @@ import type { SharedResponse } from './shared-response.js'
 export type Ending =
   /** The whole response has arrived, here or at another process. */
   | { name: 'complete'; response: SharedResponse }
-  /** The fetch failed, or the queue or breaker declined it. */
-  | { name: 'failed'; failure: Failure }
+  /** The fetch failed, or the queue or breaker declined it. `onlyClient` is set if all tries were one client's. */
+  | { name: 'failed'; failure: Failure; onlyClient: string | undefined }
   /** Another process fetched, and may not share what it got. */
-  | { name: 'unshared'; unshared: Unshared }
+  | { name: 'unshared'; unshared: Unshared; status: number }
   /** Nobody waits for it any more. */
   | { name: 'abandoned' }
   /** A newer flight of the key answered first, and took its waiters. */

@@ -15,7 +15,6 @@ interface Job {
 
 /** Waiters answered in one turn of the event loop. */
 const SLICE = 256
-const SHORT_SLICE = 4
 /** With fewer waiters, putting cleanups off would gain little and delay those clients' next requests. */
 const CROWD = 1024
 /** Bounds how long a connection waits for its cleanup: only the last so many waiters put theirs off. */
@@ -25,12 +24,6 @@ export class FanOut {
   /** Jobs take turns, so a large one does not hold up a small one. */
   readonly #jobs: Job[] = []
   #serving: Job | undefined
-  #slice = SLICE
-
-  /** Node accepts one connection a turn. Long turns would leave a crowd of new clients waiting for seconds. */
-  makeWayForConnections(): void {
-    this.#slice = SHORT_SLICE
-  }
 
   /** A waiter that has left by its turn is passed over. */
   run(waiters: Waiter[], serve: Delivery, onDone?: () => void): void {
@@ -44,8 +37,7 @@ export class FanOut {
   }
 
   readonly #turn = (): void => {
-    let room = this.#slice
-    this.#slice = SLICE
+    let room = SLICE
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
       this.#serving = job

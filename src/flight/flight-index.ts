@@ -3,7 +3,7 @@ import { needsCompaction } from '../singleflight/compaction.js'
 import { type Resource, ResourceIndex } from './resource-index.js'
 
 export class FlightIndex<Flight extends { readonly key: string; readonly resource: Resource }> {
-  /** The flights that a write must forget. */
+  /** The flights that a write must forget: those that can be joined, and those whose answer could yet be held. */
   readonly byResource = new ResourceIndex<Flight>()
   readonly #processId: string
   #open = new Map<string, Flight>()
@@ -40,12 +40,12 @@ export class FlightIndex<Flight extends { readonly key: string; readonly resourc
   }
 
   close(flight: Flight): void {
-    this.byResource.delete(flight)
     if (this.#open.get(flight.key) === flight) this.#open.delete(flight.key)
     if (needsCompaction(this.#open)) this.#open = new Map(this.#open)
   }
 
   delete(flight: Flight): void {
+    this.byResource.delete(flight)
     this.#all.delete(flight)
     if (needsCompaction(this.#all)) this.#all = new Set(this.#all)
   }

@@ -3,7 +3,7 @@ import type { Coordinator } from '../fleet/coordinator.js'
 import { FORGET_ALL, type Forget } from '../fleet/messages.js'
 import { Failure } from '../policy/failure.js'
 import { resourceOf } from '../policy/path.js'
-import { REFUSED, type Unshared, unsharedFor } from '../policy/sharing.js'
+import { type Unshared, unsharedFor } from '../policy/sharing.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../policy/variant.js'
 import type { Client } from './client.js'
 import { FanOut } from './fan-out.js'
@@ -12,7 +12,7 @@ import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { NextFlights } from './next-flights.js'
 import { resourceId } from './resource-index.js'
-import type { Read } from './route.js'
+import type { Read, Route } from './route.js'
 import { SharingHints } from './sharing-hints.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
@@ -89,6 +89,14 @@ export class FlightTable {
     return pending.length > 0 ? Promise.all(pending) : undefined
   }
 
+  /** After a reload. A route that comes back later must not find what it had before. */
+  keepOnly(routes: readonly Route[]): void {
+    const ids = new Set(routes.map(({ id }) => id))
+    for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
+    this.#context.held.keepOnly(ids)
+    this.#context.hints.clear()
+  }
+
   /** For when no client is left. Other processes that wait here are told to fetch for themselves. */
   async close(): Promise<void> {
     this.#siblings.delete(this)
@@ -114,13 +122,13 @@ export class FlightTable {
   #findFlight(waiter: Waiter, from?: Flight): void {
     const { index, hints, next } = this.#context
     const { read } = waiter
-    const { forgetAfter, maxWaiters } = read.route.settings
+    const { maxWaiters } = read.route.settings
     const hint = hints.about(read.key)
     const key = keyFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary))
     const flight = index.open(key) ?? this.#flightBeforeVary(read, key)
 
     if (!flight) return this.#start(read, key, 'shared', waiter, from)
-    if (forgetAfter && performance.now() - Math.min(flight.startedAt, flight.beganAfter) > forgetAfter) {
+    if (flight.isTooOld) {
       flight.forget('age')
       return this.#start(read, key, 'shared', waiter, from, flight)
     }
@@ -137,12 +145,15 @@ export class FlightTable {
   /** It started under the plain key, before variants were known, and may still be the right one to join. */
   #flightBeforeVary(read: Read, key: string): Flight | undefined {
     const flight = key === read.key ? undefined : this.#context.index.open(read.key)
-    return flight?.response && !unsharedFor(read.request, flight.response.decision, false) ? flight : undefined
+    return flight?.response && !unsharedFor(read.request, flight.response.decision) ? flight : undefined
   }
 
   #refresh(read: Read): void {
     const key = keyFor(read, this.#context.hints.about(read.key)?.vary ?? NO_NAMES)
-    if (!this.#context.index.open(key)) this.#start(read, key, 'refresh')
+    const flight = this.#context.index.open(key)
+    if (flight && !(flight.phase === 'streaming' && flight.isTooOld)) return
+    flight?.forget('age')
+    this.#start(read, key, 'refresh')
   }
 
   #start(read: Read, key: string, kind: FlightPlan['kind'], leader?: Waiter, from?: Flight, replaces?: Flight): void {
@@ -158,7 +169,7 @@ export class FlightTable {
   #sendBack(waiter: Waiter, unshared: Unshared, from: Flight): void {
     const { read } = waiter
     const times = waiter.noteSentBack(unshared)
-    const regroups = unshared.reason === 'vary' || unshared === REFUSED
+    const regroups = unshared.reason === 'vary' || unshared.reason === 'refused'
     if (regroups && times <= MAX_REGROUPINGS) this.#findFlight(waiter, from)
     else this.#start(read, read.key, 'refetch', waiter, from)
   }
@@ -173,8 +184,9 @@ export class FlightTable {
 
   #apply(forget: Forget): number {
     const flights = this.#context.index.byResource.select(forget)
+    const open = flights.filter((flight) => this.#context.index.open(flight.key) === flight)
     for (const flight of flights) flight.forget(forget.reason)
-    return flights.length + this.#context.held.forget(forget)
+    return open.length + this.#context.held.forget(forget)
   }
 }
 

@@ -9,27 +9,29 @@
 // Invariants:
 // - Only a flight changes its state, and `#end` is the only way out.
 // - Every waiter but the leader passes `#screen` before it gets a byte.
-// - Only an open flight can be joined, is known to writes, and can be held. Closing is final.
+// - Only an open flight can be joined. Only one that no write or newer answer has outdated can be held. Both are final.
 // - The flight owns the fetch: it goes on while anyone wants it, whoever led it.
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
-import { type Trace, traceOf } from '../policy/request.js'
-import { endToEnd, isOutage, type ResponseHead } from '../policy/response.js'
-import { mayBeAimedAtLeader, REFUSED, type Unshared, unsharedFor, withoutLeaderFields } from '../policy/sharing.js'
+import { clientOf, unlikeFirst } from '../policy/refusal.js'
+import { type Request, type Trace, traceOf } from '../policy/request.js'
+import { endToEnd, isLiveFeed, isOutage, type ResponseHead } from '../policy/response.js'
+import { refused, sharedTrailers, type Unshared, unsharedFor } from '../policy/sharing.js'
+import { NO_NAMES } from '../policy/variant.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { ForgetReason } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
+import type { Outbound } from '../upstream/transport.js'
 import { Body, type BodySource } from './body.js'
-import { unlikeFirst } from './choose-leader.js'
 import { ABANDONED, type Ending } from './ending.js'
 import type { FanOut } from './fan-out.js'
 import type { FlightIndex } from './flight-index.js'
 import { FlightMetrics } from './flight-metrics.js'
-import type { HeldResponses } from './held-responses.js'
+import { type HeldResponses, isHoldable } from './held-responses.js'
 import type { NextFlights } from './next-flights.js'
-import { endingOf, resultOf } from './remote-result.js'
+import { endingOf, resultOf, unsharedResult } from './remote-result.js'
 import type { Resource } from './resource-index.js'
 import type { Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
@@ -42,7 +44,7 @@ type State =
   | { name: 'following'; owner: string }
   | { name: 'fetching' }
   | { name: 'buffering'; response: SharedResponse; timer: NodeJS.Timeout | undefined }
-  | { name: 'streaming'; response: SharedResponse }
+  | { name: 'streaming'; response: SharedResponse; since: number; lastDataAt: number }
   | { name: 'ended'; ending: Ending }
 
 /** What all the flights of a process have in common. */
@@ -73,6 +75,8 @@ const FETCHING: State = { name: 'fetching' }
 const NONE: readonly Flight[] = []
 /** How long after its head a response may take to complete before it streams. */
 const BUFFERING_TIME = 100
+/** A body that has been silent for this long takes no more newcomers, since it may never go on. */
+const MAX_SILENCE = 5000
 
 export class Flight implements FetchHandler, BodySource {
   readonly key: string
@@ -84,12 +88,14 @@ export class Flight implements FetchHandler, BodySource {
   readonly #waiting = new WaitList(() => this.#endIfUnwanted())
   #state = LOCKING
   #isOpen: boolean
+  #mayBeHeld: boolean
   #read: Read
   #leader: Waiter | undefined
   #beganAfter = Number.POSITIVE_INFINITY
   /** Older flights of the key, whose waiters this one answers if it is first. */
   #replaced: readonly Flight[]
-  #followsRefusal = false
+  /** The one client whose request has failed in every try so far, or null once a second has been tried. */
+  #onlyClient: string | null | undefined
   #id: string | undefined
   /** Present where other processes take part. */
   #lock: FlightLock | undefined
@@ -103,6 +109,7 @@ export class Flight implements FetchHandler, BodySource {
     this.#kind = kind
     this.#read = read
     this.#isOpen = kind !== 'refetch'
+    this.#mayBeHeld = this.#isOpen
     this.#replaced = replaces ? [replaces, ...replaces.#replaced].filter((older) => older.#awaitsHead) : NONE
     this.#fetch = new Fetch(read.route, this, this.startedAt)
   }
@@ -140,11 +147,29 @@ export class Flight implements FetchHandler, BodySource {
     return traceOf(this.#read.request.head)
   }
 
+  /** After this nobody will be left to take a response. */
+  get wantedUntil(): number {
+    const { waitTimeout } = this.#read.route.settings
+    if (!waitTimeout || this.#kind === 'refresh' || this.#lock?.followers) return Number.POSITIVE_INFINITY
+    return this.#waiting.lastArrival + waitTimeout
+  }
+
+  /** Whether newcomers had better start a fetch of their own. */
+  get isTooOld(): boolean {
+    const state = this.#state
+    const { forgetAfter, timeout } = this.#read.route.settings
+    if (forgetAfter && performance.now() - Math.min(this.startedAt, this.#beganAfter) > forgetAfter) return true
+    if (state.name !== 'streaming') return false
+    const now = performance.now()
+    return (
+      now - state.lastDataAt > MAX_SILENCE || (state.response.head.length === undefined && now - state.since > timeout)
+    )
+  }
+
   start(leader: Waiter | undefined): void {
     const { index, coordinator, hints } = this.#context
     const { route, key } = this.#read
     index.add(this, this.#isOpen)
-    this.#followsRefusal = leader?.unshared === REFUSED
     leader?.moveTo(this.#waiting)
     // No other process could have a response that is known to be unshareable.
     if (!coordinator?.isUp || !this.#isOpen || hints.about(key)?.unshared) return this.#startFetch()
@@ -163,6 +188,8 @@ export class Flight implements FetchHandler, BodySource {
   /** Closes it to newcomers. Without a reason that is not counted: a streaming flight merely makes way for the next. */
   forget(reason?: ForgetReason): void {
     if (reason && this.#isOpen) this.#read.route.stats.forgets.add(reason)
+    // Age alone does not make its answer wrong. Otherwise a key whose fetches all take that long would never be held.
+    if (reason !== 'age') this.#outdate()
     this.#close()
     this.#endIfUnwanted()
   }
@@ -174,7 +201,9 @@ export class Flight implements FetchHandler, BodySource {
   onHead(head: ResponseHead): void {
     const { route, request } = this.#read
     const body = new Body(route, route.buffers, this)
-    this.#receive(new SharedResponse(head, route.sharing.decide(head, request), body, this))
+    this.#receive(
+      new SharedResponse(head, route.sharing.decide(head, request, this.#leader?.unshared?.suspects), body, this),
+    )
   }
 
   onBodyPending(): void {
@@ -188,8 +217,10 @@ export class Flight implements FetchHandler, BodySource {
     const { response } = this
     if (!response) return
     const { settings, buffers } = this.#read.route
+    if (this.#state.name === 'streaming') this.#state.lastDataAt = performance.now()
     response.body.push(chunk)
     if (response.body.size <= settings.bufferLimit && !buffers.memory.isFull) return
+    this.#context.held.supersede(this.#read, response.head.status, this.#beganAfter)
     this.forget('size')
     if (this.#state.name === 'buffering') this.#stream(response)
     response.body.dropReplay()
@@ -198,12 +229,22 @@ export class Flight implements FetchHandler, BodySource {
   onEnd(trailers: Fields | undefined): void {
     const { response } = this
     if (!response) return
-    response.body.end(trailers && withoutLeaderFields(endToEnd(trailers), response.decision))
+    response.body.end(trailers && sharedTrailers(endToEnd(trailers), response.decision))
     this.#end({ name: 'complete', response })
   }
 
   onFailure(failure: Failure): void {
-    this.#end({ name: 'failed', failure })
+    const mayBeCausedByRequest = !failure.isRejection && failure.status === 502 && this.#fetch.wasSent
+    const isOnlyClient = mayBeCausedByRequest && this.#onlyClient === clientOf(this.#read.request)
+    this.#end({ name: 'failed', failure, onlyClient: (isOnlyClient && this.#onlyClient) || undefined })
+  }
+
+  /** It may have been this very request that broke the origin, so the least similar one is tried next. */
+  outboundForRetry(): Outbound {
+    const failed = this.#read.request
+    const client = clientOf(failed)
+    this.#onlyClient = this.#onlyClient === undefined || this.#onlyClient === client ? client : null
+    return this.#lead(unlikeFirst(this.#waiting.all(), failed, requestOf)[0])
   }
 
   rewind(): boolean {
@@ -235,12 +276,16 @@ export class Flight implements FetchHandler, BodySource {
   #startFetch(): void {
     this.#state = FETCHING
     if (this.#endIfUnwanted()) return
-    this.#leader = this.#waiting.first
-    this.#read = this.#leader?.read ?? this.#read
     this.#beganAfter = performance.now()
     this.#metrics = new FlightMetrics(this.#read.route.stats)
+    this.#fetch.send(this.#lead(this.#waiting.first))
+  }
+
+  #lead(leader: Waiter | undefined): Outbound {
+    this.#leader = leader
+    this.#read = leader?.read ?? this.#read
     const { request } = this.#read
-    this.#fetch.send({ request, fields: request.head.fields, isRepeatable: true })
+    return { request, fields: request.head.fields, isRepeatable: true }
   }
 
   #onLock(event: LockEvent): void {
@@ -273,53 +318,67 @@ export class Flight implements FetchHandler, BodySource {
   /** Sends back the waiters who may not have this response, which is this flight's own or another process's. */
   #receive(response: SharedResponse): void {
     const { decision, head } = response
+    const { unshared, refusal, vary } = decision
     const read = this.#read
     this.#state = { name: 'buffering', response, timer: undefined }
-    this.#context.hints.learn(read.key, decision)
-    this.#context.held.supersede(read, response)
-    const unshared = decision.unshared ?? (this.#isRefusal(head) ? REFUSED : undefined)
-    if (unshared) {
-      this.#lock?.finish({ kind: 'objection', reason: unshared.reason, names: [...unshared.names] })
-      this.#close()
-    } else for (const older of this.#replaced) older.#handOverTo(this, response)
-    if (!unshared && decision.vary.length === 0 && !(isOutage(head.status) && read.route.holds)) return
-    const waiters = this.#waiting.all()
-    for (const waiter of unshared === REFUSED ? unlikeFirst(waiters, read) : waiters) this.#screen(waiter, response)
+    this.#noteResponse(head.status, unshared, vary)
+    if (unshared) this.#lock?.finish(unsharedResult(unshared, head.status))
+    else if (refusal?.isFirst) this.#lock?.finish(unsharedResult(refused(refusal.suspects), head.status))
+    if (unshared || refusal) this.#close()
+    // A quick error says nothing of how the older fetches will end.
+    else if (!isOutage(head.status)) for (const older of this.#replaced) older.#handOverTo(this, response)
+    if (!unshared && !refusal && vary.length === 0 && !(isOutage(head.status) && read.route.holds)) return
+    // The first to be sent back leads the next flight.
+    const waiters = refusal ? unlikeFirst(this.#waiting.all(), read.request, requestOf) : this.#waiting.all()
+    for (const waiter of waiters) this.#screen(waiter, response)
     this.#endIfUnwanted()
+  }
+
+  /** Updates what is remembered of the key. */
+  #noteResponse(status: number, unshared: Unshared | undefined, vary: readonly string[]): void {
+    const { hints, held } = this.#context
+    if (unshared?.reason !== 'refused') hints.learn(this.#read.key, { unshared, vary })
+    if (!unshared && isHoldable(status)) return
+    if (held.supersede(this.#read, status, this.#beganAfter)) for (const older of this.#replaced) older.#outdate()
   }
 
   /** Tells whether the waiter may have the response. If not, it has been seen to. */
   #screen(waiter: Waiter, { head, decision }: SharedResponse): boolean {
     if (isOutage(head.status) && this.#context.held.serve(waiter, 'stale-if-error')) return false
     if (waiter === this.#leader) return true
-    const unshared = unsharedFor(waiter.read.request, decision, this.#isRefusal(head))
+    const unshared = unsharedFor(waiter.read.request, decision)
     if (unshared) this.#context.sendBack(waiter, unshared, this)
     return !unshared
-  }
-
-  /** Another process sends a refusal only if its own flight was the second. */
-  #isRefusal({ status }: ResponseHead): boolean {
-    return this.#metrics !== undefined && !this.#followsRefusal && mayBeAimedAtLeader(status)
   }
 
   /** Under `forgetAfter` a newer flight has answered first. Waiters that may not have its response stay here. */
   #handOverTo(newer: Flight, { decision }: SharedResponse): void {
     if (!this.#awaitsHead) return
     const mayMove = (waiter: Waiter): boolean =>
-      !waiter.isTooLateFor(newer.#beganAfter) && !unsharedFor(waiter.read.request, decision, false)
-    const moving = this.#waiting.take(mayMove)
-    for (const waiter of moving) waiter.moveTo(newer.#waiting)
+      !waiter.isTooLateFor(newer.#beganAfter) && !unsharedFor(waiter.read.request, decision)
+    for (const waiter of this.#waiting.take(mayMove)) waiter.moveTo(newer.#waiting)
     // Other processes that wait here will ask again, and find a newer flight.
     if (this.#waiting.size === 0) this.#end({ name: 'replaced' })
   }
 
   #stream(response: SharedResponse): void {
     if (this.#state.name === 'buffering') clearTimeout(this.#state.timer)
-    this.#state = { name: 'streaming', response }
+    const now = performance.now()
+    this.#state = { name: 'streaming', response, since: now, lastDataAt: now }
     this.#lock?.finish({ kind: 'alone' })
     this.#deliver(response)
+    if (isLiveFeed(response.head)) {
+      this.#context.held.supersede(this.#read, response.head.status, this.#beganAfter)
+      this.forget()
+    }
     if (this.#isOpen) this.#context.next.release(this.key)
-    else response.body.dropReplay()
+    else if (!this.#mayBeHeld || !this.#read.route.holds) response.body.dropReplay()
+  }
+
+  /** Its answer may be older than what the origin would say now. */
+  #outdate(): void {
+    this.#mayBeHeld = false
+    this.#context.index.byResource.delete(this)
   }
 
   #close(): void {
@@ -341,14 +400,15 @@ export class Flight implements FetchHandler, BodySource {
   #end(ending: Ending): void {
     const state = this.#state
     if (state.name === 'ended') return
-    const { held, hints, index, sendBack } = this.#context
+    const { held, index } = this.#context
     const read = this.#read
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = { name: 'ended', ending }
-    this.#replaced = NONE
     this.#fetch.abort()
-    if (ending.name === 'complete' && this.#isOpen) held.store(read, this.resource, ending.response)
+    if (ending.name === 'complete') held.update(read, this.resource, ending.response, this.#beganAfter, this.#mayBeHeld)
+    else if (ending.name === 'unshared') this.#noteResponse(ending.status, ending.unshared, NO_NAMES)
     if (this.#lock) this.#sendToOtherProcesses(this.#lock, ending)
+    this.#replaced = NONE
     this.#close()
     index.delete(this)
     this.#context.onEnd(this, ending.name === 'complete' && state.name === 'buffering' ? ending.response : undefined)
@@ -359,11 +419,12 @@ export class Flight implements FetchHandler, BodySource {
     } else if ('response' in state) state.response.body.cut()
     if (ending.name === 'failed') {
       const ids = state.name === 'following' ? { flightId: state.owner, leaderTrace: {} } : this
-      this.#fail(ending.failure, ids)
+      this.#fail(ending, ids)
     } else if (ending.name === 'unshared') {
-      if (ending.unshared !== REFUSED) hints.learn(read.key, { unshared: ending.unshared, vary: [] })
-      held.drop(read)
-      for (const waiter of this.#waiting.all()) sendBack(waiter, ending.unshared, this)
+      for (const waiter of this.#waiting.all()) {
+        const isCovered = isOutage(ending.status) && held.serve(waiter, 'stale-if-error')
+        if (!isCovered) this.#context.sendBack(waiter, ending.unshared, this)
+      }
     }
     this.#metrics?.end()
   }
@@ -384,7 +445,10 @@ export class Flight implements FetchHandler, BodySource {
     )
   }
 
-  #fail(failure: Failure, ids: FetchIds): void {
+  #fail({ failure, onlyClient }: Extract<Ending, { name: 'failed' }>, ids: FetchIds): void {
+    // Other clients that came too late for the retry, or that wait in another process, get one try of their own.
+    const isUntried = (waiter: Waiter): boolean => !waiter.unshared && clientOf(waiter.read.request) !== onlyClient
+    if (onlyClient) for (const waiter of this.#waiting.take(isUntried)) this.#context.sendBack(waiter, refused(), this)
     if (!failure.isRejection) this.#countWaiters()
     this.#answerAll((waiter, isLeader) => {
       if (!this.#context.held.serve(waiter, 'stale-if-error')) waiter.fail(failure, isLeader, ids)
@@ -401,4 +465,8 @@ export class Flight implements FetchHandler, BodySource {
     this.#leader = undefined
     this.#context.fanOut.run(this.#waiting.take(), (waiter) => answer(waiter, waiter === leader), onDone)
   }
+}
+
+function requestOf({ read }: Waiter): Request {
+  return read.request
 }

@@ -1,8 +1,10 @@
 // Responses that outlive their flights, on routes that ask for it.
 import { LRUCache } from 'lru-cache'
+import { detach } from '../policy/digest.js'
 import { isOutage } from '../policy/response.js'
 import { variantKey, variantOf } from '../policy/variant.js'
 import { Body } from './body.js'
+import { MAX_COPIED_BODY } from './client.js'
 import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
 import type { Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
@@ -12,6 +14,9 @@ interface Entry {
   key: string
   resource: Resource
   response: SharedResponse
+  routeId: string
+  /** Its fetch began after this. */
+  beganAfter: number
   heldAt: number
   freshUntil: number
 }
@@ -27,6 +32,8 @@ const ENTRY_OVERHEAD = 2048
 export class HeldResponses {
   readonly #index = new ResourceIndex<Entry>()
   readonly #entries: LRUCache<string, Entry | VaryMarker>
+  /** Set by a reload: the routes that are in force. */
+  #routeIds: ReadonlySet<string> | undefined
 
   /** Takes at most half of the memory, so that held responses can never starve flights. */
   constructor(memoryLimit: number) {
@@ -59,24 +66,28 @@ export class HeldResponses {
     return state
   }
 
-  /** A newer answer that cannot be held ends the older one, unless it only says that the origin is in trouble. */
-  supersede(read: Read, { head, decision }: SharedResponse): void {
-    if (!isOutage(head.status) && (decision.unshared || !isHoldable(head.status))) this.drop(read)
-  }
-
-  drop(read: Read): void {
+  /**
+   * A newer answer that cannot be held ends the older one, unless it only says that the origin is in trouble or has
+   * had enough of one client. Tells whether it is of the first kind.
+   */
+  supersede(read: Read, status: number, beganAfter: number): boolean {
+    if (isOutage(status) || status === 408 || status === 429 || status === 431) return false
     const entry = read.route.holds ? this.#find(read) : undefined
-    if (entry) this.#entries.delete(entry.key)
+    if (entry && entry.beganAfter <= beganAfter) this.#entries.delete(entry.key)
+    return true
   }
 
-  /** Takes the complete answer of a flight that was never forgotten. */
-  store(read: Read, resource: Resource, { head, decision, body, fetchIds }: SharedResponse): void {
+  /** Takes each complete response. `mayBeHeld` is false where something has happened since that it may not show. */
+  update(read: Read, resource: Resource, complete: SharedResponse, beganAfter: number, mayBeHeld: boolean): void {
     const { route } = read
-    if (!route.holds || !isHoldable(head.status) || decision.unshared) return
+    const { head, decision, body, fetchIds } = complete
+    if (!route.holds || !this.supersede(read, head.status, beganAfter) || this.#find(read)) return
+    if (!mayBeHeld || !isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
     const key = variantKey(read.key, decision.variant)
-    const size = body.size + 2 * (key.length + resource.path.length + head.fields.list.join().length) + ENTRY_OVERHEAD
-    this.#entries.delete(key)
-    if (!head.isFramed || body.trailers || size > this.#entries.maxSize) return
+    const texts = key.length + resource.path.length + head.fields.list.join().length
+    // The bytes that are prepared for its clients repeat its headers, and a small body too.
+    const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD
+    if (size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
 
     // A copy of its own: the chunks are views that would pin the socket's larger buffers.
     const bytes = Buffer.allocUnsafeSlow(body.size)
@@ -88,7 +99,15 @@ export class HeldResponses {
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
     const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin)
-    const entry: Entry = { key, resource, response, heldAt, freshUntil: heldAt + freshFor }
+    const entry: Entry = {
+      key,
+      resource: { path: detach(resource.path), id: detach(resource.id) },
+      response,
+      routeId: route.id,
+      beganAfter,
+      heldAt,
+      freshUntil: heldAt + freshFor,
+    }
     this.#index.add(entry)
     if (key !== read.key)
       this.#entries.set(read.key, { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
@@ -102,6 +121,12 @@ export class HeldResponses {
     return entries.length
   }
 
+  keepOnly(routeIds: ReadonlySet<string>): void {
+    this.#routeIds = routeIds
+    for (const { key, routeId } of this.#index.select({ prefix: '/' }))
+      if (!routeIds.has(routeId)) this.#entries.delete(key)
+  }
+
   #find({ key, request }: Read): Entry | undefined {
     const found = this.#entries.get(key)
     if (!found || 'response' in found) return found
@@ -109,6 +134,7 @@ export class HeldResponses {
   }
 }
 
-function isHoldable(status: number): boolean {
-  return status < 400 || status === 404 || status === 410
+/** A 202 says that the answer is not there yet. */
+export function isHoldable(status: number): boolean {
+  return (status < 400 && status !== 202) || status === 404 || status === 410
 }

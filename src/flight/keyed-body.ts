@@ -53,7 +53,7 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange)
       client.watcher = undefined
       const kept = typeof result === 'string' ? 0 : size
       buffers.charge(kept - cost)
-      client.onClosed = () => buffers.charge(-kept)
+      if (kept > 0) client.whenClosed(() => buffers.charge(-kept))
       resolve(result)
     }
     const onData = (chunk: Buffer): void => {

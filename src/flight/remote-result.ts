@@ -3,8 +3,9 @@ import type { DeliveredResult } from '../fleet/flight-lock.js'
 import type { Result } from '../fleet/messages.js'
 import { Failure } from '../policy/failure.js'
 import { Fields } from '../policy/fields.js'
+import { isRefusal } from '../policy/refusal.js'
 import { parseResponseHead } from '../policy/response.js'
-import { MAX_VARY, REFUSED, withoutLeaderFields } from '../policy/sharing.js'
+import { MAX_VARY, type Unshared, withoutLeaderFields } from '../policy/sharing.js'
 import { Body } from './body.js'
 import type { Ending } from './ending.js'
 import type { Read } from './route.js'
@@ -18,7 +19,9 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
   if (ending.name === 'failed') {
     const { status, error, detail, isRejection } = ending.failure
     // A full queue or an open breaker is this process's alone.
-    return isRejection ? ALONE : { result: { kind: 'failure', status: status as 502 | 504, error, detail } }
+    return isRejection
+      ? ALONE
+      : { result: { kind: 'failure', status: status as 502 | 504, error, detail, onlyClient: ending.onlyClient } }
   }
   if (ending.name !== 'complete') return { result: { kind: 'gone' } }
   const { head, decision, body, fetchIds } = ending.response
@@ -32,26 +35,38 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
     vary: [...decision.vary],
     variant: decision.variant,
     echoes: [...decision.echoes],
+    refusal: decision.refusal && { ...decision.refusal, suspects: [...decision.refusal.suspects] },
     trace: route.logsAccess ? fetchIds.leaderTrace : {},
   }
   return { result, body: body.chunks() }
 }
 
+/** Sent as soon as the head is in, so that the others need not wait for a body that they cannot have. */
+export function unsharedResult({ reason, names, suspects }: Unshared, status: number): Result {
+  return { kind: 'objection', reason, names: [...names], status, suspects: suspects && [...suspects] }
+}
+
 /** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
 export function endingOf(result: DeliveredResult, bytes: Buffer, read: Read, owner: string): Ending | undefined {
   if (result.kind === 'failure')
-    return { name: 'failed', failure: new Failure(result.status, result.error, result.detail) }
+    return {
+      name: 'failed',
+      failure: new Failure(result.status, result.error, result.detail),
+      onlyClient: result.onlyClient,
+    }
   if (result.kind === 'objection') {
-    const { reason, names } = result
-    return { name: 'unshared', unshared: reason === 'refused' ? REFUSED : { reason, names } }
+    const { reason, names, suspects, status } = result
+    return { name: 'unshared', unshared: { reason, names, suspects }, status }
   }
   const { route, request } = read
-  const { vary, variant, echoes } = result
+  const { vary, variant, echoes, refusal } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
   const namesAllVary = route.sharing.varyOf(head).every((name) => vary.includes(name))
-  if (!isWhole || !namesAllVary || route.sharing.whyUnshareable(head) || route.buffers.memory.isFull) return undefined
-  const decision = { unshared: undefined, vary, variant, echoes }
+  const isShareable =
+    route.sharing.whyUnshareable(head, request).length === 0 && isRefusal(head.status) === Boolean(refusal)
+  if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
+  const decision = { unshared: undefined, vary, variant, echoes, refusal }
   const fetchIds = { flightId: owner, leaderTrace: result.trace }
   return {
     name: 'complete',

@@ -10,6 +10,9 @@ import type { RouteStats } from '../telemetry/stats.js'
 import type { Upstream } from '../upstream/upstream.js'
 import { MemoryAccount, type MemoryBudget } from './memory.js'
 
+/** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
+const KEY_VERSION = 2
+
 export interface RouteParts {
   upstream: Upstream
   stats: RouteStats
@@ -20,6 +23,8 @@ export interface RouteParts {
   processId: string | undefined
   /** Whatever else sets this route's requests apart from those of a route with the same settings. */
   identity?: unknown
+  /** False where a request that shares its fetch with nobody is to be sent only once. */
+  retriesLoneRequests?: boolean
 }
 
 /** A route's settings with all that serves them. A reload makes new routes; a request keeps the one it took. */
@@ -38,9 +43,14 @@ export class Route {
   readonly logsAccess: boolean
   /** Whether responses outlive their flights. */
   readonly holds: boolean
+  readonly retriesLoneRequests: boolean
 
-  constructor(settings: RouteSettings, { upstream, stats, memory, log, accessLog, processId, identity }: RouteParts) {
-    this.id = digest(JSON.stringify([settings, identity])).slice(0, 22)
+  constructor(
+    settings: RouteSettings,
+    { upstream, stats, memory, log, accessLog, processId, identity, retriesLoneRequests = true }: RouteParts,
+  ) {
+    this.retriesLoneRequests = retriesLoneRequests
+    this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
     this.settings = settings
     this.upstream = upstream
     this.stats = stats

@@ -1,6 +1,6 @@
 import type { Fields } from '../policy/fields.js'
 import type { RequestHead } from '../policy/request-head.js'
-import { endToEnd, type ResponseHead } from '../policy/response.js'
+import { fieldsToRelay, type ResponseHead } from '../policy/response.js'
 import { type SharingDecision, withoutLeaderFields } from '../policy/sharing.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Body } from './body.js'
@@ -23,13 +23,13 @@ export class SharedResponse {
   }
 
   headForLeader(cacheStatus: string): OutgoingHead {
-    return this.#outgoing(endToEnd(this.head.fields), cacheStatus)
+    return this.#outgoing(fieldsToRelay(this.head), cacheStatus)
   }
 
   /** `age` is the seconds for which the answer has been held. */
   headForFollower(follower: RequestHead, cacheStatus: string, age?: number): OutgoingHead {
     if (this.#prepared?.cacheStatus !== cacheStatus || this.#prepared.age !== age) {
-      const shared = withoutLeaderFields(endToEnd(this.head.fields), this.decision)
+      const shared = withoutLeaderFields(fieldsToRelay(this.head), this.decision)
       const fields = age === undefined ? shared : aged(shared, age)
       this.#prepared = { cacheStatus, age, head: this.#outgoing(fields, cacheStatus) }
     }

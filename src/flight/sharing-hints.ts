@@ -17,6 +17,10 @@ export class SharingHints {
     return this.#byKey.size === 0 ? undefined : this.#byKey.get(key)
   }
 
+  clear(): void {
+    this.#byKey.clear()
+  }
+
   learn(key: string, { unshared, vary }: SharingHint): void {
     if (unshared || vary.length > 0) this.#byKey.set(key, { unshared, vary })
     else if (this.#byKey.size > 0) this.#byKey.delete(key)

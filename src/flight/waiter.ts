@@ -12,6 +12,7 @@ import type { SharedResponse } from './shared-response.js'
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
+const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
 const LEADER = cacheStatus('fwd=miss')
 const DUPLICATE = cacheStatus('fwd=miss; collapsed')
 const HELD: Record<HeldState, string> = {
@@ -22,6 +23,8 @@ const HELD: Record<HeldState, string> = {
 
 /** Waiters in order of arrival. */
 export class WaitList {
+  /** When the newest of them arrived, even if that one has left since. */
+  lastArrival = 0
   readonly #waiters = new Set<Waiter>()
   readonly #onEmpty: () => void
 
@@ -56,6 +59,7 @@ export class WaitList {
 
   add(waiter: Waiter): void {
     this.#waiters.add(waiter)
+    if (waiter.arrivedAt > this.lastArrival) this.lastArrival = waiter.arrivedAt
   }
 
   remove(waiter: Waiter): void {
@@ -144,11 +148,12 @@ export class Waiter implements ClientWatcher {
   }
 
   #send(head: OutgoingHead, { body, fetchIds }: SharedResponse, outcome: Outcome, reason: string | undefined): void {
-    if (body.whole) this.#client.send(head, body.whole)
-    else {
-      this.#client.open(head)
-      body.addReader(this.#client)
-    }
+    const client = this.#client
+    if (client.isBacklogged && this.read.route.buffers.memory.isFull) return this.turnAway('rejected', NOT_READING)
+    if (!body.whole) {
+      client.open(head)
+      body.addReader(client)
+    } else if (!client.send(head, body.whole)) client.whenClosed(body.retain())
     this.#settle(outcome, head.status, reason, fetchIds)
   }
 

@@ -16,3 +16,8 @@ export function shorten(text: string): string {
 export function measured(text: string): string {
   return `${text.length}:${text}`
 }
+
+/** A copy for keeping. In V8 a slice of a string keeps all of that string alive. */
+export function detach(text: string): string {
+  return text.length < 13 ? text : structuredClone(text)
+}

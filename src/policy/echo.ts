@@ -1,6 +1,7 @@
 // Finds the leader's noise in a response's headers, where it must not reach a follower.
 import type { Fields, Pair } from './fields.js'
 import { isCircumstance, isId } from './names.js'
+import { fullyDecoded } from './path.js'
 
 /** A response header that a follower gets with its own value of `source`, or not at all. */
 export interface Echo {
@@ -24,15 +25,14 @@ const DISTINCTIVE_LENGTH = 8
 
 export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
   const found: Echoes = { echoes: [], varies: [] }
+  const decoded = response.names.map((_, i) => fullyDecoded(response.valueAt(i)))
   for (const [source, sent] of noise) {
     const marks = marksOf(source, sent)
     for (let i = 0; i < response.names.length; i++) {
       const name = response.names[i] as string
-      const value = response.valueAt(i)
-      const isWhole = value === sent && (name === source || !isCommonplace(sent))
-      const isPart =
-        marks.some((mark) => value.includes(mark)) ||
-        (source === 'referer' && REDIRECTS.has(name) && value.includes(sent))
+      const value = decoded[i] as string
+      const isWhole = response.valueAt(i) === sent && (name === source || !isCommonplace(sent))
+      const isPart = marks.some((mark) => value.includes(mark)) || isInUrl(name, value, source, sent)
       if (!isWhole && !isPart) continue
       if (name === 'set-cookie') continue
       if (name !== source && !isId(name) && !CARRIES_IDS.test(name)) found.varies.push(source)
@@ -48,6 +48,19 @@ export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
   return found
 }
 
+/** A redirect may repeat any noise, or just the path or query of the referer, or one address of a chain. */
+function isInUrl(name: string, decoded: string, source: string, sent: string): boolean {
+  const isRedirect = REDIRECTS.has(name)
+  // Other headers name the referer's site for reasons of their own, so only a whole page's address counts there.
+  if (!isRedirect && !(source === 'referer' && decoded.includes('://') && /^\w+:\/\/[^/]*\/./.test(sent))) return false
+  const parts = [sent]
+  if (isRedirect && source === 'referer') parts.push(...sent.replace(/^\w+:\/\/[^/]*/, '').split('?'))
+  if (source === 'x-forwarded-for') parts.push(...sent.split(/, */))
+  // The redirect's own host is where it leads, and no echo of an address.
+  const text = (source === 'referer' ? decoded : decoded.replace(/^\w+:\/\/[^/]*/, '')).replaceAll('+', ' ')
+  return parts.some((part) => !isCommonplace(part) && text.includes(fullyDecoded(part).replaceAll('+', ' ')))
+}
+
 /** Short words and small numbers match by chance. */
 function isCommonplace(value: string): boolean {
   return value.length < 4 || /^(\d{1,7}|true|false)$/.test(value)
@@ -57,5 +70,5 @@ function isCommonplace(value: string): boolean {
 function marksOf(source: string, sent: string): readonly string[] {
   if (sent.length < DISTINCTIVE_LENGTH || isCircumstance(source)) return []
   const traceId = /[\da-f]{16,32}/i.exec(sent)?.[0]
-  return traceId ? [traceId] : [sent]
+  return [traceId ?? fullyDecoded(sent)]
 }

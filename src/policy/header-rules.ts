@@ -1,7 +1,7 @@
 // A route's table from a request header's name to its treatment, so that reading a request costs one lookup a header.
 import type { Policy } from '../config/schema.js'
 import { HOP_BY_HOP } from './fields.js'
-import { isCircumstance, isForm, isId, isIdentity, type NameTest, nameTest } from './names.js'
+import { isCircumstance, isForm, isId, isIdentity, METHOD_OVERRIDES, type NameTest, nameTest } from './names.js'
 import { PARTLY_KEYED } from './partly-keyed.js'
 
 /** The headers that tell the proxy itself something. */
@@ -41,9 +41,7 @@ const ROLES = new Map<string, Role>([
   ['cookie', 'cookie'],
   ['cache-control', 'freshness'],
   ['pragma', 'freshness'],
-  ['x-http-method-override', 'method-override'],
-  ['x-http-method', 'method-override'],
-  ['x-method-override', 'method-override'],
+  ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
 ])
 /** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
 const NEVER_PASSED = new Set(['host', 'expect', 'connection', 'keep-alive', 'transfer-encoding', 'upgrade'])

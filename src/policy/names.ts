@@ -50,6 +50,9 @@ const FORM_HEADERS = [
   ...['accept-encoding', 'content-type', 'content-encoding', 'range', 'if-*'],
 ]
 
+/** These ask the origin to take a request for another method. */
+export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override']
+
 export const isId: NameTest = nameTest(ID_HEADERS)
 export const isCircumstance: NameTest = nameTest(CIRCUMSTANCE_HEADERS)
 export const isIdentity: NameTest = nameTest(IDENTITY_HEADERS)

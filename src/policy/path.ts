@@ -13,6 +13,13 @@ export function percentDecode(text: string): string {
   return text.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)))
 }
 
+/** Text may have been encoded once for each redirect that it has passed. */
+export function fullyDecoded(text: string): string {
+  let decoded = text
+  for (let round = 0; round < DECODING_ROUNDS && decoded.includes('%'); round++) decoded = percentDecode(decoded)
+  return decoded
+}
+
 /** Whether every origin finds the same segments in this path. */
 export function isPlain(path: string): boolean {
   return !NEEDS_READING.test(path)
@@ -20,9 +27,7 @@ export function isPlain(path: string): boolean {
 
 /** The segments for an origin that decodes repeatedly, splits at backslashes, and drops parameters. `..` stays. */
 export function liberalSegments(path: string): string[] {
-  let decoded = path
-  for (let round = 0; round < DECODING_ROUNDS && decoded.includes('%'); round++) decoded = percentDecode(decoded)
-  return decoded
+  return fullyDecoded(path)
     .split(/[/\\]/)
     .map((segment) => segment.replace(/[;#?\0].*/s, ''))
     .filter((segment) => segment !== '' && segment !== '.')

@@ -14,6 +14,8 @@ export interface Peer {
   protocol: 'http' | 'https'
   /** Whether `trustProxy` covers the address. */
   isTrusted: boolean
+  /** Whether it covers another address. */
+  trusts?: (address: string) => boolean
 }
 
 export interface Message {
@@ -68,10 +70,15 @@ export class RequestHead {
     return this.#fields
   }
 
-  /** The client's address, followed by those of any trusted proxies. */
-  get address(): string {
-    const { address } = this.#message.peer
-    return this.#forwardedFor ? `${this.#forwardedFor}, ${address}` : address
+  /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
+  get clientAddress(): string {
+    const { address, trusts } = this.#message.peer
+    if (!this.#forwardedFor) return address
+    // Some balancers add the client's port.
+    const chain = membersOf(this.#forwardedFor).map((member) =>
+      member.replace(/^\[(.*)\](:\d+)?$|^([^:]*):\d+$/, '$1$3'),
+    )
+    return chain.findLast((member) => !trusts?.(member)) ?? chain[0] ?? address
   }
 
   #scan(): RequestHead | Failure {
@@ -151,7 +158,7 @@ export class RequestHead {
   #thisHop(): Array<[name: string, value: string]> {
     const hop = `${this.#message.httpVersion.replace('2.0', '2')} ${PSEUDONYM}${this.#rules.processId}`
     return [
-      ['x-forwarded-for', this.address],
+      ['x-forwarded-for', joined(this.#forwardedFor || undefined, ', ', this.#message.peer.address)],
       ['via', joined(this.#via, ', ', hop)],
     ]
   }

@@ -1,4 +1,5 @@
 // A client's request as it will go upstream.
+import { detach } from './digest.js'
 import type { RequestHead } from './request-head.js'
 
 export interface Request {
@@ -45,5 +46,5 @@ export function traceOf({ fields }: RequestHead): Trace {
     fields.get('x-b3-traceid') ??
     fields.get('x-datadog-trace-id') ??
     fields.get('x-amzn-trace-id')
-  return { requestId: requestId?.slice(0, 128), traceId: traceId?.slice(0, 128) }
+  return { requestId: requestId && detach(requestId.slice(0, 128)), traceId: traceId && detach(traceId.slice(0, 128)) }
 }

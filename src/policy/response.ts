@@ -40,9 +40,24 @@ export function endToEnd(fields: Fields): Fields {
   return fields.filter((name) => name !== 'content-length' && !isHopByHop(name))
 }
 
+/** As `endToEnd`, but a 426 keeps the Upgrade that says what to switch to (RFC 9110 section 15.5.22). */
+export function fieldsToRelay({ status, fields }: ResponseHead): Fields {
+  const relayed = endToEnd(fields)
+  const upgrade = status === 426 ? fields.get('upgrade') : undefined
+  if (upgrade) relayed.add('Upgrade', upgrade)
+  return relayed
+}
+
 /** The statuses with which an origin says that it is in trouble (RFC 5861 section 4). */
 export function isOutage(status: number): boolean {
   return status === 500 || (status >= 502 && status <= 504)
+}
+
+/** A body that goes on as things happen, so that its start is the past to whoever comes later. */
+export function isLiveFeed({ fields }: ResponseHead): boolean {
+  return /ndjson|json-?seq|jsonl|stream\+json|json-stream|x-mixed-replace|stream=watch/i.test(
+    fields.get('content-type') ?? '',
+  )
 }
 
 /** This proxy's member of Cache-Status (RFC 9211). */

@@ -1,15 +1,18 @@
 // Who besides the leader may have a response.
 import type { Policy } from '../config/schema.js'
+import { detach } from './digest.js'
 import { type Echo, findEchoes } from './echo.js'
 import type { Fields, Pair } from './fields.js'
 import type { HeaderRules } from './header-rules.js'
 import { type NameTest, nameTest } from './names.js'
+import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import type { Request } from './request.js'
 import type { ResponseHead } from './response.js'
-import { union, variantOf } from './variant.js'
+import { carriesToken } from './tokens.js'
+import { NO_NAMES, TARGET, union, variantOf } from './variant.js'
 
 /** Why nobody but the leader may have a response. */
-const UNSHAREABLE = ['set-cookie', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
+const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
 /** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
 export const REASONS = [...UNSHAREABLE, 'vary', 'refused'] as const
 export type Reason = (typeof REASONS)[number]
@@ -18,9 +21,11 @@ export interface Unshared {
   reason: Reason
   /** The cookies, directives or headers behind it. */
   names: readonly string[]
+  /** For `refused`: what the refused requests had in common. */
+  suspects?: Suspects | undefined
 }
 
-/** What a response allows, worked out once for all followers. It keeps nothing of the leader's but a digest. */
+/** What a response allows, worked out once for all followers. It keeps nothing of the leader's but digests. */
 export interface SharingDecision {
   /** Set when nobody else may have the response. */
   unshared: Unshared | undefined
@@ -29,13 +34,16 @@ export interface SharingDecision {
   /** The leader's variant of those. */
   variant: string
   echoes: readonly Echo[]
+  refusal: Refusal | undefined
 }
 
 const COOKIE_HEADERS = ['set-cookie', 'set-cookie2']
 const PERSONAL_DIRECTIVES = ['private', 'no-store'] as const
+/** Cache-Control, and its forms for CDNs alone: RFC 9213, the Edge Architecture note, and Akamai's. */
+const CONTROLS_CACHES = /^(.*cdn-)?cache-control$|^(surrogate|edge)-control$/
 /** A longer Vary counts as `*`, which bounds what is remembered of it. */
 export const MAX_VARY = 32
-export const REFUSED: Unshared = { reason: 'refused', names: [] }
+const MAX_NAMES = 8
 
 export class SharingRules {
   readonly #policy: Policy
@@ -48,42 +56,59 @@ export class SharingRules {
     this.#isLeaderOnly = nameTest(policy.leaderOnlyCookies)
   }
 
-  decide(response: ResponseHead, leader: Request): SharingDecision {
-    const unshared = this.whyUnshareable(response)
-    if (unshared) return { unshared, vary: [], variant: '', echoes: [] }
+  /** `earlier` is set where this fetch follows a refusal. */
+  decide(response: ResponseHead, leader: Request, earlier?: Suspects): SharingDecision {
+    const [unshared] = this.whyUnshareable(response, leader)
+    if (unshared) return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined }
     const { echoes, varies } = findEchoes(this.#noiseOf(leader), response.fields)
     const vary = union(this.varyOf(response), varies)
-    return { unshared, vary, variant: variantOf(vary, leader), echoes }
+    const refusal = isRefusal(response.status) ? refusalOf(leader, earlier) : undefined
+    return { unshared, vary, variant: variantOf(vary, leader), echoes, refusal }
   }
 
-  whyUnshareable({ fields, length, hasBody }: ResponseHead): Unshared | undefined {
-    if (fields.names.some(setsCookie)) {
-      const cookies = COOKIE_HEADERS.flatMap((name) => fields.all(name)).map(cookieNameOf)
-      const names = cookies.filter((name) => !this.#isLeaderOnly(name))
-      if (names.length > 0) return { reason: 'set-cookie', names: names.slice(0, 8).map((name) => name.slice(0, 64)) }
-    }
-    const directives = fields
-      .get('cache-control')
-      ?.toLowerCase()
-      .split(/[^\w-]+/)
-    if (directives) {
+  /** Every reason, in order of rank. */
+  whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshared[] {
+    const { shareDespite, maxSharedBody } = this.#policy
+    const [cookies, tokens, directives]: [string[], string[], string[]] = [[], [], []]
+    for (const [index, name] of fields.names.entries()) {
+      const value = fields.valueAt(index)
+      if (setsCookie(name)) cookies.push(cookieNameOf(value))
       // `private="x-user"` counts as `private` (RFC 9111 section 5.2.2.7 allows that).
-      const names = PERSONAL_DIRECTIVES.filter(
-        (word) => directives.includes(word) && !this.#policy.shareDespite.includes(word),
-      )
-      if (names[0]) return { reason: names[0], names }
+      else if (CONTROLS_CACHES.test(name)) directives.push(...value.toLowerCase().split(/[^\w-]+/))
+      else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
     }
+    const found: Unshared[] = []
+    const add = (reason: Reason, names: string[]): void => {
+      if (names.length > 0)
+        found.push({ reason, names: names.slice(0, MAX_NAMES).map((name) => detach(name.slice(0, 64))) })
+    }
+    add(
+      'set-cookie',
+      cookies.filter((name) => !this.#isLeaderOnly(name)),
+    )
+    if (!shareDespite.includes('token')) add('token', tokens)
+    const personal = PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !shareDespite.includes(word))
+    if (personal[0]) add(personal[0], personal)
     const vary = fields.tokens('vary')
-    if (vary.includes('*') || vary.length > MAX_VARY) return { reason: 'vary-star', names: [] }
+    if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
     if (fields.get('content-type')?.toLowerCase().includes('text/event-stream'))
-      return { reason: 'event-stream', names: [] }
-    if (hasBody && length !== undefined && length > this.#policy.maxSharedBody)
-      return { reason: 'too-large', names: [] }
-    return undefined
+      found.push({ reason: 'event-stream', names: NO_NAMES })
+    if (hasBody && length !== undefined && length > maxSharedBody) found.push({ reason: 'too-large', names: NO_NAMES })
+    return found
   }
 
+  /** What the response itself shows that it varies on. */
   varyOf({ fields }: ResponseHead): string[] {
-    return fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
+    const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
+    // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
+    const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
+    if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
+    return names.map(detach)
+  }
+
+  /** A token that the leader sent, and that is in the key, is one that every follower sent too. */
+  #isKnownToAll(name: string, value: string, { head }: Request): boolean {
+    return this.#headers.keysWhole(name) && head.fields.get(name) === value
   }
 
   /** What the origin sees of the leader alone. */
@@ -95,21 +120,29 @@ export class SharingRules {
   }
 }
 
-/** Undefined where the follower may have the response. `isRefusal` says that it may be aimed at the leader alone. */
-export function unsharedFor(follower: Request, decision: SharingDecision, isRefusal: boolean): Unshared | undefined {
-  if (decision.unshared) return decision.unshared
-  if (variantOf(decision.vary, follower) !== decision.variant) return { reason: 'vary', names: decision.vary }
-  return isRefusal ? REFUSED : undefined
+/** Undefined where the follower may have the response. */
+export function unsharedFor(
+  follower: Request,
+  { unshared, vary, variant, refusal }: SharingDecision,
+): Unshared | undefined {
+  if (unshared) return unshared
+  if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary }
+  return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
 }
 
-/** Statuses with which an origin may answer what only the leader sent: its address, its user agent, its noise. */
-export function mayBeAimedAtLeader(status: number): boolean {
-  return status === 400 || status === 403 || status === 429 || status === 431
+export function refused(suspects?: Suspects): Unshared {
+  return { reason: 'refused', names: NO_NAMES, suspects }
 }
 
-/** What all followers get of a response's headers or trailers. */
+/** What all followers get of a response's headers. */
 export function withoutLeaderFields(fields: Fields, { echoes }: SharingDecision): Fields {
   return fields.filter((name) => !setsCookie(name) && !echoes.some((echo) => echo.name === name))
+}
+
+/** Trailers come too late to stop sharing, so what would have stopped it is taken out. */
+export function sharedTrailers(trailers: Fields, decision: SharingDecision): Fields {
+  const rest = withoutLeaderFields(trailers, decision)
+  return decision.unshared ? rest : rest.filter((name) => !carriesToken(name, rest.get(name) ?? ''))
 }
 
 function setsCookie(name: string): boolean {

@@ -4,9 +4,16 @@ import type { Request } from './request.js'
 
 export const NO_NAMES: readonly string[] = []
 
+/** Stands in a Vary list for the target as it was sent. */
+export const TARGET = ':target'
+
 /** Equal for two requests exactly when they agree in the named headers. */
-export function variantOf(names: readonly string[], { head }: Request): string {
-  return names.length === 0 ? '' : digest(JSON.stringify(names.map((name) => [name, head.fields.all(name)])))
+export function variantOf(names: readonly string[], request: Request): string {
+  return names.length === 0 ? '' : digest(JSON.stringify(names.map((name) => [name, valuesOf(name, request)])))
+}
+
+function valuesOf(name: string, { target, head }: Request): unknown {
+  return name === TARGET ? target : head.fields.all(name)
 }
 
 /** The key of one variant. A key starts with a route id or a digest's mark, never with this one. */

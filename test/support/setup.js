@@ -1,7 +1,7 @@
 // A gated origin with a proxy before it. The origin answers nothing until the test says so.
 import { once } from 'node:events'
 import http from 'node:http'
-import { expect, inject, onTestFinished } from 'vitest'
+import { expect, inject, onTestFinished, vi } from 'vitest'
 import { createProxy } from '../../src/index.ts'
 import { handleOn } from './client.js'
 import { spawnProxy } from './command.js'
@@ -47,10 +47,20 @@ export async function startOrigin({
   return Object.assign(origin, { port: server.address().port, url: `http://127.0.0.1:${server.address().port}` })
 }
 
+const realNow = performance.now.bind(performance)
+
+/** Moves the clock of a proxy in this process forward, until the test ends. Timers are not affected. */
+function skipTime(milliseconds) {
+  const offset = performance.now() - realNow() + milliseconds
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => realNow() + offset)
+  onTestFinished(() => clock.mockRestore())
+}
+
 export function withGates(proxy) {
   const reaches = (name, value, labels) => expect.poll(() => proxy.metric(name, labels)).toBe(value)
   return Object.assign(proxy, {
     reaches,
+    skipTime,
     /** Sends `count` requests and resolves once they all wait. Their results are in `.all`. */
     async gather(count, path, options = () => ({})) {
       const before = await proxy.metric('waiters')
@@ -84,7 +94,15 @@ export async function startCommand(settings, options) {
 
 export async function setup(options = {}, start = startProxy) {
   const origin = await startOrigin()
-  return { origin, proxy: await start({ upstream: origin.url, ...options }) }
+  return { origin, proxy: await start({ upstream: origin.url, ...options }), skipTime }
+}
+
+/** A leader that is at the origin, and followers that wait behind it. */
+export async function flight({ proxy, origin }, count, options = () => ({}), path = '/r') {
+  const leader = proxy.send(path, options(0))
+  const hit = await origin.next()
+  const followers = await proxy.gather(count, path, (i) => options(i + 1))
+  return { hit, leader, followers: followers.all, all: Promise.all([leader, ...followers.each]) }
 }
 
 export const texts = (results) => results.map(({ text }) => text)
