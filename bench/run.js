@@ -7,11 +7,12 @@ import { advice } from './advice.js'
 import { fleet } from './fleet.js'
 import { growth, mixes } from './growth.js'
 import { memory } from './memory.js'
+import { overload } from './overload.js'
 import { comparisons } from './peers.js'
 import { LOAD_CORE } from './processes.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet }
+const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet, overload }
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',

@@ -9,6 +9,7 @@ const COLUMNS = {
   cpuMicros: ['CPU µs a request', 0],
   redisMicros: ['Redis µs a request', 0],
   share: ['% of CPU time', 1],
+  kept: ['% of capacity answered', 1],
   p99: ['p99 ms', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],

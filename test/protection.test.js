@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest'
+import { connect } from './support/client.js'
 import { headers, setup, statuses, texts, times } from './support/setup.js'
 
 describe('maxUpstreamRequests', () => {
@@ -49,6 +50,51 @@ describe('maxUpstreamRequests', () => {
       504, 1, 0,
     ])
   })
+
+  /** One slot at an origin that has been seen to take 10 s. */
+  async function slow(options) {
+    const t = await busy(options)
+    t.skipTime(10_000)
+    t.blocker.answer()
+    await t.proxy.isAtRest()
+    t.proxy.send('/busy')
+    return { ...t, blocker: await t.origin.next() }
+  }
+  const TOO_LATE = { status: 503, headers: { 'proxy-status': 'singleflight; error=connection_limit_reached' } }
+
+  test.each([{ timeout: '45s' }, { timeout: '1h', waitTimeout: '45s' }])(
+    'under %j a fetch that could not finish is refused at once, or when its turn comes',
+    async (options) => {
+      const { proxy, origin, blocker, skipTime } = await slow(options)
+      const early = [await proxy.gather(1, '/1'), await proxy.gather(1, '/2'), await proxy.gather(1, '/3')]
+      expect(await proxy.send('/4')).toMatchObject(TOO_LATE)
+      skipTime(36_000)
+      blocker.answer()
+      for (const { all } of early) expect(await all).toMatchObject([TOO_LATE])
+      origin.handler = (hit) => hit.answer()
+      expect([(await proxy.send('/5')).status, origin.hits.length]).toEqual([200, 3])
+    },
+  )
+
+  test('clients that keep giving up soon after their turn teach the queue their limit', async () => {
+    const { proxy, origin, blocker, skipTime } = await slow({ timeout: '1h' })
+    const queued = []
+    for (let i = 0; i < 5; i++) queued.push((await proxy.gather(1, `/${i}`)).each[0])
+    skipTime(60_000)
+    blocker.answer('', {}, 500)
+    for (const request of queued.slice(0, 4)) await origin.next().then(request.leave)
+    expect(await queued[4]).toMatchObject(TOO_LATE)
+  })
+
+  test('a timeout after a wait in the queue is not blamed on the origin', async () => {
+    const routes = [{ name: 'short', prefix: '/short', timeout: '2s' }]
+    const { proxy, blocker, skipTime } = await busy({ breakerFailures: 1, routes })
+    const { all } = await proxy.gather(1, '/short')
+    skipTime(400)
+    blocker.answer('', {}, 500)
+    expect(await all).toMatchObject([{ status: 504, headers: TOO_LATE.headers }])
+    expect([await proxy.metric('breaker_open'), await proxy.metric('members_down')]).toEqual([0, 0])
+  })
 })
 
 describe('the breaker', () => {
@@ -74,23 +120,49 @@ describe('the breaker', () => {
     expect(Number(write.headers['retry-after'])).toBeGreaterThan(1)
   })
 
+  const startUpload = async ({ proxy, origin }) => {
+    const arrived = new Promise((resolve) => origin.server.once('request', (req, res) => resolve({ req, res })))
+    connect(proxy.url).write('POST /200 HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf')
+    return arrived
+  }
+
+  test.each([
+    ['hangs up on', ({ req }) => req.socket.resetAndDestroy()],
+    ['answers 504 to', ({ res }) => res.writeHead(504).end()],
+  ])('stays closed when the origin %s an unfinished upload', async (_, refuse) => {
+    const t = await answering({ breakerFailures: 1 })
+    t.origin.handler = undefined
+    refuse(await startUpload(t))
+    await t.proxy.reaches('upstream_requests_total', 1)
+    expect([await t.proxy.metric('breaker_open'), await t.proxy.metric('members_down')]).toEqual([0, 0])
+  })
+
+  test('is not held open by a probe that takes long', async () => {
+    const t = await answering()
+    await t.sendAll(503, 503)
+    t.skipTime(61_000)
+    await startUpload(t)
+    expect(await t.sendAll(200)).toEqual([503])
+    t.skipTime(61_000)
+    expect(await t.sendAll(200, 200)).toEqual([200, 200])
+  })
+
   test('answers stale while it is open', async () => {
     const { sendAll } = await answering({ staleIfError: '1m' })
     expect(await sendAll(200, 503, 503, 200, 201)).toEqual([200, 503, 503, 200, 503])
   })
 
   test('lets one probe through at a time, and closes after a good one', async () => {
-    const { proxy, origin, sendAll } = await answering({ breakerCooldown: '1ms' })
+    const { proxy, origin, sendAll, skipTime } = await answering()
     await sendAll(503, 503)
     origin.handler = undefined
     await origin.take(2)
     const probe = async () => {
-      const before = origin.hits.length
-      let attempt = 0
-      const sent = []
-      await expect.poll(() => sent.push(proxy.send(`/probe${++attempt}`)) && origin.hits.length).toBe(before + 1)
+      skipTime(61_000)
+      const sent = [proxy.send('/probe')]
+      const hit = await origin.next()
       expect((await proxy.send('/beside')).status).toBe(503)
-      return { hit: await origin.next(), sent }
+      return { hit, sent }
     }
     const abandoned = await probe()
     for (const request of abandoned.sent) request.leave()

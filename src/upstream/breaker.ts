@@ -3,12 +3,14 @@ import { breakerOpen } from './failures.js'
 
 type State =
   | { name: 'closed'; failures: number }
-  | { name: 'open'; until: number }
-  /** Only the probe's verdict counts: requests from before the breaker opened may still be ending. */
-  | { name: 'probing'; probe: object }
+  /** Only the probes' verdicts count: requests from before the breaker opened may still be ending. */
+  | { name: 'open'; until: number; probes: WeakSet<object>; latestProbe: object | undefined }
 
 /** `unknown`: the request ended without saying anything of the origin's health. */
 export type Verdict = 'good' | 'bad' | 'unknown'
+
+/** A probe may be an upload that takes hours. The next one waits for the cooldown, but at least this long. */
+const MIN_PROBE_TIME = 1000
 
 /** Spares an upstream that keeps failing. */
 export class Breaker {
@@ -24,23 +26,26 @@ export class Breaker {
   }
 
   get isOpen(): boolean {
-    return this.#state.name !== 'closed'
+    return this.#state.name === 'open'
   }
 
   /** What a request would be told now, if it would be turned away. */
   refusal(): Failure | undefined {
     const state = this.#state
     if (state.name === 'closed') return undefined
-    if (state.name === 'probing') return breakerOpen(0)
     const remaining = state.until - performance.now()
-    return remaining > 0 ? breakerOpen(remaining) : undefined
+    return remaining > 0 ? breakerOpen(state.latestProbe ? 0 : remaining) : undefined
   }
 
   /** A request that is let through must `report` once. */
   admit(request: object): Failure | undefined {
+    const state = this.#state
     const refusal = this.refusal()
-    if (!refusal && this.#state.name === 'open') this.#state = { name: 'probing', probe: request }
-    return refusal
+    if (refusal || state.name === 'closed') return refusal
+    state.probes.add(request)
+    state.latestProbe = request
+    state.until = performance.now() + Math.max(this.#cooldown, MIN_PROBE_TIME)
+    return undefined
   }
 
   report(request: object, verdict: Verdict): void {
@@ -48,16 +53,15 @@ export class Breaker {
     if (state.name === 'closed') {
       if (verdict === 'good') state.failures = 0
       if (verdict !== 'bad' || ++state.failures < this.#threshold) return
-      this.#open(this.#cooldown)
+      const until = performance.now() + this.#cooldown
+      this.#state = { name: 'open', until, probes: new WeakSet(), latestProbe: undefined }
       this.#onChange(true)
-    } else if (state.name === 'probing' && state.probe === request) {
-      if (verdict !== 'good') return this.#open(verdict === 'bad' ? this.#cooldown : 0)
+    } else if (verdict === 'good' && state.probes.has(request)) {
       this.#state = { name: 'closed', failures: 0 }
       this.#onChange(false)
+    } else if (state.latestProbe === request) {
+      state.latestProbe = undefined
+      state.until = performance.now() + (verdict === 'bad' ? this.#cooldown : 0)
     }
-  }
-
-  #open(duration: number): void {
-    this.#state = { name: 'open', until: performance.now() + duration }
   }
 }

@@ -17,6 +17,13 @@ const CONNECT_TIMEOUT = 5000
 /** A new connection resolves the name anew, so this is how soon a changed DNS address is in full use. */
 const MAX_CONNECTION_AGE = 30_000
 const MAX_IDLE_CONNECTIONS = 1024
+/**
+ * A request that meets the origin's close of an idle connection fails, and a write cannot be sent again. So it takes
+ * only a connection that has been idle for less than this. gunicorn closes after 2 s, and says nothing of it.
+ */
+const MAX_IDLE_FOR_WRITES = 1000
+/** How long it is remembered that the origin closed an idle connection even sooner. */
+const IDLE_LIMIT_LIFETIME = 60_000
 
 export class ConnectionPool implements Transport {
   readonly #origin: string
@@ -25,6 +32,7 @@ export class ConnectionPool implements Transport {
   readonly #servername: string
   readonly #connect: buildConnector.connector
   #idle: UpstreamConnection[] = []
+  #idleLimit = { milliseconds: 0, until: 0 }
   #isClosed = false
 
   constructor(url: string, ca: string | undefined) {
@@ -45,13 +53,14 @@ export class ConnectionPool implements Transport {
   }
 
   send(
-    { request, fields, upload, upgrade }: Outbound,
+    { request, fields, upload, upgrade, isRepeatable }: Outbound,
     route: RouteSettings,
     handler: ResponseHandler,
     now: number,
   ): Attempt {
     const { method, target, head, body } = request
-    const connection = this.#acquire(now)
+    const connection = this.#acquire(now, isRepeatable && route.retries > 0)
+    connection.awaitsHead = true
     const attempt = new PooledAttempt(connection, method, handler, this.#release)
     const options = {
       method,
@@ -74,17 +83,31 @@ export class ConnectionPool implements Transport {
     this.#idle = []
   }
 
-  #acquire(now: number): UpstreamConnection {
+  #acquire(now: number, canBeRetried: boolean): UpstreamConnection {
     for (let connection = this.#idle.pop(); connection; connection = this.#idle.pop()) {
-      if (now - connection.createdAt < MAX_CONNECTION_AGE) return connection
+      connection.wasIdleFor = now - (connection.idleSince as number)
+      connection.idleSince = undefined
+      const isSafe = canBeRetried || connection.wasIdleFor < this.#safeIdleTime(connection, now)
+      if (isSafe && now - connection.createdAt < MAX_CONNECTION_AGE) return connection
       connection.destroy()
     }
-    return new UpstreamConnection(this.#origin, this.#connect, now)
+    return new UpstreamConnection(this.#origin, this.#connect, now, this.#onClosedIdle)
+  }
+
+  #safeIdleTime({ hasKeepAliveHint }: UpstreamConnection, now: number): number {
+    const { milliseconds, until } = this.#idleLimit
+    return now < until ? milliseconds : hasKeepAliveHint ? Number.POSITIVE_INFINITY : MAX_IDLE_FOR_WRITES
+  }
+
+  readonly #onClosedIdle = (after: number): void => {
+    const now = performance.now()
+    const milliseconds = after / 2
+    if (milliseconds < MAX_IDLE_FOR_WRITES) this.#idleLimit = { milliseconds, until: now + IDLE_LIMIT_LIFETIME }
   }
 
   /** Takes back a connection whose response has ended. undici closes its socket when it has been idle a while. */
   readonly #release = (connection: UpstreamConnection): void => {
-    connection.isReused = true
+    connection.idleSince = performance.now()
     if (this.#isClosed || this.#idle.length >= MAX_IDLE_CONNECTIONS) connection.close()
     else this.#idle.push(connection)
   }

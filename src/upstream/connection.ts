@@ -1,16 +1,23 @@
 // One connection to an upstream server.
 import { type buildConnector, Client } from 'undici'
+import { dropInterimResponses } from './interim-filter.js'
 
 const MAX_RESPONSE_HEAD = 128 * 1024
 
 export class UpstreamConnection {
   readonly client: Client
   readonly createdAt: number
-  /** Whether a response has come over this connection before. */
-  isReused = false
+  /** When its last response ended, while it is in the pool. */
+  idleSince: number | undefined
+  /** How long it had been in the pool before its current request. It is absent for a new connection. */
+  wasIdleFor: number | undefined
+  /** Whether the origin has said how long it keeps an idle connection. undici obeys that. */
+  hasKeepAliveHint = false
+  awaitsHead = false
   wasReset = false
 
-  constructor(origin: string, connect: buildConnector.connector, now: number) {
+  /** `onClosedIdle` hears how long the connection had been idle when the origin closed it. */
+  constructor(origin: string, connect: buildConnector.connector, now: number, onClosedIdle: (after: number) => void) {
     this.createdAt = now
     this.client = new Client(origin, {
       // undici's timers are coarse and miss the time spent connecting, so fetches keep their own.
@@ -21,10 +28,17 @@ export class UpstreamConnection {
         connect(options, (error, socket) => {
           if (error) return callback(error, null)
           this.wasReset = false
+          this.wasIdleFor = undefined
+          const onClosed = (): void => {
+            if (this.idleSince !== undefined) onClosedIdle(performance.now() - this.idleSince)
+          }
           // Added before undici's own listener, which ends the response.
-          socket.on('error', (fault: NodeJS.ErrnoException) => {
-            if (fault.code === 'ECONNRESET') this.wasReset = true
+          socket.on('end', onClosed).on('error', (fault: NodeJS.ErrnoException) => {
+            if (fault.code !== 'ECONNRESET') return
+            this.wasReset = true
+            onClosed()
           })
+          dropInterimResponses(socket, this)
           callback(null, socket)
         }),
     })

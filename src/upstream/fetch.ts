@@ -1,5 +1,7 @@
 // Gets one response from an upstream: through its breaker and queue, over as many attempts as the policy allows,
 // and within one deadline.
+//
+// Invariant: the breaker, a member's health and an error's name blame the origin only for what the origin did.
 import type { Duplex } from 'node:stream'
 import type { RouteSettings } from '../config/schema.js'
 import { type Failure, SLOW_REQUEST } from '../policy/failure.js'
@@ -7,9 +9,9 @@ import type { Fields } from '../policy/fields.js'
 import type { ResponseHead } from '../policy/response.js'
 import type { RouteStats } from '../telemetry/stats.js'
 import type { Verdict } from './breaker.js'
-import { QUEUE_FULL, STALLED, TIMEOUT } from './failures.js'
+import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
-import type { OnSlot } from './queue.js'
+import type { FairQueue, QueueEntry } from './queue.js'
 import type { Attempt, Outbound, ResponseHandler } from './transport.js'
 import type { Upstream } from './upstream.js'
 
@@ -17,14 +19,19 @@ export interface Destination {
   readonly settings: RouteSettings
   readonly upstream: Upstream
   readonly stats: RouteStats
+  readonly retriesLoneRequests: boolean
 }
 
 /** Never called from inside one of the fetch's own methods, and never after an abort. */
 export interface FetchHandler extends ResponseHandler {
+  readonly waiters?: number
+  /** After this nobody will be left to take a response. */
+  readonly wantedUntil?: number
   /** The body did not come with the head. */
   onBodyPending?(): void
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
   rewind?(): boolean
+  outboundForRetry?(): Outbound
 }
 
 interface Trying {
@@ -37,58 +44,60 @@ interface Trying {
 
 type State =
   | { name: 'unsent' | 'over' }
-  | { name: 'queued'; onSlot: OnSlot }
+  | { name: 'queued'; entry: QueueEntry }
   | Trying
   | { name: 'backing-off'; timer: NodeJS.Timeout }
 
 const UNSENT: State = { name: 'unsent' }
 const OVER: State = { name: 'over' }
+const NO_MEMBERS: readonly Member[] = []
 const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
 const RESULTS = ['2xx', '3xx', '4xx', '5xx']
+/** The origin answers for a timeout only if it had at least this much of the time. */
+const FAIR_SHARE = 0.9
 
 export class Fetch implements ResponseHandler {
   readonly #to: Destination
   readonly #handler: FetchHandler
   #outbound!: Outbound
   #state = UNSENT
-  #deadline: number
+  /** `timeout` runs from here. An upload's progress moves it on. */
+  #since: number
+  #firstTriedAt: number | undefined
   /** Until the head arrives it guards the deadline, and from then on the pauses between chunks. */
   #timer: NodeJS.Timeout | undefined
+  #wasSent = false
   #hasSlot = false
   #isPaused = false
   #retries = 0
-  #tried: readonly Member[] = []
+  #tried = NO_MEMBERS
 
   /** The deadline runs from now, whenever `send` follows. */
   constructor(to: Destination, handler: FetchHandler, now: number) {
     this.#to = to
     this.#handler = handler
-    this.#deadline = now + to.settings.timeout
+    this.#since = now
     this.#arm(to.settings.timeout)
+  }
+
+  /** Whether any of the request may have reached the origin. */
+  get wasSent(): boolean {
+    return this.#wasSent || (this.#state.name === 'trying' && this.#state.attempt.wasSent)
   }
 
   send(outbound: Outbound): void {
     const { queue, breaker } = this.#to.upstream
     this.#outbound = outbound
     const refusal = breaker?.refusal()
-    if (refusal) return this.#failSoon(refusal)
-    if (!queue) return this.#try()
-    const onSlot = (): void => this.#onSlot()
-    const place = queue.enter(outbound.request.head.address, onSlot)
-    if (place === 'full') return this.#failSoon(QUEUE_FULL)
-    if (place === 'queued') {
-      this.#state = { name: 'queued', onSlot }
-      this.#to.stats.queued++
-    } else {
-      this.#hasSlot = true
-      this.#try()
-    }
+    if (refusal) this.#failSoon(refusal)
+    else if (queue) this.#enter(queue)
+    else this.#try()
   }
 
   /** An upload that makes progress is not late. */
   extendDeadline(): void {
-    this.#deadline = performance.now() + this.#to.settings.timeout
+    this.#since = performance.now()
     this.#timer?.refresh()
   }
 
@@ -107,15 +116,11 @@ export class Fetch implements ResponseHandler {
 
   abort(): void {
     const state = this.#state
-    if (state.name === 'trying' && !state.hasHead) this.#record(state, 'aborted', 'unknown')
+    if (state.name === 'trying' && !state.hasHead) {
+      this.#record(state, 'aborted', 'unknown')
+      this.#to.upstream.queue?.noteAbandoned(performance.now() - this.#since, state.startedAt - this.#since)
+    }
     this.#finish()
-  }
-
-  #onSlot(): void {
-    this.#to.stats.queued--
-    this.#hasSlot = true
-    this.#state = UNSENT
-    this.#try()
   }
 
   onHead(head: ResponseHead): void {
@@ -123,17 +128,15 @@ export class Fetch implements ResponseHandler {
     const { status } = head
     trying.hasHead = true
     trying.member.markUp()
-    this.#record(
-      trying,
-      RESULTS[Math.floor(status / 100) - 2] ?? 'other',
-      status >= 502 && status <= 504 ? 'bad' : 'good',
-    )
+    if (status < 500) this.#noteLatency(trying)
+    const verdict = status < 502 || status > 504 ? 'good' : this.#isUploading ? 'unknown' : 'bad'
+    this.#record(trying, RESULTS[Math.floor(status / 100) - 2] ?? 'other', verdict)
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
     this.#timer = undefined
     // Most bodies arrive in the same read as their head, and need no timer.
-    process.nextTick(this.#awaitBody.bind(this), this.#state)
+    process.nextTick(this.#awaitBody.bind(this), trying)
     this.#handler.onHead(head)
   }
 
@@ -157,17 +160,19 @@ export class Fetch implements ResponseHandler {
     const trying = this.#state as Trying
     const { attempt, member, hasHead } = trying
     const { upstream, settings, stats } = this.#to
+    upstream.logFailure(settings.name, member, failure)
     if (failure.isRejection) {
       this.#record(trying, failure.error, 'unknown')
       return this.#fail(failure)
     }
-    upstream.logFailure(settings.name, member, failure)
     this.#tried = [...this.#tried, member]
     // A request that never left is safe to give to another member, even if it is a write.
     const failsOver = !attempt.wasSent && this.#tried.length < upstream.members.length
     if (!hasHead) {
-      if (!attempt.wasSent || !attempt.isOnReusedConnection) member.markDown(performance.now())
-      this.#record(trying, failure.error, failsOver ? 'unknown' : 'bad')
+      // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
+      const isExcused = attempt.wasSent && (attempt.mayHaveBeenStale || this.#isUploading)
+      if (!isExcused && !(attempt.wasSent && attempt.isOnReusedConnection)) member.markDown(performance.now())
+      this.#record(trying, failure.error, failsOver || isExcused ? 'unknown' : 'bad')
     }
     if (failsOver) {
       stats.failovers++
@@ -177,6 +182,39 @@ export class Fetch implements ResponseHandler {
     if (delay === undefined || (hasHead && !this.#handler.rewind?.())) return this.#fail(failure)
     this.#arm(Math.ceil(this.#deadline - performance.now()))
     this.#backOff(trying, delay)
+  }
+
+  get #deadline(): number {
+    return this.#since + this.#to.settings.timeout
+  }
+
+  get #isUploading(): boolean {
+    return this.#outbound.upload?.readableEnded === false
+  }
+
+  #enter(queue: FairQueue): void {
+    const { upstream, stats } = this.#to
+    const entry: QueueEntry = {
+      client: this.#outbound.request.head.clientAddress,
+      latestStart: (patience) => {
+        const end = Math.min(this.#deadline, this.#since + patience, this.#handler.wantedUntil ?? this.#deadline)
+        return end - upstream.latency.neededWithin(end - this.#since)
+      },
+      onSlot: () => {
+        stats.queued--
+        this.#hasSlot = true
+        this.#try()
+      },
+      onTooLate: () => {
+        stats.queued--
+        this.#failSoon(QUEUE_TOO_LONG)
+      },
+    }
+    const place = queue.enter(entry)
+    if (place === 'full' || place === 'too-late') return this.#failSoon(place === 'full' ? QUEUE_FULL : QUEUE_TOO_LONG)
+    stats.queued++
+    this.#state = { name: 'queued', entry }
+    if (place === 'admitted') entry.onSlot()
   }
 
   #awaitBody(stateAtHead: State): void {
@@ -192,23 +230,30 @@ export class Fetch implements ResponseHandler {
     const now = performance.now()
     const member = upstream.pick(now, this.#tried)
     const attempt = member.transport.send(this.#outbound, settings, this, now)
+    this.#firstTriedAt ??= now
     this.#state = { name: 'trying', attempt, member, startedAt: now, hasHead: false }
   }
 
   /** Undefined where there is no retry left, or no time for one. */
   #retryDelay(): number | undefined {
-    const { settings, upstream } = this.#to
+    const { settings, upstream, retriesLoneRequests } = this.#to
     if (!this.#outbound.isRepeatable || this.#retries >= settings.retries || upstream.breaker?.isOpen) return undefined
+    if (!retriesLoneRequests && (this.#handler.waiters ?? 1) < 2) return undefined
     const delay = Math.ceil(Math.min(BACK_OFF * 2 ** this.#retries, MAX_BACK_OFF) * (0.5 + Math.random() / 2))
     return performance.now() + delay < this.#deadline ? delay : undefined
   }
 
-  #backOff(failed: Trying, delay: number): void {
-    failed.attempt.abort()
+  #backOff({ attempt, member }: Trying, delay: number): void {
+    this.#wasSent ||= attempt.wasSent
+    attempt.abort()
     this.#retries++
     this.#to.stats.retries++
-    this.#tried = [failed.member]
-    this.#state = { name: 'backing-off', timer: setTimeout(() => this.#try(), delay) }
+    this.#tried = [member]
+    const retry = (): void => {
+      this.#outbound = this.#handler.outboundForRetry?.() ?? this.#outbound
+      this.#try()
+    }
+    this.#state = { name: 'backing-off', timer: setTimeout(retry, delay) }
   }
 
   #arm(delay: number): void {
@@ -217,21 +262,34 @@ export class Fetch implements ResponseHandler {
   }
 
   #onTimer(): void {
-    if (this.#state.name !== 'trying') return this.#fail(TIMEOUT)
     const trying = this.#state
-    const { attempt, member, hasHead } = trying
+    const { upstream, settings } = this.#to
+    if (trying.name !== 'trying') return this.#fail(trying.name === 'queued' ? QUEUE_TIMEOUT : TIMEOUT)
     // While paused it is the readers who stand still, and they have timers of their own.
-    if (hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
-    // A client that stalls its own upload must not open the breaker for everyone.
-    const { upload } = this.#outbound
-    if (upload && attempt.wasSent && !upload.readableEnded && upload.readableLength === 0) {
+    if (trying.hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
+    if (this.#isUploading && trying.attempt.wasSent && this.#outbound.upload?.readableLength === 0) {
       this.#record(trying, 'aborted', 'unknown')
       return this.#fail(SLOW_REQUEST)
     }
-    member.markDown(performance.now())
-    this.#to.upstream.logFailure(this.#to.settings.name, member, TIMEOUT)
+    this.#noteLatency(trying)
+    if (this.#deadline - (this.#firstTriedAt as number) < FAIR_SHARE * settings.timeout) {
+      this.#record(trying, 'aborted', 'unknown')
+      return this.#fail(upstream.queue ? QUEUE_TIMEOUT : TIMEOUT)
+    }
+    trying.member.markDown(performance.now())
+    upstream.logFailure(settings.name, trying.member, TIMEOUT)
     this.#record(trying, TIMEOUT.error, 'bad')
     this.#fail(TIMEOUT)
+  }
+
+  /** The time that an upload took is the client's. A timeout counts as an answer that took at least so long. */
+  #noteLatency({ startedAt, hasHead }: Trying): void {
+    const { queue, latency } = this.#to.upstream
+    if (!queue) return
+    const taken = performance.now() - Math.max(startedAt, this.#since)
+    if (!hasHead && taken < latency.mean) return
+    latency.observe(taken)
+    queue.noteAnswered(taken)
   }
 
   #record({ startedAt }: Trying, result: string, verdict: Verdict): void {
@@ -255,6 +313,7 @@ export class Fetch implements ResponseHandler {
   #finish(): void {
     const state = this.#state
     const { upstream, stats } = this.#to
+    this.#wasSent = this.wasSent
     this.#state = OVER
     clearTimeout(this.#timer)
     this.#timer = undefined
@@ -262,7 +321,7 @@ export class Fetch implements ResponseHandler {
     if (state.name === 'backing-off') clearTimeout(state.timer)
     if (state.name === 'queued') {
       stats.queued--
-      upstream.queue?.leave(this.#outbound.request.head.address, state.onSlot)
+      upstream.queue?.leave(state.entry)
     }
     if (this.#hasSlot) {
       this.#hasSlot = false

@@ -11,6 +11,8 @@ import type { Attempt, ResponseHandler } from './transport.js'
 type Controller = Dispatcher.DispatchController
 type Release = (connection: UpstreamConnection) => void
 
+const MAY_BE_STALE_AFTER = 500
+
 export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   readonly #connection: UpstreamConnection
   readonly #method: string
@@ -33,7 +35,11 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   }
 
   get isOnReusedConnection(): boolean {
-    return this.#connection.isReused
+    return this.#connection.wasIdleFor !== undefined
+  }
+
+  get mayHaveBeenStale(): boolean {
+    return (this.#connection.wasIdleFor ?? 0) > MAY_BE_STALE_AFTER
   }
 
   pause(): void {
@@ -66,6 +72,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     const coding = fields.get('transfer-encoding')
     if (coding !== undefined && coding.toLowerCase() !== 'chunked') return this.#fail(UNKNOWN_CODING)
     this.#head = parseResponseHead(this.#method, status, phrase, fields)
+    this.#connection.hasKeepAliveHint = fields.get('keep-alive')?.includes('timeout=') === true
     this.#handler.onHead(this.#head)
     // undici would wait for the bytes that a 204 or 304 declares, or fail for the lack of them.
     if (!this.#isOver && (status === 204 || status === 304) && (coding || Number(fields.get('content-length')) > 0)) {

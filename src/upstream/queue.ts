@@ -1,47 +1,91 @@
-/** Called when a slot is the caller's, which it stays until `release`. */
-export type OnSlot = () => void
+// Limits the requests that are open at an upstream. Clients take turns, and each client's requests keep their order.
+//
+// Under overload every fetch waits nearly as long as it may. If one were then started with too little time left, the
+// origin would work for nothing, and so on for all of them. So a fetch that cannot finish is refused instead.
+import { Latency } from './latency.js'
 
-/** Limits the requests open at an upstream. Clients take turns, and each client's requests keep their order. */
+export interface QueueEntry {
+  readonly client: string
+  /** The last moment at which it is worth starting, if its clients wait for `patience` at most. */
+  latestStart(patience: number): number
+  /** A slot is now this entry's, until it calls `release`. */
+  onSlot(): void
+  onTooLate(): void
+}
+
+/** So many fetches in a row must be given up soon after their turn, before that is taken for the clients' limit. */
+const ABANDONED_IN_A_ROW = 4
+const PATIENCE_LIFETIME = 30_000
+
 export class FairQueue {
+  /** Of all the routes that share this queue. */
+  readonly latency = new Latency()
+  readonly #slots: number
   readonly #maxQueued: number
   /** In the order of their turns. */
-  readonly #lines = new Map<string, Set<OnSlot>>()
+  readonly #lines = new Map<string, Set<QueueEntry>>()
   #freeSlots: number
   #queued = 0
+  #abandonedAfter: number[] = []
+  #patience = { milliseconds: 0, until: 0 }
 
   constructor(slots: number, maxQueued: number) {
+    this.#slots = slots
     this.#freeSlots = slots
     this.#maxQueued = maxQueued
   }
 
-  enter(client: string, entry: OnSlot): 'admitted' | 'queued' | 'full' {
+  enter(entry: QueueEntry): 'admitted' | 'queued' | 'full' | 'too-late' {
     if (this.#freeSlots > 0) {
       this.#freeSlots--
       return 'admitted'
     }
     if (this.#queued >= this.#maxQueued) return 'full'
-    this.#lines.set(client, (this.#lines.get(client) ?? new Set<OnSlot>()).add(entry))
+    const line = this.#lines.get(entry.client) ?? new Set<QueueEntry>()
+    // Each other line gets a turn for each of this line's.
+    const ahead = Math.min(this.#queued, (line.size + 1) * this.#lines.size)
+    if (this.#isTooLate(entry, (ahead * this.latency.mean) / this.#slots)) return 'too-late'
+    this.#lines.set(entry.client, line.add(entry))
     this.#queued++
     return 'queued'
   }
 
-  leave(client: string, entry: OnSlot): void {
-    const line = this.#lines.get(client)
+  leave(entry: QueueEntry): void {
+    const line = this.#lines.get(entry.client)
     if (!line?.delete(entry)) return
     this.#queued--
-    if (line.size === 0) this.#lines.delete(client)
+    if (line.size === 0) this.#lines.delete(entry.client)
   }
 
   release(): void {
-    const [turn] = this.#lines
-    if (!turn) {
-      this.#freeSlots++
-      return
+    for (let [line] = this.#lines.values(); line; [line] = this.#lines.values()) {
+      const entry = line.values().next().value as QueueEntry
+      this.leave(entry)
+      if (this.#isTooLate(entry, 0)) {
+        entry.onTooLate()
+        continue
+      }
+      if (this.#lines.delete(entry.client)) this.#lines.set(entry.client, line)
+      return entry.onSlot()
     }
-    const [client, line] = turn
-    const [entry] = line
-    this.leave(client, entry as OnSlot)
-    if (this.#lines.delete(client)) this.#lines.set(client, line)
-    entry?.()
+    this.#freeSlots++
+  }
+
+  noteAnswered(milliseconds: number): void {
+    this.latency.observe(milliseconds)
+    this.#abandonedAfter.length = 0
+  }
+
+  /** Clients have timeouts of their own, which only their leaving shows. `queued` is the part of `age` spent here. */
+  noteAbandoned(age: number, queued: number): void {
+    if (queued < age / 2 || age < 2 * this.latency.mean || this.#abandonedAfter.push(age) < ABANDONED_IN_A_ROW) return
+    this.#patience = { milliseconds: Math.min(...this.#abandonedAfter), until: performance.now() + PATIENCE_LIFETIME }
+    this.#abandonedAfter = []
+  }
+
+  #isTooLate(entry: QueueEntry, wait: number): boolean {
+    const now = performance.now()
+    const { milliseconds, until } = this.#patience
+    return now + wait > entry.latestStart(now < until ? milliseconds : Number.POSITIVE_INFINITY)
   }
 }

@@ -31,6 +31,8 @@ export interface Attempt {
   readonly wasSent: boolean
   /** A kept-alive connection can fail although its server is well. */
   readonly isOnReusedConnection: boolean
+  /** It had been idle so long that the origin may have been closing it just then. */
+  readonly mayHaveBeenStale: boolean
   pause(): void
   resume(): void
   abort(): void

@@ -7,6 +7,7 @@ import type { Log } from '../telemetry/log.js'
 import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
 import { ConnectionPool } from './connection-pool.js'
+import { Latency } from './latency.js'
 import { Member } from './member.js'
 import { FairQueue } from './queue.js'
 import type { Transport } from './transport.js'
@@ -17,6 +18,8 @@ export class Upstream {
   readonly members: readonly Member[]
   readonly queue: FairQueue | undefined
   readonly breaker: Breaker | undefined
+  /** Of this route alone. It is kept only where there is a queue. */
+  readonly latency = new Latency()
   readonly #log: Log
   #turn = 0
   #quietUntil = 0

@@ -1,0 +1,38 @@
+// undici destroys a socket on which `100 Continue` arrives, although a client must accept one that it did not ask for
+// (RFC 9110 section 15.2). This takes interim responses out before undici reads them. It parses nothing else.
+import type { Socket } from 'node:net'
+
+/** 101 is final for its connection, and is left alone. */
+const INTERIM = /^HTTP\/1\.[01] 1(?!01)\d\d/
+const STATUS_LENGTH = 'HTTP/1.1 100'.length
+const CLASS_AT = 'HTTP/1.1 '.length
+const ONE = 0x31
+/** Past this the bytes go to undici as they are, which then fails the request. */
+const MAX_INTERIM = 128 * 1024
+
+/** `flags.awaitsHead` is set by the caller with each request, and cleared here when its final response begins. */
+export function dropInterimResponses(socket: Socket, flags: { awaitsHead: boolean }): void {
+  const push = socket.push.bind(socket)
+  let kept: Buffer | undefined
+  socket.push = (chunk: Buffer | null): boolean => {
+    if (!flags.awaitsHead || chunk === null) return push(chunk)
+    let rest = kept ? Buffer.concat([kept, chunk]) : chunk
+    kept = undefined
+    while (
+      rest.length < STATUS_LENGTH ||
+      (rest[CLASS_AT] === ONE && INTERIM.test(rest.toString('latin1', 0, STATUS_LENGTH)))
+    ) {
+      const end = rest.indexOf('\r\n\r\n')
+      // An answer that is too short to be HTTP at all must still reach the parser.
+      const mayGoOn = rest.length <= MAX_INTERIM && 'HTTP/1.'.startsWith(rest.toString('latin1', 0, 7))
+      if (!mayGoOn) break
+      if (end === -1) {
+        kept = rest
+        return true
+      }
+      rest = rest.subarray(end + 4)
+    }
+    flags.awaitsHead = false
+    return push(rest)
+  }
+}
