@@ -1,10 +1,15 @@
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { Agent } from 'node:http'
+import { createServer as createTlsServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { decode, encode } from '../src/fleet/messages.ts'
-import { freePort } from './support/client.js'
+import { startRedisPair } from './random/chaos.js'
+import { connect, freePort } from './support/client.js'
+import { workersOf } from './support/command.js'
 import { spawnRedis } from './support/redis.js'
+import { startRelay } from './support/relay.js'
 import { headers, setup, startCommand, startOrigin, startProxy, statuses, texts, times } from './support/setup.js'
 import { describeWith, makeCertificate } from './support/tools.js'
 
@@ -94,6 +99,113 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     respond(hit)
     for (const own of await origin.take(fetches)) own.answer('own')
     expect([texts(await all), seen('secret')]).toEqual([['own', 'own'], 0])
+  })
+
+  test("a refusal of one client's two requests does not reach another replica's client", async () => {
+    const { origin, proxies, follow, lead } = await replicas(2)
+    const banned = headers({ 'user-agent': 'banned' })
+    const { hit } = await lead(banned)
+    await proxies[0].gather(1, '/r', () => banned)
+    hit.answer('', {}, 429)
+    const second = await origin.next()
+    const { all } = await follow(proxies[1])
+    origin.handler = (each) => each.answer()
+    second.answer('', {}, 429)
+    expect(statuses(await all)).toEqual([200, 200])
+  })
+
+  test("a request that breaks the origin twice does not fail another replica's clients", async () => {
+    const { origin, proxies, follow, lead } = await replicas(2)
+    const { hit } = await lead(headers({ 'user-agent': 'poison' }))
+    const { all } = await follow(proxies[1])
+    origin.handler = (each) => (each.headers['user-agent'] ? each.reset() : each.answer())
+    hit.reset()
+    expect([statuses(await all), origin.hits.length]).toEqual([[200, 200], 3])
+  })
+
+  test('staleIfError covers an outage that is marked no-store, at a replica that follows', async () => {
+    const { origin, proxies, follow, lead } = await replicas(2, { staleIfError: '1m' })
+    const first = proxies[1].send('/r')
+    ;(await origin.next()).answer('old')
+    await first
+    const { hit } = await lead()
+    const { all } = await follow(proxies[1])
+    hit.answer('', { 'cache-control': 'no-store' }, 503)
+    expect([texts(await all), origin.hits.length]).toEqual([['old', 'old'], 2])
+  })
+
+  test('a large body on a slow link is no outage, and writes overtake it', async () => {
+    const [redis, origin] = [await startRedis(), await startOrigin()]
+    const stuck = []
+    let isSlow = true
+    const link = await startRelay(
+      () => redis.port,
+      (chunk, pass) => (isSlow && chunk.includes('LARGE') ? stuck.push(pass) : pass()),
+    )
+    onTestFinished(link.close)
+    const start = (port) => startProxy({ upstream: origin.url, redisUrl: `redis://127.0.0.1:${port}` })
+    const [owner, other] = [await start(link.port), await start(redis.port)]
+    owner.send('/r')
+    const hit = await origin.next()
+    const { all } = await other.gather(1, '/r')
+    const barrier = (proxy) => proxy.admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
+    for (const _ of [1, 2]) await barrier(other)
+    hit.answer('LARGE'.repeat(20_000))
+    await expect.poll(() => stuck).toHaveLength(1)
+    await barrier(owner)
+    expect(await owner.metric('coordinator_errors_total')).toBe(0)
+    isSlow = false
+    stuck[0]()
+    expect([(await all)[0].bytes.length, origin.hits.length]).toEqual([100_000, 1])
+  })
+
+  test.each([
+    ['read', {}],
+    ['write', { method: 'PUT' }],
+  ])('a %s after a failover leads the replica to the new primary', async (_, options) => {
+    const redis = await startRedisPair()
+    onTestFinished(redis.stop)
+    const { proxy, origin } = await setup({ redisUrl: redis.url })
+    origin.handler = (hit) => hit.answer()
+    await redis.failOver()
+    expect([(await proxy.send('/r', options)).status, await proxy.metric('coordinator_errors_total')]).toEqual([200, 1])
+    await proxy.reaches('coordinator_up', 1)
+  })
+
+  test("Redis's own timeout for idle clients does not close the connections", async () => {
+    const redis = await startRedis({ args: ['--timeout', '1'] })
+    const { proxy } = await setup({ redisUrl: redis.url })
+    await connect(redis.url).closed
+    await connect(redis.url).closed
+    expect(await proxy.metric('coordinator_errors_total')).toBe(0)
+  })
+
+  test('the ACL in the docs allows all that replicas do', async () => {
+    const [redis, origin] = [await startRedis(), await startOrigin()]
+    const page = readFileSync(new URL('../docs/scaling.md', import.meta.url), 'utf8')
+    expect(await redis.command(/^ACL SETUSER[^`]*/m.exec(page)[0].replace(/\s+/g, ' '))).toMatch(/^\+OK/)
+    const start = () =>
+      startProxy({ upstream: origin.url, redisUrl: `redis://singleflight:PASSWORD@127.0.0.1:${redis.port}/2` })
+    const [owner, other] = [await start(), await start()]
+    owner.send('/r')
+    const hit = await origin.next()
+    const { all } = await other.gather(1, '/r')
+    for (const command of ['pexpire', 'ping'])
+      await expect.poll(() => redis.command('INFO commandstats')).toContain(`cmdstat_${command}`)
+    await other.admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
+    hit.answer('x'.repeat(100_000))
+    expect([(await all)[0].bytes.length, await redis.command('ACL LOG')]).toEqual([100_000, '*0\r\n+OK\r\n'])
+  })
+
+  test('rediss:// names its host to the server', async () => {
+    const { cert, key } = await makeCertificate()
+    const names = []
+    const SNICallback = (name, done) => names.push(name) && done()
+    const server = createTlsServer({ cert: readFileSync(cert), key: readFileSync(key), SNICallback })
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+    onTestFinished(() => server.close())
+    await setup({ redisUrl: `rediss://localhost:${server.address().port}` })
+    await expect.poll(() => names[0]).toBe('localhost')
   })
 
   test('a failure is shared, not multiplied', async () => {
@@ -265,9 +377,6 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
 })
 
 describe.runIf(process.platform === 'linux')('workers', () => {
-  const workersOf = ({ child: { pid } }) =>
-    readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ').map(Number)
-
   test('three make one fetch, and the admin port speaks for all', async () => {
     const { proxy, origin } = await setup({ workers: 3 }, startCommand)
     const { all } = await proxy.gather(9, '/r')
@@ -305,6 +414,19 @@ describe.runIf(process.platform === 'linux')('workers', () => {
     await proxy.reaches('workers', 2)
     const counts = ['requests_total', 'wait_seconds_count', 'worker_restarts_total']
     expect(await Promise.all(counts.map((name) => proxy.metric(name)))).toEqual([3, 3, 1])
+  })
+
+  test('frozen workers turn readiness off and are replaced, and no connection is left hanging', {
+    timeout: 60_000,
+  }, async () => {
+    const { proxy, origin } = await setup({ workers: 2 }, startCommand)
+    origin.handler = (hit) => hit.answer()
+    for (const pid of workersOf(proxy)) process.kill(pid, 'SIGSTOP')
+    const all = Promise.all(times(5, '/r').map((path) => proxy.send(path)))
+    await expect.poll(async () => (await proxy.admin('/readyz')).status).toBe(503)
+    expect((await all).map(({ status }) => status ?? 'closed').sort()).toEqual([200, 200, 200, 'closed', 'closed'])
+    await proxy.reaches('workers', 2)
+    expect([await proxy.metric('worker_restarts_total'), (await proxy.admin('/readyz')).status]).toEqual([2, 200])
   })
 
   test('a frozen worker holds up neither a scrape nor the exit', async () => {

@@ -6,7 +6,7 @@ import { createEngine } from '../service/engine.js'
 import { Service } from '../service/service.js'
 import { tuneV8 } from '../service/v8-flags.js'
 import { WorkerPool } from '../service/worker-pool.js'
-import { createLog } from '../telemetry/log.js'
+import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
 export async function serve(load: () => Settings): Promise<Service> {
@@ -30,9 +30,9 @@ export async function serve(load: () => Settings): Promise<Service> {
   })
   for (const signal of ['SIGTERM', 'SIGINT'] as const) {
     process.on(signal, () => {
-      if (isStopping) process.exit(128 + constants.signals[signal])
+      if (isStopping) return exitNow(128 + constants.signals[signal])
       isStopping = true
-      void turn.then(() => service.close()).then(() => process.exit(0))
+      void turn.then(() => service.close()).then(() => exitNow(0))
     })
   }
   await started

@@ -30,6 +30,8 @@ export interface Backend {
   /** Both tell how many processes were listening. */
   send(processIds: readonly string[], message: Buffer): Promise<number>
   broadcast(message: Buffer): Promise<number>
+  /** As `send`, but it may take long, and may arrive out of order. */
+  sendLarge(processIds: readonly string[], message: Buffer): Promise<number>
   close(): void
 }
 

@@ -31,7 +31,7 @@ export class Channel<Remote extends Methods<Remote>> {
     this.#port = port
     this.#topic = topic
     port.on('message', (message) => {
-      const { topic: its, packets } = message as { topic?: string; packets: Packet[] }
+      const { topic: its, packets } = (message ?? {}) as { topic?: string; packets: Packet[] }
       if (its === topic)
         for (const packet of packets) this.#receive(packet, local as Record<string, (...args: never[]) => unknown>)
     })

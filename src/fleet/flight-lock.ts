@@ -111,7 +111,7 @@ export class FlightLock {
       void state.link.send([state.owner], { type: 'leave', from: this.flight, to: state.owner })
     const to = [...this.#followers]
     this.#followers.clear()
-    if (to.length > 0) void state.link.send(to, { type: 'result', from: this.flight, to, result }, body)
+    if (to.length > 0) void state.link.sendResult(this.flight, to, result, body)
   }
 
   /** Whether another process's flight may wait for this one. */

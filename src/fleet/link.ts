@@ -7,11 +7,12 @@
 import { messageOf } from '../config/error.js'
 import type { Log } from '../telemetry/log.js'
 import type { Backend } from './backend.js'
-import { decode, encode, FORGET_ALL, type Forget, type Message, processOf } from './messages.js'
+import { decode, encode, FORGET_ALL, type Forget, type Message, processOf, type Result } from './messages.js'
 
 const CONFIRM_WAIT = 200
 const TRUST_TIME = 190
 const RECOVERY_INTERVAL = 250
+const MAX_SMALL_MESSAGE = 16 * 1024
 
 export type FlightMessage = Extract<Message, { to: unknown }>
 
@@ -71,16 +72,33 @@ export class Link {
         if (error) this.#goDown(error)
         resolve(value)
       }
-      // It may be this process that was slow. One more turn of the loop reads an answer that is already here.
-      const giveUp = (): void => settle(undefined, new Error(`no answer in ${this.backend.patience} ms`))
-      const timer = setTimeout(() => setImmediate(giveUp), this.backend.patience)
+      const { patience } = this.backend
+      const giveUp = (): void => settle(undefined, new Error(`no answer in ${patience} ms`))
+      const dueAt = performance.now() + patience
+      // It may be this process that was slow. One more turn of the loop reads an answer that is already here, and
+      // after a long stall the request may not even have left, so that gets its time again.
+      let timer = setTimeout(() => {
+        if (performance.now() - dueAt < patience / 2) setImmediate(giveUp)
+        else timer = setTimeout(() => setImmediate(giveUp), patience)
+      }, patience)
       operation.then(settle, (error: unknown) => settle(undefined, error))
     })
   }
 
   /** Tells how many of the flights' processes were listening. */
-  send(flights: readonly string[], message: Message, body?: readonly Buffer[]): Promise<number | undefined> {
-    return this.guard(this.backend.send([...new Set(flights.map(processOf))], encode(message, body)))
+  send(flights: readonly string[], message: Message): Promise<number | undefined> {
+    return this.guard(this.backend.send(processesOf(flights), encode(message)))
+  }
+
+  /** The time that a large body takes says nothing of the back end's health. */
+  async sendResult(from: string, to: string[], result: Result, body?: readonly Buffer[]): Promise<void> {
+    const bytes = encode({ type: 'result', from, to, result }, body)
+    const processes = processesOf(to)
+    if (bytes.length <= MAX_SMALL_MESSAGE) return void this.guard(this.backend.send(processes, bytes))
+    // This gives the body a whole lease's time to arrive.
+    void this.send(to, { type: 'beat', from, to })
+    const listeners = await this.backend.sendLarge(processes, bytes).catch(() => 0)
+    if (listeners < processes.length) void this.send(to, { type: 'result', from, to, result: { kind: 'alone' } })
   }
 
   /** Whether this process has heard of every write that had finished at `time`. */
@@ -177,4 +195,8 @@ export class Link {
       void this.announce(FORGET_ALL)
     }
   }
+}
+
+function processesOf(flights: readonly string[]): string[] {
+  return [...new Set(flights.map(processOf))]
 }

@@ -1,4 +1,7 @@
 // What processes say to each other: one line of JSON, and then the bytes of a body if there is one.
+//
+// Every release must read every other's `forget` and `ack`. A `result` only reaches a process with the same key, so its
+// form may change whenever `KEY_VERSION` does.
 import { z } from 'zod'
 import { MAX_VARY, REASONS } from '../policy/sharing.js'
 
@@ -9,6 +12,7 @@ const flightId = z.string().regex(/^[\da-f]{12}-[\da-z]{1,11}$/)
 const name = z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/)
 const text = z.string().regex(/^[\t -~\x80-\xff]*$/)
 const status = z.int().min(200).max(999)
+const suspects = z.array(z.string().nullable()).max(8)
 
 const result = z.discriminatedUnion('kind', [
   z.object({
@@ -22,10 +26,23 @@ const result = z.discriminatedUnion('kind', [
     vary: z.array(text).max(MAX_VARY),
     variant: z.string(),
     echoes: z.array(z.object({ name, source: name.optional() })),
+    refusal: z.object({ isFirst: z.boolean(), suspects }).optional(),
     trace: z.object({ requestId: text.optional(), traceId: text.optional() }),
   }),
-  z.object({ kind: z.literal('objection'), reason: z.enum(REASONS), names: z.array(text).max(MAX_VARY) }),
-  z.object({ kind: z.literal('failure'), status: z.literal([502, 504]), error: name, detail: text.max(200) }),
+  z.object({
+    kind: z.literal('objection'),
+    reason: z.enum(REASONS),
+    names: z.array(text).max(MAX_VARY),
+    status,
+    suspects: suspects.optional(),
+  }),
+  z.object({
+    kind: z.literal('failure'),
+    status: z.literal([502, 504]),
+    error: name,
+    detail: text.max(200),
+    onlyClient: z.string().optional(),
+  }),
   /** The response cannot travel: each process fetches for itself. */
   z.object({ kind: z.literal('alone') }),
   /** The flight is closed or over: ask for the lease again. */

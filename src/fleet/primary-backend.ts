@@ -108,6 +108,10 @@ export class PrimaryBackend implements Backend {
     return this.#channel.call('send', processIds, message)
   }
 
+  sendLarge(processIds: readonly string[], message: Buffer): Promise<number> {
+    return this.send(processIds, message)
+  }
+
   broadcast(message: Buffer): Promise<number> {
     return this.#channel.call('send', undefined, message)
   }

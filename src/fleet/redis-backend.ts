@@ -1,41 +1,17 @@
 // Leases as expiring keys and messages as publications, on Redis or Valkey.
+import { isIP } from 'node:net'
 import { Redis } from 'ioredis'
-import { type Backend, type Inbox, LEASE_TIME, type Lease } from './backend.js'
+import type { Backend, Inbox, Lease } from './backend.js'
+import { defineScripts, type Scripts } from './redis-scripts.js'
 import { within } from './within.js'
 
 const FIRST_CONNECT_WAIT = 1000
-
-// A lease's value is "<holder> <microseconds when it was taken>". Whatever else is there is returned as the holder,
-// which no process will recognise.
-const CLAIM = `
-local time = redis.call('TIME')
-local now = time[1] .. string.format('%06d', time[2])
-local value = redis.call('GET', KEYS[1])
-if value then
-  local holder, since = string.match(value, '^(%S+) (%d+)$')
-  if not holder then return {value, 0} end
-  if holder ~= ARGV[2] then return {holder, now - since} end
-end
-redis.call('SET', KEYS[1], ARGV[1] .. ' ' .. now, 'PX', ${LEASE_TIME})
-return {ARGV[1], 0}`
-
-const ifHeld = (command: string): string => `
-local value = redis.call('GET', KEYS[1])
-if value and string.sub(value, 1, #ARGV[1] + 1) == ARGV[1] .. ' ' then return redis.call(${command}) end
-return 0`
-
-// One upload of a body, however many processes wait for it.
-const SEND = `
-local listeners = 0
-for i = 2, #ARGV do listeners = listeners + redis.call('PUBLISH', ARGV[i], ARGV[1]) end
-return listeners`
-
-interface Scripts {
-  claim(key: string, holder: string, replacing: string): Promise<[string, number]>
-  renew(key: string, holder: string): Promise<number>
-  release(key: string, holder: string): Promise<number>
-  sendToMany(message: Buffer, ...channels: string[]): Promise<number>
-}
+/** Below the one second that is the least `timeout` after which Redis closes an idle client. */
+const KEEP_ALIVE_INTERVAL = 400
+/** Bodies that are on their way to Redis. Past this the processes that wait fetch for themselves. */
+const MAX_BYTES_IN_TRANSIT = 32 * 2 ** 20
+/** What a primary says once it has been demoted. */
+const DEMOTED = /\b(READONLY|MASTERDOWN|UNBLOCKED)\b/
 
 export class RedisBackend implements Backend {
   readonly name = 'redis'
@@ -43,10 +19,17 @@ export class RedisBackend implements Backend {
   readonly #commands: Redis & Scripts
   /** One connection for both channels keeps forgets and flight messages in order. */
   readonly #subscriber: Redis
+  /** Large bodies have connections of their own, so that nothing waits behind one. Trouble there is no outage. */
+  readonly #bodyPublisher: Redis & Scripts
+  readonly #bodySubscriber: Redis
   readonly #prefix: string
   readonly #processId: string
+  #bytesInTransit = 0
+  #keepAlive: NodeJS.Timeout | undefined
 
   constructor(url: string, namespace: string, processId: string) {
+    const { protocol, hostname } = new URL(url)
+    const isNamed = protocol === 'rediss:' && !hostname.startsWith('[') && !isIP(hostname)
     const connect = (): Redis =>
       new Redis(url, {
         lazyConnect: true,
@@ -58,28 +41,36 @@ export class RedisBackend implements Backend {
         connectTimeout: 2000,
         socketTimeout: 5000,
         disconnectTimeout: 100,
+        disableClientInfo: true,
         retryStrategy: (tries) => Math.min(tries * 100, 1000),
+        reconnectOnError: ({ message }) => this.#leaveIfDemoted(message),
+        // Hosted services choose the database by this name.
+        ...(isNamed && { tls: { servername: hostname } }),
       })
-    this.#commands = connect() as Redis & Scripts
+    this.#commands = defineScripts(connect())
     this.#subscriber = connect()
+    this.#bodyPublisher = defineScripts(connect())
+    this.#bodySubscriber = connect()
     this.#processId = processId
     // Channels are shared by all of a server's databases, so the number goes into their names.
     this.#prefix = `${namespace}:${this.#commands.options.db ?? 0}:`
-    this.#commands.defineCommand('claim', { numberOfKeys: 1, lua: CLAIM })
-    this.#commands.defineCommand('renew', { numberOfKeys: 1, lua: ifHeld(`'PEXPIRE', KEYS[1], ${LEASE_TIME}`) })
-    this.#commands.defineCommand('release', { numberOfKeys: 1, lua: ifHeld(`'DEL', KEYS[1]`) })
-    this.#commands.defineCommand('sendToMany', { numberOfKeys: 0, lua: SEND })
   }
 
   async open(inbox: Inbox): Promise<void> {
-    const connections = [this.#commands, this.#subscriber]
-    this.#subscriber.on('messageBuffer', (_channel: Buffer, message: Buffer) => inbox.onMessage(message))
-    for (const connection of connections) {
+    for (const subscriber of [this.#subscriber, this.#bodySubscriber])
+      subscriber.on('messageBuffer', (_channel: Buffer, message: Buffer) => inbox.onMessage(message))
+    for (const connection of [this.#commands, this.#subscriber])
       connection
         .on('error', (error) => inbox.onLost(error))
         .on('close', () => inbox.onLost(new Error('connection closed')))
-    }
-    await within(FIRST_CONNECT_WAIT, Promise.allSettled(connections.map((connection) => connection.connect())))
+    for (const connection of [this.#bodyPublisher, this.#bodySubscriber]) connection.on('error', () => {})
+    this.#bodySubscriber.on('ready', () => {
+      this.#bodySubscriber.subscribe(this.#bodyChannelOf(this.#processId)).catch(() => {})
+    })
+    this.#keepAlive = setInterval(() => {
+      for (const connection of [this.#commands, this.#bodyPublisher]) connection.ping().catch(() => {})
+    }, KEEP_ALIVE_INTERVAL).unref()
+    await within(FIRST_CONNECT_WAIT, Promise.allSettled(this.#connections.map((connection) => connection.connect())))
   }
 
   /** Tries a lease too: a Redis that is read-only or full takes messages but no leases. */
@@ -106,18 +97,46 @@ export class RedisBackend implements Backend {
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {
     const channels = processIds.map((id) => this.#channelOf(id))
+    // A process writes to itself to learn that it has missed nothing, which only the primary can tell.
+    if (processIds[0] === this.#processId && channels.length === 1)
+      return this.#publishAtPrimary(channels[0] as string, message)
     return channels.length === 1
       ? this.#commands.publish(channels[0] as string, message)
       : this.#commands.sendToMany(message, ...channels)
   }
 
+  async sendLarge(processIds: readonly string[], message: Buffer): Promise<number> {
+    if (this.#bytesInTransit + message.length > MAX_BYTES_IN_TRANSIT) return 0
+    this.#bytesInTransit += message.length
+    try {
+      return await this.#bodyPublisher.sendToMany(message, ...processIds.map((id) => this.#bodyChannelOf(id)))
+    } finally {
+      this.#bytesInTransit -= message.length
+    }
+  }
+
   broadcast(message: Buffer): Promise<number> {
-    return this.send(['all'], message)
+    return this.#publishAtPrimary(this.#channelOf('all'), message)
   }
 
   close(): void {
-    this.#commands.disconnect()
-    this.#subscriber.disconnect()
+    clearInterval(this.#keepAlive)
+    for (const connection of this.#connections) connection.disconnect()
+  }
+
+  get #connections(): Redis[] {
+    return [this.#commands, this.#subscriber, this.#bodyPublisher, this.#bodySubscriber]
+  }
+
+  #publishAtPrimary(channel: string, message: Buffer): Promise<number> {
+    return this.#commands.publishAtPrimary(this.#leaseOf('none'), channel, message)
+  }
+
+  /** After a failover the name leads to the new primary, but open connections stay where they are. */
+  #leaveIfDemoted(message: string): false {
+    if (!DEMOTED.test(message)) return false
+    for (const connection of this.#connections) if (connection.status === 'ready') connection.disconnect(true)
+    return false
   }
 
   #leaseOf(key: string): string {
@@ -126,5 +145,9 @@ export class RedisBackend implements Backend {
 
   #channelOf(name: string): string {
     return `${this.#prefix}inbox:${name}`
+  }
+
+  #bodyChannelOf(processId: string): string {
+    return this.#channelOf(`${processId}:bodies`)
   }
 }

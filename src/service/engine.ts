@@ -1,4 +1,5 @@
 // Wires the parts that serve requests in one process.
+import type { Socket } from 'node:net'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
 import { type Finding, Sampler } from '../advice/sampler.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
@@ -12,18 +13,18 @@ import type { Gateway } from '../server/handler.js'
 import { Server } from '../server/server.js'
 import { logAccess } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
-import { coordinatorMetrics, type Metric, nodeMetrics, routeMetrics } from '../telemetry/metrics.js'
+import { coordinatorMetrics, logMetric, type Metric, nodeMetrics, routeMetrics } from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
 
 /** `primary` is the pipe to the primary, in a worker. */
-export async function createEngine(settings: Settings, log: Log, primary?: Port): Promise<Core> {
+export async function createEngine(settings: Settings, log: Log, primary?: Port): Promise<Engine> {
   return new Engine(settings, log, await prepareCoordination(settings, log, primary))
 }
 
-class Engine implements Core {
+export class Engine implements Core {
   readonly #log: Log
   readonly #accessLog: boolean
   readonly #memory: MemoryBudget
@@ -62,8 +63,18 @@ class Engine implements Core {
   }
 
   async listen(): Promise<number> {
-    await Promise.all([this.#coordinator?.open(), nodeMetrics()])
+    await this.#prepare()
     return this.#server.listen()
+  }
+
+  /** For a worker, whose connections come through `accept`. */
+  async serveWithoutPort(): Promise<void> {
+    await this.#prepare()
+    this.#server.serveWithoutPort()
+  }
+
+  accept(socket: Socket): void {
+    this.#server.accept(socket)
   }
 
   isServing(): boolean {
@@ -73,6 +84,7 @@ class Engine implements Core {
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
     this.#gateway.router = this.#buildRouter(settings)
+    this.#flights.keepOnly(this.#routes)
     renew()
     this.#sampler.reset()
   }
@@ -87,7 +99,7 @@ class Engine implements Core {
     const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream.health]))
     const routes = [...this.#stats].map(([name, stats]) => ({ name, stats, upstream: upstreams.get(name) }))
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
-    return [[...routeMetrics(routes), ...coordination, ...(await nodeMetrics())]]
+    return [[...routeMetrics(routes), ...coordination, logMetric(), ...(await nodeMetrics())]]
   }
 
   async flights(): Promise<IdentifiedRow[]> {
@@ -102,6 +114,11 @@ class Engine implements Core {
     const { count, confirmed } = this.#flights.forget(target, 'admin', tellsOthers)
     await confirmed
     return count
+  }
+
+  async #prepare(): Promise<void> {
+    await Promise.all([this.#coordinator?.open(), nodeMetrics()])
+    await this.#server.prepare()
   }
 
   #buildRouter(settings: Settings): Router<Route> {

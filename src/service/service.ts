@@ -9,7 +9,7 @@ import { messageOf } from '../config/error.js'
 import { allRoutes, processSettings, type Settings } from '../config/schema.js'
 import { warningsAbout } from '../policy/warnings.js'
 import { listen } from '../server/listen.js'
-import type { Log } from '../telemetry/log.js'
+import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
 
@@ -92,6 +92,7 @@ export class Service {
     await sleep(this.#initial.shutdownDelay)
     await this.#stop()
     this.#log.info('stopped')
+    await flushLog()
   }
 
   /** The admin listener goes last, so that the drain can be watched. */

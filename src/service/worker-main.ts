@@ -1,30 +1,34 @@
 // The entry point of a worker process. It does what the primary says.
+import type { Socket } from 'node:net'
 import type { Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
-import { createLog } from '../telemetry/log.js'
+import { createLog, exitNow } from '../telemetry/log.js'
 import type { Core } from './core.js'
-import { createEngine } from './engine.js'
+import { createEngine, type Engine } from './engine.js'
 import { tuneV8 } from './v8-flags.js'
 
 export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
-  /** Tells the port. */
-  start(settings: Settings): Promise<number>
+  start(settings: Settings): Promise<void>
+  ping(): void
 }
 
 export interface PrimaryControl {
   /** The worker has loaded its code, and hears messages from now on. */
   hello(): void
+  /** It has the connection that was last sent to it. */
+  accepted(): void
 }
 
 tuneV8()
-const primary = process as Port
-let engine: Core | undefined
+const port = process as Port
+let engine: Engine | undefined
 
 const control: WorkerControl = {
   async start(settings) {
-    engine = await createEngine(settings, createLog(settings.logLevel), primary)
-    return engine.listen()
+    engine = await createEngine(settings, createLog(settings.logLevel), port)
+    await engine.serveWithoutPort()
   },
+  ping: () => {},
   reload: async (settings) => engine?.reload(settings),
   drain: async () => engine?.drain(),
   metrics: async () => (await engine?.metrics()) ?? [],
@@ -32,8 +36,14 @@ const control: WorkerControl = {
   findings: async () => (await engine?.findings()) ?? [],
   forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? 0,
 }
+const primary = new Channel<PrimaryControl>(port, 'control', control)
 
+process.on('message', (message, socket) => {
+  if (message !== 'connection') return
+  primary.notify('accepted')
+  if (socket) engine?.accept(socket as Socket)
+})
 // A terminal or systemd signals the whole group, and only the primary may decide what follows.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
-process.on('disconnect', () => process.exit())
-new Channel<PrimaryControl>(primary, 'control', control).notify('hello')
+process.on('disconnect', () => exitNow(0))
+primary.notify('hello')

@@ -1,30 +1,23 @@
-// The primary's side of `workers`: it keeps them running, coordinates them, and speaks for them all.
-import cluster, { type Worker } from 'node:cluster'
+// The primary's side of `workers`: it keeps them running, deals connections out to them, and speaks for them all.
+//
+// node:cluster could deal the connections itself, but it never closes one whose worker dies before taking it.
+import cluster from 'node:cluster'
+import { createServer, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import type { IdentifiedRow } from '../admin/flight-rows.js'
 import type { Finding } from '../advice/sampler.js'
-import { messageOf, SetupError } from '../config/error.js'
+import { messageOf } from '../config/error.js'
 import { processSettings, type Settings } from '../config/schema.js'
-import { Channel, type Port } from '../fleet/channel.js'
+import type { Port } from '../fleet/channel.js'
 import { PrimaryBroker } from '../fleet/primary-backend.js'
 import { within } from '../fleet/within.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
+import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
-import { type Metric, metric, retire } from '../telemetry/metrics.js'
+import { logMetric, type Metric, metric, retire } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
-import type { PrimaryControl, WorkerControl } from './worker.js'
-
-interface WorkerHandle {
-  worker: Worker
-  control: Channel<WorkerControl>
-  exited: Promise<unknown>
-  state: 'loading' | 'starting' | 'serving'
-  /** Its last report, which stands in for it while it is slow and after it has died. */
-  metrics: Metric[]
-  /** A report is asked for once at a time, so that nothing piles up before a frozen worker. */
-  reporting: Promise<void> | undefined
-}
+import { HEARTBEAT_INTERVAL, WorkerHandle } from './worker-handle.js'
 
 /** How long a frozen worker may hold up an admin request, or a drain past its deadline. */
 const PATIENCE = 1000
@@ -32,17 +25,22 @@ const PATIENCE = 1000
 const REPORT_INTERVAL = 5000
 /** A worker that dies younger than this is replaced only after as long, so that a crash loop stays slow. */
 const MIN_LIFETIME = 1000
+/** Connections that wait for a worker. It is the backlog that the port asks the kernel for. */
+const MAX_WAITING = 65_535
 
 export class WorkerPool implements Core {
   readonly #size: number
   readonly #log: Log
   readonly #broker = new PrimaryBroker()
+  readonly #server = createServer({ pauseOnConnect: true }, (socket) => this.#onConnection(socket))
+  /** In the order of their turns. */
   readonly #workers = new Set<WorkerHandle>()
+  readonly #waiting = new Set<Socket>()
   #settings: Settings
   #state: 'starting' | 'serving' | 'draining' = 'starting'
   #retired: Metric[] = []
   #restarts = 0
-  #reporter: NodeJS.Timeout | undefined
+  #timers: NodeJS.Timeout[] = []
 
   constructor(size: number, settings: Settings, log: Log) {
     this.#size = size
@@ -52,18 +50,24 @@ export class WorkerPool implements Core {
 
   async listen(): Promise<number> {
     cluster.setupPrimary({
-      exec: fileURLToPath(new URL('./worker.js', import.meta.url)),
+      exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)),
       args: [],
       serialization: 'advanced',
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
     })
-    const [port] = await Promise.all(Array.from({ length: this.#size }, () => this.#fork()))
+    await Promise.all(Array.from({ length: this.#size }, () => this.#fork()))
+    const port = await listen(this.#server, this.#settings.host, this.#settings.port, 'host, port')
+    this.#server.on('error', (error) => this.#log.error({ err: error }, 'could not accept a connection'))
     this.#state = 'serving'
-    this.#reporter = setInterval(() => void this.metrics(), REPORT_INTERVAL).unref()
-    return port as number
+    const heartbeat = (): void => {
+      for (const worker of this.#workers) worker.heartbeat()
+    }
+    this.#timers = [setInterval(() => void this.metrics(), REPORT_INTERVAL), setInterval(heartbeat, HEARTBEAT_INTERVAL)]
+    return port
   }
 
   isServing(): boolean {
-    return this.#serving.length > 0
+    return [...this.#workers].some(({ isResponsive }) => isResponsive)
   }
 
   async reload(settings: Settings): Promise<void> {
@@ -76,32 +80,36 @@ export class WorkerPool implements Core {
 
   async drain(): Promise<void> {
     this.#state = 'draining'
-    clearInterval(this.#reporter)
-    const stop = async ({ worker, control, exited, state }: WorkerHandle): Promise<void> => {
+    for (const timer of this.#timers) clearInterval(timer)
+    this.#server.close()
+    for (const deadline = performance.now() + PATIENCE; this.#waiting.size > 0 && performance.now() < deadline; )
+      await sleep(10)
+    for (const socket of this.#waiting) socket.destroy()
+    this.#waiting.clear()
+    const stop = async (handle: WorkerHandle): Promise<void> => {
+      const { worker, control, exited, state } = handle
       if (state === 'serving') {
         await within(this.#settings.shutdownTimeout + PATIENCE, control.call('drain')).catch(() => {})
         if (worker.isConnected()) worker.process.disconnect()
         await within(PATIENCE, exited)
       }
-      worker.process.kill('SIGKILL')
+      handle.kill()
       await exited
     }
     await Promise.all([...this.#workers].map(stop))
   }
 
   async metrics(): Promise<Metric[][]> {
-    await this.#askAll((handle) => {
-      handle.reporting ??= handle.control.call('metrics').then(([metrics = []]) => {
-        handle.metrics = metrics
-        handle.reporting = undefined
-      })
-      return handle.reporting
-    })
+    await this.#askAll((worker) => worker.report())
+    const serving = [...this.#workers].filter(({ isResponsive }) => isResponsive).length
     const own = [
-      metric('workers', 'Workers that are serving.', [{ labels: {}, value: this.#serving.length }]),
-      metric('worker_restarts_total', 'Workers that died and were replaced.', [{ labels: {}, value: this.#restarts }]),
+      metric('workers', 'Workers that are serving.', [{ labels: {}, value: serving }]),
+      metric('worker_restarts_total', 'Workers that died or froze, and were replaced.', [
+        { labels: {}, value: this.#restarts },
+      ]),
+      logMetric(),
     ]
-    return [...[...this.#workers].map((handle) => handle.metrics), this.#retired, own]
+    return [...[...this.#workers].map(({ metrics }) => metrics), this.#retired, own]
   }
 
   async flights(): Promise<IdentifiedRow[]> {
@@ -128,47 +136,45 @@ export class WorkerPool implements Core {
   }
 
   /** Leaves out the workers that die or do not answer in time. */
-  async #askAll<T>(ask: (handle: WorkerHandle) => Promise<T>): Promise<T[]> {
+  async #askAll<T>(ask: (worker: WorkerHandle) => Promise<T>): Promise<T[]> {
     const answers = await Promise.all(
-      this.#serving.map((handle) => within(PATIENCE, ask(handle)).catch(() => undefined)),
+      this.#serving.map((worker) => within(PATIENCE, ask(worker)).catch(() => undefined)),
     )
     return answers.filter((answer) => answer !== undefined)
   }
 
-  #fork(): Promise<number> {
+  #onConnection(socket: Socket): void {
+    if (this.#waiting.size >= MAX_WAITING) return void socket.destroy()
+    this.#waiting.add(socket.on('error', () => {}))
+    this.#deal()
+  }
+
+  /** Workers take turns, and one that has not yet taken its last connection is passed over. */
+  #deal(): void {
+    for (const socket of this.#waiting) {
+      const worker = [...this.#workers].find(({ isFree }) => isFree)
+      if (!worker) return
+      this.#waiting.delete(socket)
+      this.#workers.delete(worker)
+      this.#workers.add(worker)
+      worker.handOver(socket)
+    }
+  }
+
+  #fork(): Promise<void> {
     const bornAt = performance.now()
-    const worker = cluster.fork()
-    worker.on('error', (error) => this.#log.debug({ cause: messageOf(error) }, 'could not reach a worker'))
+    const handle = new WorkerHandle({ settings: () => this.#settings, log: this.#log, onFree: () => this.#deal() })
+    const { worker } = handle
     this.#broker.attach(worker as Port)
-    return new Promise((resolve, reject) => {
-      const primary: PrimaryControl = {
-        hello: () => {
-          handle.state = 'starting'
-          handle.control.call('start', this.#settings).then(
-            (port) => {
-              handle.state = 'serving'
-              resolve(port)
-            },
-            (error: unknown) => {
-              reject(new SetupError(messageOf(error)))
-              worker.process.kill('SIGKILL')
-            },
-          )
-        },
-      }
-      const exited = new Promise((done) => worker.once('exit', done))
-      const control = new Channel<WorkerControl>(worker as Port, 'control', primary)
-      const handle: WorkerHandle = { worker, control, exited, state: 'loading', metrics: [], reporting: undefined }
-      this.#workers.add(handle)
-      worker.once('exit', (code, signal) => {
-        reject(new SetupError('A worker stopped while it was starting.'))
-        this.#workers.delete(handle)
-        this.#retired = retire([this.#retired, handle.metrics])
-        if (this.#state !== 'serving') return
-        this.#log.error({ worker: worker.process.pid, code, signal }, 'a worker died; replacing it')
-        void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)
-      })
+    this.#workers.add(handle)
+    worker.once('exit', (code, signal) => {
+      this.#workers.delete(handle)
+      this.#retired = retire([this.#retired, handle.metrics])
+      if (this.#state !== 'serving') return
+      this.#log.error({ worker: worker.process.pid, code, signal }, 'a worker died; replacing it')
+      void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)
     })
+    return handle.started
   }
 
   async #replace(delay: number): Promise<void> {

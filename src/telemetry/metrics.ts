@@ -1,6 +1,7 @@
 // Turns a process's plain counts into Prometheus metrics, and those of several processes into one page.
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client'
 import { REASONS } from '../policy/sharing.js'
+import { droppedLines } from './log.js'
 import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, type Tally } from './stats.js'
 
 export interface Sample {
@@ -207,13 +208,21 @@ export function coordinatorMetrics(links: readonly LinkHealth[]): Metric[] {
   ]
 }
 
+export function logMetric(): Metric {
+  return metric('log_lines_dropped_total', 'Log lines that could not be written.', [
+    { labels: {}, value: droppedLines() },
+  ])
+}
+
+/** In milliseconds. */
+const LAG_INTERVAL = 50
 let nodeRegistry: Registry | undefined
 
 /** Started once a process, since prom-client's collectors cannot be stopped. */
 export async function nodeMetrics(): Promise<Metric[]> {
   if (!nodeRegistry) {
     nodeRegistry = new Registry()
-    collectDefaultMetrics({ register: nodeRegistry, eventLoopMonitoringPrecision: 50 })
+    collectDefaultMetrics({ register: nodeRegistry, eventLoopMonitoringPrecision: LAG_INTERVAL })
   }
   const metrics = (await nodeRegistry.getMetricsAsJSON()) as unknown as Metric[]
   return (
@@ -221,7 +230,15 @@ export async function nodeMetrics(): Promise<Metric[]> {
       // Gauges that are named like counters. Each is the sum of a labelled one that stays.
       .filter(({ name, type }) => type === 'counter' || !name.endsWith('_total'))
       .map((entry) => (entry.aggregator === 'omit' ? { ...entry, aggregator: 'min' } : entry))
+      .map((entry) => (/^nodejs_eventloop_lag_(min|max|mean|p\d+)_/.test(entry.name) ? asLag(entry) : entry))
   )
+}
+
+/** Node measures the time between the ticks of a timer. Only what exceeds the timer's interval is lag. */
+function asLag(entry: Metric): Metric {
+  // Before the first tick the mean is not a number, and the minimum is the largest integer.
+  const lagOf = (seconds: number): number => (seconds < 1e9 ? Math.max(0, seconds - LAG_INTERVAL / 1000) : 0)
+  return { ...entry, values: entry.values.map((sample) => ({ ...sample, value: lagOf(sample.value) })) }
 }
 
 export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
