@@ -9,6 +9,7 @@ export type RawRequest = IncomingMessage | Http2ServerRequest
 export const FORWARDED_METHODS = METHODS.filter((method) => method !== 'CONNECT')
 export const UNSUPPORTED = badRequest('The proxy does not forward this method or form of target.', 501)
 export const MAX_FIELDS = 1000
+export const MAX_HEAD = 128 * 1024
 const KNOWN_METHODS = new Set(FORWARDED_METHODS)
 const HOST_PATTERN = /^(\[[\da-f:.]+\]|[\w.~%!$&'()*+;=-]*)(:\d*)?$/i
 const BAD_HOST = badRequest('The Host is not a host name.')

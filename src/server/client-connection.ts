@@ -1,14 +1,18 @@
 import type { Http2Session } from 'node:http2'
 import type { Socket } from 'node:net'
 import type { Peer } from '../policy/request-head.js'
+import { Pipeline } from './pipeline.js'
 
 /** What the proxy keeps for one client connection. */
 export class ClientConnection {
   readonly socket: Socket
   readonly peer: Peer
+  readonly pipeline = new Pipeline()
   session: Http2Session | undefined
   /** Requests whose responses have not been written out. */
   active = 0
+  /** The bytes of those responses that wait for the client to take them. */
+  unread = 0
   /** Milliseconds since the last response, as the listener's sweep counts them. */
   idleFor = 0
   /** Whether part of a response is on the wire, so that no error may be written after it. */
@@ -23,6 +27,7 @@ export class ClientConnection {
   }
 
   onClose(): void {
+    this.pipeline.clear()
     for (const tell of this.pipelined ?? []) tell()
   }
 

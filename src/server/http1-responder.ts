@@ -22,22 +22,24 @@ export class Http1Responder extends Responder<ServerResponse> {
     connection.pipelined.add(this.close)
   }
 
-  protected sendWhole(head: OutgoingHead, body: Buffer): void {
+  protected sendWhole(head: OutgoingHead, body: Buffer): boolean {
     const { response, connection } = this
     const { socket, req } = response
     const isOrdinary =
       response.shouldKeepAlive && req.httpVersionMinor === 1 && req.method !== 'HEAD' && !connection.isDraining
-    if (socket && isOrdinary && head.headers.at(-2) === 'content-length') return this.#sendPrepared(socket, head, body)
+    if (socket && isOrdinary && head.headers.at(-2) === 'content-length' && head.status !== 426)
+      return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
     response.write(body)
     this.end(undefined)
+    return response.writableFinished
   }
 
   /**
    * `writeHead` would check and serialize the same headers again for every waiter. Here they all write the same
    * bytes, and `finish` tells Node's server what it would have learnt from `end`: the socket is free for the next.
    */
-  #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): void {
+  #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): boolean {
     head.wire ??= serialize(head, body)
     const [first, second] = head.wire as [Buffer, Buffer?]
     const finish = (error?: Error | null): void => {
@@ -53,9 +55,13 @@ export class Http1Responder extends Responder<ServerResponse> {
       socket.write(second)
       socket.uncork()
     } else socket.write(first)
-    if (socket.writableLength === 0) return this.#fanOut.whenConvenient(finish)
+    if (socket.writableLength === 0) {
+      this.#fanOut.whenConvenient(finish)
+      return true
+    }
     socket.write(EMPTY, finish)
     this.expectProgress()
+    return false
   }
 
   protected sendHead(head: OutgoingHead): void {
@@ -87,7 +93,10 @@ export class Http1Responder extends Responder<ServerResponse> {
 
   #writeHead({ status, phrase, headers }: OutgoingHead): void {
     if (this.connection.isDraining && this.connection.active === 1) this.response.shouldKeepAlive = false
-    this.response.writeHead(status, phrase, this.ownHeaders ? grouped(headers) : headers)
+    // Upgrade is for one hop, so Connection must name it (RFC 9110 section 7.8).
+    const persistence = this.response.shouldKeepAlive ? 'keep-alive' : 'close'
+    const all = status === 426 ? ['Connection', `Upgrade, ${persistence}`, ...headers] : headers
+    this.response.writeHead(status, phrase, this.ownHeaders ? grouped(all) : all)
     this.connection.isMidResponse = true
   }
 }

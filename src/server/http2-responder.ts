@@ -11,10 +11,11 @@ export class Http2Responder extends Responder<Http2ServerResponse> {
     response.stream.on('aborted', this.close).on('close', this.close)
   }
 
-  protected sendWhole(head: OutgoingHead, body: Buffer): void {
-    if (!this.#writeHead(head)) return
+  protected sendWhole(head: OutgoingHead, body: Buffer): boolean {
+    if (!this.#writeHead(head)) return true
     this.response.end(body)
     this.expectProgress()
+    return false
   }
 
   protected sendHead(head: OutgoingHead): void {
@@ -56,7 +57,7 @@ function joined(list: readonly string[]): Record<string, string | string[]> {
     const name = (list[i] as string).toLowerCase()
     const value = list[i + 1] as string
     const earlier = headers[name]
-    if (name === 'http2-settings') continue
+    if (name === 'http2-settings' || name === 'upgrade') continue
     if (earlier === undefined) headers[name] = value
     else headers[name] = name === 'set-cookie' ? [earlier, value].flat() : `${earlier}, ${value}`
   }

@@ -1,6 +1,5 @@
 // The proxy's port: HTTP/1.1, or TLS with HTTP/2 as well; the limits at the front door; and the drain.
 import http from 'node:http'
-import http2 from 'node:http2'
 import https from 'node:https'
 import net, { type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -8,25 +7,23 @@ import type { TLSSocket } from 'node:tls'
 import { codeOf } from '../config/error.js'
 import type { Identity } from '../config/pem.js'
 import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/failure.js'
-import { MAX_FIELDS, type RawRequest, UNSUPPORTED } from './admit.js'
+import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
+import { createHttp2Server } from './http2-server.js'
 import { problemOf } from './problem.js'
 import { UpgradeAwareRequest } from './tunnel.js'
 import { serialize } from './wire.js'
 
-const MAX_HEAD = 128 * 1024
 const HEAD_TIMEOUT = 10_000
-/** Above the 60 s of common load balancers, so that they close first and never send into a closing socket. */
-const KEEP_ALIVE = 75_000
-const MAX_STREAMS = 1000
 const LINGER = 1000
-const IDLE_SWEEP_INTERVAL = 5000
+const MAX_IDLE_SWEEP_INTERVAL = 1000
 const DRAIN_SWEEP_INTERVAL = 50
 const MALFORMED = badRequest('The request is not valid HTTP.')
 
 export interface ListenerOptions {
   identity: Identity | undefined
   trustProxy: readonly string[]
+  keepAliveTimeout: number
   onRefusal(failure: Failure): void
 }
 
@@ -63,7 +60,8 @@ export class Listener {
     // Node would drop fields past its limit in silence, and one of them could be a credential.
     this.server.maxHeadersCount = 0
     this.server.once('listening', () => {
-      const sweep = setInterval(() => this.#closeIdle(), IDLE_SWEEP_INTERVAL).unref()
+      const interval = Math.min(Math.ceil(options.keepAliveTimeout / 4), MAX_IDLE_SWEEP_INTERVAL)
+      const sweep = setInterval(() => this.#closeIdle(interval), interval).unref()
       this.server.once('close', () => clearInterval(sweep))
     })
     this.server.on('connect', (_request, socket: Socket) =>
@@ -87,6 +85,8 @@ export class Listener {
   /** A request that Node could not parse, or that came too slowly. */
   onClientError(error: Error, socket: Socket): void {
     const code = codeOf(error) ?? ''
+    // Node also times a connection that has sent nothing. That one is merely idle, and is timed anew when it sends.
+    if (code === 'ERR_HTTP_REQUEST_TIMEOUT' && socket.bytesRead === 0) return
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
     else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
     else if (code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE') this.#refuse(socket, MALFORMED)
@@ -114,14 +114,10 @@ export class Listener {
 
   /** An https server that hands HTTP/2 over, since http2's own fallback to HTTP/1.1 takes none of these limits. */
   #createSecure(options: https.ServerOptions): https.Server {
-    const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout: HEAD_TIMEOUT })
-    const streams = http2.createServer({
-      maxHeaderListPairs: MAX_FIELDS + 1,
-      maxSendHeaderBlockLength: 2 * MAX_HEAD,
-      // In MB. A fan-out queues a piece on each stream, and past this limit Node refuses new ones.
-      maxSessionMemory: 256,
-      settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: MAX_HEAD },
-    })
+    // A balancer may open a connection long before it begins the handshake.
+    const handshakeTimeout = this.#options.keepAliveTimeout
+    const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout })
+    const streams = createHttp2Server()
     streams.on('request', (request, response) => server.emit('request', request, response))
     const http1Listeners = server.listeners('secureConnection')
     server.removeAllListeners('secureConnection')
@@ -144,9 +140,12 @@ export class Listener {
 
   #track(socket: Socket, protocol: 'http' | 'https'): ClientConnection {
     const address = (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
-    const isTrusted =
-      this.#options.trustProxy.length > 0 && this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
-    const connection = new ClientConnection(socket, { address, protocol, isTrusted })
+    const connection = new ClientConnection(socket, {
+      address,
+      protocol,
+      isTrusted: this.#trusts(address),
+      trusts: this.#trusts,
+    })
     connection.isDraining = this.#isDraining
     this.#connections.set(socket, connection)
     socket.on('close', () => {
@@ -156,10 +155,15 @@ export class Listener {
     return connection
   }
 
-  #closeIdle(): void {
+  readonly #trusts = (address: string): boolean =>
+    this.#options.trustProxy.length > 0 &&
+    net.isIP(address) > 0 &&
+    this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
+
+  #closeIdle(interval: number): void {
     for (const connection of this.#connections.values()) {
-      connection.idleFor = connection.active > 0 ? 0 : connection.idleFor + IDLE_SWEEP_INTERVAL
-      if (connection.idleFor > KEEP_ALIVE) connection.closeWhenIdle()
+      connection.idleFor = connection.active > 0 ? 0 : connection.idleFor + interval
+      if (connection.idleFor > this.#options.keepAliveTimeout) connection.closeWhenIdle()
     }
   }
 

@@ -10,6 +10,8 @@ import type { ClientConnection } from './client-connection.js'
 import { problemOf } from './problem.js'
 
 const UNROUTED_IDLE_TIMEOUT = 10_000
+/** What a connection may leave unread while the process is at `memoryLimit`. A full pipeline of small bodies fits. */
+const MAX_UNREAD = 2 ** 20
 const RESPONDER = Symbol('responder')
 /** Where a plugin and the origin both set one of these, the client gets both. Otherwise the plugin's wins. */
 const CUMULATIVE = new Set(['set-cookie', 'vary', 'cache-status', 'server-timing', 'link'])
@@ -32,11 +34,14 @@ export abstract class Responder<
   /** What plugins have set on the reply. It is absent where there are none. */
   ownHeaders: Fields | undefined
   route: Route | undefined
-  onClosed: (() => void) | undefined
+  /** Whether it has a place in its connection's pipeline, which it must give up. */
+  isInPipeline = false
   isClosed = false
   protected hasBegun = false
   protected readonly response: Response
   #idleTimer: NodeJS.Timeout | undefined
+  #whenClosed: Array<() => void> | undefined
+  #unread = 0
 
   constructor(response: Response, connection: ClientConnection) {
     this.response = response
@@ -45,13 +50,25 @@ export abstract class Responder<
     ;(response.req as WithResponder)[RESPONDER] = this
   }
 
-  protected abstract sendWhole(head: OutgoingHead, body: Buffer): void
+  /** Tells whether the kernel has taken all of it. */
+  protected abstract sendWhole(head: OutgoingHead, body: Buffer): boolean
   protected abstract sendHead(head: OutgoingHead): void
   abstract end(trailers: Fields | undefined): void
   abstract cut(): void
 
-  send(head: OutgoingHead, body: Buffer): void {
-    this.sendWhole(this.withOwnHeaders(head), body)
+  get isBacklogged(): boolean {
+    return this.connection.unread > MAX_UNREAD
+  }
+
+  whenClosed(run: () => void): void {
+    if (this.isClosed) run()
+    else this.#whenClosed = [...(this.#whenClosed ?? []), run]
+  }
+
+  send(head: OutgoingHead, body: Buffer): boolean {
+    if (this.sendWhole(this.withOwnHeaders(head), body) || this.isClosed) return true
+    this.#setUnread(body.length)
+    return false
   }
 
   open(head: OutgoingHead): void {
@@ -67,8 +84,10 @@ export abstract class Responder<
 
   write(chunk: Buffer): boolean {
     const hasRoom = (this.response as ServerResponse).write(chunk)
-    if (!hasRoom) this.expectProgress()
-    return hasRoom
+    if (hasRoom || this.isClosed) return hasRoom
+    this.#setUnread(chunk.length)
+    this.expectProgress()
+    return false
   }
 
   fail(failure: Failure, cacheStatus?: string): void {
@@ -86,13 +105,16 @@ export abstract class Responder<
     this.connection.pipelined?.delete(this.close)
     if (this.#idleTimer) clearTimeout(this.#idleTimer)
     this.watcher?.onGone()
-    this.onClosed?.()
+    if (this.#unread > 0) this.#setUnread(0)
+    if (this.#whenClosed) for (const run of this.#whenClosed) run()
+    if (this.isInPipeline) this.connection.pipeline.leave()
   }
 
   protected watchDrain(): void {
     this.response.on('drain', () => {
       clearTimeout(this.#idleTimer)
       this.#idleTimer = undefined
+      this.#setUnread(0)
       if (this.response.writableEnded) this.expectProgress()
       this.watcher?.onDrain?.()
     })
@@ -105,5 +127,10 @@ export abstract class Responder<
       this.route?.stats.cutOffs.add('idle')
       this.cut()
     }, this.route?.settings.idleTimeout ?? UNROUTED_IDLE_TIMEOUT)
+  }
+
+  #setUnread(bytes: number): void {
+    this.connection.unread += bytes - this.#unread
+    this.#unread = bytes
   }
 }

@@ -6,6 +6,7 @@ import type { FastifyInstance } from 'fastify'
 import { readIdentity } from '../config/pem.js'
 import type { Settings } from '../config/schema.js'
 import { badRequest } from '../policy/failure.js'
+import { AcceptPriority } from './accept-priority.js'
 import { makeRoutable, type RawRequest } from './admit.js'
 import { createApp } from './app.js'
 import type { ClientConnection } from './client-connection.js'
@@ -15,6 +16,7 @@ import { Http1Responder } from './http1-responder.js'
 import { Http2Responder } from './http2-responder.js'
 import { listen } from './listen.js'
 import { Listener } from './listener.js'
+import type { Responder } from './responder.js'
 import { responseOn } from './tunnel.js'
 
 const MAX_PIPELINED = 256
@@ -24,6 +26,7 @@ export class Server {
   readonly #settings: Settings
   readonly #gateway: Gateway
   readonly #listener: Listener
+  readonly #priority = new AcceptPriority()
   #app: FastifyInstance | undefined
 
   constructor(settings: Settings, gateway: Gateway) {
@@ -32,17 +35,33 @@ export class Server {
     this.#listener = new Listener({
       identity: readIdentity(settings),
       trustProxy: settings.trustProxy,
+      keepAliveTimeout: settings.keepAliveTimeout,
       onRefusal: ({ status, error }) => gateway.onRefusal(status, error),
     })
     this.#listener.server
-      .on('connection', () => gateway.flights.fanOut.makeWayForConnections())
+      .on('connection', () => this.#priority.onConnection())
       .on('request', (raw, response) => this.#onRequest(raw, response))
       .on('upgrade', (raw, socket, early) => this.#onUpgrade(raw, socket as Socket, early))
   }
 
+  /** Loads the plugins. */
+  async prepare(): Promise<void> {
+    this.#app = await createApp(this.#settings, this.#gateway, this.#listener)
+  }
+
+  /** Node's server starts its own timers at this event. */
+  serveWithoutPort(): void {
+    this.#listener.server.emit('listening')
+  }
+
+  /** Takes a connection that another process has accepted. */
+  accept(socket: Socket): void {
+    socket.allowHalfOpen = true
+    this.#listener.server.emit('connection', socket.setNoDelay())
+  }
+
   async listen(): Promise<number> {
     const { server } = this.#listener
-    this.#app = await createApp(this.#settings, this.#gateway, this.#listener)
     const port = await listen(server, this.#settings.host, this.#settings.port, 'host, port')
     server.on('error', (error) => this.#gateway.log.error({ err: error }, 'could not accept a connection'))
     return port
@@ -78,18 +97,33 @@ export class Server {
   }
 
   #dispatch(raw: RawRequest, response: ServerResponse | Http2ServerResponse, connection: ClientConnection): void {
-    const gateway = this.#gateway
-    const client = connection.session
-      ? new Http2Responder(response as Http2ServerResponse, connection)
-      : new Http1Responder(response as ServerResponse, connection, gateway.flights.fanOut)
+    if (connection.session)
+      return this.#route(raw, response, new Http2Responder(response as Http2ServerResponse, connection))
+    const client = new Http1Responder(response as ServerResponse, connection, this.#gateway.flights.fanOut)
+    const request = raw as IncomingMessage
+    if (connection.active > MAX_PIPELINED) return refuse(this.#gateway, client, TOO_MANY)
+    client.isInPipeline = connection.pipeline.enter(request)
+    if (client.isInPipeline) return this.#route(raw, response, client)
+    connection.pipeline.wait(request, () => {
+      client.isInPipeline = true
+      // The response before it may have been the connection's last.
+      if (connection.socket.writable) this.#route(raw, response, client)
+    })
+  }
+
+  #route(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
+    if (this.#priority.admit()) this.#enterApp(raw, response, client)
+    else this.#priority.defer(() => this.#enterApp(raw, response, client))
+  }
+
+  #enterApp(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
     try {
-      const failure =
-        (connection.pipelined && connection.pipelined.size > MAX_PIPELINED ? TOO_MANY : makeRoutable(raw)) ??
-        (this.#settings.plugins.length > 0 ? beforeHooks(raw, connection.peer) : undefined)
-      if (failure) refuse(gateway, client, failure)
+      const hasPlugins = this.#settings.plugins.length > 0
+      const failure = makeRoutable(raw) ?? (hasPlugins ? beforeHooks(raw, client.connection.peer) : undefined)
+      if (failure) refuse(this.#gateway, client, failure)
       else this.#app?.routing(raw as IncomingMessage, response as ServerResponse)
     } catch (error) {
-      gateway.log.error({ err: error }, 'could not take a request')
+      this.#gateway.log.error({ err: error }, 'could not take a request')
       client.cut()
     }
   }

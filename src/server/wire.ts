@@ -1,9 +1,6 @@
 // HTTP/1.1 responses as bytes, for where Node's own writer is too slow or has let go of the socket.
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
-import type { OutgoingHead } from '../flight/client.js'
-
-/** Up to this size a body is copied behind its head, which saves more than the copy costs. */
-const MAX_COPIED_BODY = 8 * 1024
+import { MAX_COPIED_BODY, type OutgoingHead } from '../flight/client.js'
 
 /** Throws on a header that Node would refuse. */
 export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffer): Buffer[] {
