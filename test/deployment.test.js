@@ -73,7 +73,7 @@ describeWith(['nginx'], 'hashing by URL in nginx', () => {
     const folder = folderWith({
       'nginx.conf': `daemon off; pid nginx.pid; events {} http { access_log off; ${temporary}\n${snippet} }`,
     })
-    launch('nginx', ['-e', 'stderr', '-p', folder, '-c', 'nginx.conf'], 'SIGTERM')
+    launch('nginx', ['-e', 'stderr', '-p', folder, '-c', 'nginx.conf'])
     await expect.poll(() => accepts(port)).toBe(true)
 
     const paths = Array.from({ length: 120 }, (_, i) => `/item/${i >> 2}`)

@@ -4,6 +4,8 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 export const END = '<end>'
+/** The one address that `/limited` refuses. */
+export const BANNED = '192.0.2.66'
 
 /** `random(n)` gives a whole number below n. */
 export async function startFickleOrigin(random) {
@@ -28,18 +30,29 @@ export async function startFickleOrigin(random) {
     const luck = random(1000)
     if (luck < 1 && !isWrite) return
     if (luck < 15) return req.socket.resetAndDestroy()
-    const status = luck < 30 ? 503 : luck < 45 ? 429 : 200
+    let status = luck < 30 ? 503 : luck < 45 && !path.includes('/limited') ? 429 : 200
     const headers = { 'x-request-id': id }
     const stamp = { who: whoIs(req.headers), url: req.url, asked, version }
+    if (path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)) {
+      status = 429
+      stamp.banned = true
+    } else if (path.includes('/moved') && status === 200 && req.url.includes('?')) {
+      status = req.url.includes('utm_') ? 301 : 302
+      headers.location = status === 301 ? path : loginFor(req.headers)
+    }
     if (path.includes('/vary')) {
       headers.vary = 'User-Agent'
       stamp.agent = req.headers['user-agent']
     }
     if (isWrite || (path.includes('/personal') && random(3) > 0)) {
-      Object.assign(
-        headers,
-        [{ 'set-cookie': `for=${id}` }, { 'cache-control': 'private' }, { 'cache-control': 'no-store' }][random(3)],
-      )
+      const marks = [
+        { 'set-cookie': `for=${id}` },
+        { 'cache-control': 'private' },
+        { 'cache-control': 'no-store' },
+        { 'cdn-cache-control': 'no-store' },
+        { 'x-csrf-token': `for-${id.replace('request', '')}` },
+      ]
+      Object.assign(headers, marks[random(marks.length)])
       stamp.only = id
     }
     const filler = random(150) === 0 ? 70_000 + random(400_000) : random(600)
@@ -72,4 +85,8 @@ export async function startFickleOrigin(random) {
 
 export function whoIs(headers) {
   return [headers.authorization, headers.cookie, headers['x-tenant']].join('|')
+}
+
+export function loginFor({ referer }) {
+  return `/login?next=${encodeURIComponent(referer)}`
 }

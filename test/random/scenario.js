@@ -2,39 +2,36 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { spawnProxy } from '../support/command.js'
+import { startChaos, startRedisPair } from './chaos.js'
 import { runCrowd } from './crowd.js'
 import { startFickleOrigin } from './origin.js'
 
 const PLUGIN = fileURLToPath(new URL('plugin.js', import.meta.url))
-const BASE = { timeout: '1500ms', bufferLimit: '128KiB' }
+const BASE = { timeout: '3s', bufferLimit: '128KiB', trustProxy: '127.0.0.1', keepAliveTimeout: '20s' }
+const ROUTES = {
+  strict: { freshness: 'strict' },
+  held: { hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
+  guarded: { maxUpstreamRequests: 32, breakerFailures: 8, breakerCooldown: '30ms' },
+  hasty: { forgetAfter: '20ms', hold: '30ms', retries: 2, retryStatuses: [503] },
+  graphql: { graphql: true, hold: '30ms' },
+  // Only here are the proxy's own errors expected.
+  overloaded: {
+    maxUpstreamRequests: 2,
+    maxQueued: 12,
+    maxWaiters: 4,
+    waitTimeout: '120ms',
+    breakerFailures: 2,
+    breakerCooldown: '30ms',
+  },
+}
 const GATEWAY = {
-  prefixes: ['', '/strict', '/held', '/guarded', '/hasty', '/graphql'],
+  prefixes: ['', ...Object.keys(ROUTES).map((name) => `/${name}`)],
   graphql: '/graphql',
   settings: {
     ...BASE,
     memoryLimit: '4MiB',
-    routes: [
-      { name: 'strict', prefix: '/strict', freshness: 'strict' },
-      { name: 'held', prefix: '/held', hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
-      {
-        name: 'guarded',
-        prefix: '/guarded',
-        maxUpstreamRequests: 8,
-        maxQueued: 12,
-        breakerFailures: 2,
-        breakerCooldown: '30ms',
-      },
-      {
-        name: 'hasty',
-        prefix: '/hasty',
-        forgetAfter: '20ms',
-        waitTimeout: '120ms',
-        maxWaiters: 4,
-        retries: 2,
-        retryStatuses: [503],
-      },
-      { name: 'graphql', prefix: '/graphql', graphql: true, hold: '30ms' },
-    ],
+    ignoreQuery: 'utm_*',
+    routes: Object.entries(ROUTES).map(([name, policy]) => ({ name, prefix: `/${name}`, ...policy })),
   },
 }
 
@@ -67,25 +64,32 @@ async function gaugesAtRest(proxies) {
 }
 
 /** `use` gets a function that sends so many requests and checks the state afterwards, and the proxies. */
-export async function withScenario(name, { seed, redisUrl, nodeOptions }, use) {
+export async function withScenario(name, { seed, nodeOptions, pauseBetweenFaults = 0 }, use) {
   const { settings, replicas = 1, ...crowd } = SCENARIOS[name]
   const random = generator(seed)
   const origin = await startFickleOrigin(random)
+  const redis = replicas > 1 ? await startRedisPair() : undefined
   const proxies = []
   try {
-    const all = { ...settings, upstream: origin.url, ...(redisUrl && { redisUrl }) }
+    const all = { ...settings, upstream: origin.url, ...(redis && { redisUrl: redis.url }) }
     for (let i = 0; i < replicas; i++) proxies.push(await spawnProxy(all, { nodeOptions }))
     const play = async (requests, concurrency) => {
-      const { counts, violations } = await runCrowd({ ...crowd, proxies, origin, random, requests, concurrency })
-      const bugs = proxies.flatMap(({ logs }) => logs.filter(({ level }) => level === 'error'))
+      const chaos = redis && startChaos({ proxies, redis, random, pause: pauseBetweenFaults })
+      const { counts, violations } = await runCrowd({ ...crowd, proxies, origin, random, requests, concurrency, chaos })
+      const faults = await chaos?.stop()
+      const isBug = ({ level, signal }) => level === 'error' && !(chaos && signal === 'SIGKILL')
       return {
-        counts: { ...counts, upstream: origin.requests },
-        violations: [...violations, ...bugs, ...(await gaugesAtRest(proxies))],
+        counts: { ...counts, upstream: origin.requests, ...faults },
+        violations: [
+          ...violations,
+          ...proxies.flatMap(({ logs }) => logs.filter(isBug)),
+          ...(await gaugesAtRest(proxies)),
+        ],
       }
     }
     return await use(play, proxies)
   } finally {
-    await Promise.all(proxies.map((proxy) => proxy.stop()))
+    await Promise.all([redis, ...proxies].map((program) => program?.stop()))
     origin.close()
   }
 }

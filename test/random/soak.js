@@ -1,7 +1,6 @@
 // npm run soak -- [--scenario plain|gateway|workers|fleet] [--requests N] [--seed N]
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
-import { spawnRedis } from '../support/redis.js'
 import { SCENARIOS, withScenario } from './scenario.js'
 
 const option = (value) => ({ type: 'string', default: value })
@@ -24,25 +23,20 @@ async function heapOf(proxies) {
   return `${(reports().reduce((sum, { heapUsed }) => sum + heapUsed, 0) / 1e6).toFixed(1)} MB in ${reports().length} process(es)`
 }
 
-const redis = values.scenario === 'fleet' ? await spawnRedis() : undefined
 const nodeOptions = ['--expose-gc', '--import', new URL('./report-heap.js', import.meta.url).href]
-try {
-  await withScenario(
-    values.scenario,
-    { seed: Number(values.seed), redisUrl: redis?.url, nodeOptions },
-    async (play, proxies) => {
-      const warmUp = await play(WARM_UP, CONCURRENCY)
-      console.log(`heap after ${WARM_UP} requests of warm-up: ${await heapOf(proxies)}`)
-      const start = performance.now()
-      const { counts, violations } = await play(Number(values.requests), CONCURRENCY)
-      const seconds = Math.round((performance.now() - start) / 1000)
-      console.log(`${seconds} s:`, JSON.stringify({ ...counts, upstream: counts.upstream - warmUp.counts.upstream }))
-      console.log(`heap at the end: ${await heapOf(proxies)}`)
-      const broken = [...warmUp.violations, ...violations]
-      console.log(`promises broken: ${broken.length}`, ...broken.slice(0, 10))
-      process.exitCode = broken.length > 0 ? 1 : 0
-    },
-  )
-} finally {
-  await redis?.stop()
-}
+await withScenario(
+  values.scenario,
+  { seed: Number(values.seed), nodeOptions, pauseBetweenFaults: 3000 },
+  async (play, proxies) => {
+    const warmUp = await play(WARM_UP, CONCURRENCY)
+    console.log(`heap after ${WARM_UP} requests of warm-up: ${await heapOf(proxies)}`)
+    const start = performance.now()
+    const { counts, violations } = await play(Number(values.requests), CONCURRENCY)
+    const seconds = Math.round((performance.now() - start) / 1000)
+    console.log(`${seconds} s:`, JSON.stringify({ ...counts, upstream: counts.upstream - warmUp.counts.upstream }))
+    console.log(`heap at the end: ${await heapOf(proxies)}`)
+    const broken = [...warmUp.violations, ...violations]
+    console.log(`promises broken: ${broken.length}`, ...broken.slice(0, 10))
+    process.exitCode = broken.length > 0 ? 1 : 0
+  },
+)

@@ -1,10 +1,11 @@
 // The built command as a process of its own.
-import { execFile, spawn } from 'node:child_process'
-import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { createInterface } from 'node:readline'
+import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
 import { handleOn } from './client.js'
+import { spawnOwned } from './processes.js'
 
 export const COMMAND = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url))
 /** Without the variables by which the developer's own settings could get in. */
@@ -20,23 +21,30 @@ export function flagsOf(settings) {
 }
 
 /** Runs it to its end. It never rejects. */
-export function runCommand(args, { env, cwd = tmpdir() } = {}) {
-  const options = { cwd, env: { ...CLEAN_ENVIRONMENT, ...env }, timeout: 25_000, killSignal: 'SIGKILL' }
-  return new Promise((resolve) => {
-    execFile(process.execPath, [COMMAND, ...args], options, (error, stdout, stderr) =>
-      resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
-    )
-  })
-}
-
-/** Resolves when the proxy listens. `stop` kills it, and its workers exit with it. */
-export async function spawnProxy(settings, { env, cwd = tmpdir(), nodeOptions = [] } = {}) {
-  const child = spawn(process.execPath, [...nodeOptions, COMMAND, ...flagsOf({ port: 0, adminPort: 0, ...settings })], {
+export async function runCommand(args, { env, cwd = tmpdir() } = {}) {
+  const { child, exited } = spawnOwned(process.execPath, [COMMAND, ...args], {
     cwd,
     env: { ...CLEAN_ENVIRONMENT, ...env },
-    stdio: ['ignore', 'pipe', 'inherit'],
   })
-  const exited = once(child, 'exit').then(([code, signal]) => code ?? signal)
+  const [stdout, stderr] = await Promise.all([child.stdout, child.stderr].map((stream) => text(stream)))
+  return { code: await exited, stdout, stderr }
+}
+
+export function workersOf({ child: { pid } }) {
+  return readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ').map(Number)
+}
+
+/** Resolves when the proxy listens. `stop` kills it and its workers. */
+export async function spawnProxy(settings, { env, cwd = tmpdir(), nodeOptions = [] } = {}) {
+  const { child, exited, stop } = spawnOwned(
+    process.execPath,
+    [...nodeOptions, COMMAND, ...flagsOf({ port: 0, adminPort: 0, ...settings })],
+    {
+      cwd,
+      env: { ...CLEAN_ENVIRONMENT, ...env },
+      stdio: ['ignore', 'pipe', 'inherit'],
+    },
+  )
   const logs = []
   const listening = await new Promise((resolve, reject) => {
     createInterface(child.stdout).on('line', (line) => {
@@ -46,10 +54,6 @@ export async function spawnProxy(settings, { env, cwd = tmpdir(), nodeOptions = 
     })
     exited.then((code) => reject(new Error(`the proxy exited with ${code}`)))
   })
-  const stop = () => {
-    child.kill('SIGKILL')
-    return exited
-  }
   return {
     ...handleOn(listening),
     child,

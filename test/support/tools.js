@@ -1,10 +1,10 @@
-import { execFile, spawn } from 'node:child_process'
-import { once } from 'node:events'
+import { execFile } from 'node:child_process'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { describe, onTestFinished } from 'vitest'
 import { findTool, TEST_TOOLS } from '../../scripts/test-tools.js'
+import { spawnOwned } from './processes.js'
 
 /** `describe`, for tests that run other programs. Without those it skips aloud, and in CI it fails. */
 export function describeWith(commands, name, body) {
@@ -33,15 +33,8 @@ export function run(command, args, options = {}) {
 }
 
 /** Starts a server program, which is stopped when the test ends. */
-export function launch(command, args, signal = 'SIGKILL') {
-  const child = spawn(findTool(command), args, { stdio: 'ignore' })
-  const exited = once(child, 'exit')
-  const stop = async () => {
-    child.kill(signal)
-    await exited
-  }
-  onTestFinished(stop)
-  return { child, stop }
+export function launch(command, args, options = {}) {
+  return spawnOwned(findTool(command) ?? command, args, { stdio: 'ignore', ...options })
 }
 
 /** A self-signed certificate for localhost and 127.0.0.1. */

@@ -1,0 +1,28 @@
+// What the crowd checks of each answer.
+import { BANNED, END, loginFor, whoIs } from './origin.js'
+
+const withoutTracking = (target) => target.replace(/\?utm_.*/, '')
+
+/** `floor` is the oldest version that this request may be shown. */
+export function brokenPromise({ target, headers, body = '' }, result, floor) {
+  const id = headers['x-request-id']
+  const isOwnOrAbsent = (name, own = id) => [undefined, own].includes(result.headers[name])
+  if (!isOwnOrAbsent('x-request-id')) return "another's request id"
+  if (!isOwnOrAbsent('x-hooked-for')) return "a header from another's hook"
+  if (!isOwnOrAbsent('x-csrf-token', `for-${id.replace('request', '')}`)) return "another's token"
+  if (result.headers['set-cookie']?.some((cookie) => cookie !== `for=${id}`)) return "another's cookie"
+  if (result.status === 301 && result.headers.location === target) return 'a redirect to the same URL'
+  if (result.status === 302 && result.headers.location !== loginFor(headers)) return "a redirect with another's referer"
+
+  const [line, rest] = result.text.split('\n')
+  if (!result.error && !result.text.endsWith(END)) return 'a cut body looked whole'
+  if (rest === undefined) return undefined
+  const stamp = JSON.parse(line)
+  if (!result.error && rest.length !== stamp.filler + END.length) return 'a body lost or gained bytes'
+  if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
+  const isOwn =
+    stamp.who === whoIs(headers) && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body
+  if (!isOwn || (stamp.only ?? id) !== id || (stamp.agent ?? headers['user-agent']) !== headers['user-agent'])
+    return "another's answer"
+  return stamp.version < floor ? `an old answer: version ${stamp.version}, not ${floor}` : undefined
+}

@@ -1,0 +1,4 @@
+import { afterEach } from 'vitest'
+import { stopAll } from './processes.js'
+
+afterEach(stopAll)
