@@ -1,7 +1,16 @@
 import { defineConfig } from 'vitest/config'
 
 /** These run twice: through the command's server, and through the Fastify plugin. */
-const BOTH_WAYS = ['sharing', 'leader-outcomes', 'freshness', 'bodies', 'hold', 'keyed-bodies']
+const BOTH_WAYS = [
+  'sharing',
+  'leader-outcomes',
+  'freshness',
+  'bodies',
+  'hold',
+  'keyed-bodies',
+  'real-traffic',
+  'persisted-queries',
+]
 
 const project = (name, include) => ({
   test: {

@@ -7,8 +7,8 @@ import { scratch } from './processes.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
-/** Of the samples in which the process was busy, the percent with the sampler anywhere on the stack. */
-function samplerShare({ nodes }) {
+/** Of the samples in which the process was busy, the percent with advice's code anywhere on the stack. */
+function adviceShare({ nodes }) {
   const byId = new Map(nodes.map((node) => [node.id, node]))
   const hits = (node, counts, isCounted) => {
     const isInside = isCounted || counts(node.callFrame)
@@ -18,12 +18,12 @@ function samplerShare({ nodes }) {
     )
   }
   const busy = hits(nodes[0], () => true) - hits(nodes[0], ({ functionName }) => functionName === '(idle)')
-  return (100 * hits(nodes[0], ({ url }) => url.endsWith('/advice/sampler.js'))) / busy
+  return (100 * hits(nodes[0], ({ url }) => url.includes('/dist/advice/'))) / busy
 }
 
 export async function advice() {
   const origin = await startFastOrigin()
-  // Without inlining, the sampler's time cannot hide in its callers.
+  // Without inlining, its time cannot hide in its callers.
   const target = await startOurs(
     origin,
     {},
@@ -32,6 +32,6 @@ export async function advice() {
   const { wrong } = await steady(target, origin, { ...UNIQUE, prefix: '/q?id=', seconds: 20 })
   target.program.signal('SIGTERM')
   await target.program.exited
-  const share = samplerShare(JSON.parse(readFileSync(`${scratch}/advice.cpuprofile`, 'utf8')))
-  printTable('advice at its worst: every flight has rivals on its path', [{ name: 'sampler', share, wrong }])
+  const share = adviceShare(JSON.parse(readFileSync(`${scratch}/advice.cpuprofile`, 'utf8')))
+  printTable('advice at its worst: every flight has rivals on its path', [{ name: 'advice', share, wrong }])
 }

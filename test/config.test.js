@@ -143,6 +143,14 @@ test('the settings in effect mask secrets, and otherwise load again as they are'
   }
 })
 
+test.each([
+  [{ methods: ['GET', 'POST'] }, 1],
+  [{ routes: [{ name: 'site', hostname: 'a.test', methods: ['POST'] }] }, 1],
+  [{ routes: [{ name: 'search', prefix: '/search', methods: ['POST'] }] }, 0],
+])('POST for every path is warned of: %j', (options, count) =>
+  expect(warningsAbout(resolveOptions({ upstream: 'a:1', ...options }))).toHaveLength(count),
+)
+
 test('a credential that leaves the key is warned of', () => {
   expect(warningsAbout(resolveOptions({ upstream: 'a:1', ignoreHeaders: ['Authorization', 'x-*'] }))).toEqual([
     expect.stringContaining('takes authorization out of the key'),

@@ -111,7 +111,7 @@ test.each([
   'accept-encoding',
   'content-type',
   'range',
-  'if-none-match',
+  'if-match',
   'x-forwarded-host',
   'x-forwarded-proto',
   'x-forwarded-client-cert',
@@ -162,4 +162,24 @@ test('another upstream or key policy gives another key', () => {
   expect(
     new Set([{}, { upstream: 'localhost:2' }, { ignoreHeaders: ['x'] }].map((options) => keyer(options)({}))).size,
   ).toBe(3)
+})
+
+test.each([
+  ['gzip, deflate, br', 'BR,gzip ,  deflate', false],
+  ['gzip;q=1.0, br;q=0.50', 'br ; q=0.5, gzip', false],
+  ['gzip, br', 'gzip, br;q=0', true],
+  ['gzip;q=0.5, br', 'gzip, br;q=0.5', true],
+  ['gzip', 'gzip, br', true],
+])('Accept-Encoding %s against %s splits: %s', (a, b, splits) =>
+  expect(splitsOn(keyer(), 'accept-encoding', a, b)).toBe(splits),
+)
+
+test.each([
+  ...['x-kong-request-id', 'x-vercel-id', 'fly-request-id', 'x-azure-ref', 'x-request-start', 'fastly-ff'],
+  ...['akamai-grn', 'amz-sdk-invocation-id', 'amz-sdk-request'],
+])("a platform's %s is noise", (name) => expect(splitsOn(keyer(), name)).toBe(false))
+
+test("a route that keys the client's address keys the platform's copy of it too", () => {
+  const splits = (options) => splitsOn(keyer(options), 'fly-client-ip')
+  expect([splits({}), splits({ keyHeaders: ['x-forwarded-for'] })]).toEqual([false, true])
 })

@@ -150,3 +150,50 @@ test('the gateway example routes as its comments say', async () => {
   ])
   expect((await proxy.send('/elsewhere')).status).toBe(404)
 })
+
+test('a route with a path takes that path alone, ahead of any prefix', async () => {
+  const [a, b] = [await named('a'), await named('b')]
+  const routes = [
+    { name: 'one', path: '/api/search', upstream: a.url },
+    { name: 'rest', prefix: '/api/search', upstream: b.url },
+  ]
+  const proxy = await startProxy({ routes })
+  const results = await Promise.all(['/api/search?q', '/api/search/', '/api/search/x'].map((path) => proxy.send(path)))
+  expect(texts(results).map((text) => text[0])).toEqual(['a', 'a', 'b'])
+})
+
+describe('behind stripPrefix', () => {
+  async function behind(options) {
+    const origin = await startOrigin()
+    const route = { name: 'api', prefix: '/api', stripPrefix: true, upstream: `${origin.url}/v1` }
+    return { origin, proxy: await startProxy({ routes: [route], ...options }) }
+  }
+
+  test.each([
+    ['UPSTREAM/v1/a?b#c', 'http://api.test/api/a?b#c'],
+    ['UPSTREAM/v1', 'http://api.test/api'],
+    ['UPSTREAM/api/a', 'http://api.test/api/a'],
+    ['http://elsewhere.test/v1/a', 'http://elsewhere.test/v1/a'],
+    ['http://elsewhere.test/?next=UPSTREAM/v1', 'http://elsewhere.test/?next=UPSTREAM/v1'],
+    ['UPSTREAM0/v1/a', 'UPSTREAM0/v1/a'],
+    ['/a', '/a'],
+  ])('Location %s becomes %s, for reads and writes', async (sent, expected) => {
+    const { proxy, origin } = await behind()
+    const [location, seen] = [sent, expected].map((url) => url.replace('UPSTREAM', origin.url))
+    origin.handler = (hit) => hit.answer('', { location, 'content-location': location }, 302)
+    for (const method of ['GET', 'POST'])
+      expect((await proxy.send('/api/x', { method })).headers).toMatchObject({
+        location: seen,
+        'content-location': seen,
+      })
+  })
+
+  test.each([
+    [{}, '/api'],
+    [{ trustProxy: ['127.0.0.1'] }, '/outer/api'],
+  ])("with %j the origin's X-Forwarded-Prefix is %s", async (options, prefix) => {
+    const { proxy, origin } = await behind(options)
+    origin.handler = (hit) => hit.answer(hit.headers['x-forwarded-prefix'])
+    expect((await proxy.send('/api/x', headers({ 'x-forwarded-prefix': '/outer' }))).text).toBe(prefix)
+  })
+})

@@ -17,6 +17,7 @@ export interface AdminBackend {
   metrics(): Promise<string>
   flights(): Promise<FlightRow[]>
   advice(): Promise<Advice[]>
+  advisedConfig(includesAll: boolean): Promise<string>
   forget(target: ForgetTarget): Promise<number>
 }
 
@@ -67,6 +68,11 @@ export function createAdmin(backend: AdminBackend, token: string | undefined): F
   app.get('/', (_request, reply) => sendPage(reply))
   app.get('/flights', async () => ({ flights: await backend.flights() }))
   app.get('/advice', async () => ({ advice: await backend.advice() }))
+  app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>
+    reply
+      .type('application/yaml; charset=utf-8')
+      .send(await backend.advisedConfig(query.all !== undefined && query.all !== 'false')),
+  )
   app.post('/forget', async (request, reply) => {
     const target = forgetRequest.safeParse(request.body)
     if (!target.success) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')

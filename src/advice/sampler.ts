@@ -1,181 +1,124 @@
-// Watches flights for fetches that might have been saved, and gathers the evidence on which advice rests.
-// It keeps names, paths and counts. Values and bodies are compared and let go.
-import { createHash } from 'node:crypto'
-import type { Flight } from '../flight/flight.js'
-import type { SharedResponse } from '../flight/shared-response.js'
-import { detach } from '../policy/digest.js'
-import { showPath } from '../policy/path.js'
-import type { Reason, Unshared } from '../policy/sharing.js'
-import { type Differences, differencesOf, MAX_NAMES, shown } from './differences.js'
+// Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
+import type { Route } from '../flight/route.js'
+import type { PersistedQueries } from '../policy/persisted-queries.js'
+import type { Request } from '../policy/request.js'
+import { isSafe } from '../policy/request.js'
+import type { ResponseHead } from '../policy/response.js'
+import { needsCompaction } from '../singleflight/compaction.js'
+import type { FetchWatcher } from '../upstream/fetch.js'
+import type { Outbound } from '../upstream/transport.js'
+import { Budget } from './budget.js'
+import { couldShare } from './bypassed.js'
+import { type Obstacle, obstacle } from './obstacles.js'
+import { Recording, type RecordingContext } from './recording.js'
+import type { Sample } from './sample.js'
 
-export type Cause = ({ reason: 'key' } & Differences) | { reason: Reason; names: string[] }
-
-export interface Finding {
-  route: string
-  cause: Cause
-  /** The path of the first sample. */
-  example: string
-  /** An estimate: a fetch that is not sampled counts for the cause that was last seen on its route. */
-  fetches: number
-  /** Sampled pairs of responses. */
-  identical: number
-  different: number
+/** What a process has seen since it was last asked. */
+export interface Observations {
+  samples: Sample[]
+  /** Signs that an origin needs the client's Host. */
+  hostSigns: Array<{ route: string; sign: Obstacle; path: string }>
 }
 
-interface Comparison {
-  finding: Finding
-  /** The fingerprint of whichever flight ended first; null if it left none. */
-  first?: string | null
-}
-
-const MAX_FINDINGS = 500
-const MAX_WATCHED = 200
-const NEIGHBOURS = 8
-/** The budget, in samples: how many may come at once, and how long each takes to earn back. */
-const BURST = 40
-const SAMPLE_INTERVAL = 50
-const BYTES_A_SAMPLE = 64 * 1024
-
-export function idOf({ route, cause }: Pick<Finding, 'route' | 'cause'>): string {
-  return JSON.stringify([route, cause])
-}
+const MAX_UNCOLLECTED = 1000
 
 export class Sampler {
-  readonly #findings = new Map<string, Finding>()
-  /** By route, and by route and reason. */
-  readonly #latest = new Map<string, Finding | undefined>()
-  readonly #watched = new Map<Flight, Comparison[]>()
-  /** The time by which all samples taken so far are paid for. */
-  #paidAt = 0
+  readonly #budget = new Budget()
+  readonly #context: RecordingContext
+  /** By path, the latest fetch, while it lasts. */
+  #latest = new Map<string, Watch>()
+  /** Fetches that overlapped another and were not sampled. The next sample stands for them too. */
+  #skipped = 0
+  #samples: Sample[] = []
+  readonly #hostSigns = new Map<string, Observations['hostSigns'][number]>()
 
-  get findings(): Finding[] {
-    return [...this.#findings.values()]
+  constructor(salt: string, persisted: PersistedQueries) {
+    this.#context = { salt, persisted, budget: this.#budget }
   }
 
-  /** Under new settings old costs mean nothing, but that responses differed stays true. */
-  reset(): void {
-    this.#latest.clear()
-    for (const [id, finding] of this.#findings) {
-      if (finding.different > 0) finding.fetches = 0
-      else this.#findings.delete(id)
-    }
+  collect(): Observations {
+    const observations = { samples: this.#samples, hostSigns: [...this.#hostSigns.values()] }
+    this.#samples = []
+    this.#hostSigns.clear()
+    return observations
   }
 
-  onStart(
-    flight: Flight,
-    neighbours: ReadonlySet<Flight> | undefined,
-    cause?: { flight: Flight; unshared: Unshared },
-  ): void {
-    if (!cause && !(neighbours && hasRival(flight, neighbours))) return
-    const route = flight.read.route.settings.name
-    const topic = cause ? `${route} ${cause.unshared.reason}` : route
-    const now = flight.startedAt
-    const isAffordable = this.#paidAt - now < BURST * SAMPLE_INTERVAL
-    if (isAffordable || !this.#latest.has(topic)) {
-      this.#paidAt = Math.max(this.#paidAt, now) + SAMPLE_INTERVAL
-      const sample = cause
-        ? { rival: cause.flight, cause: causeOf(cause.unshared) }
-        : nearestRival(flight, neighbours ?? [])
-      const finding = sample && this.#findingFor(route, sample.cause, flight)
-      this.#latest.set(topic, finding)
-      if (finding) this.#watch(finding, flight, sample.rival)
+  readonly watch = (route: Route, outbound: Outbound): FetchWatcher => {
+    const watch = new Watch(route, outbound, this.#onEvent)
+    const { request, isCoalesced, upgrade } = outbound
+    if (!isCoalesced && (upgrade || !couldShare(request, route.settings))) return watch
+    const rival = this.#latest.get(request.path)
+    this.#latest.set(request.path, watch)
+
+    // A lone fetch may have a rival in another worker, so it is sampled when there is budget to spare.
+    const priority = !rival ? 'spare' : rival.recording ? 'second-of-pair' : 'first-of-pair'
+    if (!this.#budget.take(priority, outbound.since)) {
+      if (rival) this.#skipped++
+      return watch
     }
-    const finding = this.#latest.get(topic)
-    if (finding) finding.fetches++
+    if (rival?.canStillBeRecorded) rival.recording = new Recording(this.#context, rival.route, rival.outbound, 1)
+    watch.recording = new Recording(this.#context, route, outbound, rival ? 1 + this.#skipped : 1)
+    if (rival) this.#skipped = 0
+    return watch
   }
 
-  onEnd(flight: Flight, buffered: SharedResponse | undefined): void {
-    const comparisons = this.#watched.size > 0 ? this.#watched.get(flight) : undefined
-    if (!comparisons) return
-    this.#watched.delete(flight)
-    const isAffordable = this.#paidAt - performance.now() < 2 * BURST * SAMPLE_INTERVAL
-    const print = buffered && isAffordable ? fingerprintOf(buffered) : null
-    if (buffered && print) this.#paidAt += (buffered.body.size / BYTES_A_SAMPLE) * SAMPLE_INTERVAL
-    for (const comparison of comparisons) {
-      if (comparison.first === undefined) comparison.first = print
-      else if (!buffered || !print || !comparison.first) continue
-      else if (print !== comparison.first) comparison.finding.different++
-      // Two errors, or two empty bodies, are alike whatever was asked.
-      else if (buffered.head.status < 300 && buffered.body.size > 0) comparison.finding.identical++
+  readonly #onEvent = (watch: Watch, event: ResponseHead | 'complete' | 'cut'): void => {
+    const { route, outbound } = watch
+    const { path } = outbound.request
+    if (typeof event !== 'string') {
+      const sign = route.settings.preserveHost ? undefined : hostSignIn(event, outbound.request)
+      const { name } = route.settings
+      if (sign) this.#hostSigns.set(name + sign, { route: name, sign, path })
+      return
     }
-  }
-
-  #watch(finding: Finding, flight: Flight, rival: Flight): void {
-    if (this.#watched.size >= MAX_WATCHED || rival.phase === 'ended' || rival.phase === 'streaming') return
-    const comparison: Comparison = { finding }
-    for (const each of [flight, rival]) {
-      const comparisons = this.#watched.get(each) ?? []
-      if (comparisons.length < BURST) this.#watched.set(each, [...comparisons, comparison])
-    }
-  }
-
-  #findingFor(route: string, cause: Cause, flight: Flight): Finding | undefined {
-    const id = idOf({ route, cause })
-    const known = this.#findings.get(id)
-    if (known) return known
-    if (this.#findings.size >= MAX_FINDINGS) {
-      // Evidence that responses differed is never evicted: advice would be unsafe without it.
-      const [cheapest] = this.findings.filter(({ different }) => different === 0).sort((a, b) => a.fetches - b.fetches)
-      if (!cheapest) return undefined
-      this.#findings.delete(idOf(cheapest))
-    }
-    const finding = {
-      route,
-      cause,
-      example: detach(showPath(flight.read.request.path)),
-      fetches: 0,
-      identical: 0,
-      different: 0,
-    }
-    this.#findings.set(id, finding)
-    return finding
+    if (this.#latest.get(path) === watch) this.#latest.delete(path)
+    if (needsCompaction(this.#latest)) this.#latest = new Map(this.#latest)
+    const sample = watch.recording?.finish(event === 'complete')
+    if (sample && this.#samples.length < MAX_UNCOLLECTED) this.#samples.push(sample)
   }
 }
 
-function causeOf({ reason, names }: Unshared): Cause {
-  return { reason, names: shown(names.slice(0, MAX_NAMES)) }
-}
+/** All that a fetch costs when it is not sampled. */
+class Watch implements FetchWatcher {
+  readonly route: Route
+  readonly outbound: Outbound
+  recording: Recording | undefined
+  readonly #report: (watch: Watch, event: ResponseHead | 'complete' | 'cut') => void
+  #hasHead = false
 
-function isRival({ read }: Flight, { read: other }: Flight): boolean {
-  const { method, path } = read.request
-  return (
-    other.route === read.route &&
-    other.request.method === method &&
-    other.request.path === path &&
-    other.key !== read.key
-  )
-}
-
-function hasRival(flight: Flight, neighbours: Iterable<Flight>): boolean {
-  let seen = 0
-  for (const neighbour of neighbours) {
-    if (isRival(flight, neighbour)) return true
-    if (++seen === NEIGHBOURS) break
+  constructor(
+    route: Route,
+    outbound: Outbound,
+    report: (watch: Watch, event: ResponseHead | 'complete' | 'cut') => void,
+  ) {
+    this.route = route
+    this.outbound = outbound
+    this.#report = report
   }
-  return false
-}
 
-/** The neighbour that the flight came closest to joining. */
-function nearestRival(flight: Flight, neighbours: Iterable<Flight>): { rival: Flight; cause: Cause } | undefined {
-  let nearest: { rival: Flight; cause: Cause; distance: number } | undefined
-  let seen = 0
-  for (const rival of neighbours) {
-    const differences = isRival(flight, rival) ? differencesOf(flight.read, rival.read) : undefined
-    if (differences) {
-      const distance = differences.headers.length + differences.parameters.length + Number(differences.order)
-      if (!nearest || distance <= nearest.distance)
-        nearest = { rival, cause: { reason: 'key', ...differences }, distance }
-    }
-    if (++seen === NEIGHBOURS) break
+  get canStillBeRecorded(): boolean {
+    return !this.recording && !this.#hasHead && !this.outbound.upload
   }
-  return nearest
+
+  onHead(head: ResponseHead): void {
+    this.#hasHead = true
+    this.recording?.onHead(head)
+    if (head.wasRelocated || head.status === 403) this.#report(this, head)
+  }
+
+  onData(chunk: Buffer): void {
+    this.recording?.onData(chunk)
+  }
+
+  onOver(isComplete: boolean): void {
+    this.#report(this, isComplete ? 'complete' : 'cut')
+  }
 }
 
-/** Null for a passing fault, which says nothing of the request. */
-function fingerprintOf({ head, body }: SharedResponse): string | null {
-  if (head.status >= 500 || head.status === 429) return null
-  const hash = createHash('sha256')
-  hash.update(JSON.stringify([head.status, head.fields.get('content-type'), head.fields.get('location')]))
-  for (const chunk of body.chunks()) hash.update(chunk)
-  return hash.digest('base64')
+/** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
+function hostSignIn({ wasRelocated }: ResponseHead, { method, head }: Request): Obstacle | undefined {
+  if (wasRelocated) return obstacle('host', 'redirect')
+  const from = /^https?:\/\/([^/]+)/.exec(head.fields.get('origin') ?? head.fields.get('referer') ?? '')?.[1]
+  const isSameSite = from !== undefined && head.fields.tokens('x-forwarded-host')[0] === from.toLowerCase()
+  return isSameSite && !isSafe(method) ? obstacle('host', 'csrf') : undefined
 }

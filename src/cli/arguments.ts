@@ -4,7 +4,7 @@ import { boolean } from '../config/kinds.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
 const COMMANDS = ['check', 'demo', 'advice'] as const
-const SWITCHES = ['help', 'version', 'serve'] as const
+const SWITCHES = ['help', 'version', 'serve', 'yaml', 'all'] as const
 type Switch = (typeof SWITCHES)[number]
 
 export interface Arguments {
@@ -44,6 +44,10 @@ export function parseArguments(args: string[]): Arguments {
   }
   if (parsed.switches.has('serve') && parsed.command !== 'demo')
     throw new SetupError('flag --serve: it goes with the demo command.')
+  if (parsed.switches.has('yaml') && parsed.command !== 'advice')
+    throw new SetupError('flag --yaml: it goes with the advice command.')
+  if (parsed.switches.has('all') && !parsed.switches.has('yaml'))
+    throw new SetupError('flag --all: it goes with advice --yaml.')
   return parsed
 }
 

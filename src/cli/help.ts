@@ -28,6 +28,7 @@ Usage:
 ${entry('singleflight-proxy [flags]', 'Run the proxy. --upstream localhost:3000 is enough.')}
 ${entry('singleflight-proxy check [flags]', 'Check the settings and print those in effect.')}
 ${entry('singleflight-proxy advice [flags]', 'Ask a running proxy what keeps its requests apart.')}
+${entry('singleflight-proxy advice --yaml', 'Print a config file with that advice applied. Add --all to include the changes that come with a question.')}
 ${entry('singleflight-proxy demo [--serve]', 'Compare a burst with and without the proxy. --serve stays up.')}
 
 Each flag is also a variable (--admin-port is SFP_ADMIN_PORT) and a key in the file (adminPort).

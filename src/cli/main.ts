@@ -29,8 +29,8 @@ async function main(): Promise<void> {
     for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
     process.stdout.write(showSettings(settings))
   } else if (command === 'advice') {
-    const { fetchAdvice, formatAdvice } = await import('./advice.js')
-    process.stdout.write(formatAdvice(await fetchAdvice(mergeLayers(readLayers(sources)))))
+    const { adviceText } = await import('./advice.js')
+    process.stdout.write(await adviceText(mergeLayers(readLayers(sources)), switches.has('yaml'), switches.has('all')))
   } else if (command === 'demo') {
     const { demo } = await import('./demo.js')
     await demo(flagLayer(flags), switches.has('serve'))

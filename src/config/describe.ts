@@ -29,9 +29,21 @@ export function showSettings(settings: Settings): string {
   return stringify({ ...show(topLevelSettings, settings), routes }, { aliasDuplicateObjects: false })
 }
 
+/** One line of a config file. JSON is valid YAML, and needs no rules for when to quote. */
+export function settingLine(key: string, values: object): string {
+  const setting = ({ ...topLevelSettings, ...routeSettings } as Table)[key] as Setting
+  const value = written(setting, (values as Record<string, unknown>)[key])
+  const text = Array.isArray(value)
+    ? `[${value.map((item) => JSON.stringify(item)).join(', ')}]`
+    : JSON.stringify(value)
+  return `${key}: ${/^"(\d+(ms|[smhd]|[KMG]iB)|none|all|\/[\w/.-]*)"$/.test(text) ? text.slice(1, -1) : text}`
+}
+
+function written({ kind, unset }: Setting, value: unknown): unknown {
+  return value === undefined ? unset : (kind.show?.(value) ?? value)
+}
+
 function show(table: Table, values: Record<string, unknown>): Record<string, unknown> {
-  const written = ({ kind, unset }: Setting, value: unknown): unknown =>
-    value === undefined ? unset : (kind.show?.(value) ?? value)
   return Object.fromEntries(Object.entries(table).map(([key, setting]) => [key, written(setting, values[key])]))
 }
 

@@ -111,11 +111,14 @@ function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
       Object.keys(table),
     )
     const route = { ...inherited, ...own } as RouteSettings
-    const place = `${route.hostname ?? ''}${route.prefix ?? '/'}`
+    const place = `${route.hostname ?? ''}${route.path ? `=${route.path}` : (route.prefix ?? '/')}`
     const fault = (text: string): SetupError => new SetupError(`${source}[${index}]: ${text}.`)
     if (!route.name) throw fault('a route needs a name')
     if (names.has(route.name)) throw fault(`the name "${route.name}" is taken`)
-    if (!route.prefix && !route.hostname) throw fault(`route "${route.name}" needs a prefix or a hostname`)
+    if (!route.prefix && !route.path && !route.hostname)
+      throw fault(`route "${route.name}" needs a prefix or a hostname, or a path`)
+    if (route.path && route.prefix && !`${route.path}/`.startsWith(route.prefix.replace(/\/?$/, '/')))
+      throw fault(`the path of route "${route.name}" is not below its prefix`)
     if (places.has(place)) throw fault(`route "${route.name}" matches the same requests as "${places.get(place)}"`)
     if (!route.upstream?.length) throw fault(`route "${route.name}" has no upstream, and there is none to inherit`)
     names.add(route.name)

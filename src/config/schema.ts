@@ -108,7 +108,7 @@ export const policySettings = {
   coalesce: setting(boolean, true, 'Turn off for an endpoint that must answer each caller differently.'),
   methods: setting(
     listOf(oneOf('GET', 'HEAD', 'QUERY', 'POST', 'OPTIONS', 'PROPFIND', 'REPORT', 'SEARCH')),
-    ['GET', 'HEAD', 'QUERY'],
+    ['GET', 'HEAD', 'OPTIONS', 'QUERY'],
     'Methods to coalesce. List POST only where every POST is a read.',
   ),
   graphql: setting(boolean, false, 'Coalesce a POST when, and only when, it is a GraphQL query.'),
@@ -121,6 +121,14 @@ export const policySettings = {
     [],
     'Noise headers to put back in the key, for an origin that answers by client address or user agent.',
   ),
+  dropCookies: setting(
+    listOf(kinds.cookieName),
+    [],
+    'Cookies to take out of coalesced reads, so that neither the key nor the origin sees them. Writes keep them.',
+  ),
+  keepCookies: optional(listOf(kinds.cookieName), 'Take all cookies but these out of coalesced reads.', {
+    unset: 'all',
+  }),
   ignoreQuery: setting(
     listOf(kinds.parameterName),
     [],
@@ -189,6 +197,7 @@ export const routeSettings = {
     'Names the route in metrics, logs and advice. Required.',
   ),
   prefix: optional(kinds.pathPrefix, 'Matches this path and all below it, by whole segments. The longest wins.'),
+  path: optional(kinds.pathPrefix, 'Matches this one path, with or without a last slash. It comes before any prefix.'),
   hostname: optional(
     kinds.lowerCased(
       kinds.matching('host', 'a host name without scheme, port or wildcard', /^([\w-]+(\.[\w-]+)*|\[[\da-f:]+\])$/i),
@@ -198,7 +207,7 @@ export const routeSettings = {
 }
 
 export const ROUTES_HELP =
-  'Routes, each with a name, a prefix and/or hostname, and any policy setting. JSON in a flag or variable.'
+  'Routes, each with a name, a prefix, path or hostname, and any policy setting. JSON in a flag or variable.'
 
 export type Table = Record<string, Setting>
 export const topLevelSettings: Table = { ...processSettings, ...policySettings }
@@ -226,7 +235,10 @@ export function allRoutes(settings: Settings): RouteSettings[] {
   const policy = Object.fromEntries(
     Object.keys(policySettings).map((key) => [key, settings[key as keyof Policy]]),
   ) as Policy
-  return [...settings.routes, { ...policy, upstream, name: DEFAULT_ROUTE, prefix: undefined, hostname: undefined }]
+  return [
+    ...settings.routes,
+    { ...policy, upstream, name: DEFAULT_ROUTE, prefix: undefined, path: undefined, hostname: undefined },
+  ]
 }
 
 export function flagOf(key: string): string {

@@ -43,10 +43,17 @@ export class Coordinator {
   }
 
   /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
-  lock(flight: string, key: string, maxAge: number | undefined, onEvent: (event: LockEvent) => void): FlightLock {
+  lock(
+    flight: string,
+    key: string,
+    tag: string | undefined,
+    maxAge: number | undefined,
+    onEvent: (event: LockEvent) => void,
+  ): FlightLock {
     const lock = new FlightLock({
       flight,
       key: digest(key),
+      tag: tag && digest(tag),
       maxAge: maxAge ?? Number.POSITIVE_INFINITY,
       links: this.links,
       onEvent,
@@ -78,9 +85,10 @@ export class Coordinator {
     const { message, body } = event
     if (message.type !== 'wait') {
       for (const flight of [message.to].flat()) this.#locks.get(flight)?.receive(message, body)
-    } else if (!this.#locks.get(message.to)?.admit(link, message.from)) {
-      void link.send([message.from], { type: 'result', from: message.to, to: [message.from], result: { kind: 'gone' } })
+      return
     }
+    const kind = this.#locks.get(message.to)?.admit(link, message.from, message.tag) ?? 'gone'
+    if (kind !== 'admitted') void link.sendResult(message.to, [message.from], { kind })
   }
 
   #tick(): void {

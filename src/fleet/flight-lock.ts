@@ -23,6 +23,8 @@ export type LockEvent =
 export interface LockOptions {
   flight: string
   key: string
+  /** Only a flight with the same tag may wait for this one. */
+  tag: string | undefined
   /** A lease older than this is taken over instead of followed. */
   maxAge: number
   /** In order of preference. */
@@ -43,6 +45,7 @@ const MAX_FOLLOWING_PROCESSES = 10_000
 export class FlightLock {
   readonly flight: string
   readonly #key: string
+  readonly #tag: string | undefined
   readonly #maxAge: number
   readonly #links: readonly Link[]
   readonly #emit: LockOptions['onEvent']
@@ -52,9 +55,10 @@ export class FlightLock {
   #state: State = { name: 'done' }
   #isOpen = true
 
-  constructor({ flight, key, maxAge, links, onEvent, onDone }: LockOptions) {
+  constructor({ flight, key, tag, maxAge, links, onEvent, onDone }: LockOptions) {
     this.flight = flight
     this.#key = key
+    this.#tag = tag
     this.#maxAge = maxAge
     this.#links = links
     this.#emit = onEvent
@@ -85,7 +89,7 @@ export class FlightLock {
     if (lease.age > this.#maxAge) return this.claim(lease.holder)
     const following: State = { name: 'following', link, owner, heardAt: performance.now() }
     this.#state = following
-    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner })
+    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#tag })
     this.#emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
     if ((await sent) === 0 && this.#state === following) return this.claim(lease.holder)
   }
@@ -114,14 +118,15 @@ export class FlightLock {
     if (to.length > 0) void state.link.sendResult(this.flight, to, result, body)
   }
 
-  /** Whether another process's flight may wait for this one. */
-  admit(link: Link, follower: string): boolean {
+  /** Lets another process's flight wait for this one, or tells why not. */
+  admit(link: Link, follower: string, tag: string | undefined): 'admitted' | 'gone' | 'mismatch' {
     const state = this.#state
     // A follower can hear of the lease before its holder does.
     const holdsLease = (state.name === 'claiming' || state.name === 'leading') && state.link === link
-    if (!holdsLease || !this.#isOpen || this.#followers.size >= MAX_FOLLOWING_PROCESSES) return false
+    if (!holdsLease || !this.#isOpen || this.#followers.size >= MAX_FOLLOWING_PROCESSES) return 'gone'
+    if (tag !== this.#tag) return 'mismatch'
     this.#followers.add(follower)
-    return true
+    return 'admitted'
   }
 
   receive(message: FlightMessage, body: Buffer): void {

@@ -45,17 +45,23 @@ const result = z.discriminatedUnion('kind', [
   }),
   /** The response cannot travel: each process fetches for itself. */
   z.object({ kind: z.literal('alone') }),
+  /** The flight carries other validators than the one that asked to wait for it. */
+  z.object({ kind: z.literal('mismatch') }),
   /** The flight is closed or over: ask for the lease again. */
   z.object({ kind: z.literal('gone') }),
 ])
 
 const forget = z.union([
-  z.object({ reason: z.enum(['write', 'admin']), resources: z.array(z.string()) }),
+  z.object({
+    reason: z.enum(['write', 'admin']),
+    resources: z.array(z.string()),
+    queries: z.array(z.string().max(256)).max(64).optional(),
+  }),
   z.object({ reason: z.enum(['write', 'admin']), prefix: z.string() }),
 ])
 
 const message = z.discriminatedUnion('type', [
-  z.object({ type: z.literal(['wait', 'leave']), from: flightId, to: flightId }),
+  z.object({ type: z.literal(['wait', 'leave']), from: flightId, to: flightId, tag: z.string().optional() }),
   z.object({ type: z.literal('beat'), from: flightId, to: z.array(flightId) }),
   z.object({ type: z.literal('result'), from: flightId, to: z.array(flightId), result }),
   z.object({ type: z.literal('forget'), from: processId, serial: z.int(), forget }),
@@ -64,7 +70,10 @@ const message = z.discriminatedUnion('type', [
 
 export type Message = z.infer<typeof message>
 export type Result = z.infer<typeof result>
-/** `resources` are digests. A `prefix` comes from an operator, never from a client. */
+/**
+ * `resources` are digests. A `prefix` comes from an operator, never from a client. `queries` are persisted hashes that
+ * have been learnt. They ride here because a release that does not know a message's type forgets all that it holds.
+ */
 export type Forget = z.infer<typeof forget>
 
 export const FORGET_ALL: Forget = { reason: 'write', prefix: '/' }

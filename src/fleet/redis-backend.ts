@@ -135,7 +135,8 @@ export class RedisBackend implements Backend {
   /** After a failover the name leads to the new primary, but open connections stay where they are. */
   #leaveIfDemoted(message: string): false {
     if (!DEMOTED.test(message)) return false
-    for (const connection of this.#connections) if (connection.status === 'ready') connection.disconnect(true)
+    for (const connection of this.#connections)
+      if (connection.status === 'ready' && connection.stream.writable) connection.disconnect(true)
     return false
   }
 

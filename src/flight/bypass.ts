@@ -1,5 +1,5 @@
 // A request that has a fetch to itself, streamed in both directions.
-import { type Duplex, PassThrough, type Readable } from 'node:stream'
+import type { Duplex, Readable } from 'node:stream'
 import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
@@ -8,6 +8,7 @@ import { isCoalesced } from '../policy/treatment.js'
 import { resourcesWritten } from '../policy/writes.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
+import { Upload } from '../upstream/upload.js'
 import { Body, type BodySource } from './body.js'
 import { type Client, type ClientWatcher, outgoingHead } from './client.js'
 import type { FlightTable } from './flight-table.js'
@@ -55,7 +56,15 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     const upload = source && !request.body && request.head.length !== 0 ? this.#upload(source) : undefined
     const isRepeatable = !this.#isWrite && !upload
     client.watcher = this
-    this.#fetch.send({ request, fields: request.head.fields, upload, isRepeatable, upgrade: tunnel && 'websocket' })
+    this.#fetch.send({
+      request,
+      fields: request.head.fieldsForBypass,
+      upload,
+      isRepeatable,
+      since: this.#arrivedAt,
+      isCoalesced: false,
+      upgrade: tunnel && 'websocket',
+    })
   }
 
   onHead(head: ResponseHead): void {
@@ -119,13 +128,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     return cacheStatus(this.#reason === 'method' ? 'fwd=method' : 'fwd=bypass')
   }
 
-  /** undici destroys the stream that it is given, and that must not take the client's socket with it. */
-  #upload(raw: Readable): Readable {
-    const upload = new PassThrough().on('error', () => {})
-    const onProgress = (): void => this.#fetch.extendDeadline()
-    raw.pipe(upload)
-    raw.on('data', onProgress)
-    this.#stopUpload = () => raw.off('data', onProgress).unpipe(upload).resume()
+  #upload(source: Readable): Upload {
+    const upload = new Upload().on('error', () => {})
+    upload.watch(() => this.#fetch.extendDeadline())
+    source.pipe(upload)
+    this.#stopUpload = () => source.unpipe(upload).resume()
     return upload
   }
 

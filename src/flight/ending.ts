@@ -10,6 +10,8 @@ export type Ending =
   | { name: 'failed'; failure: Failure; onlyClient: string | undefined }
   /** Another process fetched, and may not share what it got. */
   | { name: 'unshared'; unshared: Unshared; status: number }
+  /** Another process revalidates this key with other validators, so its waiters need the plain response. */
+  | { name: 'other-validators' }
   /** Nobody waits for it any more. */
   | { name: 'abandoned' }
   /** A newer flight of the key answered first, and took its waiters. */

@@ -3,6 +3,7 @@ import type { Coordinator } from '../fleet/coordinator.js'
 import { FORGET_ALL, type Forget } from '../fleet/messages.js'
 import { Failure } from '../policy/failure.js'
 import { resourceOf } from '../policy/path.js'
+import { PersistedQueries } from '../policy/persisted-queries.js'
 import { type Unshared, unsharedFor } from '../policy/sharing.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../policy/variant.js'
 import type { Client } from './client.js'
@@ -12,8 +13,8 @@ import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { NextFlights } from './next-flights.js'
 import { resourceId } from './resource-index.js'
-import type { Read, Route } from './route.js'
-import { SharingHints } from './sharing-hints.js'
+import { conditionalKey, type Read, type Route } from './route.js'
+import { type SharingHint, SharingHints } from './sharing-hints.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
 export interface FlightTableOptions {
@@ -22,9 +23,6 @@ export interface FlightTableOptions {
   coordinator: Coordinator | undefined
   /** Tables that hear of each other's writes, as the plugin's registrations in one app do. This one adds itself. */
   siblings?: Set<FlightTable>
-  /** `neighbours` are the open flights on the same path; `cause` is the flight that sent this one's leader back. */
-  onStart?: (flight: Flight, neighbours?: ReadonlySet<Flight>, cause?: { flight: Flight; unshared: Unshared }) => void
-  onEnd?: FlightContext['onEnd']
 }
 
 /** Paths are in the form that `resourceOf` gives. */
@@ -36,13 +34,14 @@ const MAX_REGROUPINGS = 3
 
 export class FlightTable {
   readonly fanOut = new FanOut()
+  readonly persistedQueries = new PersistedQueries((queries) => {
+    void this.#context.coordinator?.announce({ reason: 'admin', resources: [], queries })
+  })
   readonly #context: FlightContext
   readonly #siblings: Set<FlightTable>
-  readonly #onStart: FlightTableOptions['onStart']
 
-  constructor({ processId, memoryLimit, coordinator, siblings, onStart, onEnd = () => {} }: FlightTableOptions) {
+  constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
     this.#siblings = (siblings ?? new Set<FlightTable>()).add(this)
-    this.#onStart = onStart
     this.#context = {
       index: new FlightIndex(processId),
       next: new NextFlights((waiter) => this.#find(waiter)),
@@ -50,8 +49,8 @@ export class FlightTable {
       hints: new SharingHints(),
       fanOut: this.fanOut,
       coordinator,
-      sendBack: (waiter, unshared, from) => this.#sendBack(waiter, unshared, from),
-      onEnd,
+      sendBack: (waiter, unshared) => this.#sendBack(waiter, unshared),
+      findPlainFlight: (waiter) => this.#findFlight(waiter, false),
     }
     if (coordinator) coordinator.onForget = (forget) => this.#apply(forget)
   }
@@ -119,27 +118,42 @@ export class FlightTable {
     }
   }
 
-  #findFlight(waiter: Waiter, from?: Flight): void {
+  #findFlight(waiter: Waiter, maySendValidators = true): void {
     const { index, hints, next } = this.#context
     const { read } = waiter
-    const { maxWaiters } = read.route.settings
     const hint = hints.about(read.key)
-    const key = keyFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary))
-    const flight = index.open(key) ?? this.#flightBeforeVary(read, key)
+    const plainKey = keyFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary))
+    const isConditional = maySendValidators && this.#sendsValidators(read, plainKey, hint)
+    const key = isConditional ? conditionalKey(plainKey) : plainKey
+    const flight = index.open(key) ?? this.#flightBeforeVary(read, plainKey)
 
-    if (!flight) return this.#start(read, key, 'shared', waiter, from)
+    if (!flight) return this.#start(read, key, 'shared', isConditional, waiter)
     if (flight.isTooOld) {
       flight.forget('age')
-      return this.#start(read, key, 'shared', waiter, from, flight)
+      return this.#start(read, key, 'shared', isConditional, waiter, flight.key === key ? flight : undefined)
     }
-    if (hint?.unshared) return this.#sendBack(waiter, hint.unshared, flight)
+    if (hint?.unshared) return this.#sendBack(waiter, hint.unshared)
     if (waiter.isTooLateFor(flight.beganAfter)) {
       if (flight.phase !== 'streaming') return next.add(waiter, flight.key)
       flight.forget()
-      return this.#start(read, key, 'shared', waiter, from)
+      return this.#start(read, key, 'shared', isConditional, waiter)
     }
-    if (flight.waiters >= maxWaiters) return waiter.turnAway('rejected', TOO_MANY_WAITERS)
+    if (flight.waiters >= read.route.settings.maxWaiters) return waiter.turnAway('rejected', TOO_MANY_WAITERS)
     flight.join(waiter)
+  }
+
+  /**
+   * A key has at most two flights: one that carries validators, and a plain one whose 200 answers any conditional GET.
+   * So a lone request goes as it was sent, and a burst with many validators costs two fetches.
+   */
+  #sendsValidators({ validators }: Read, plainKey: string, hint: SharingHint | undefined): boolean {
+    if (validators === undefined) return false
+    const { index } = this.#context
+    const conditional = index.open(conditionalKey(plainKey))
+    // Where nothing can be shared, each request may as well keep its own.
+    return conditional
+      ? conditional.read.validators === validators || hint?.unshared !== undefined
+      : !index.open(plainKey)
   }
 
   /** It started under the plain key, before variants were known, and may still be the right one to join. */
@@ -153,25 +167,28 @@ export class FlightTable {
     const flight = this.#context.index.open(key)
     if (flight && !(flight.phase === 'streaming' && flight.isTooOld)) return
     flight?.forget('age')
-    this.#start(read, key, 'refresh')
+    this.#start(read, key, 'refresh', false)
   }
 
-  #start(read: Read, key: string, kind: FlightPlan['kind'], leader?: Waiter, from?: Flight, replaces?: Flight): void {
-    const { index, coordinator } = this.#context
+  #start(
+    read: Read,
+    key: string,
+    kind: FlightPlan['kind'],
+    isConditional: boolean,
+    leader?: Waiter,
+    replaces?: Flight,
+  ): void {
     const path = resourceOf(read.request.path)
-    const resource = { path, id: resourceId(path, coordinator !== undefined) }
-    const flight = new Flight(this.#context, { read, key, resource, kind, replaces })
-    const unshared = leader?.unshared
-    this.#onStart?.(flight, index.byResource.at(resource), from && unshared && { flight: from, unshared })
-    flight.start(leader)
+    const resource = { path, id: resourceId(path, this.#context.coordinator !== undefined) }
+    new Flight(this.#context, { read, key, resource, kind, isConditional, replaces }).start(leader)
   }
 
-  #sendBack(waiter: Waiter, unshared: Unshared, from: Flight): void {
+  #sendBack(waiter: Waiter, unshared: Unshared): void {
     const { read } = waiter
     const times = waiter.noteSentBack(unshared)
     const regroups = unshared.reason === 'vary' || unshared.reason === 'refused'
-    if (regroups && times <= MAX_REGROUPINGS) this.#findFlight(waiter, from)
-    else this.#start(read, read.key, 'refetch', waiter, from)
+    if (regroups && times <= MAX_REGROUPINGS) this.#findFlight(waiter)
+    else this.#start(read, read.key, 'refetch', read.validators !== undefined, waiter)
   }
 
   #onWaitTimeout(waiter: Waiter): void {
@@ -183,6 +200,7 @@ export class FlightTable {
   }
 
   #apply(forget: Forget): number {
+    if ('queries' in forget && forget.queries) this.persistedQueries.hear(forget.queries)
     const flights = this.#context.index.byResource.select(forget)
     const open = flights.filter((flight) => this.#context.index.open(flight.key) === flight)
     for (const flight of flights) flight.forget(forget.reason)

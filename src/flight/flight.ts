@@ -18,6 +18,7 @@ import type { Fields } from '../policy/fields.js'
 import { clientOf, unlikeFirst } from '../policy/refusal.js'
 import { type Request, type Trace, traceOf } from '../policy/request.js'
 import { endToEnd, isLiveFeed, isOutage, type ResponseHead } from '../policy/response.js'
+import { withoutValidators } from '../policy/revalidation.js'
 import { refused, sharedTrailers, type Unshared, unsharedFor } from '../policy/sharing.js'
 import { NO_NAMES } from '../policy/variant.js'
 import type { FetchIds } from '../telemetry/access-log.js'
@@ -56,8 +57,8 @@ export interface FlightContext {
   readonly fanOut: FanOut
   readonly coordinator: Coordinator | undefined
   /** Finds another flight for a waiter that may not have this one's response. */
-  readonly sendBack: (waiter: Waiter, unshared: Unshared, from: Flight) => void
-  readonly onEnd: (flight: Flight, buffered: SharedResponse | undefined) => void
+  readonly sendBack: (waiter: Waiter, unshared: Unshared) => void
+  readonly findPlainFlight: (waiter: Waiter) => void
 }
 
 export interface FlightPlan {
@@ -66,6 +67,8 @@ export interface FlightPlan {
   resource: Resource
   /** `shared` flights can be joined. A `refresh` is one of those that needs no waiter; a `refetch` is one waiter's own. */
   kind: 'shared' | 'refresh' | 'refetch'
+  /** Whether the leader's validators go upstream. All its waiters then have the same ones. */
+  isConditional: boolean
   /** The flight of this key that `forgetAfter` has just closed. */
   replaces: Flight | undefined
 }
@@ -82,6 +85,7 @@ export class Flight implements FetchHandler, BodySource {
   readonly key: string
   readonly resource: Resource
   readonly startedAt = performance.now()
+  readonly #isConditional: boolean
   readonly #context: FlightContext
   readonly #kind: FlightPlan['kind']
   readonly #fetch: Fetch
@@ -102,7 +106,8 @@ export class Flight implements FetchHandler, BodySource {
   /** Present once the fetch is made here. */
   #metrics: FlightMetrics | undefined
 
-  constructor(context: FlightContext, { read, key, resource, kind, replaces }: FlightPlan) {
+  constructor(context: FlightContext, { read, key, resource, kind, isConditional, replaces }: FlightPlan) {
+    this.#isConditional = isConditional
     this.key = key
     this.resource = resource
     this.#context = context
@@ -173,7 +178,10 @@ export class Flight implements FetchHandler, BodySource {
     leader?.moveTo(this.#waiting)
     // No other process could have a response that is known to be unshareable.
     if (!coordinator?.isUp || !this.#isOpen || hints.about(key)?.unshared) return this.#startFetch()
-    this.#lock = coordinator.lock(this.flightId, this.key, route.settings.forgetAfter, (event) => this.#onLock(event))
+    const tag = this.#isConditional ? this.#read.validators : undefined
+    this.#lock = coordinator.lock(this.flightId, this.key, tag, route.settings.forgetAfter, (event) =>
+      this.#onLock(event),
+    )
     void this.#lock.claim()
   }
 
@@ -202,7 +210,13 @@ export class Flight implements FetchHandler, BodySource {
     const { route, request } = this.#read
     const body = new Body(route, route.buffers, this)
     this.#receive(
-      new SharedResponse(head, route.sharing.decide(head, request, this.#leader?.unshared?.suspects), body, this),
+      new SharedResponse(
+        head,
+        route.sharing.decide(head, request, this.#leader?.unshared?.suspects),
+        body,
+        this,
+        this.#isConditional,
+      ),
     )
   }
 
@@ -284,8 +298,10 @@ export class Flight implements FetchHandler, BodySource {
   #lead(leader: Waiter | undefined): Outbound {
     this.#leader = leader
     this.#read = leader?.read ?? this.#read
-    const { request } = this.#read
-    return { request, fields: request.head.fields, isRepeatable: true }
+    const { request, validators } = this.#read
+    const { fields } = request.head
+    const sent = validators === undefined || this.#isConditional ? fields : withoutValidators(fields)
+    return { request, fields: sent, isRepeatable: true, since: leader?.arrivedAt ?? this.startedAt, isCoalesced: true }
   }
 
   #onLock(event: LockEvent): void {
@@ -305,7 +321,7 @@ export class Flight implements FetchHandler, BodySource {
         if (!this.#isOpen) next.release(this.key)
         return void this.#endIfUnwanted()
       case 'result': {
-        const ending = endingOf(event.result, event.body, this.#read, this.flightId)
+        const ending = endingOf(event.result, event.body, this.#read, this.flightId, this.#isConditional)
         if (!ending) return this.#onLock({ type: 'lead' })
         if (ending.name === 'complete') this.#receive(ending.response)
         return this.#end(ending)
@@ -347,7 +363,7 @@ export class Flight implements FetchHandler, BodySource {
     if (isOutage(head.status) && this.#context.held.serve(waiter, 'stale-if-error')) return false
     if (waiter === this.#leader) return true
     const unshared = unsharedFor(waiter.read.request, decision)
-    if (unshared) this.#context.sendBack(waiter, unshared, this)
+    if (unshared) this.#context.sendBack(waiter, unshared)
     return !unshared
   }
 
@@ -411,7 +427,6 @@ export class Flight implements FetchHandler, BodySource {
     this.#replaced = NONE
     this.#close()
     index.delete(this)
-    this.#context.onEnd(this, ending.name === 'complete' && state.name === 'buffering' ? ending.response : undefined)
 
     if (ending.name === 'complete') {
       this.#deliver(ending.response)
@@ -423,8 +438,10 @@ export class Flight implements FetchHandler, BodySource {
     } else if (ending.name === 'unshared') {
       for (const waiter of this.#waiting.all()) {
         const isCovered = isOutage(ending.status) && held.serve(waiter, 'stale-if-error')
-        if (!isCovered) this.#context.sendBack(waiter, ending.unshared, this)
+        if (!isCovered) this.#context.sendBack(waiter, ending.unshared)
       }
+    } else if (ending.name === 'other-validators') {
+      for (const waiter of this.#waiting.take()) this.#context.findPlainFlight(waiter)
     }
     this.#metrics?.end()
   }
@@ -448,7 +465,7 @@ export class Flight implements FetchHandler, BodySource {
   #fail({ failure, onlyClient }: Extract<Ending, { name: 'failed' }>, ids: FetchIds): void {
     // Other clients that came too late for the retry, or that wait in another process, get one try of their own.
     const isUntried = (waiter: Waiter): boolean => !waiter.unshared && clientOf(waiter.read.request) !== onlyClient
-    if (onlyClient) for (const waiter of this.#waiting.take(isUntried)) this.#context.sendBack(waiter, refused(), this)
+    if (onlyClient) for (const waiter of this.#waiting.take(isUntried)) this.#context.sendBack(waiter, refused())
     if (!failure.isRejection) this.#countWaiters()
     this.#answerAll((waiter, isLeader) => {
       if (!this.#context.held.serve(waiter, 'stale-if-error')) waiter.fail(failure, isLeader, ids)

@@ -2,11 +2,12 @@
 import { LRUCache } from 'lru-cache'
 import { detach } from '../policy/digest.js'
 import { isOutage } from '../policy/response.js'
+import { VALIDATORS } from '../policy/revalidation.js'
 import { variantKey, variantOf } from '../policy/variant.js'
 import { Body } from './body.js'
 import { MAX_COPIED_BODY } from './client.js'
 import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
-import type { Read } from './route.js'
+import { conditionalKey, type Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
 import type { HeldState, Waiter } from './waiter.js'
 
@@ -15,6 +16,8 @@ interface Entry {
   resource: Resource
   response: SharedResponse
   routeId: string
+  /** Set where it answers these validators alone, as a 304 does. */
+  validators: string | undefined
   /** Its fetch began after this. */
   beganAfter: number
   heldAt: number
@@ -55,15 +58,22 @@ export class HeldResponses {
 
   /** Answers the waiter if the time is right for one of `states`, and tells which it was. */
   serve(waiter: Waiter, ...states: HeldState[]): HeldState | undefined {
-    const { route } = waiter.read
-    const entry = route.holds && !waiter.needsFresh ? this.#find(waiter.read) : undefined
-    if (!entry) return undefined
+    const { read } = waiter
+    if (!read.route.holds || waiter.needsFresh) return undefined
     const now = performance.now()
-    const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
+    const { staleWhileRevalidate = 0, staleIfError = 0 } = read.route.settings
     const grace = { fresh: 0, 'stale-while-revalidate': staleWhileRevalidate, 'stale-if-error': staleIfError }
-    const state = states.find((candidate) => now < entry.freshUntil + grace[candidate])
-    if (state) waiter.answerFromHold(entry.response, state, Math.floor((now - entry.heldAt) / 1000))
-    return state
+    const entries = this.#entriesFor(read, read.validators !== undefined)
+    for (const state of states) {
+      const entry = entries.find(
+        ({ validators, freshUntil }) =>
+          (validators ?? read.validators) === read.validators && now < freshUntil + grace[state],
+      )
+      if (!entry) continue
+      waiter.answerFromHold(entry.response, state, Math.floor((now - entry.heldAt) / 1000))
+      return state
+    }
+    return undefined
   }
 
   /**
@@ -72,8 +82,10 @@ export class HeldResponses {
    */
   supersede(read: Read, status: number, beganAfter: number): boolean {
     if (isOutage(status) || status === 408 || status === 429 || status === 431) return false
-    const entry = read.route.holds ? this.#find(read) : undefined
-    if (entry && entry.beganAfter <= beganAfter) this.#entries.delete(entry.key)
+    for (const entry of read.route.holds ? this.#entriesFor(read, true) : []) {
+      const isConfirmed = status === 304 && entry.response.isKnownTo(read)
+      if (entry.beganAfter <= beganAfter && !isConfirmed) this.#entries.delete(entry.key)
+    }
     return true
   }
 
@@ -81,10 +93,17 @@ export class HeldResponses {
   update(read: Read, resource: Resource, complete: SharedResponse, beganAfter: number, mayBeHeld: boolean): void {
     const { route } = read
     const { head, decision, body, fetchIds } = complete
-    if (!route.holds || !this.supersede(read, head.status, beganAfter) || this.#find(read)) return
+    if (!route.holds || !this.supersede(read, head.status, beganAfter)) return
+    if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
     if (!mayBeHeld || !isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
-    const key = variantKey(read.key, decision.variant)
-    const texts = key.length + resource.path.length + head.fields.list.join().length
+    // A 200 is the whole answer for anyone, unless it says that it depends on the validators.
+    const isForAll =
+      !complete.isConditional ||
+      (head.status === 200 && !head.fields.tokens('vary').some((name) => VALIDATORS.includes(name)))
+    const validators = isForAll ? undefined : read.validators
+    const plainKey = variantKey(read.key, decision.variant)
+    const key = isForAll ? plainKey : conditionalKey(plainKey)
+    const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD
     if (size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
@@ -98,19 +117,20 @@ export class HeldResponses {
     const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
-    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin)
+    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, !isForAll)
     const entry: Entry = {
       key,
       resource: { path: detach(resource.path), id: detach(resource.id) },
       response,
       routeId: route.id,
+      validators,
       beganAfter,
       heldAt,
       freshUntil: heldAt + freshFor,
     }
     this.#index.add(entry)
-    if (key !== read.key)
-      this.#entries.set(read.key, { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
+    if (plainKey === read.key) this.#dropVaryMarker(read.key)
+    else this.#entries.set(read.key, { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
     this.#entries.set(key, entry, { ttl, size })
   }
 
@@ -127,10 +147,18 @@ export class HeldResponses {
       if (!routeIds.has(routeId)) this.#entries.delete(key)
   }
 
-  #find({ key, request }: Read): Entry | undefined {
+  /** The response for all requests of the key's variant, and the one for certain validators. */
+  #entriesFor({ key, request }: Read, includesConditional: boolean): Entry[] {
     const found = this.#entries.get(key)
-    if (!found || 'response' in found) return found
-    return this.#entries.get(variantKey(key, variantOf(found.vary, request))) as Entry | undefined
+    const isMarker = found !== undefined && 'vary' in found
+    const plainKey = isMarker ? variantKey(key, variantOf(found.vary, request)) : key
+    const entries = [isMarker ? this.#entries.get(plainKey) : found]
+    if (includesConditional) entries.push(this.#entries.get(conditionalKey(plainKey)))
+    return entries.filter((entry) => entry !== undefined) as Entry[]
+  }
+
+  #dropVaryMarker(key: string): void {
+    if ('vary' in (this.#entries.peek(key) ?? {})) this.#entries.delete(key)
   }
 }
 

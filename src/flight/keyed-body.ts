@@ -1,7 +1,7 @@
 // Requests whose body is part of the key: QUERY, a POST that is a read, and GraphQL.
 import type { Readable } from 'node:stream'
 import { SLOW_REQUEST } from '../policy/failure.js'
-import { isGraphqlQuery } from '../policy/graphql.js'
+import { judgeGraphql } from '../policy/graphql.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 import { costOf } from './memory.js'
@@ -31,7 +31,8 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
   if (body === 'too-large') return bypass(exchange, flights, isGraphql)
 
   const request = { ...bare, body }
-  if (isGraphql && !isGraphqlQuery(request, body)) return bypass({ ...exchange, request }, flights, true)
+  if (isGraphql && judgeGraphql(request, body, flights.persistedQueries) !== 'query')
+    return bypass({ ...exchange, request }, flights, true)
   flights.joinOrLead(route.readOf(request), client)
 }
 

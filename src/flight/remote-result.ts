@@ -47,7 +47,14 @@ export function unsharedResult({ reason, names, suspects }: Unshared, status: nu
 }
 
 /** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
-export function endingOf(result: DeliveredResult, bytes: Buffer, read: Read, owner: string): Ending | undefined {
+export function endingOf(
+  result: DeliveredResult,
+  bytes: Buffer,
+  read: Read,
+  owner: string,
+  isConditional: boolean,
+): Ending | undefined {
+  if (result.kind === 'mismatch') return { name: 'other-validators' }
   if (result.kind === 'failure')
     return {
       name: 'failed',
@@ -70,6 +77,6 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, read: Read, own
   const fetchIds = { flightId: owner, leaderTrace: result.trace }
   return {
     name: 'complete',
-    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds),
+    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds, isConditional),
   }
 }

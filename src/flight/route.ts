@@ -2,11 +2,16 @@ import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../policy/digest.js'
 import { HeaderRules } from '../policy/header-rules.js'
 import { KeyRules } from '../policy/key.js'
+import { relocate } from '../policy/location.js'
 import type { Request } from '../policy/request.js'
+import type { ResponseHead } from '../policy/response.js'
+import { isRevalidation, validatorsOf } from '../policy/revalidation.js'
 import { SharingRules } from '../policy/sharing.js'
 import { logAccess, type RequestRecord } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
 import type { RouteStats } from '../telemetry/stats.js'
+import type { FetchWatcher } from '../upstream/fetch.js'
+import type { Outbound } from '../upstream/transport.js'
 import type { Upstream } from '../upstream/upstream.js'
 import { MemoryAccount, type MemoryBudget } from './memory.js'
 
@@ -25,6 +30,8 @@ export interface RouteParts {
   identity?: unknown
   /** False where a request that shares its fetch with nobody is to be sent only once. */
   retriesLoneRequests?: boolean
+  /** Hears of each request that is about to go upstream. */
+  observer?: ((route: Route, outbound: Outbound) => FetchWatcher | undefined) | undefined
 }
 
 /** A route's settings with all that serves them. A reload makes new routes; a request keeps the one it took. */
@@ -44,12 +51,14 @@ export class Route {
   /** Whether responses outlive their flights. */
   readonly holds: boolean
   readonly retriesLoneRequests: boolean
+  readonly #observer: RouteParts['observer']
 
   constructor(
     settings: RouteSettings,
-    { upstream, stats, memory, log, accessLog, processId, identity, retriesLoneRequests = true }: RouteParts,
+    { upstream, stats, memory, log, accessLog, processId, identity, retriesLoneRequests = true, observer }: RouteParts,
   ) {
     this.retriesLoneRequests = retriesLoneRequests
+    this.#observer = observer
     this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
     this.settings = settings
     this.upstream = upstream
@@ -67,7 +76,20 @@ export class Route {
   }
 
   readOf(request: Request): Read {
-    return { route: this, request, key: this.keys.keyOf(request) }
+    const validators = validatorsOf(request.head)
+    if (validators === undefined || isRevalidation(request))
+      return { route: this, request, key: this.keys.keyOf(request, ''), validators }
+    return { route: this, request, key: this.keys.keyOf(request, validators), validators: undefined }
+  }
+
+  /** In the plugin @fastify/http-proxy sees to that. */
+  inClientTerms(head: ResponseHead, request: Request): ResponseHead {
+    const fields = this.headers.processId === undefined ? undefined : relocate(head.fields, this.settings, request)
+    return fields ? { ...head, fields, wasRelocated: true } : head
+  }
+
+  watch(outbound: Outbound): FetchWatcher | undefined {
+    return this.#observer?.(this, outbound)
   }
 
   /** Called once for each request. */
@@ -87,4 +109,11 @@ export interface Read {
   readonly route: Route
   readonly request: Request
   readonly key: string
+  /** Set for a conditional GET that the plain response can answer. They are not in its key. */
+  readonly validators: string | undefined
+}
+
+/** Under this key stands the one flight, or held 304, that carries a read's validators. */
+export function conditionalKey(key: string): string {
+  return `?${key}`
 }

@@ -1,10 +1,20 @@
 import type { Fields } from '../policy/fields.js'
 import type { RequestHead } from '../policy/request-head.js'
 import { fieldsToRelay, type ResponseHead } from '../policy/response.js'
+import { isNotModified, notModifiedFields, type Version, versionOf } from '../policy/revalidation.js'
 import { type SharingDecision, withoutLeaderFields } from '../policy/sharing.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Body } from './body.js'
 import { type OutgoingHead, outgoingHead } from './client.js'
+import type { Read } from './route.js'
+
+interface Prepared {
+  cacheStatus: string
+  age: number | undefined
+  head: OutgoingHead
+}
+
+const NOT_MODIFIED = { status: 304, phrase: undefined }
 
 /** A response, the decision on who may have it, and its head as each kind of waiter gets it. */
 export class SharedResponse {
@@ -12,28 +22,46 @@ export class SharedResponse {
   readonly decision: SharingDecision
   readonly body: Body
   readonly fetchIds: FetchIds
+  /** Whether the origin saw its waiters' validators. Its own judgement of them then stands. */
+  readonly isConditional: boolean
+  #version: Version | undefined
   /** Followers come in runs that get the same head, so it is prepared once a run. */
-  #prepared: { cacheStatus: string; age: number | undefined; head: OutgoingHead } | undefined
+  #full: Prepared | undefined
+  #notModified: Prepared | undefined
 
-  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds) {
+  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds, isConditional: boolean) {
     this.head = head
     this.decision = decision
     this.body = body
     this.fetchIds = fetchIds
+    this.isConditional = isConditional
   }
 
-  headForLeader(cacheStatus: string): OutgoingHead {
-    return this.#outgoing(fieldsToRelay(this.head), cacheStatus)
+  /** Whether this read's client has the body already, and so gets a 304 that the proxy makes. */
+  isKnownTo({ validators, request }: Read): boolean {
+    if (validators === undefined || this.isConditional || this.head.status !== 200) return false
+    this.#version ??= versionOf(this.head.fields)
+    return isNotModified(request.head, this.#version)
   }
 
-  /** `age` is the seconds for which the answer has been held. */
-  headForFollower(follower: RequestHead, cacheStatus: string, age?: number): OutgoingHead {
-    if (this.#prepared?.cacheStatus !== cacheStatus || this.#prepared.age !== age) {
+  headForLeader(cacheStatus: string, isKnown: boolean): OutgoingHead {
+    return this.#outgoing(fieldsToRelay(this.head), cacheStatus, isKnown)
+  }
+
+  /** `age` is the seconds for which the response has been held. */
+  headForFollower(follower: RequestHead, cacheStatus: string, isKnown: boolean, age?: number): OutgoingHead {
+    let prepared = isKnown ? this.#notModified : this.#full
+    if (prepared?.cacheStatus !== cacheStatus || prepared.age !== age) {
       const shared = withoutLeaderFields(fieldsToRelay(this.head), this.decision)
-      const fields = age === undefined ? shared : aged(shared, age)
-      this.#prepared = { cacheStatus, age, head: this.#outgoing(fields, cacheStatus) }
+      prepared = {
+        cacheStatus,
+        age,
+        head: this.#outgoing(age === undefined ? shared : aged(shared, age), cacheStatus, isKnown),
+      }
+      if (isKnown) this.#notModified = prepared
+      else this.#full = prepared
     }
-    const { head } = this.#prepared
+    const { head } = prepared
     if (this.decision.echoes.length === 0) return head
     const own = this.decision.echoes.flatMap(({ name, source }) => {
       const value = source && follower.fields.get(source)
@@ -42,7 +70,8 @@ export class SharedResponse {
     return { ...head, headers: [...own, ...head.headers], wire: undefined }
   }
 
-  #outgoing(fields: Fields, cacheStatus: string): OutgoingHead {
+  #outgoing(fields: Fields, cacheStatus: string, isKnown: boolean): OutgoingHead {
+    if (isKnown) return outgoingHead(NOT_MODIFIED, notModifiedFields(fields), cacheStatus, undefined)
     const { head, body } = this
     const isMeasured = head.length === undefined && head.hasBody && body.isComplete && !body.trailers
     return outgoingHead(head, fields, cacheStatus, isMeasured ? body.size : head.length, isMeasured)

@@ -13,6 +13,7 @@ export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
+const EMPTY = Buffer.alloc(0)
 const LEADER = cacheStatus('fwd=miss')
 const DUPLICATE = cacheStatus('fwd=miss; collapsed')
 const HELD: Record<HeldState, string> = {
@@ -127,12 +128,16 @@ export class Waiter implements ClientWatcher {
 
   answer(response: SharedResponse, isLeader: boolean): void {
     const status = this.#cacheStatus(isLeader)
-    const head = isLeader ? response.headForLeader(status) : response.headForFollower(this.read.request.head, status)
+    const isKnown = response.isKnownTo(this.read)
+    const head = isLeader
+      ? response.headForLeader(status, isKnown)
+      : response.headForFollower(this.read.request.head, status, isKnown)
     this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
   }
 
   answerFromHold(response: SharedResponse, state: HeldState, age: number): void {
-    this.#send(response.headForFollower(this.read.request.head, HELD[state], age), response, 'held', state)
+    const head = response.headForFollower(this.read.request.head, HELD[state], response.isKnownTo(this.read), age)
+    this.#send(head, response, 'held', state)
   }
 
   /** The flight failed, for all its waiters alike. */
@@ -150,7 +155,8 @@ export class Waiter implements ClientWatcher {
   #send(head: OutgoingHead, { body, fetchIds }: SharedResponse, outcome: Outcome, reason: string | undefined): void {
     const client = this.#client
     if (client.isBacklogged && this.read.route.buffers.memory.isFull) return this.turnAway('rejected', NOT_READING)
-    if (!body.whole) {
+    if (head.status === 304) client.send(head, EMPTY)
+    else if (!body.whole) {
       client.open(head)
       body.addReader(client)
     } else if (!client.send(head, body.whole)) client.whenClosed(body.retain())

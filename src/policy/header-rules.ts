@@ -1,7 +1,19 @@
 // A route's table from a request header's name to its treatment, so that reading a request costs one lookup a header.
 import type { Policy } from '../config/schema.js'
+import { canonicalEncodings } from './accept-encoding.js'
+import { type CookieFilter, cookieFilterFor } from './cookies.js'
 import { HOP_BY_HOP } from './fields.js'
-import { isCircumstance, isForm, isId, isIdentity, METHOD_OVERRIDES, type NameTest, nameTest } from './names.js'
+import {
+  ADDRESS_HEADERS,
+  isCircumstance,
+  isForm,
+  isId,
+  isIdentity,
+  METHOD_OVERRIDES,
+  type NameTest,
+  nameTest,
+  PLATFORM_ADDRESS_HEADERS,
+} from './names.js'
 import { PARTLY_KEYED } from './partly-keyed.js'
 
 /** The headers that tell the proxy itself something. */
@@ -15,6 +27,9 @@ export type Role =
   | 'x-forwarded-for'
   | 'cookie'
   | 'freshness'
+  | 'if-none-match'
+  | 'if-modified-since'
+  | 'condition'
   | 'method-override'
 
 /** Gives what of a header's value stays in the key, if anything. */
@@ -41,6 +56,8 @@ const ROLES = new Map<string, Role>([
   ['cookie', 'cookie'],
   ['cache-control', 'freshness'],
   ['pragma', 'freshness'],
+  ['if-none-match', 'if-none-match'],
+  ['if-modified-since', 'if-modified-since'],
   ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
 ])
 /** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
@@ -58,6 +75,7 @@ export class HeaderRules {
   readonly processId: string | undefined
   /** Whether the key takes in a header that this hop writes. */
   readonly keysThisHop: boolean
+  readonly cookieFilter: CookieFilter | undefined
   readonly #policy: Policy
   readonly #isForced: NameTest
   readonly #isIgnored: NameTest
@@ -67,7 +85,10 @@ export class HeaderRules {
   constructor(policy: Policy, processId: string | undefined) {
     this.processId = processId
     this.#policy = policy
-    this.#isForced = nameTest(policy.keyHeaders)
+    this.cookieFilter = cookieFilterFor(policy)
+    // An origin that answers by the client's address may read it from the platform's header as well.
+    const keysAddress = ['x-forwarded-for', 'forwarded', ...ADDRESS_HEADERS].some(nameTest(policy.keyHeaders))
+    this.#isForced = nameTest([...policy.keyHeaders, ...(keysAddress ? PLATFORM_ADDRESS_HEADERS : [])])
     this.#isIgnored = nameTest(policy.ignoreHeaders)
     this.#isListed = policy.varyHeaders && nameTest(policy.varyHeaders)
     this.keysThisHop = processId !== undefined && ['x-forwarded-for', 'via'].some((name) => this.of(name).keyer)
@@ -78,9 +99,10 @@ export class HeaderRules {
     return this.#bySpelling.get(spelling) ?? this.#remember(spelling)
   }
 
-  /** Whether requests with one key are sure to agree in this header. */
+  /** Whether requests with one key are sure to mean the same by this header. */
   keysWhole(name: string): boolean {
-    return name === 'content-length' || this.of(name).keyer === WHOLE
+    const { keyer } = this.of(name)
+    return name === 'content-length' || (keyer !== undefined && keyer !== PARTLY_KEYED.get(name))
   }
 
   #remember(spelling: string): HeaderRule {
@@ -92,7 +114,7 @@ export class HeaderRules {
   }
 
   #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {
-    const role = ROLES.get(name)
+    const role = this.#roleOf(name)
     if (NEVER_PASSED.has(name) || name.startsWith(':')) return { role, passesFrom: 'nobody' }
     if (this.processId === undefined) return { role, passesFrom: 'anyone' }
     // These two are written anew, with this hop added.
@@ -100,11 +122,19 @@ export class HeaderRules {
     return { role, passesFrom: HOP_BY_HOP.has(name) ? 'nobody' : isForwarding(name) ? 'trusted' : 'anyone' }
   }
 
+  #roleOf(name: string): Role | undefined {
+    const role = ROLES.get(name)
+    const isCondition = name.startsWith('if-') ? !role || this.#isForced(name) : name === 'range' || name === 'a-im'
+    return isCondition ? 'condition' : role
+  }
+
   #keyerOf(name: string): Keyer | undefined {
     // The body's digest stands for its length.
     if (name === 'content-length') return undefined
-    if (this.#isForced(name)) return WHOLE
-    return this.#isKeyed(name) ? (PARTLY_KEYED.get(name) ?? WHOLE) : undefined
+    const whole = (name === 'cookie' && this.cookieFilter) || WHOLE
+    if (this.#isForced(name)) return whole
+    if (name === 'accept-encoding') return canonicalEncodings
+    return this.#isKeyed(name) ? (PARTLY_KEYED.get(name) ?? whole) : undefined
   }
 
   #isKeyed(name: string): boolean {

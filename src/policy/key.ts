@@ -18,10 +18,13 @@ export class KeyRules {
     this.#isIgnoredParameter = nameTest(policy.ignoreQuery)
   }
 
-  keyOf(request: Request): string {
+  /** `more` is whatever else must agree. */
+  keyOf(request: Request, more: string): string {
     const target = measured((request.dispatch?.origin ?? '') + this.#keyedTarget(request))
     const body = request.body?.length ? digest(request.body) : ''
-    return shorten(`${this.#routeId}${request.method} ${target}${body} ${request.head.keyText}`)
+    return shorten(
+      `${this.#routeId}${request.method} ${target}${body} ${more && measured(more)} ${request.head.keyText}`,
+    )
   }
 
   /** The query's parameters that are in the key: each one's name, and its whole text. */

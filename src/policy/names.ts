@@ -6,7 +6,10 @@ export type NameTest = (name: string) => boolean
 export function nameTest(patterns: readonly string[]): NameTest {
   const whole = new Set(patterns)
   const prefixes = patterns.filter((pattern) => pattern.endsWith('*')).map((pattern) => pattern.slice(0, -1))
-  return (name) => whole.has(name) || prefixes.some((prefix) => name.startsWith(prefix))
+  return (name) => {
+    for (const prefix of prefixes) if (name.startsWith(prefix)) return true
+    return whole.has(name)
+  }
 }
 
 /** Request ids and trace context. */
@@ -24,15 +27,35 @@ const ID_HEADERS = [
   ],
   ...['x-datadog-trace-id', 'x-datadog-parent-id', 'x-datadog-sampling-priority', 'x-datadog-origin', 'x-datadog-tags'],
   ...['x-amzn-trace-id', 'x-cloud-trace-context', 'grpc-trace-bin', 'x-ot-span-context'],
-  ...['cf-ray', 'x-amz-cf-id', 'x-azure-ref', 'x-varnish'],
+  ...['elastic-apm-traceparent', 'x-dynatrace', 'x-instana-t', 'x-instana-s', 'sw8'],
+  // Gateways and CDNs: Kong, Cloudflare, Varnish and Fastly, Akamai, Signal Sciences.
+  ...['x-kong-request-id', 'kong-request-id', 'cf-ray', 'cf-request-id', 'x-varnish', 'x-fastly-request-id'],
+  ...['akamai-grn', 'x-akamai-request-id', 'x-sigsci-requestid'],
+  // Platforms: Vercel, Netlify, Fly, Render, Railway, Cloud Foundry, Google.
+  ...['x-vercel-id', 'x-nf-request-id', 'fly-request-id', 'fly-traceparent', 'fly-tracestate', 'rndr-id'],
+  ...['x-railway-request-id', 'x-vcap-request-id', 'x-appengine-request-log-id', 'function-execution-id'],
+  // Azure and AWS.
+  ...['x-azure-ref', 'x-appgw-trace-id', 'x-arr-log-id', 'x-ms-request-id', 'x-ms-correlation-request-id'],
+  ...['client-request-id', 'x-amz-cf-id', 'x-amzn-requestid', 'amz-sdk-invocation-id'],
 ]
 
-/** The client's software and address, and data about timing and hops. */
+/** The client's address, as platforms pass it on. */
+export const PLATFORM_ADDRESS_HEADERS = [
+  ...['fly-client-ip', 'x-vercel-forwarded-for', 'x-vercel-proxied-for', 'x-nf-client-connection-ip'],
+  ...['x-azure-clientip', 'x-azure-socketip', 'x-client-ip', 'x-client-port', 'client-ip', 'x-original-forwarded-for'],
+]
+export const ADDRESS_HEADERS = [
+  ...['x-real-ip', 'true-client-ip', 'cf-connecting-ip', 'fastly-client-ip', 'x-envoy-external-address'],
+  ...PLATFORM_ADDRESS_HEADERS,
+]
+
+/** The client's software and address, and data about timing, hops and retries. */
 const CIRCUMSTANCE_HEADERS = [
-  ...['user-agent', 'referer', 'priority', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
-  ...['x-forwarded-for', 'x-real-ip', 'true-client-ip', 'cf-connecting-ip', 'fastly-client-ip', 'via', 'cdn-loop'],
-  ...['x-request-start', 'x-queue-start', 'x-timer'],
-  ...['x-envoy-attempt-count', 'x-envoy-expected-rq-timeout-ms', 'x-envoy-external-address'],
+  ...['user-agent', 'x-amz-user-agent', 'referer', 'priority', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
+  ...['x-forwarded-for', ...ADDRESS_HEADERS],
+  ...['via', 'cdn-loop', 'fastly-ff', 'akamai-origin-hop', 'x-azure-requestchain', 'x-azure-requestchainv2'],
+  ...['x-request-start', 'x-queue-start', 'x-timer', 'connect-time', 'total-route-time'],
+  ...['x-envoy-attempt-count', 'x-envoy-expected-rq-timeout-ms', 'amz-sdk-request', 'amz-sdk-retry'],
 ]
 
 /** These leave the key only when `ignoreHeaders` names them in full. */
@@ -47,7 +70,7 @@ const IDENTITY_HEADERS = [
 /** These decide which site is meant or what form the response takes, and never leave the key. */
 const FORM_HEADERS = [
   ...['host', 'x-forwarded-host', 'x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix', 'forwarded'],
-  ...['accept-encoding', 'content-type', 'content-encoding', 'range', 'if-*'],
+  ...['accept-encoding', 'content-type', 'content-encoding', 'range', 'a-im', 'if-*'],
 ]
 
 /** These ask the origin to take a request for another method. */

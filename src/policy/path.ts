@@ -35,13 +35,17 @@ export function liberalSegments(path: string): string[] {
 
 /** One name for all spellings of a path, for writes to forget by. Too wide a match only costs a fetch. */
 export function resourceOf(path: string): string {
-  if (isPlain(path)) return (path.length > 1 && path.endsWith('/') ? path.slice(0, -1) : path).toLowerCase()
+  if (isPlain(path)) return withoutLastSlash(path).toLowerCase()
   const segments: string[] = []
   for (const segment of liberalSegments(path)) {
     if (segment === '..') segments.pop()
     else segments.push(segment)
   }
   return `/${segments.join('/')}`.toLowerCase()
+}
+
+export function withoutLastSlash(path: string): string {
+  return path.length > 1 && path.endsWith('/') ? path.slice(0, -1) : path
 }
 
 /** By whole segments. */

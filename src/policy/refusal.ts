@@ -1,6 +1,7 @@
 // An origin may refuse a request for something that is not in its key: its address, its user agent, its noise.
 // Such a refusal reaches a follower only when nothing that sets the follower apart can have caused it.
 import { digest } from './digest.js'
+import { ADDRESS_HEADERS } from './names.js'
 import type { Request } from './request.js'
 
 /** For each trait, a digest of the value that all the refused requests had, or null where they differed. */
@@ -12,12 +13,12 @@ export interface Refusal {
   suspects: Suspects
 }
 
-const ADDRESS_HEADERS = ['x-real-ip', 'true-client-ip', 'cf-connecting-ip', 'fastly-client-ip', 'forwarded']
+const OTHER_ADDRESSES = [...ADDRESS_HEADERS.filter((name) => name !== 'x-client-port'), 'forwarded']
 
 /** The likeliest cause comes first. */
 const TRAITS: ReadonlyArray<(request: Request) => string> = [
   ({ head }) => head.clientAddress,
-  ({ head }) => ADDRESS_HEADERS.map((name) => head.fields.get(name)).join('\n'),
+  ({ head }) => OTHER_ADDRESSES.map((name) => head.fields.get(name)).join('\n'),
   ({ head }) => head.fields.get('user-agent') ?? '',
   ({ head }) => head.fields.get('referer') ?? '',
   // It differs only in ignored parameters.

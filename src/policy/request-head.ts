@@ -1,7 +1,8 @@
 // A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
 // built only when a leader, a Vary or the access log asks for it.
 //
-// Invariant: two heads with one `keyText` agree in every keyed header of their `fields`.
+// Invariant: two heads with one `keyText` agree in every keyed header of their `fields`, apart from the validators.
+import type { CookieFilter } from './cookies.js'
 import { measured } from './digest.js'
 import { badRequest, Failure } from './failure.js'
 import { Fields, membersOf } from './fields.js'
@@ -43,7 +44,11 @@ export class RequestHead {
   asksFresh = false
   /** A header asks the origin to take this for another method. */
   overridesMethod = false
-  /** The headers' part of the key. */
+  ifNoneMatch: string | undefined
+  ifModifiedSince: string | undefined
+  /** A range, or a condition that the proxy does not evaluate. */
+  hasOtherConditions = false
+  /** The headers' part of the key, less the two validators. */
   keyText = ''
   readonly #message: Message
   readonly #rules: HeaderRules
@@ -64,10 +69,15 @@ export class RequestHead {
     return new RequestHead(message, rules).#scan()
   }
 
-  /** As they go upstream: less Host and hop-by-hop headers, and with this hop's forwarding headers. */
+  /** As they go upstream in a read: less Host, hop-by-hop headers and dropped cookies, and with this hop's own. */
   get fields(): Fields {
-    this.#fields ??= this.#buildFields()
+    this.#fields ??= this.#buildFields(this.#rules.cookieFilter)
     return this.#fields
+  }
+
+  /** A request that bypasses keeps all its cookies. */
+  get fieldsForBypass(): Fields {
+    return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
   }
 
   /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
@@ -121,6 +131,15 @@ export class RequestHead {
         case 'freshness':
           this.asksFresh ||= membersOf(value).some(isFreshDirective)
           break
+        case 'if-none-match':
+          this.ifNoneMatch = joined(this.ifNoneMatch, ', ', value)
+          continue
+        case 'if-modified-since':
+          this.ifModifiedSince = joined(this.ifModifiedSince, ', ', value)
+          continue
+        case 'condition':
+          this.hasOtherConditions = true
+          break
         case 'method-override':
           this.overridesMethod = true
       }
@@ -138,16 +157,22 @@ export class RequestHead {
     return this
   }
 
-  #buildFields(): Fields {
+  #buildFields(cookieFilter: CookieFilter | undefined): Fields {
     const { rawHeaders, peer, host } = this.#message
     const fields = new Fields()
+    const addCookies = (spelling: string, sent: string): void => {
+      const rest = cookieFilter ? cookieFilter(sent) : sent
+      if (rest !== undefined) fields.add(spelling, rest, 'cookie')
+    }
     for (let i = 0; i < rawHeaders.length; i += 2) {
       const spelling = rawHeaders[i] as string
+      const value = rawHeaders[i + 1] as string
       const rule = this.#rules.of(spelling)
-      const isJoined = rule.role === 'cookie' && this.#joinedCookie !== undefined
-      if (passes(rule, peer) && !isJoined) fields.add(spelling, rawHeaders[i + 1] as string, rule.name)
+      if (rule.role !== 'cookie') {
+        if (passes(rule, peer)) fields.add(spelling, value, rule.name)
+      } else if (this.#joinedCookie === undefined) addCookies(spelling, value)
     }
-    if (this.#joinedCookie !== undefined) fields.addLowerCased('cookie', this.#joinedCookie)
+    if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
     if (this.#rules.processId === undefined) return fields
     for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
     if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)

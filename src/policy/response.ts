@@ -13,6 +13,8 @@ export interface ResponseHead {
   readonly hasBody: boolean
   /** False when only the end of the connection ends the body, so that a cut can look like the end. */
   readonly isFramed: boolean
+  /** Set where a URL in it named the upstream's own address, and has been given the client's. */
+  readonly wasRelocated?: true
 }
 
 export function parseResponseHead(

@@ -1,5 +1,6 @@
 // Who besides the leader may have a response.
 import type { Policy } from '../config/schema.js'
+import { cookieNameOf } from './cookies.js'
 import { detach } from './digest.js'
 import { type Echo, findEchoes } from './echo.js'
 import type { Fields, Pair } from './fields.js'
@@ -147,9 +148,4 @@ export function sharedTrailers(trailers: Fields, decision: SharingDecision): Fie
 
 function setsCookie(name: string): boolean {
   return COOKIE_HEADERS.includes(name)
-}
-
-/** A cookie with no `=` has a value and no name (RFC 6265bis section 5.6). */
-function cookieNameOf(setCookie: string): string {
-  return /^([^=;]*)=/.exec(setCookie)?.[1]?.trim() ?? ''
 }

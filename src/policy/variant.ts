@@ -16,7 +16,7 @@ function valuesOf(name: string, { target, head }: Request): unknown {
   return name === TARGET ? target : head.fields.all(name)
 }
 
-/** The key of one variant. A key starts with a route id or a digest's mark, never with this one. */
+/** The key of one variant. A key starts with a route id or a digest's mark, never with this mark. */
 export function variantKey(key: string, variant: string): string {
   return variant === '' ? key : `~${variant}${key}`
 }

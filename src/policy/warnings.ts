@@ -13,6 +13,16 @@ export function warningsAboutRoute(route: RouteSettings): string[] {
       warnings.push(`ignoreHeaders takes ${name} out of the key, so clients that differ in it get each other's answers`)
     if (isForm(name)) warnings.push(`ignoreHeaders names ${name}, which always stays in the key`)
   }
+  if (
+    route.coalesce &&
+    !route.graphql &&
+    route.methods.includes('POST') &&
+    !route.path &&
+    (route.prefix ?? '/') === '/'
+  )
+    warnings.push(
+      'methods lists POST for every path, so identical writes that overlap are sent only once. List it on a route for the paths where a POST is a read',
+    )
   if (route.freshness === 'strict' && (route.hold || route.staleWhileRevalidate || route.staleIfError)) {
     warnings.push('freshness is strict, so hold, staleWhileRevalidate and staleIfError have no effect')
   }

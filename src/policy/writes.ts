@@ -30,5 +30,5 @@ function pathsNamedBy(location: string, route: RouteSettings, { head, path, clie
   if (!ownHosts.some((host) => hostnameOf(host) === hostname)) return []
   // Likewise the path may be in the client's terms or in the origin's.
   const bases = route.upstream.map(basePathOf).filter((basePath) => isWithin(pathname, basePath))
-  return [pathname, ...bases.map((basePath) => strippedPrefixOf(route) + pathname.slice(basePath.length) || '/')]
+  return [pathname, ...bases.map((basePath) => strippedPrefixOf(route, path) + pathname.slice(basePath.length) || '/')]
 }

@@ -1,5 +1,5 @@
 import type { IdentifiedRow } from '../admin/flight-rows.js'
-import type { Finding } from '../advice/sampler.js'
+import type { Observations } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
 import type { Metric } from '../telemetry/metrics.js'
@@ -15,7 +15,8 @@ export interface Core {
   /** A list for each process. */
   metrics(): Promise<Metric[][]>
   flights(): Promise<IdentifiedRow[]>
-  findings(): Promise<Finding[]>
+  /** What each process has seen for advice since the last call. */
+  observations(): Promise<Observations[]>
   /** Tells how many flights and held responses were forgotten here. `tellsOthers` sends it to the coordinator. */
   forget(target: ForgetTarget, tellsOthers: boolean): Promise<number>
 }

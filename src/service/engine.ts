@@ -1,7 +1,8 @@
 // Wires the parts that serve requests in one process.
+import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
-import { type Finding, Sampler } from '../advice/sampler.js'
+import { type Observations, Sampler } from '../advice/sampler.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
@@ -19,9 +20,18 @@ import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
 
-/** `primary` is the pipe to the primary, in a worker. */
-export async function createEngine(settings: Settings, log: Log, primary?: Port): Promise<Engine> {
-  return new Engine(settings, log, await prepareCoordination(settings, log, primary))
+/** A worker has a pipe to the primary, and the salt with which all workers' samples can be compared. */
+export async function createEngine(
+  settings: Settings,
+  log: Log,
+  worker?: { primary: Port; salt: string },
+): Promise<Engine> {
+  return new Engine(
+    settings,
+    log,
+    await prepareCoordination(settings, log, worker?.primary),
+    worker?.salt ?? randomUUID(),
+  )
 }
 
 export class Engine implements Core {
@@ -30,7 +40,7 @@ export class Engine implements Core {
   readonly #memory: MemoryBudget
   readonly #upstreams: Upstreams
   readonly #coordinator: Coordinator | undefined
-  readonly #sampler = new Sampler()
+  readonly #sampler: Sampler
   readonly #flights: FlightTable
   readonly #gateway: Gateway
   readonly #processId: string
@@ -39,20 +49,15 @@ export class Engine implements Core {
   readonly #stats = new Map<string, RouteStats>()
   #routes: Route[] = []
 
-  constructor(settings: Settings, log: Log, { processId, coordinator }: Coordination) {
+  constructor(settings: Settings, log: Log, { processId, coordinator }: Coordination, salt: string) {
     this.#processId = processId
     this.#log = log
     this.#accessLog = settings.accessLog
     this.#memory = new MemoryBudget(settings.memoryLimit)
     this.#upstreams = new Upstreams(log)
     this.#coordinator = coordinator
-    this.#flights = new FlightTable({
-      processId,
-      memoryLimit: settings.memoryLimit,
-      coordinator,
-      onStart: (flight, neighbours, cause) => this.#sampler.onStart(flight, neighbours, cause),
-      onEnd: (flight, buffered) => this.#sampler.onEnd(flight, buffered),
-    })
+    this.#flights = new FlightTable({ processId, memoryLimit: settings.memoryLimit, coordinator })
+    this.#sampler = new Sampler(salt, this.#flights.persistedQueries)
     this.#gateway = {
       router: this.#buildRouter(settings),
       flights: this.#flights,
@@ -86,7 +91,6 @@ export class Engine implements Core {
     this.#gateway.router = this.#buildRouter(settings)
     this.#flights.keepOnly(this.#routes)
     renew()
-    this.#sampler.reset()
   }
 
   async drain(): Promise<void> {
@@ -106,8 +110,8 @@ export class Engine implements Core {
     return rowsOf(this.#flights.flights)
   }
 
-  async findings(): Promise<Finding[]> {
-    return this.#sampler.findings
+  async observations(): Promise<Observations[]> {
+    return [this.#sampler.collect()]
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
@@ -124,7 +128,13 @@ export class Engine implements Core {
   #buildRouter(settings: Settings): Router<Route> {
     const routes = allRoutes(settings)
     const upstreams = this.#upstreams.configure(routes)
-    const common = { memory: this.#memory, log: this.#log, accessLog: this.#accessLog, processId: this.#processId }
+    const common = {
+      memory: this.#memory,
+      log: this.#log,
+      accessLog: this.#accessLog,
+      processId: this.#processId,
+      observer: this.#sampler.watch,
+    }
     this.#routes = routes.map(
       (route, i) =>
         new Route(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),

@@ -1,17 +1,20 @@
 // A running proxy: its core and its admin listener, from start to shutdown.
-import { isIPv6 } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
-import { adviceFrom } from '../advice/advice.js'
+import { Adviser } from '../advice/adviser.js'
 import { messageOf } from '../config/error.js'
-import { allRoutes, processSettings, type Settings } from '../config/schema.js'
+import { processSettings, type Settings } from '../config/schema.js'
+import { urlOf } from '../config/url.js'
 import { warningsAbout } from '../policy/warnings.js'
 import { listen } from '../server/listen.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
+
+/** How often advice takes the samples of the processes that serve. */
+const COLLECT_INTERVAL = 1000
 
 export class Service {
   url = ''
@@ -19,15 +22,18 @@ export class Service {
   readonly #core: Core
   readonly #log: Log
   readonly #admin: FastifyInstance
+  readonly #adviser: Adviser
   readonly #initial: Settings
   readonly #reloads = { ok: 0, failed: 0 }
   #current: Settings
+  #collector: NodeJS.Timeout | undefined
   #isReady = false
   #closing: Promise<void> | undefined
 
   constructor(core: Core, settings: Settings, log: Log) {
     this.#core = core
     this.#log = log
+    this.#adviser = new Adviser(settings, log)
     this.#initial = settings
     this.#current = settings
     this.#admin = createAdmin(
@@ -35,7 +41,8 @@ export class Service {
         isReady: () => this.#isReady && core.isServing(),
         metrics: () => this.#metrics(),
         flights: async () => mergeRows(await core.flights()),
-        advice: async () => adviceFrom(await core.findings(), allRoutes(this.#current)),
+        advice: () => this.#collect().then(() => this.#adviser.advice()),
+        advisedConfig: (includesAll) => this.#collect().then(() => this.#adviser.config(includesAll)),
         forget: (target) => core.forget(target, true),
       },
       settings.adminToken,
@@ -58,6 +65,7 @@ export class Service {
       throw error
     }
     this.#isReady = true
+    this.#collector = setInterval(() => void this.#collect(), COLLECT_INTERVAL).unref()
     this.#warnAbout(this.#initial)
     this.#log.info({ url: this.url, adminUrl: this.adminUrl }, 'listening')
   }
@@ -66,7 +74,9 @@ export class Service {
   async reload(load: () => Settings): Promise<void> {
     try {
       const settings = load()
+      await this.#collect()
       await this.#core.reload(settings)
+      this.#adviser.reload(settings)
       this.#current = settings
     } catch (error) {
       this.#reloads.failed++
@@ -97,10 +107,15 @@ export class Service {
 
   /** The admin listener goes last, so that the drain can be watched. */
   async #stop(): Promise<void> {
+    clearInterval(this.#collector)
     await this.#core.drain()
     this.#admin.server.close()
     this.#admin.server.closeAllConnections()
     await this.#admin.close()
+  }
+
+  async #collect(): Promise<void> {
+    this.#adviser.add(await this.#core.observations())
   }
 
   async #metrics(): Promise<string> {
@@ -114,8 +129,4 @@ export class Service {
   #warnAbout(settings: Settings): void {
     for (const warning of warningsAbout(settings)) this.#log.warn(warning)
   }
-}
-
-export function urlOf(protocol: string, host: string, port: number): string {
-  return `${protocol}://${isIPv6(host) ? `[${host}]` : host}:${port}`
 }

@@ -21,6 +21,7 @@ const LAST_LINES_WAIT = 200
 export interface WorkerOptions {
   /** Asked for when the worker is ready for them, since a reload may come first. */
   settings: () => Settings
+  salt: string
   log: Log
   /** It can take another connection. */
   onFree: () => void
@@ -42,7 +43,7 @@ export class WorkerHandle {
   /** The connection that is on its way to it. */
   #handedOver: Socket | undefined
 
-  constructor({ settings, log, onFree }: WorkerOptions) {
+  constructor({ settings, salt, log, onFree }: WorkerOptions) {
     const { worker } = this
     this.#log = log
     this.#onFree = onFree
@@ -59,7 +60,7 @@ export class WorkerHandle {
       worker.once('exit', () => reject(new SetupError('A worker stopped while it was starting.')))
       onHello = () => {
         this.state = 'starting'
-        this.control.call('start', settings()).then(
+        this.control.call('start', settings(), salt).then(
           () => {
             this.state = 'serving'
             resolve()

@@ -8,7 +8,7 @@ import { createEngine, type Engine } from './engine.js'
 import { tuneV8 } from './v8-flags.js'
 
 export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
-  start(settings: Settings): Promise<void>
+  start(settings: Settings, salt: string): Promise<void>
   ping(): void
 }
 
@@ -24,8 +24,8 @@ const port = process as Port
 let engine: Engine | undefined
 
 const control: WorkerControl = {
-  async start(settings) {
-    engine = await createEngine(settings, createLog(settings.logLevel), port)
+  async start(settings, salt) {
+    engine = await createEngine(settings, createLog(settings.logLevel), { primary: port, salt })
     await engine.serveWithoutPort()
   },
   ping: () => {},
@@ -33,7 +33,7 @@ const control: WorkerControl = {
   drain: async () => engine?.drain(),
   metrics: async () => (await engine?.metrics()) ?? [],
   flights: async () => (await engine?.flights()) ?? [],
-  findings: async () => (await engine?.findings()) ?? [],
+  observations: async () => (await engine?.observations()) ?? [],
   forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? 0,
 }
 const primary = new Channel<PrimaryControl>(port, 'control', control)

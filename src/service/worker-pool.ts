@@ -2,11 +2,12 @@
 //
 // node:cluster could deal the connections itself, but it never closes one whose worker dies before taking it.
 import cluster from 'node:cluster'
+import { randomUUID } from 'node:crypto'
 import { createServer, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import type { IdentifiedRow } from '../admin/flight-rows.js'
-import type { Finding } from '../advice/sampler.js'
+import type { Observations } from '../advice/sampler.js'
 import { messageOf } from '../config/error.js'
 import { processSettings, type Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
@@ -31,6 +32,7 @@ const MAX_WAITING = 65_535
 export class WorkerPool implements Core {
   readonly #size: number
   readonly #log: Log
+  readonly #salt = randomUUID()
   readonly #broker = new PrimaryBroker()
   readonly #server = createServer({ pauseOnConnect: true }, (socket) => this.#onConnection(socket))
   /** In the order of their turns. */
@@ -116,8 +118,8 @@ export class WorkerPool implements Core {
     return (await this.#askAll(({ control }) => control.call('flights'))).flat()
   }
 
-  async findings(): Promise<Finding[]> {
-    return (await this.#askAll(({ control }) => control.call('findings'))).flat()
+  async observations(): Promise<Observations[]> {
+    return (await this.#askAll(({ control }) => control.call('observations'))).flat()
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
@@ -163,7 +165,12 @@ export class WorkerPool implements Core {
 
   #fork(): Promise<void> {
     const bornAt = performance.now()
-    const handle = new WorkerHandle({ settings: () => this.#settings, log: this.#log, onFree: () => this.#deal() })
+    const handle = new WorkerHandle({
+      settings: () => this.#settings,
+      salt: this.#salt,
+      log: this.#log,
+      onFree: () => this.#deal(),
+    })
     const { worker } = handle
     this.#broker.attach(worker as Port)
     this.#workers.add(handle)

@@ -6,9 +6,11 @@
 import { isIP } from 'node:net'
 import { buildConnector, type Dispatcher } from 'undici'
 import type { RouteSettings } from '../config/schema.js'
+import type { Fields } from '../policy/fields.js'
+import { forwardedPrefixOf } from '../policy/location.js'
 import { basePathOf } from '../policy/path.js'
-import { bindsConnection } from '../policy/request.js'
-import { upstreamTarget } from '../policy/router.js'
+import { bindsConnection, type Request } from '../policy/request.js'
+import { strippedPrefixOf, upstreamTarget } from '../policy/router.js'
 import { UpstreamConnection } from './connection.js'
 import { PooledAttempt } from './pooled-attempt.js'
 import type { Attempt, Outbound, ResponseHandler, Transport } from './transport.js'
@@ -65,7 +67,7 @@ export class ConnectionPool implements Transport {
     const options = {
       method,
       path: upstreamTarget(route, this.#basePath, target),
-      headers: route.preserveHost && head.host ? ['host', head.host, ...fields.list] : fields.list,
+      headers: headersFor(request, fields, route),
       body: upload ?? body ?? null,
       upgrade: upgrade ?? null,
       servername: this.#servername,
@@ -111,4 +113,16 @@ export class ConnectionPool implements Transport {
     if (this.#isClosed || this.#idle.length >= MAX_IDLE_CONNECTIONS) connection.close()
     else this.#idle.push(connection)
   }
+}
+
+function headersFor(request: Request, fields: Fields, route: RouteSettings): string[] {
+  const { head, path } = request
+  const list = strippedPrefixOf(route, path)
+    ? [
+        ...fields.filter((name) => name !== 'x-forwarded-prefix').list,
+        'x-forwarded-prefix',
+        forwardedPrefixOf(route, request),
+      ]
+    : fields.list
+  return route.preserveHost && head.host ? ['host', head.host, ...list] : list
 }

@@ -6,6 +6,7 @@ import type { Duplex } from 'node:stream'
 import type { RouteSettings } from '../config/schema.js'
 import { type Failure, SLOW_REQUEST } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
+import type { Request } from '../policy/request.js'
 import type { ResponseHead } from '../policy/response.js'
 import type { RouteStats } from '../telemetry/stats.js'
 import type { Verdict } from './breaker.js'
@@ -20,6 +21,15 @@ export interface Destination {
   readonly upstream: Upstream
   readonly stats: RouteStats
   readonly retriesLoneRequests: boolean
+  inClientTerms(head: ResponseHead, request: Request): ResponseHead
+  watch(outbound: Outbound): FetchWatcher | undefined
+}
+
+/** Sees one attempt's response, and can change nothing. */
+export interface FetchWatcher {
+  onHead(head: ResponseHead): void
+  onData(chunk: Buffer): void
+  onOver(isComplete: boolean): void
 }
 
 /** Never called from inside one of the fetch's own methods, and never after an abort. */
@@ -40,6 +50,7 @@ interface Trying {
   member: Member
   startedAt: number
   hasHead: boolean
+  watcher: FetchWatcher | undefined
 }
 
 type State =
@@ -123,8 +134,9 @@ export class Fetch implements ResponseHandler {
     this.#finish()
   }
 
-  onHead(head: ResponseHead): void {
+  onHead(received: ResponseHead): void {
     const trying = this.#state as Trying
+    const head = this.#to.inClientTerms(received, this.#outbound.request)
     const { status } = head
     trying.hasHead = true
     trying.member.markUp()
@@ -137,16 +149,18 @@ export class Fetch implements ResponseHandler {
     this.#timer = undefined
     // Most bodies arrive in the same read as their head, and need no timer.
     process.nextTick(this.#awaitBody.bind(this), trying)
+    trying.watcher?.onHead(head)
     this.#handler.onHead(head)
   }
 
   onData(chunk: Buffer): void {
     this.#timer?.refresh()
+    ;(this.#state as Trying).watcher?.onData(chunk)
     this.#handler.onData(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
-    this.#finish()
+    this.#finish(true)
     this.#handler.onEnd(trailers)
   }
 
@@ -176,6 +190,7 @@ export class Fetch implements ResponseHandler {
     }
     if (failsOver) {
       stats.failovers++
+      trying.watcher?.onOver(false)
       return this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay()
@@ -229,9 +244,10 @@ export class Fetch implements ResponseHandler {
     if (refusal) return this.#failSoon(refusal)
     const now = performance.now()
     const member = upstream.pick(now, this.#tried)
+    const watcher = this.#to.watch(this.#outbound)
     const attempt = member.transport.send(this.#outbound, settings, this, now)
     this.#firstTriedAt ??= now
-    this.#state = { name: 'trying', attempt, member, startedAt: now, hasHead: false }
+    this.#state = { name: 'trying', attempt, member, startedAt: now, hasHead: false, watcher }
   }
 
   /** Undefined where there is no retry left, or no time for one. */
@@ -243,7 +259,8 @@ export class Fetch implements ResponseHandler {
     return performance.now() + delay < this.#deadline ? delay : undefined
   }
 
-  #backOff({ attempt, member }: Trying, delay: number): void {
+  #backOff({ attempt, member, watcher }: Trying, delay: number): void {
+    watcher?.onOver(false)
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
@@ -310,14 +327,17 @@ export class Fetch implements ResponseHandler {
     this.#handler.onFailure(failure)
   }
 
-  #finish(): void {
+  #finish(isComplete = false): void {
     const state = this.#state
     const { upstream, stats } = this.#to
     this.#wasSent = this.wasSent
     this.#state = OVER
     clearTimeout(this.#timer)
     this.#timer = undefined
-    if (state.name === 'trying') state.attempt.abort()
+    if (state.name === 'trying') {
+      state.attempt.abort()
+      state.watcher?.onOver(isComplete)
+    }
     if (state.name === 'backing-off') clearTimeout(state.timer)
     if (state.name === 'queued') {
       stats.queued--

@@ -1,19 +1,24 @@
 // How one request reaches one server. The command has its own connections, and the plugin has the app's dispatcher.
-import type { Duplex, Readable } from 'node:stream'
+import type { Duplex } from 'node:stream'
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
 import type { ResponseHead } from '../policy/response.js'
+import type { Upload } from './upload.js'
 
 export interface Outbound {
   request: Request
   /** The headers to send. */
   fields: Fields
   /** The body, where it is still arriving from the client. */
-  upload?: Readable | undefined
+  upload?: Upload | undefined
   /** Whether sending it twice is harmless. */
   isRepeatable: boolean
+  /** When its client began to wait. */
+  since: number
+  /** Whether others could have shared its fetch. */
+  isCoalesced: boolean
   upgrade?: 'websocket' | undefined
 }
 
