@@ -1,7 +1,8 @@
 // Many users who read, write, leave and stall, and check every answer against the proxy's promises.
+import { hash } from 'node:crypto'
 import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { BANNED } from './origin.js'
+import { BANNED, MUTATION, tagOf } from './origin.js'
 import { brokenPromise } from './promises.js'
 
 const USERS = [
@@ -21,7 +22,19 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
   const pick = (list) => list[random(list.length)]
   /** By path, the newest version whose writer has been answered: as all replicas must know it, and as each must. */
   const written = new Map(['all', ...proxies].map((where) => [where, new Map()]))
-  const counts = { sent: 0, whole: 0, shared: 0, held: 0, cut: 0, left: 0, writes: 0, errors: 0, overload: 0, shed: 0 }
+  const counts = {
+    sent: 0,
+    whole: 0,
+    shared: 0,
+    held: 0,
+    cut: 0,
+    left: 0,
+    writes: 0,
+    errors: 0,
+    overload: 0,
+    shed: 0,
+    notModified: 0,
+  }
   const violations = []
 
   function compose(id) {
@@ -35,14 +48,19 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     }
     const luck = random(100)
     if (luck < 4) headers['cache-control'] = 'no-cache'
+    // Each visitor has an analytics cookie of its own, and may have seen some version before.
+    if (prefixes.length > 1 && random(2)) headers.cookie = [`_ga=${id}`, headers.cookie ?? []].flat().join('; ')
+    if (random(6) === 0) headers['if-none-match'] = tagOf(headers, origin.versionOf(path) - random(3))
     const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail'])
     const request = { path, target: path + query, method: 'GET', headers, isWrite: luck >= 96 }
     if (graphql && path.startsWith(graphql)) {
       headers['content-type'] = 'application/json'
+      const query = request.isWrite ? MUTATION : `{ field${random(2)} }`
+      const extensions = { persistedQuery: { sha256Hash: hash('sha256', query) } }
       return {
         ...request,
         method: 'POST',
-        body: JSON.stringify({ query: request.isWrite ? 'mutation { a }' : `{ field${random(2)} }` }),
+        body: JSON.stringify(pick([{ query }, { query, extensions }, { extensions }])),
       }
     }
     if (request.isWrite) return { ...request, method: 'PUT', body: 'new' }
@@ -86,6 +104,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     counts[!result.error ? 'whole' : leaving ? 'left' : 'cut']++
     const cacheStatus = result.headers['cache-status']
     if (/collapsed$/.test(cacheStatus)) counts.shared++
+    if (result.status === 304) counts.notModified++
     if (/hit/.test(cacheStatus)) counts.held++
     const broken = brokenPromise(request, result, floor)
     if (broken) violations.push({ broken, id, method, target, cacheStatus, got: result.text.slice(0, 200) })

@@ -1,9 +1,11 @@
 // An origin that misbehaves at random, and stamps each answer with whom and which version it was for.
+import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 export const END = '<end>'
+export const MUTATION = 'mutation { a }'
 /** The one address that `/limited` refuses. */
 export const BANNED = '192.0.2.66'
 
@@ -21,7 +23,7 @@ export async function startFickleOrigin(random) {
   async function respond(req, res, asked) {
     const path = req.url.split('?')[0]
     const id = req.headers['x-request-id']
-    const isWrite = req.method === 'PUT' || asked.includes('mutation')
+    const isWrite = req.method === 'PUT' || asked.includes(MUTATION) || asked.includes(hash('sha256', MUTATION))
     if (isWrite) origin.applied.set(id, origin.change(path))
     // Read now and sent later, as a slow query's result is.
     const version = origin.versionOf(path)
@@ -55,6 +57,11 @@ export async function startFickleOrigin(random) {
       Object.assign(headers, marks[random(marks.length)])
       stamp.only = id
     }
+    if (req.method === 'GET' && status === 200) {
+      headers.etag = tagOf(req.headers, version)
+      if (req.headers['if-none-match'] === headers.etag) return res.writeHead(304, headers).end()
+    }
+    if (req.headers.cookie?.includes('_ga') && req.method === 'GET') stamp.sawDropped = true
     const filler = random(150) === 0 ? 70_000 + random(400_000) : random(600)
     const body = Buffer.from(`${JSON.stringify({ ...stamp, filler })}\n${'.'.repeat(filler)}${END}`)
     if (random(2)) headers['content-length'] = body.length
@@ -84,7 +91,11 @@ export async function startFickleOrigin(random) {
 }
 
 export function whoIs(headers) {
-  return [headers.authorization, headers.cookie, headers['x-tenant']].join('|')
+  return [headers.authorization, /sid=\w+/.exec(headers.cookie)?.[0], headers['x-tenant']].join('|')
+}
+
+export function tagOf(headers, version) {
+  return `"${version}:${whoIs(headers)}"`
 }
 
 export function loginFor({ referer }) {

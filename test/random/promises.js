@@ -14,11 +14,17 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   if (result.status === 301 && result.headers.location === target) return 'a redirect to the same URL'
   if (result.status === 302 && result.headers.location !== loginFor(headers)) return "a redirect with another's referer"
 
+  if (result.status === 304) {
+    if (result.headers.etag !== headers['if-none-match']) return "another's 304"
+    return Number.parseInt(result.headers.etag.slice(1), 10) < floor ? 'an old 304' : undefined
+  }
+
   const [line, rest] = result.text.split('\n')
   if (!result.error && !result.text.endsWith(END)) return 'a cut body looked whole'
   if (rest === undefined) return undefined
   const stamp = JSON.parse(line)
   if (!result.error && rest.length !== stamp.filler + END.length) return 'a body lost or gained bytes'
+  if (stamp.sawDropped) return 'a dropped cookie reached the origin'
   if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
   const isOwn =
     stamp.who === whoIs(headers) && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body

@@ -9,7 +9,8 @@ async function keepsItsPromises(scenario) {
   expect(violations).toEqual([])
   // A run in which nothing was shared or nothing went wrong would prove nothing.
   expect(counts.whole).toBeGreaterThan(4000)
-  for (const kind of ['shared', 'cut', 'left', 'errors', 'writes']) expect(counts[kind], kind).toBeGreaterThan(0)
+  for (const kind of ['shared', 'cut', 'left', 'errors', 'writes', 'notModified'])
+    expect(counts[kind], kind).toBeGreaterThan(0)
   for (const kind of ['held', 'shed']) expect(counts[kind] > 0, kind).toBe(scenario !== 'plain')
 }
 

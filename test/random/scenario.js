@@ -10,7 +10,7 @@ const PLUGIN = fileURLToPath(new URL('plugin.js', import.meta.url))
 const BASE = { timeout: '3s', bufferLimit: '128KiB', trustProxy: '127.0.0.1', keepAliveTimeout: '20s' }
 const ROUTES = {
   strict: { freshness: 'strict' },
-  held: { hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
+  held: { keepCookies: ['sid'], hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
   guarded: { maxUpstreamRequests: 32, breakerFailures: 8, breakerCooldown: '30ms' },
   hasty: { forgetAfter: '20ms', hold: '30ms', retries: 2, retryStatuses: [503] },
   graphql: { graphql: true, hold: '30ms' },
@@ -31,6 +31,7 @@ const GATEWAY = {
     ...BASE,
     memoryLimit: '4MiB',
     ignoreQuery: 'utm_*',
+    dropCookies: '_ga',
     routes: Object.entries(ROUTES).map(([name, policy]) => ({ name, prefix: `/${name}`, ...policy })),
   },
 }
