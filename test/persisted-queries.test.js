@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { expect, test } from 'vitest'
 import { PersistedQueries } from '../src/policy/persisted-queries.ts'
-import { each, overlap } from './support/advice.js'
-import { IS_PLUGIN, setup, startCommand } from './support/setup.js'
+import { advisedConfigOf, each, overlap } from './support/advice.js'
+import { IS_PLUGIN, setup, startCommand, startProxy } from './support/setup.js'
 
 const hashOf = (document) => ({
   persistedQuery: { version: 1, sha256Hash: createHash('sha256').update(document).digest('hex') },
@@ -67,4 +67,18 @@ test('the table of hashes is bounded, and keeps those in use', () => {
     table.isQuery('0')
   }
   expect(['0', '1', '19999'].map((id) => table.isQuery(id))).toEqual([true, false, true])
+})
+
+test.skipIf(IS_PLUGIN)('advice lists the hashes that it has learned, so that they outlive a restart', async () => {
+  const { proxy, origin } = await setup()
+  origin.handler = (hit) => hit.answer()
+  for (const query of [QUERY, MUTATION, BOTH]) await proxy.send('/graphql', post({ query, extensions: hashOf(query) }))
+  await overlap(
+    { proxy, origin },
+    each(4, () => ['/graphql', post({ extensions: hashOf(QUERY) })]),
+  )
+  const { config } = await advisedConfigOf(proxy)
+  expect(config.persistedQueries).toEqual([hashOf(QUERY).persistedQuery.sha256Hash])
+  const restarted = { proxy: await startProxy(config), origin }
+  expect(await fetchesFor({ operationName: 'Q', extensions: hashOf(QUERY) }, undefined, '/graphql', restarted)).toBe(1)
 })

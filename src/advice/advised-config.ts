@@ -15,6 +15,10 @@ import { kindOf, lifting, remedyFor } from './obstacles.js'
 
 const WIDTH = 110
 const POLICY_KEYS = Object.keys(policySettings) as Array<keyof Policy>
+const NOTES: Partial<Record<keyof Policy, string>> = {
+  persistedQueries:
+    'These hashes are queries. Listing them lets the proxy know that after a restart, when their documents no longer pass.',
+}
 const MATCH_KEYS = Object.keys(routeSettings) as Array<keyof RouteSettings>
 
 /** Changes that come with a question are commented out, unless `includesAll` is set. */
@@ -33,7 +37,10 @@ export function advisedConfig(settings: Settings, advised: readonly RouteAdvice[
       const own = changes.filter(({ obstacle }) => remedyFor(obstacle)?.key === key)
       const pending = own.filter((finding) => !accepts(finding))
       const line = settingLine(key, after)
-      const lines = line === settingLine(key, base) ? [] : [...own.filter(accepts).flatMap(commentOn), line]
+      const lines =
+        line === settingLine(key, base)
+          ? []
+          : [...wrap(NOTES[key] ?? ''), ...own.filter(accepts).flatMap(commentOn), line]
       if (pending.length === 0) return lines
       const offer = settingLine(key, lifting(after, obstaclesOf(pending)))
       return [

@@ -1,7 +1,8 @@
 // Gathers what all processes have observed, and gives advice on it.
-import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
+import { allRoutes, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
 import { detach } from '../policy/digest.js'
 import { showPath } from '../policy/path.js'
+import { MAX_REPORTED } from '../policy/persisted-queries.js'
 import type { Log } from '../telemetry/log.js'
 import { type Advice, findingsOf, type RouteAdvice } from './advice.js'
 import { advisedConfig } from './advised-config.js'
@@ -15,6 +16,7 @@ export class Adviser {
   readonly #evidence = new Evidence()
   /** By route: each sign that its origin needs the client's Host, and the path on which it was seen. */
   readonly #hostSigns = new Map<string, Map<Obstacle, string>>()
+  readonly #persistedQueries = new Set<string>()
   #settings: Settings
   #reloadedAt = 0
 
@@ -26,6 +28,8 @@ export class Adviser {
   add(observations: readonly Observations[]): void {
     const samples = observations.flatMap((each) => each.samples)
     this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt))
+    for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
+      if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
     for (const { route, sign, path } of observations.flatMap(({ hostSigns }) => hostSigns)) {
       const signs = this.#hostSigns.get(route) ?? new Map<Obstacle, string>()
       const summary = descriptionOf(sign).summary(nameOf(sign))
@@ -49,11 +53,17 @@ export class Adviser {
   }
 
   config(includesAll: boolean): string {
-    return advisedConfig(this.#settings, this.#advise(), includesAll)
+    // A server that has a document never asks for it again, so a restarted proxy would never learn its hash.
+    const withHashes = <P extends Policy>(policy: P): P => ({
+      ...policy,
+      persistedQueries: [...new Set([...policy.persistedQueries, ...this.#persistedQueries])],
+    })
+    const settings = withHashes({ ...this.#settings, routes: this.#settings.routes.map(withHashes) })
+    return advisedConfig(settings, this.#advise(settings), includesAll)
   }
 
-  #advise(): RouteAdvice[] {
-    return allRoutes(this.#settings).map((route: RouteSettings) => {
+  #advise(settings = this.#settings): RouteAdvice[] {
+    return allRoutes(settings).map((route: RouteSettings) => {
       const paths = this.#evidence.about(route.name)
       const signs = (!route.preserveHost && this.#hostSigns.get(route.name)) || new Map<Obstacle, string>()
       const plan = planFor(route, paths, [...signs.keys()])

@@ -28,7 +28,7 @@ export function bypassObstacles(
   const { method, path } = request
   const obstacles = settings.coalesce ? [] : [obstacle('route')]
   const isListed = (settings.methods as string[]).includes(method)
-  const verdict = method === 'POST' ? judgeGraphql(request, body, persisted) : 'none'
+  const verdict = method === 'POST' ? judgeGraphql(request, body, persisted, settings.persistedQueries) : 'none'
   if (verdict === 'query')
     return { obstacles: settings.graphql ? obstacles : [...obstacles, obstacle('graphql')], isRpc: true }
   if (verdict === 'unknown-hash') return { obstacles: [obstacle('persisted')], isRpc: true }

@@ -174,7 +174,7 @@ const KINDS = {
     reason: 'graphql',
     summary: () => 'Identical persisted GraphQL operations overlapped, and the proxy had not seen their document.',
     remedy:
-      'A hash counts as a query only after its document has passed. If that never happens, have clients send hashes by GET.',
+      'A hash counts as a query only after its document has passed. If the server already has the document, list the hash in persistedQueries, or have clients send hashes by GET.',
   },
   'json-rpc': {
     reason: 'method',

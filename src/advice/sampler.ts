@@ -18,6 +18,7 @@ export interface Observations {
   samples: Sample[]
   /** Signs that an origin needs the client's Host. */
   hostSigns: Array<{ route: string; sign: Obstacle; path: string }>
+  persistedQueries: string[]
 }
 
 const MAX_UNCOLLECTED = 1000
@@ -37,7 +38,11 @@ export class Sampler {
   }
 
   collect(): Observations {
-    const observations = { samples: this.#samples, hostSigns: [...this.#hostSigns.values()] }
+    const observations = {
+      samples: this.#samples,
+      hostSigns: [...this.#hostSigns.values()],
+      persistedQueries: this.#context.persisted.takeUsed(),
+    }
     this.#samples = []
     this.#hostSigns.clear()
     return observations

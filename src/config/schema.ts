@@ -112,6 +112,11 @@ export const policySettings = {
     'Methods to coalesce. List POST only where every POST is a read.',
   ),
   graphql: setting(boolean, false, 'Coalesce a POST when, and only when, it is a GraphQL query.'),
+  persistedQueries: setting(
+    listOf(kinds.matching('hash', 'a SHA-256 in 64 lower-case hexadecimal digits', /^[\da-f]{64}$/)),
+    [],
+    'Hashes of persisted GraphQL documents that have only queries. The proxy learns others as their documents pass.',
+  ),
   varyHeaders: optional(headerNames, 'Key on these headers instead of on all but noise. Credentials stay in the key.', {
     unset: 'all',
   }),

@@ -31,7 +31,7 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
   if (body === 'too-large') return bypass(exchange, flights, isGraphql)
 
   const request = { ...bare, body }
-  if (isGraphql && judgeGraphql(request, body, flights.persistedQueries) !== 'query')
+  if (isGraphql && judgeGraphql(request, body, flights.persistedQueries, route.settings.persistedQueries) !== 'query')
     return bypass({ ...exchange, request }, flights, true)
   flights.joinOrLead(route.readOf(request), client)
 }

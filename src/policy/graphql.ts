@@ -4,7 +4,7 @@ import { createRequire } from 'node:module'
 import type { OperationDefinitionNode } from 'graphql'
 import { LRUCache } from 'lru-cache'
 import { detach, digest } from './digest.js'
-import { type PersistedQueries, persistedId } from './persisted-queries.js'
+import { hashIn, type PersistedQueries, persistedId } from './persisted-queries.js'
 import type { Request } from './request.js'
 
 /** `unknown-hash` is a persisted operation whose document has not passed. `none` is not GraphQL as far as one can tell. */
@@ -35,8 +35,13 @@ const parsed = new LRUCache<string, Call[]>({
 })
 let parser: typeof import('graphql') | undefined
 
-/** Each document that passes teaches `persisted` its hash. */
-export function judgeGraphql(request: Request, body: Buffer, persisted: PersistedQueries): GraphqlVerdict {
+/** Each document that passes teaches `persisted` its hash. `listed` are the hashes that the operator vouches for. */
+export function judgeGraphql(
+  request: Request,
+  body: Buffer,
+  persisted: PersistedQueries,
+  listed: readonly string[],
+): GraphqlVerdict {
   const { fields } = request.head
   const type = /^application\/(json|graphql)\s*(;\s*charset="?utf-?8"?)?$/i.exec(fields.get('content-type') ?? '')?.[1]
   if (!type || fields.has('content-encoding')) return 'none'
@@ -47,9 +52,8 @@ export function judgeGraphql(request: Request, body: Buffer, persisted: Persiste
 
   for (const { ids, isPersisted } of calls) persisted.learn(ids, isPersisted)
   if (calls.some(({ isQuery }) => isQuery === false) || mayUrlSelectAnother(request, calls)) return 'write'
-  return calls.every(({ isQuery }) => isQuery === true || persisted.isQuery(isQuery as string))
-    ? 'query'
-    : 'unknown-hash'
+  const isKnown = (id: string): boolean => persisted.isQuery(id) || listed.includes(hashIn(id))
+  return calls.every(({ isQuery }) => isQuery === true || isKnown(isQuery as string)) ? 'query' : 'unknown-hash'
 }
 
 /** Some servers let the URL choose the document or the operation. Many clients only repeat its name there, for logs. */

@@ -4,15 +4,21 @@ import { LRUCache } from 'lru-cache'
 const MAX_IDS = 10_000
 /** A process that has started since is told again after this long. */
 const RETELL_AFTER = 30_000
+export const MAX_REPORTED = 500
 
 export function persistedId(hash: string, operationName: string | null): string {
   return `${hash} ${operationName ?? ''}`
+}
+
+export function hashIn(id: string): string {
+  return id.slice(0, id.indexOf(' '))
 }
 
 export class PersistedQueries {
   /** By id, when the other processes were last told. */
   readonly #toldAt = new LRUCache<string, number>({ maxSize: MAX_IDS, sizeCalculation: () => 1 })
   readonly #tellOthers: (ids: string[]) => void
+  readonly #used = new Set<string>()
 
   /** A client sends its document to one process only, and its hash to them all. */
   constructor(tellOthers: (ids: string[]) => void) {
@@ -35,7 +41,17 @@ export class PersistedQueries {
       this.#toldAt.set(id, isDue ? now : toldAt)
       if (isDue) due.push(id)
     }
-    if (due.length > 0) this.#tellOthers(due)
+    if (due.length === 0) return
+    this.#tellOthers(due)
+    for (const hash of due.map(hashIn))
+      if (this.#used.size < MAX_REPORTED && this.#toldAt.has(persistedId(hash, null))) this.#used.add(hash)
+  }
+
+  /** Hashes that clients have used since the last call, and whose document is a single query. */
+  takeUsed(): string[] {
+    const hashes = [...this.#used]
+    this.#used.clear()
+    return hashes
   }
 
   hear(ids: readonly string[]): void {

@@ -1,4 +1,5 @@
 // Puts the fickle origin, real proxy processes and the crowd together.
+import { hash } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { spawnProxy } from '../support/command.js'
@@ -13,7 +14,7 @@ const ROUTES = {
   held: { keepCookies: ['sid'], hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
   guarded: { maxUpstreamRequests: 32, breakerFailures: 8, breakerCooldown: '30ms' },
   hasty: { forgetAfter: '20ms', hold: '30ms', retries: 2, retryStatuses: [503] },
-  graphql: { graphql: true, hold: '30ms' },
+  graphql: { graphql: true, persistedQueries: [hash('sha256', '{ field0 }')], hold: '30ms' },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,
