@@ -8,6 +8,7 @@ import { accepts } from '../test/support/client.js'
 
 export const PROXY_CORE = '0'
 export const LOAD_CORE = '1'
+export const ALL_CORES = `${PROXY_CORE},${LOAD_CORE}`
 const TICKS_A_SECOND = 100
 const running = new Set()
 

@@ -9,16 +9,23 @@ import { growth, mixes } from './growth.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
 import { comparisons } from './peers.js'
-import { LOAD_CORE } from './processes.js'
+import { ALL_CORES, LOAD_CORE } from './processes.js'
+import { savings } from './savings/savings.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet, overload }
+const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet, overload, savings }
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',
   varnishd: 'varnish',
   traffic_server: 'trafficserver',
   'redis-server': 'redis-server',
+}
+const SAVINGS_TOOLS = {
+  chromium: 'chromium',
+  prometheus: 'prometheus',
+  gunicorn: 'gunicorn',
+  'django-admin': 'python3-django',
 }
 
 function stop(message) {
@@ -35,10 +42,13 @@ const peers = values.peers.split(',').filter(Boolean)
 if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
 if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
 if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
-const missing = installTools(TOOLS)
+const missing = installTools(Object.assign({}, ...parts.map((part) => (part === 'savings' ? SAVINGS_TOOLS : TOOLS))))
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 
-spawnSync('taskset', ['-a', '-p', '-c', LOAD_CORE, String(process.pid)])
 console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.rounds} rounds`)
-for (const part of parts) await PARTS[part]({ rounds: Number(values.rounds), peers })
+for (const part of parts) {
+  // Savings are counted and not timed, and their browsers need both cores to send at once.
+  spawnSync('taskset', ['-a', '-p', '-c', part === 'savings' ? ALL_CORES : LOAD_CORE, String(process.pid)])
+  await PARTS[part]({ rounds: Number(values.rounds), peers })
+}
 process.exit()
