@@ -10,6 +10,7 @@ const BOTH_WAYS = [
   'keyed-bodies',
   'real-traffic',
   'persisted-queries',
+  'users',
 ]
 
 const project = (name, include) => ({

@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--only STACK]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -35,7 +35,11 @@ function stop(message) {
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '7' }, peers: { type: 'string', default: Object.keys(PEERS).join() } },
+  options: {
+    only: { type: 'string', default: '' },
+    rounds: { type: 'string', default: '7' },
+    peers: { type: 'string', default: Object.keys(PEERS).join() },
+  },
 })
 const parts = positionals.length > 0 ? positionals : Object.keys(comparisons)
 const peers = values.peers.split(',').filter(Boolean)
@@ -49,6 +53,6 @@ console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.ro
 for (const part of parts) {
   // Savings are counted and not timed, and their browsers need both cores to send at once.
   spawnSync('taskset', ['-a', '-p', '-c', part === 'savings' ? ALL_CORES : LOAD_CORE, String(process.pid)])
-  await PARTS[part]({ rounds: Number(values.rounds), peers })
+  await PARTS[part]({ rounds: Number(values.rounds), peers, only: values.only })
 }
 process.exit()

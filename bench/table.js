@@ -13,6 +13,7 @@ const COLUMNS = {
   installed: ['% as installed', 0],
   advised: ['% after one round of advice', 0],
   best: ['% at best', 0],
+  burstFetches: ['fetches a burst', 1],
   p99: ['p99 ms', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],

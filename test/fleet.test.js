@@ -58,6 +58,23 @@ test('a message of another version or shape is not read', () => {
 })
 
 describeWith(['redis-server', 'openssl'], 'replicas', () => {
+  test.each([
+    [{ 'cache-control': 's-maxage=1' }, 200, 'first'],
+    [{}, 200, 'second'],
+    [{ 'cache-control': 's-maxage=1' }, 401, 'second'],
+  ])(
+    'under sharePublic, %j with %i gives another user on another replica the %s fetch',
+    async (fields, status, text) => {
+      const { origin, proxies, traffic, follow, lead } = await replicas(2, { sharePublic: true })
+      const { hit } = await lead(headers({ authorization: 'hush-a' }))
+      const { all } = await follow(proxies[1], 2, () => headers({ authorization: 'hush-b' }))
+      origin.handler = (next) => next.answer('second')
+      hit.answer('first', fields, status)
+      expect(texts(await all)).toEqual([text, text])
+      expect(traffic.join()).not.toContain('hush')
+    },
+  )
+
   test('three make one fetch, and Redis sees no key and keeps nothing', async () => {
     const { redis, origin, proxies, traffic, follow, lead } = await replicas(3, { leaderOnlyCookies: ['LB'] })
     const as = (id) => headers({ authorization: 'hush', 'x-request-id': id })

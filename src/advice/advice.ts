@@ -2,7 +2,16 @@
 import { settingLine } from '../config/describe.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { PathEvidence, Tally } from './evidence.js'
-import { descriptionOf, isBypass, kindOf, lifting, nameOf, type Obstacle, remedyFor } from './obstacles.js'
+import {
+  descriptionOf,
+  isBypass,
+  isPartOfCredentials,
+  kindOf,
+  lifting,
+  nameOf,
+  type Obstacle,
+  remedyFor,
+} from './obstacles.js'
 import { canHaveRoute, MIN_SAMPLES, type Plan } from './plan.js'
 
 export interface Advice {
@@ -41,6 +50,8 @@ export interface RouteAdvice {
 
 const NO_TALLY: Tally = { fetches: 0, identical: 0, different: 0, mayBeNeeded: undefined }
 const MAX_UNREMEDIED = 50
+const HOW_TO_ALLOW =
+  'The responses were identical, and the origin can allow sharing in two ways. If anyone may see them, have it send Cache-Control: s-maxage=1, and set sharePublic. If a team or role may, have it send Vary: Singleflight-Scope, and set scopePath.'
 
 /** `hostSigns` gives the path on which each was seen. */
 export function findingsOf(
@@ -77,11 +88,14 @@ export function findingsOf(
         typeof remedy === 'string' ? remedy : lifted ? remedy.risk : whyNot(remedy.key, identical, different, dearest),
       confirm: lifted ? questionFor(obstacle, route, at, lifted, tallies) : null,
     }
+    if (typeof remedy === 'string' && isPartOfCredentials(obstacle) && advice.responses === 'identical')
+      advice.risk = `${remedy} ${HOW_TO_ALLOW}`
     if (lifted && typeof remedy !== 'string') advice.setting = settingLine(remedy.key, lifting(route, lifted))
     findings.push({ obstacle, at, advice })
   }
 
   for (const obstacle of new Set([...hostSigns.keys(), ...paths.flatMap(({ tallies }) => [...tallies.keys()])])) {
+    if (kindOf(obstacle) === 'public' && route.sharePublic) continue
     const on = paths.filter(({ tallies }) => tallies.has(obstacle))
     if (plan.everywhere.has(obstacle)) {
       add(

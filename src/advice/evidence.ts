@@ -2,7 +2,7 @@
 //
 // Invariant: that two requests got different answers is never forgotten. When there is no room for it as it is, it is
 // kept in a form that forbids more.
-import { isBypass, kindOf, type Obstacle, obstacle, remedyFor } from './obstacles.js'
+import { isBypass, isPartOfCredentials, kindOf, type Obstacle, obstacle, remedyFor } from './obstacles.js'
 import type { Answer, Sample } from './sample.js'
 
 export interface Tally {
@@ -142,13 +142,17 @@ function compareWithRecent(sample: Compared, at: PathEvidence): void {
     const overlaps = sample.startedAt < other.endedAt && other.startedAt < sample.endedAt
     // If only one of the two responses was private, the other could have been shared.
     const apart = [...parts, ...sample.obstacles.filter((each) => other.obstacles.includes(each))]
-    if (verdict === 'different' && apart.every(remedyFor)) at.note(overlaps ? 'conflicts' : 'doubts', apart)
+    // Either could have led, so one public response is enough for `sharePublic` to mix them up.
+    for (const way of verdict === 'different' ? [apart, sample.isPublic || other.isPublic ? asPublic(apart) : []] : [])
+      if (way.every(remedyFor)) at.note(overlaps ? 'conflicts' : 'doubts', way)
     if (!overlaps) {
       if (verdict === 'different') earlier.push({ other, parts })
       continue
     }
     // Where something can never be lifted, lifting the rest would gain nothing.
-    const all = [...new Set([...apart, ...sample.obstacles, ...other.obstacles])]
+    const needsPublic =
+      sample.isPublic && other.isPublic && apart.some((each) => isPartOfCredentials(each) && !remedyFor(each))
+    const all = [...new Set([...(needsPublic ? asPublic(apart) : apart), ...sample.obstacles, ...other.obstacles])]
     const fixed = all.filter((each) => !remedyFor(each))
     const blamed = fixed.length > 0 ? fixed : all
     if (verdict) for (const each of blamed) at.tallyOf(each)[verdict]++
@@ -164,6 +168,11 @@ function compareWithRecent(sample: Compared, at: PathEvidence): void {
       (part) => kindOf(part) === 'analytics' || (sample.agreedAcross.has(part) && other.agreedAcross.has(part)),
     ),
   )
+}
+
+/** The same obstacles, with all the credentials as the one that `sharePublic` lifts. */
+function asPublic(apart: Obstacle[]): Obstacle[] {
+  return [...new Set(apart.map((each) => (isPartOfCredentials(each) ? obstacle('public') : each)))]
 }
 
 function noteAgreement(a: Compared, b: Compared, parts: readonly Obstacle[], at: PathEvidence): void {

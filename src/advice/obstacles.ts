@@ -97,6 +97,16 @@ const KINDS = {
       'The origin will not see this cookie on reads, and will answer as if the client had none.',
     ),
   },
+  credential: { reason: 'key', summary: differedIn('header'), remedy: PERSONAL },
+  public: {
+    reason: 'key',
+    summary: () => 'Requests with different credentials got responses that the origin marked public.',
+    remedy: turnOn(
+      'sharePublic',
+      'route',
+      'If any endpoint that this covers marks a personal response public, other users will get it. A follower gets a public response without the origin checking its credentials.',
+    ),
+  },
   'personal-header': { reason: 'key', summary: differedIn('header'), remedy: PERSONAL },
   'personal-cookie': { reason: 'key', summary: differedIn('cookie'), remedy: PERSONAL },
   'personal-query': { reason: 'key', summary: differedIn('query parameter'), remedy: PERSONAL },
@@ -231,6 +241,11 @@ export function descriptionOf(of: Obstacle): Description {
 export function remedyFor(of: Obstacle): Remedy | undefined {
   const { remedy } = descriptionOf(of)
   return typeof remedy === 'string' ? undefined : remedy
+}
+
+/** Whether `sharePublic` and `scopePath` take it out of the key. */
+export function isPartOfCredentials(of: Obstacle): boolean {
+  return ['credential', 'personal-cookie', 'cookie', 'analytics'].includes(kindOf(of))
 }
 
 /** Whether it is the reason for which a request bypassed. Those are reported by path. */

@@ -1,6 +1,7 @@
 // Digests one fetch's bodies as they pass, and makes its sample at the end.
 import { createHash, type Hash } from 'node:crypto'
 import type { Route } from '../flight/route.js'
+import { crossingOf } from '../policy/crossing.js'
 import { detach } from '../policy/digest.js'
 import { showPath, withoutLastSlash } from '../policy/path.js'
 import type { PersistedQueries } from '../policy/persisted-queries.js'
@@ -89,6 +90,7 @@ export class Recording {
       ...parts,
       obstacles: [...(obstacles ?? []), ...responseObstacles(route, request, head)],
       isRpc,
+      isPublic: crossingOf(head, { sharePublic: true, scopePath: undefined }, undefined) === 'public',
       answer: isComplete ? this.#answerOf(head) : undefined,
     }
   }

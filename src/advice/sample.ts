@@ -4,11 +4,12 @@ import type { Route } from '../flight/route.js'
 import { cookieNameOf } from '../policy/cookies.js'
 import { detach } from '../policy/digest.js'
 import type { Fields } from '../policy/fields.js'
-import { isForm, isIdentity, nameTest } from '../policy/names.js'
+import { isCredential, isForm, isIdentity, nameTest } from '../policy/names.js'
 import { isRefusal } from '../policy/refusal.js'
 import type { Request } from '../policy/request.js'
 import type { ResponseHead } from '../policy/response.js'
 import { isRevalidation, VALIDATORS } from '../policy/revalidation.js'
+import { SCOPE } from '../policy/scope.js'
 import { analyticsPatternOf, shown, soundsLikePersonalCookie, soundsPersonal, UNNAMED } from './known-names.js'
 import { type Obstacle, obstacle } from './obstacles.js'
 
@@ -34,6 +35,8 @@ export interface Sample {
   obstacles: Obstacle[]
   /** The path takes GraphQL or JSON-RPC, where writes look like reads. */
   isRpc: boolean
+  /** Under `sharePublic` its response would go to other credentials. */
+  isPublic: boolean
   /** Absent where it says nothing of the request: a passing fault, or a body that was not read to its end. */
   answer: Answer | undefined
 }
@@ -71,7 +74,8 @@ export function partsOf(
   for (const name of varied) add(obstacle('vary', shown(name)), JSON.stringify(fields.all(name)))
 
   for (const [index, name] of fields.names.entries()) {
-    const value = route.headers.of(name).keyer?.(fields.valueAt(index))
+    const rule = route.headers.of(name)
+    const value = rule.isCredential || name === SCOPE ? fields.valueAt(index) : rule.keyer?.(fields.valueAt(index))
     if (value === undefined || varied.includes(name) || (VALIDATORS.includes(name) && isRevalidation(request))) continue
     if (name !== 'cookie') add(headerPart(name, isForced(name)), `${name} ${value}`)
     else {
@@ -93,7 +97,9 @@ export function partsOf(
 }
 
 function headerPart(name: string, isForced: boolean): Obstacle {
-  if (isIdentity(name) || (soundsPersonal(name) && !isForm(name))) return obstacle('personal-header', shown(name))
+  if (isCredential(name)) return obstacle('credential', shown(name))
+  if (isIdentity(name) || name === SCOPE || (soundsPersonal(name) && !isForm(name)))
+    return obstacle('personal-header', shown(name))
   return obstacle(isForm(name) || isForced || shown(name) === UNNAMED ? 'fixed-header' : 'header', shown(name))
 }
 

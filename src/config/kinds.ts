@@ -212,6 +212,12 @@ export const pathPrefix: Kind<Scalar, string> = textual(
   },
 )
 
+export const requestTarget: Kind<Scalar, string> = matching(
+  'path',
+  'a path at the origin, such as /auth/scope',
+  /^\/(?!\/)[!"$-~]{0,500}$/,
+)
+
 /** A Fastify plugin, in either of its styles. Fastify's own types would make every typed user load them. */
 export type PluginFunction = (app: never, options: never, done: never) => unknown
 type PluginSource = string | PluginFunction

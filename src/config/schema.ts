@@ -150,6 +150,15 @@ export const policySettings = {
     [],
     'Cookies that do not stop sharing. Only the leader receives them.',
   ),
+  sharePublic: setting(
+    boolean,
+    false,
+    'Let requests with different credentials share a response that is marked public with a positive max-age, or has a positive s-maxage.',
+  ),
+  scopePath: optional(
+    kinds.requestTarget,
+    "The origin's path that names a credential's scope, such as its team. Requests of one scope share responses that have Vary: Singleflight-Scope.",
+  ),
   freshness: setting(
     oneOf('shared', 'strict'),
     'shared',

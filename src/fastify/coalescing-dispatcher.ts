@@ -94,6 +94,7 @@ export class CoalescingDispatcher {
       retriesLoneRequests: retries !== undefined,
     })
     this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.tables })
+    this.#flights.serve([this.#route])
   }
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
@@ -106,7 +107,7 @@ export class CoalescingDispatcher {
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined
     const treatment = treatmentOf(request, route.settings)
-    if (treatment === 'coalesce') this.#flights.joinOrLead(route.readOf(request), client)
+    if (treatment === 'coalesce') this.#flights.joinOrLead(route, request, client)
     else if (treatment === 'key-body') keyBodyAndJoin({ route, request, client, upload }, this.#flights)
     else bypass({ route, request, client, upload }, this.#flights, treatment === 'write')
   }

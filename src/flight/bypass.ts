@@ -137,11 +137,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   }
 
   #relay(head: ResponseHead, body: Body): void {
-    const { client, route } = this.#exchange
+    const { client, route, request } = this.#exchange
     try {
       if (client.isBacklogged && route.buffers.memory.isFull) client.cut()
       else if (!client.isClosed) {
-        client.open(outgoingHead(head, fieldsToRelay(head), this.#cacheStatus, head.length))
+        client.open(outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus, head.length))
         body.addReader(client)
         this.#record('bypass', head.status, this.#reason)
       }
@@ -158,7 +158,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     const { route, request } = this.#exchange
     const paths =
       this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
-    const confirmed = paths && this.#flights.forgetWritten(paths)
+    const confirmed = paths && this.#flights.forgetWritten(paths, request.head)
     if (confirmed) void confirmed.then(proceed)
     else proceed()
   }

@@ -2,8 +2,11 @@
 import type { Coordinator } from '../fleet/coordinator.js'
 import { FORGET_ALL, type Forget } from '../fleet/messages.js'
 import { Failure } from '../policy/failure.js'
+import type { HeaderRules } from '../policy/header-rules.js'
 import { resourceOf } from '../policy/path.js'
 import { PersistedQueries } from '../policy/persisted-queries.js'
+import type { Request } from '../policy/request.js'
+import type { RequestHead } from '../policy/request-head.js'
 import { type Unshared, unsharedFor } from '../policy/sharing.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../policy/variant.js'
 import type { Client } from './client.js'
@@ -14,6 +17,7 @@ import { HeldResponses } from './held-responses.js'
 import { NextFlights } from './next-flights.js'
 import { resourceId } from './resource-index.js'
 import { conditionalKey, type Read, type Route } from './route.js'
+import { lookupFor, lookupsWrittenBy, ScopeLookup, scopedRulesOf } from './scope-lookup.js'
 import { type SharingHint, SharingHints } from './sharing-hints.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
@@ -39,6 +43,7 @@ export class FlightTable {
   })
   readonly #context: FlightContext
   readonly #siblings: Set<FlightTable>
+  #scoped: readonly HeaderRules[] = []
 
   constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
     this.#siblings = (siblings ?? new Set<FlightTable>()).add(this)
@@ -61,11 +66,14 @@ export class FlightTable {
   }
 
   /** The client gets exactly one answer, unless it leaves first. */
-  joinOrLead(read: Read, client: Client): void {
-    const waiter = new Waiter(read, client)
-    const { waitTimeout } = read.route.settings
-    if (waitTimeout) waiter.limitWait(waitTimeout, () => this.#onWaitTimeout(waiter))
-    this.#find(waiter)
+  joinOrLead(route: Route, request: Request, client: Client): void {
+    const lookup = lookupFor(route, request)
+    if (!lookup) return this.#wait(route.readOf(request), client)
+    const withScope = (scope: string | undefined): void => {
+      if (scope !== undefined) request.head.setScope(scope)
+      this.#wait(route.readOf(request), client)
+    }
+    this.#wait(lookup, new ScopeLookup(route, request, client, withScope))
   }
 
   /** Closes flights and drops held responses here. `confirmed` resolves when other processes have done so too. */
@@ -83,14 +91,18 @@ export class FlightTable {
   }
 
   /** Gives a promise where other processes must confirm it. */
-  forgetWritten(paths: readonly string[]): Promise<unknown> | undefined {
-    const pending = [...this.#siblings].flatMap((table) => table.forget({ paths }, 'write').confirmed ?? [])
+  forgetWritten(paths: readonly string[], writer: RequestHead): Promise<unknown> | undefined {
+    const pending = [...this.#siblings].flatMap(
+      (table) =>
+        table.forget({ paths: [...paths, ...lookupsWrittenBy(writer, table.#scoped)] }, 'write').confirmed ?? [],
+    )
     return pending.length > 0 ? Promise.all(pending) : undefined
   }
 
-  /** After a reload. A route that comes back later must not find what it had before. */
-  keepOnly(routes: readonly Route[]): void {
-    const ids = new Set(routes.map(({ id }) => id))
+  /** At the start and after each reload. A route that comes back later must not find what it had before. */
+  serve(routes: readonly Route[]): void {
+    const ids = new Set(routes.flatMap(({ id, lookups }) => (lookups ? [id, lookups.id] : id)))
+    this.#scoped = scopedRulesOf(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
     this.#context.held.keepOnly(ids)
     this.#context.hints.clear()
@@ -102,6 +114,13 @@ export class FlightTable {
     for (const flight of [...this.flights]) flight.shutDown()
     this.#apply(FORGET_ALL)
     await this.#context.coordinator?.close()
+  }
+
+  #wait(read: Read, client: Client): void {
+    const waiter = new Waiter(read, client)
+    const { waitTimeout } = read.route.settings
+    if (waitTimeout) waiter.limitWait(waitTimeout, () => this.#onWaitTimeout(waiter))
+    this.#find(waiter)
   }
 
   #find(waiter: Waiter): void {
@@ -178,7 +197,7 @@ export class FlightTable {
     leader?: Waiter,
     replaces?: Flight,
   ): void {
-    const path = resourceOf(read.request.path)
+    const path = read.resource ?? resourceOf(read.request.path)
     const resource = { path, id: resourceId(path, this.#context.coordinator !== undefined) }
     new Flight(this.#context, { read, key, resource, kind, isConditional, replaces }).start(leader)
   }

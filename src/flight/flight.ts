@@ -13,6 +13,7 @@
 // - The flight owns the fetch: it goes on while anyone wants it, whoever led it.
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
+import { mayCrossCredentials } from '../policy/crossing.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import { clientOf, unlikeFirst } from '../policy/refusal.js'
@@ -337,10 +338,10 @@ export class Flight implements FetchHandler, BodySource {
     const { unshared, refusal, vary } = decision
     const read = this.#read
     this.#state = { name: 'buffering', response, timer: undefined }
-    this.#noteResponse(head.status, unshared, vary)
+    this.#noteResponse(head.status, unshared, vary, decision.isTentative)
     if (unshared) this.#lock?.finish(unsharedResult(unshared, head.status))
     else if (refusal?.isFirst) this.#lock?.finish(unsharedResult(refused(refusal.suspects), head.status))
-    if (unshared || refusal) this.#close()
+    if (unshared || refusal || decision.isTentative) this.#close()
     // A quick error says nothing of how the older fetches will end.
     else if (!isOutage(head.status)) for (const older of this.#replaced) older.#handOverTo(this, response)
     if (!unshared && !refusal && vary.length === 0 && !(isOutage(head.status) && read.route.holds)) return
@@ -351,9 +352,9 @@ export class Flight implements FetchHandler, BodySource {
   }
 
   /** Updates what is remembered of the key. */
-  #noteResponse(status: number, unshared: Unshared | undefined, vary: readonly string[]): void {
+  #noteResponse(status: number, unshared: Unshared | undefined, vary: readonly string[], isTentative = false): void {
     const { hints, held } = this.#context
-    if (unshared?.reason !== 'refused') hints.learn(this.#read.key, { unshared, vary })
+    if (unshared?.reason !== 'refused' && !isTentative) hints.learn(this.#read.key, { unshared, vary })
     if (!unshared && isHoldable(status)) return
     if (held.supersede(this.#read, status, this.#beganAfter)) for (const older of this.#replaced) older.#outdate()
   }
@@ -434,7 +435,7 @@ export class Flight implements FetchHandler, BodySource {
     } else if ('response' in state) state.response.body.cut()
     if (ending.name === 'failed') {
       const ids = state.name === 'following' ? { flightId: state.owner, leaderTrace: {} } : this
-      this.#fail(ending, ids)
+      this.#fail(ending, ids, state.name === 'following')
     } else if (ending.name === 'unshared') {
       for (const waiter of this.#waiting.all()) {
         const isCovered = isOutage(ending.status) && held.serve(waiter, 'stale-if-error')
@@ -462,10 +463,18 @@ export class Flight implements FetchHandler, BodySource {
     )
   }
 
-  #fail({ failure, onlyClient }: Extract<Ending, { name: 'failed' }>, ids: FetchIds): void {
-    // Other clients that came too late for the retry, or that wait in another process, get one try of their own.
-    const isUntried = (waiter: Waiter): boolean => !waiter.unshared && clientOf(waiter.read.request) !== onlyClient
-    if (onlyClient) for (const waiter of this.#waiting.take(isUntried)) this.#context.sendBack(waiter, refused())
+  #fail({ failure, onlyClient }: Extract<Ending, { name: 'failed' }>, ids: FetchIds, isRemote: boolean): void {
+    const { route, request } = this.#read
+    // Other clients that came too late for the retry get one more flight, and so do other users, since it may have been
+    // the leader's own data that was slow. Of a leader in another process only the client is known.
+    const isOtherUser = ({ head }: Request): boolean => isRemote || head.credentials !== request.head.credentials
+    const mayBeOthers = !failure.isRejection && mayCrossCredentials(route.settings)
+    const isUntried = ({ unshared, read }: Waiter): boolean =>
+      !unshared &&
+      ((onlyClient !== undefined && clientOf(read.request) !== onlyClient) ||
+        (mayBeOthers && isOtherUser(read.request)))
+    for (const waiter of onlyClient || mayBeOthers ? this.#waiting.take(isUntried) : [])
+      if (onlyClient || !this.#context.held.serve(waiter, 'stale-if-error')) this.#context.sendBack(waiter, refused())
     if (!failure.isRejection) this.#countWaiters()
     this.#answerAll((waiter, isLeader) => {
       if (!this.#context.held.serve(waiter, 'stale-if-error')) waiter.fail(failure, isLeader, ids)

@@ -106,15 +106,15 @@ export class HeldResponses {
     const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD
-    if (size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
+    const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
+    const freshFor = route.holdFor(head) * (1 - Math.random() * JITTER)
+    const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
+    if (ttl === 0 || size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
 
     // A copy of its own: the chunks are views that would pin the socket's larger buffers.
     const bytes = Buffer.allocUnsafeSlow(body.size)
     body.chunks().reduce((offset, chunk) => offset + chunk.copy(bytes, offset), 0)
-    const { hold = 0, staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
     const heldAt = performance.now()
-    const freshFor = hold * (1 - Math.random() * JITTER)
-    const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
     const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, !isForAll)

@@ -33,7 +33,7 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
   const request = { ...bare, body }
   if (isGraphql && judgeGraphql(request, body, flights.persistedQueries, route.settings.persistedQueries) !== 'query')
     return bypass({ ...exchange, request }, flights, true)
-  flights.joinOrLead(route.readOf(request), client)
+  flights.joinOrLead(route, request, client)
 }
 
 function bodyOf(exchange: Exchange): KeyedBody | Promise<KeyedBody> {

@@ -5,7 +5,8 @@ import { Failure } from '../policy/failure.js'
 import { Fields } from '../policy/fields.js'
 import { isRefusal } from '../policy/refusal.js'
 import { parseResponseHead } from '../policy/response.js'
-import { MAX_VARY, type Unshared, withoutLeaderFields } from '../policy/sharing.js'
+import { SCOPE } from '../policy/scope.js'
+import { isTentative, MAX_VARY, type Unshared, withoutLeaderFields } from '../policy/sharing.js'
 import { Body } from './body.js'
 import type { Ending } from './ending.js'
 import type { Read } from './route.js'
@@ -69,11 +70,12 @@ export function endingOf(
   const { vary, variant, echoes, refusal } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
-  const namesAllVary = route.sharing.varyOf(head).every((name) => vary.includes(name))
+  // Only the sender knows its leader's scope, and can tell whether the response names another.
+  const namesAllVary = route.sharing.varyOf(head, head.fields.get(SCOPE)).every((name) => vary.includes(name))
   const isShareable =
     route.sharing.whyUnshareable(head, request).length === 0 && isRefusal(head.status) === Boolean(refusal)
   if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
-  const decision = { unshared: undefined, vary, variant, echoes, refusal }
+  const decision = { unshared: undefined, vary, variant, echoes, refusal, isTentative: isTentative(head.status, vary) }
   const fetchIds = { flightId: owner, leaderTrace: result.trace }
   return {
     name: 'complete',

@@ -6,10 +6,11 @@ import { relocate } from '../policy/location.js'
 import type { Request } from '../policy/request.js'
 import type { ResponseHead } from '../policy/response.js'
 import { isRevalidation, validatorsOf } from '../policy/revalidation.js'
+import { scopeLifetime } from '../policy/scope.js'
 import { SharingRules } from '../policy/sharing.js'
 import { logAccess, type RequestRecord } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
-import type { RouteStats } from '../telemetry/stats.js'
+import { RouteStats } from '../telemetry/stats.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Upstream } from '../upstream/upstream.js'
@@ -17,6 +18,8 @@ import { MemoryAccount, type MemoryBudget } from './memory.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
 const KEY_VERSION = 2
+/** How long a read waits for its scope. */
+export const LOOKUP_TIME = 1000
 
 export interface RouteParts {
   upstream: Upstream
@@ -30,6 +33,10 @@ export interface RouteParts {
   identity?: unknown
   /** False where a request that shares its fetch with nobody is to be sent only once. */
   retriesLoneRequests?: boolean
+  /** Whether any route beside this one has a `scopePath`. */
+  hidesScope?: boolean
+  /** Set for the route on which another's scopes are looked up. */
+  isForLookups?: boolean
   /** Hears of each request that is about to go upstream. */
   observer?: ((route: Route, outbound: Outbound) => FetchWatcher | undefined) | undefined
 }
@@ -51,20 +58,23 @@ export class Route {
   /** Whether responses outlive their flights. */
   readonly holds: boolean
   readonly retriesLoneRequests: boolean
+  readonly isForLookups: boolean
+  /** Present under `scopePath`. */
+  readonly lookups: Route | undefined
   readonly #observer: RouteParts['observer']
 
-  constructor(
-    settings: RouteSettings,
-    { upstream, stats, memory, log, accessLog, processId, identity, retriesLoneRequests = true, observer }: RouteParts,
-  ) {
-    this.retriesLoneRequests = retriesLoneRequests
-    this.#observer = observer
+  constructor(settings: RouteSettings, parts: RouteParts) {
+    const { upstream, stats, memory, log, accessLog, processId, identity, hidesScope, isForLookups = false } = parts
+    const hasScopes = settings.scopePath !== undefined
+    this.retriesLoneRequests = parts.retriesLoneRequests ?? true
+    this.isForLookups = isForLookups
+    this.#observer = parts.observer
     this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
     this.settings = settings
     this.upstream = upstream
     this.stats = stats
     this.log = log
-    this.headers = new HeaderRules(settings, processId)
+    this.headers = new HeaderRules(settings, processId, hidesScope ?? hasScopes)
     this.keys = new KeyRules(settings, this.id)
     this.sharing = new SharingRules(settings, this.headers)
     this.buffers = new MemoryAccount(memory, stats, 'bufferedBytes')
@@ -72,7 +82,17 @@ export class Route {
     this.logsAccess = accessLog
     this.holds =
       settings.freshness !== 'strict' &&
-      Boolean(settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError)
+      (isForLookups || Boolean(settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError))
+    // Lookups count in no metric of the route's, appear in no log and are not sampled.
+    const unseen = { stats: new RouteStats(), accessLog: false, observer: undefined, hidesScope: false }
+    this.lookups = hasScopes
+      ? new Route(lookupSettings(settings), { ...parts, ...unseen, identity: this.id, isForLookups: true })
+      : undefined
+  }
+
+  /** In milliseconds. */
+  holdFor({ fields }: ResponseHead): number {
+    return this.isForLookups ? scopeLifetime(fields) : (this.settings.hold ?? 0)
   }
 
   readOf(request: Request): Read {
@@ -104,6 +124,24 @@ export class Route {
   }
 }
 
+/** Nothing of a lookup's response reaches a client, so its cookies and marks need not stop equal credentials from sharing. */
+function lookupSettings(settings: RouteSettings): RouteSettings {
+  return {
+    ...settings,
+    sharePublic: false,
+    scopePath: undefined,
+    stripPrefix: false,
+    shareDespite: ['private', 'no-store', 'token'],
+    leaderOnlyCookies: ['*'],
+    forgetAfter: LOOKUP_TIME,
+    waitTimeout: undefined,
+    retryStatuses: [],
+    staleWhileRevalidate: undefined,
+    staleIfError: undefined,
+    bufferLimit: 64 * 1024,
+  }
+}
+
 /** A request that can be coalesced. */
 export interface Read {
   readonly route: Route
@@ -111,6 +149,8 @@ export interface Read {
   readonly key: string
   /** Set for a conditional GET that the plain response can answer. They are not in its key. */
   readonly validators: string | undefined
+  /** What a write must name to forget it, where that is not its path. */
+  readonly resource?: string
 }
 
 /** Under this key stands the one flight, or held 304, that carries a read's validators. */

@@ -2,6 +2,7 @@ import type { Fields } from '../policy/fields.js'
 import type { RequestHead } from '../policy/request-head.js'
 import { fieldsToRelay, type ResponseHead } from '../policy/response.js'
 import { isNotModified, notModifiedFields, type Version, versionOf } from '../policy/revalidation.js'
+import { uncommonCredentialsIn } from '../policy/scope.js'
 import { type SharingDecision, withoutLeaderFields } from '../policy/sharing.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Body } from './body.js'
@@ -11,6 +12,8 @@ import type { Read } from './route.js'
 interface Prepared {
   cacheStatus: string
   age: number | undefined
+  /** What its Vary names beyond the common credentials. */
+  credentialNames: string
   head: OutgoingHead
 }
 
@@ -44,18 +47,20 @@ export class SharedResponse {
     return isNotModified(request.head, this.#version)
   }
 
-  headForLeader(cacheStatus: string, isKnown: boolean): OutgoingHead {
-    return this.#outgoing(fieldsToRelay(this.head), cacheStatus, isKnown)
+  headForLeader(leader: RequestHead, cacheStatus: string, isKnown: boolean): OutgoingHead {
+    return this.#outgoing(fieldsToRelay(this.head, leader), cacheStatus, isKnown)
   }
 
   /** `age` is the seconds for which the response has been held. */
   headForFollower(follower: RequestHead, cacheStatus: string, isKnown: boolean, age?: number): OutgoingHead {
     let prepared = isKnown ? this.#notModified : this.#full
-    if (prepared?.cacheStatus !== cacheStatus || prepared.age !== age) {
-      const shared = withoutLeaderFields(fieldsToRelay(this.head), this.decision)
+    const credentialNames = follower.hidesScope ? uncommonCredentialsIn(follower.fields) : ''
+    if (prepared?.cacheStatus !== cacheStatus || prepared.age !== age || prepared.credentialNames !== credentialNames) {
+      const shared = withoutLeaderFields(fieldsToRelay(this.head, follower), this.decision)
       prepared = {
         cacheStatus,
         age,
+        credentialNames,
         head: this.#outgoing(age === undefined ? shared : aged(shared, age), cacheStatus, isKnown),
       }
       if (isKnown) this.#notModified = prepared

@@ -111,7 +111,8 @@ export class Waiter implements ClientWatcher {
   noteSentBack(unshared: Unshared): number {
     this.read.route.stats.unshared.add(unshared.reason)
     this.unshared = unshared
-    if (unshared.reason === 'vary') this.vary = union(this.vary, unshared.names)
+    if (unshared.reason === 'vary' && !(unshared.isTentative && this.#timesSentBack === 0))
+      this.vary = union(this.vary, unshared.names)
     return ++this.#timesSentBack
   }
 
@@ -130,7 +131,7 @@ export class Waiter implements ClientWatcher {
     const status = this.#cacheStatus(isLeader)
     const isKnown = response.isKnownTo(this.read)
     const head = isLeader
-      ? response.headForLeader(status, isKnown)
+      ? response.headForLeader(this.read.request.head, status, isKnown)
       : response.headForFollower(this.read.request.head, status, isKnown)
     this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
   }

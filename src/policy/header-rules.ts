@@ -2,10 +2,12 @@
 import type { Policy } from '../config/schema.js'
 import { canonicalEncodings } from './accept-encoding.js'
 import { type CookieFilter, cookieFilterFor } from './cookies.js'
+import { mayCrossCredentials } from './crossing.js'
 import { HOP_BY_HOP } from './fields.js'
 import {
   ADDRESS_HEADERS,
   isCircumstance,
+  isCredential,
   isForm,
   isId,
   isIdentity,
@@ -15,6 +17,7 @@ import {
   PLATFORM_ADDRESS_HEADERS,
 } from './names.js'
 import { PARTLY_KEYED } from './partly-keyed.js'
+import { isScopeHeader } from './scope.js'
 
 /** The headers that tell the proxy itself something. */
 export type Role =
@@ -43,6 +46,8 @@ export interface HeaderRule {
   readonly passesFrom: 'anyone' | 'trusted' | 'nobody'
   /** Absent for a header that is left out of the key. */
   readonly keyer: Keyer | undefined
+  /** It would be in the key, if responses on this route could not cross credentials. */
+  readonly isCredential: boolean
 }
 
 export const WHOLE: Keyer = (value) => value
@@ -76,14 +81,17 @@ export class HeaderRules {
   /** Whether the key takes in a header that this hop writes. */
   readonly keysThisHop: boolean
   readonly cookieFilter: CookieFilter | undefined
+  /** Whether the scope's header is the proxy's own, so that clients neither send nor see it. */
+  readonly hidesScope: boolean
   readonly #policy: Policy
   readonly #isForced: NameTest
   readonly #isIgnored: NameTest
   readonly #isListed: NameTest | undefined
   readonly #bySpelling = new Map<string, HeaderRule>()
 
-  constructor(policy: Policy, processId: string | undefined) {
+  constructor(policy: Policy, processId: string | undefined, hidesScope: boolean) {
     this.processId = processId
+    this.hidesScope = hidesScope
     this.#policy = policy
     this.cookieFilter = cookieFilterFor(policy)
     // An origin that answers by the client's address may read it from the platform's header as well.
@@ -107,7 +115,10 @@ export class HeaderRules {
 
   #remember(spelling: string): HeaderRule {
     const name = spelling.toLowerCase()
-    const rule = { name, ...this.#handlingOf(name), keyer: this.#keyerOf(name) }
+    const keyer = this.hidesScope && isScopeHeader(name) ? undefined : this.#keyerOf(name)
+    const leavesKey =
+      keyer !== undefined && mayCrossCredentials(this.#policy) && isCredential(name) && !this.#isForced(name)
+    const rule = { name, ...this.#handlingOf(name), keyer: leavesKey ? undefined : keyer, isCredential: leavesKey }
     if (this.#bySpelling.size >= MAX_SPELLINGS) this.#bySpelling.clear()
     if (name.length <= MAX_REMEMBERED_NAME) this.#bySpelling.set(spelling, rule)
     return rule
@@ -115,7 +126,8 @@ export class HeaderRules {
 
   #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {
     const role = this.#roleOf(name)
-    if (NEVER_PASSED.has(name) || name.startsWith(':')) return { role, passesFrom: 'nobody' }
+    if (NEVER_PASSED.has(name) || name.startsWith(':') || (this.hidesScope && isScopeHeader(name)))
+      return { role, passesFrom: 'nobody' }
     if (this.processId === undefined) return { role, passesFrom: 'anyone' }
     // These two are written anew, with this hop added.
     if (name === 'via' || name === 'x-forwarded-for') return { role: name, passesFrom: 'nobody' }

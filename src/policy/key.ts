@@ -22,8 +22,9 @@ export class KeyRules {
   keyOf(request: Request, more: string): string {
     const target = measured((request.dispatch?.origin ?? '') + this.#keyedTarget(request))
     const body = request.body?.length ? digest(request.body) : ''
+    const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
     return shorten(
-      `${this.#routeId}${request.method} ${target}${body} ${more && measured(more)} ${request.head.keyText}`,
+      `${this.#routeId}${request.method} ${target}${body} ${more && measured(more)} ${user}${request.head.keyText}`,
     )
   }
 
@@ -37,6 +38,12 @@ export class KeyRules {
       .filter(([name]) => !this.#isIgnoredParameter(name))
     // The order within a list matters, so all that an origin may take for one list must sort as equals.
     return this.#policy.sortQuery ? parameters.sort(([a], [b]) => compare(listNameOf(a), listNameOf(b))) : parameters
+  }
+
+  /** Under `sharePublic` a response may cross scopes too, so only its Vary can keep them apart. */
+  #userOf({ head: { scope, credentials } }: Request): string {
+    if (scope === undefined) return credentials && `c${measured(credentials)}`
+    return this.#policy.sharePublic ? '' : `s${measured(scope)}`
   }
 
   #keyedTarget(request: Request): string {

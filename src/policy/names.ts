@@ -80,3 +80,8 @@ export const isId: NameTest = nameTest(ID_HEADERS)
 export const isCircumstance: NameTest = nameTest(CIRCUMSTANCE_HEADERS)
 export const isIdentity: NameTest = nameTest(IDENTITY_HEADERS)
 export const isForm: NameTest = nameTest(FORM_HEADERS)
+
+/** Origin says where a request comes from, but not from whom. */
+export function isCredential(name: string): boolean {
+  return name !== 'origin' && isIdentity(name)
+}

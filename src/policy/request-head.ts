@@ -57,6 +57,8 @@ export class RequestHead {
   /** HTTP/2 may split Cookie, and HTTP/1.1 must not (RFC 9113 section 8.2.3). */
   #joinedCookie: string | undefined
   #fields: Fields | undefined
+  #credentials: string | undefined
+  #scope: string | undefined
 
   private constructor(message: Message, rules: HeaderRules) {
     this.host = message.host
@@ -78,6 +80,41 @@ export class RequestHead {
   /** A request that bypasses keeps all its cookies. */
   get fieldsForBypass(): Fields {
     return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
+  }
+
+  /** Equal for two heads exactly when the credentials that are not in their key are. It is empty where there are none. */
+  get credentials(): string {
+    this.#credentials ??= this.credentialsUnder(this.#rules)
+    return this.#credentials
+  }
+
+  get scope(): string | undefined {
+    return this.#scope
+  }
+
+  get hidesScope(): boolean {
+    return this.#rules.hidesScope
+  }
+
+  /** It goes upstream too. */
+  setScope(scope: string): void {
+    this.#scope = scope
+    this.fields.add('Singleflight-Scope', scope)
+  }
+
+  /** The credentials as they would be for a read with these headers, on a route with these rules. */
+  credentialsUnder(rules: HeaderRules): string {
+    const fields = rules === this.#rules ? this.fields : this.#buildFields(rules.cookieFilter)
+    const list: string[] = []
+    for (const [index, name] of fields.names.entries())
+      if (rules.of(name).isCredential) addSorted(list, name, fields.valueAt(index))
+    return textOf(list)
+  }
+
+  /** The head of another request from the same client, with some of these headers and no body. */
+  only(keep: (name: string) => boolean, rules: HeaderRules): RequestHead | Failure {
+    const rawHeaders = Fields.from(this.#message.rawHeaders).filter(keep).list
+    return RequestHead.parse({ ...this.#message, rawHeaders, hasOpenStream: false }, rules)
   }
 
   /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
@@ -151,9 +188,7 @@ export class RequestHead {
     const hops = this.#via === undefined ? 0 : this.#via.split(PSEUDONYM).length - 1
     if (hops >= MAX_HOPS || this.#via?.includes(PSEUDONYM + rules.processId)) return LOOP
     // With the hops in the key, a request that loops through another process cannot wait for itself.
-    let text = `${hops}${peer.protocol}${measured(this.host)}`
-    for (let i = 0; i < keyed.length; i += 2) text += ` ${keyed[i]} ${measured(keyed[i + 1] as string)}`
-    this.keyText = text
+    this.keyText = `${hops}${peer.protocol}${measured(this.host)}${textOf(keyed)}`
     return this
   }
 
@@ -197,10 +232,19 @@ function joined(earlier: string | undefined, separator: string, value: string): 
   return earlier === undefined ? value : earlier + separator + value
 }
 
-/** Keeps the list of names and values sorted by name. Repeated values keep their order. */
 function addKeyed(keyed: string[], { name, keyer }: HeaderRule, sent: string): void {
   const value = keyer === WHOLE ? sent : keyer?.(sent)
-  if (value === undefined) return
+  if (value !== undefined) addSorted(keyed, name, value)
+}
+
+function textOf(list: readonly string[]): string {
+  let text = ''
+  for (let i = 0; i < list.length; i += 2) text += ` ${list[i]} ${measured(list[i + 1] as string)}`
+  return text
+}
+
+/** Keeps the list of names and values sorted by name. Repeated values keep their order. */
+function addSorted(keyed: string[], name: string, value: string): void {
   let at = keyed.push(name, value) - 2
   for (; at > 0 && (keyed[at - 2] as string) > name; at -= 2) {
     keyed[at] = keyed[at - 2] as string

@@ -1,5 +1,7 @@
 // An origin's response head, and what of it goes on to clients.
 import { type Fields, hopByHopIn } from './fields.js'
+import type { RequestHead } from './request-head.js'
+import { uncommonCredentialsIn, withoutScope } from './scope.js'
 
 export interface ResponseHead {
   readonly status: number
@@ -43,11 +45,11 @@ export function endToEnd(fields: Fields): Fields {
 }
 
 /** As `endToEnd`, but a 426 keeps the Upgrade that says what to switch to (RFC 9110 section 15.5.22). */
-export function fieldsToRelay({ status, fields }: ResponseHead): Fields {
+export function fieldsToRelay({ status, fields }: ResponseHead, to: RequestHead): Fields {
   const relayed = endToEnd(fields)
   const upgrade = status === 426 ? fields.get('upgrade') : undefined
   if (upgrade) relayed.add('Upgrade', upgrade)
-  return relayed
+  return to.hidesScope ? withoutScope(relayed, uncommonCredentialsIn(to.fields)) : relayed
 }
 
 /** The statuses with which an origin says that it is in trouble (RFC 5861 section 4). */

@@ -1,6 +1,8 @@
 // Who besides the leader may have a response.
 import type { Policy } from '../config/schema.js'
+import { cacheDirectivesOf } from './cache-control.js'
 import { cookieNameOf } from './cookies.js'
+import { crosses, crossingOf, mayCrossCredentials } from './crossing.js'
 import { detach } from './digest.js'
 import { type Echo, findEchoes } from './echo.js'
 import type { Fields, Pair } from './fields.js'
@@ -9,8 +11,9 @@ import { type NameTest, nameTest } from './names.js'
 import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import type { Request } from './request.js'
 import type { ResponseHead } from './response.js'
+import { SCOPE } from './scope.js'
 import { carriesToken } from './tokens.js'
-import { NO_NAMES, TARGET, union, variantOf } from './variant.js'
+import { CREDENTIALS, NO_NAMES, TARGET, union, variantOf } from './variant.js'
 
 /** Why nobody but the leader may have a response. */
 const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
@@ -24,6 +27,8 @@ export interface Unshared {
   names: readonly string[]
   /** For `refused`: what the refused requests had in common. */
   suspects?: Suspects | undefined
+  /** For `vary`: it was an error for the leader's credentials, which says little of what others would get. */
+  isTentative?: boolean
 }
 
 /** What a response allows, worked out once for all followers. It keeps nothing of the leader's but digests. */
@@ -36,12 +41,11 @@ export interface SharingDecision {
   variant: string
   echoes: readonly Echo[]
   refusal: Refusal | undefined
+  isTentative: boolean
 }
 
 const COOKIE_HEADERS = ['set-cookie', 'set-cookie2']
 const PERSONAL_DIRECTIVES = ['private', 'no-store'] as const
-/** Cache-Control, and its forms for CDNs alone: RFC 9213, the Edge Architecture note, and Akamai's. */
-const CONTROLS_CACHES = /^(.*cdn-)?cache-control$|^(surrogate|edge)-control$/
 /** A longer Vary counts as `*`, which bounds what is remembered of it. */
 export const MAX_VARY = 32
 const MAX_NAMES = 8
@@ -60,22 +64,30 @@ export class SharingRules {
   /** `earlier` is set where this fetch follows a refusal. */
   decide(response: ResponseHead, leader: Request, earlier?: Suspects): SharingDecision {
     const [unshared] = this.whyUnshareable(response, leader)
-    if (unshared) return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined }
-    const { echoes, varies } = findEchoes(this.#noiseOf(leader), response.fields)
-    const vary = union(this.varyOf(response), varies)
+    if (unshared) return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined, isTentative: false }
+    // An echo of the scope is never passed on, so there is nothing to swap.
+    const relayed = this.#headers.hidesScope ? response.fields.filter((name) => name !== SCOPE) : response.fields
+    const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
+    const vary = union(this.varyOf(response, leader.head.scope), varies)
     const refusal = isRefusal(response.status) ? refusalOf(leader, earlier) : undefined
-    return { unshared, vary, variant: variantOf(vary, leader), echoes, refusal }
+    return {
+      unshared,
+      vary,
+      variant: variantOf(vary, leader),
+      echoes,
+      refusal,
+      isTentative: isTentative(response.status, vary),
+    }
   }
 
   /** Every reason, in order of rank. */
   whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshared[] {
     const { shareDespite, maxSharedBody } = this.#policy
-    const [cookies, tokens, directives]: [string[], string[], string[]] = [[], [], []]
+    const [cookies, tokens]: [string[], string[]] = [[], []]
+    const directives = cacheDirectivesOf(fields)
     for (const [index, name] of fields.names.entries()) {
       const value = fields.valueAt(index)
       if (setsCookie(name)) cookies.push(cookieNameOf(value))
-      // `private="x-user"` counts as `private` (RFC 9111 section 5.2.2.7 allows that).
-      else if (CONTROLS_CACHES.test(name)) directives.push(...value.toLowerCase().split(/[^\w-]+/))
       else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
     }
     const found: Unshared[] = []
@@ -99,11 +111,14 @@ export class SharingRules {
   }
 
   /** What the response itself shows that it varies on. */
-  varyOf({ fields }: ResponseHead): string[] {
+  varyOf(response: ResponseHead, leaderScope: string | undefined): string[] {
+    const { fields } = response
     const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
     const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
+    if (mayCrossCredentials(this.#policy) && !crosses(crossingOf(response, this.#policy, leaderScope)))
+      names.push(CREDENTIALS)
     return names.map(detach)
   }
 
@@ -124,11 +139,16 @@ export class SharingRules {
 /** Undefined where the follower may have the response. */
 export function unsharedFor(
   follower: Request,
-  { unshared, vary, variant, refusal }: SharingDecision,
+  { unshared, vary, variant, refusal, isTentative }: SharingDecision,
 ): Unshared | undefined {
   if (unshared) return unshared
-  if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary }
+  if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary, isTentative }
   return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
+}
+
+/** One expired token must not split a crowd into a fetch for each user. A 404 or 410 is an answer like any other. */
+export function isTentative(status: number, vary: readonly string[]): boolean {
+  return status >= 400 && status !== 404 && status !== 410 && vary.includes(CREDENTIALS)
 }
 
 export function refused(suspects?: Suspects): Unshared {

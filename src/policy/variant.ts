@@ -1,11 +1,14 @@
 // Requests with one key fall into variants by what a response varies on (RFC 9111 section 4.1).
 import { digest } from './digest.js'
 import type { Request } from './request.js'
+import { SCOPE } from './scope.js'
 
 export const NO_NAMES: readonly string[] = []
 
 /** Stands in a Vary list for the target as it was sent. */
 export const TARGET = ':target'
+/** Stands in a Vary list for all the credentials that are not in the key. */
+export const CREDENTIALS = ':credentials'
 
 /** Equal for two requests exactly when they agree in the named headers. */
 export function variantOf(names: readonly string[], request: Request): string {
@@ -13,7 +16,10 @@ export function variantOf(names: readonly string[], request: Request): string {
 }
 
 function valuesOf(name: string, { target, head }: Request): unknown {
-  return name === TARGET ? target : head.fields.all(name)
+  if (name === TARGET) return target
+  if (name === CREDENTIALS) return head.credentials
+  // Requests that have no scope are not thereby in the same one.
+  return name === SCOPE && head.scope === undefined ? [head.fields.all(name), head.credentials] : head.fields.all(name)
 }
 
 /** The key of one variant. A key starts with a route id or a digest's mark, never with this mark. */

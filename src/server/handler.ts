@@ -56,7 +56,7 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
 
   // Key, and then join the flight of that key or lead a new one.
   if (treatment === 'key-body') return keyBodyAndJoin({ route, request, client, upload: raw }, flights)
-  flights.joinOrLead(route.readOf(request), client)
+  flights.joinOrLead(route, request, client)
 }
 
 export function refuse(gateway: Gateway, client: Responder, failure: Failure): void {

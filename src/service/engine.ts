@@ -89,7 +89,6 @@ export class Engine implements Core {
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
     this.#gateway.router = this.#buildRouter(settings)
-    this.#flights.keepOnly(this.#routes)
     renew()
   }
 
@@ -134,11 +133,14 @@ export class Engine implements Core {
       accessLog: this.#accessLog,
       processId: this.#processId,
       observer: this.#sampler.watch,
+      // Routes may have one origin, which trusts the header on all its paths.
+      hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
     }
     this.#routes = routes.map(
       (route, i) =>
         new Route(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
     )
+    this.#flights.serve(this.#routes)
     return new Router(this.#routes)
   }
 

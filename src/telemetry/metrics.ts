@@ -135,6 +135,12 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
       'behind',
       'upstream',
     ]),
+    labelled(
+      'scope_lookups_total',
+      "Reads that needed their credentials' scope, by result.",
+      'result',
+      (stats) => stats.scopeLookups,
+    ),
     plain('retries_total', 'Attempts that repeated a failed one.', (stats) => stats.retries),
     plain('failovers_total', 'Requests moved on from a member that could not be reached.', (stats) => stats.failovers),
     plain('flights_active', 'Flights whose fetch is queued or under way.', (stats) => stats.flightsActive),

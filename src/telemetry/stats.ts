@@ -4,6 +4,8 @@ export const OUTCOMES = ['leader', 'duplicate', 'refetch', 'bypass', 'held', 're
 export type Outcome = (typeof OUTCOMES)[number]
 export const FORGET_REASONS = ['write', 'age', 'size', 'admin'] as const
 export type ForgetReason = (typeof FORGET_REASONS)[number]
+export const LOOKUP_RESULTS = ['found', 'held', 'none', 'failed', 'timeout'] as const
+export type LookupResult = (typeof LOOKUP_RESULTS)[number]
 
 /** Counts by a label's value. The values come from the code, never from a client. */
 export class Tally<Label extends string = string> {
@@ -48,6 +50,7 @@ export class RouteStats {
   readonly heldAnswers = new Tally()
   readonly bypasses = new Tally()
   readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
+  readonly scopeLookups = new Tally<LookupResult>()
   retries = 0
   failovers = 0
   flightsActive = 0

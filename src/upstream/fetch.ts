@@ -21,6 +21,8 @@ export interface Destination {
   readonly upstream: Upstream
   readonly stats: RouteStats
   readonly retriesLoneRequests: boolean
+  /** A scope endpoint's health and speed say nothing of the origin's, and must never cost an answer. */
+  readonly isForLookups: boolean
   inClientTerms(head: ResponseHead, request: Request): ResponseHead
   watch(outbound: Outbound): FetchWatcher | undefined
 }
@@ -129,7 +131,8 @@ export class Fetch implements ResponseHandler {
     const state = this.#state
     if (state.name === 'trying' && !state.hasHead) {
       this.#record(state, 'aborted', 'unknown')
-      this.#to.upstream.queue?.noteAbandoned(performance.now() - this.#since, state.startedAt - this.#since)
+      if (!this.#to.isForLookups)
+        this.#to.upstream.queue?.noteAbandoned(performance.now() - this.#since, state.startedAt - this.#since)
     }
     this.#finish()
   }
@@ -185,7 +188,7 @@ export class Fetch implements ResponseHandler {
     if (!hasHead) {
       // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
       const isExcused = attempt.wasSent && (attempt.mayHaveBeenStale || this.#isUploading)
-      if (!isExcused && !(attempt.wasSent && attempt.isOnReusedConnection)) member.markDown(performance.now())
+      if (!isExcused && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(member)
       this.#record(trying, failure.error, failsOver || isExcused ? 'unknown' : 'bad')
     }
     if (failsOver) {
@@ -240,7 +243,7 @@ export class Fetch implements ResponseHandler {
 
   #try(): void {
     const { upstream, settings } = this.#to
-    const refusal = upstream.breaker?.admit(this)
+    const refusal = this.#to.isForLookups ? undefined : upstream.breaker?.admit(this)
     if (refusal) return this.#failSoon(refusal)
     const now = performance.now()
     const member = upstream.pick(now, this.#tried)
@@ -293,7 +296,7 @@ export class Fetch implements ResponseHandler {
       this.#record(trying, 'aborted', 'unknown')
       return this.#fail(upstream.queue ? QUEUE_TIMEOUT : TIMEOUT)
     }
-    trying.member.markDown(performance.now())
+    this.#markDown(trying.member)
     upstream.logFailure(settings.name, trying.member, TIMEOUT)
     this.#record(trying, TIMEOUT.error, 'bad')
     this.#fail(TIMEOUT)
@@ -302,7 +305,7 @@ export class Fetch implements ResponseHandler {
   /** The time that an upload took is the client's. A timeout counts as an answer that took at least so long. */
   #noteLatency({ startedAt, hasHead }: Trying): void {
     const { queue, latency } = this.#to.upstream
-    if (!queue) return
+    if (!queue || this.#to.isForLookups) return
     const taken = performance.now() - Math.max(startedAt, this.#since)
     if (!hasHead && taken < latency.mean) return
     latency.observe(taken)
@@ -313,7 +316,11 @@ export class Fetch implements ResponseHandler {
     const { stats, upstream } = this.#to
     stats.upstreamRequests.add(result)
     stats.upstreamSeconds.observe((performance.now() - startedAt) / 1000)
-    upstream.breaker?.report(this, verdict)
+    if (!this.#to.isForLookups) upstream.breaker?.report(this, verdict)
+  }
+
+  #markDown(member: Member): void {
+    if (!this.#to.isForLookups) member.markDown(performance.now())
   }
 
   #failSoon(failure: Failure): void {

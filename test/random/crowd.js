@@ -2,8 +2,9 @@
 import { hash } from 'node:crypto'
 import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { BANNED, MUTATION, tagOf } from './origin.js'
+import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
 import { brokenPromise } from './promises.js'
+import { CROSSING, TEAM_PATHS, TEAM_USERS } from './teams.js'
 
 const USERS = [
   {},
@@ -34,13 +35,17 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     overload: 0,
     shed: 0,
     notModified: 0,
+    crossed: 0,
   }
   const violations = []
 
   function compose(id) {
-    const path = pick(prefixes) + pick(PATHS)
+    const prefix = pick(prefixes)
+    const mayCross = CROSSING.test(`${prefix}/`)
+    const path = prefix + pick(mayCross ? TEAM_PATHS : PATHS)
     const headers = {
-      ...pick(USERS),
+      ...pick(mayCross ? [...USERS, ...TEAM_USERS] : USERS),
+      ...(mayCross && random(8) === 0 && { 'singleflight-scope': pick(['red', 'blue']) }),
       'x-request-id': id,
       'user-agent': `app-${random(2)}`,
       'x-forwarded-for': pick(ADDRESSES),
@@ -50,7 +55,12 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (luck < 4) headers['cache-control'] = 'no-cache'
     // Each visitor has an analytics cookie of its own, and may have seen some version before.
     if (prefixes.length > 1 && random(2)) headers.cookie = [`_ga=${id}`, headers.cookie ?? []].flat().join('; ')
-    if (random(6) === 0) headers['if-none-match'] = tagOf(headers, origin.versionOf(path) - random(3))
+    if (random(6) === 0)
+      headers['if-none-match'] = tagOf(
+        headers,
+        origin.versionOf(path) - random(3),
+        mayCross && pick(['anyone', 'red', undefined]),
+      )
     const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail'])
     const request = { path, target: path + query, method: 'GET', headers, isWrite: luck >= 96 }
     if (graphql && path.startsWith(graphql)) {
@@ -105,6 +115,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     const cacheStatus = result.headers['cache-status']
     if (/collapsed$/.test(cacheStatus)) counts.shared++
     if (result.status === 304) counts.notModified++
+    if (/"audience"/.test(result.text) && !result.text.includes(whoIs(headers))) counts.crossed++
     if (/hit/.test(cacheStatus)) counts.held++
     const broken = brokenPromise(request, result, floor)
     if (broken) violations.push({ broken, id, method, target, cacheStatus, got: result.text.slice(0, 200) })

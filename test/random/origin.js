@@ -3,6 +3,7 @@ import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { answerLookup, audienceFor, CROSSING } from './teams.js'
 
 export const END = '<end>'
 export const MUTATION = 'mutation { a }'
@@ -22,6 +23,7 @@ export async function startFickleOrigin(random) {
 
   async function respond(req, res, asked) {
     const path = req.url.split('?')[0]
+    if (path === '/scope') return answerLookup(req, res, random)
     const id = req.headers['x-request-id']
     const isWrite = req.method === 'PUT' || asked.includes(MUTATION) || asked.includes(hash('sha256', MUTATION))
     if (isWrite) origin.applied.set(id, origin.change(path))
@@ -35,6 +37,12 @@ export async function startFickleOrigin(random) {
     let status = luck < 30 ? 503 : luck < 45 && !path.includes('/limited') ? 429 : 200
     const headers = { 'x-request-id': id }
     const stamp = { who: whoIs(req.headers), url: req.url, asked, version }
+    if (CROSSING.test(path) && !isWrite && status === 200) {
+      const meant = audienceFor(req, path, version, random)
+      Object.assign(headers, meant.marks)
+      stamp.audience = meant.audience
+      status = meant.status ?? status
+    }
     if (path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)) {
       status = 429
       stamp.banned = true
@@ -43,7 +51,7 @@ export async function startFickleOrigin(random) {
       headers.location = status === 301 ? path : loginFor(req.headers)
     }
     if (path.includes('/vary')) {
-      headers.vary = 'User-Agent'
+      headers.vary = [headers.vary ?? [], 'User-Agent'].flat().join()
       stamp.agent = req.headers['user-agent']
     }
     if (isWrite || (path.includes('/personal') && random(3) > 0)) {
@@ -58,7 +66,7 @@ export async function startFickleOrigin(random) {
       stamp.only = id
     }
     if (req.method === 'GET' && status === 200) {
-      headers.etag = tagOf(req.headers, version)
+      headers.etag = tagOf(req.headers, version, stamp.audience)
       if (req.headers['if-none-match'] === headers.etag) return res.writeHead(304, headers).end()
     }
     if (req.headers.cookie?.includes('_ga') && req.method === 'GET') stamp.sawDropped = true
@@ -91,11 +99,13 @@ export async function startFickleOrigin(random) {
 }
 
 export function whoIs(headers) {
-  return [headers.authorization, /sid=\w+/.exec(headers.cookie)?.[0], headers['x-tenant']].join('|')
+  return [headers.authorization, /sid=\w+/.exec(headers.cookie)?.[0], headers['x-api-key'], headers['x-tenant']].join(
+    '|',
+  )
 }
 
-export function tagOf(headers, version) {
-  return `"${version}:${whoIs(headers)}"`
+export function tagOf(headers, version, audience) {
+  return `"${version}:${audience || whoIs(headers)}"`
 }
 
 export function loginFor({ referer }) {

@@ -1,5 +1,6 @@
 // What the crowd checks of each answer.
 import { BANNED, END, loginFor, whoIs } from './origin.js'
+import { EXPIRED, isInAudience } from './teams.js'
 
 const withoutTracking = (target) => target.replace(/\?utm_.*/, '')
 
@@ -14,6 +15,8 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   if (result.status === 301 && result.headers.location === target) return 'a redirect to the same URL'
   if (result.status === 302 && result.headers.location !== loginFor(headers)) return "a redirect with another's referer"
 
+  if (result.status === 401 && headers.authorization !== EXPIRED) return "another's 401"
+  if (/scope/i.test(result.rawHeaders)) return 'a scope reached a client'
   if (result.status === 304) {
     if (result.headers.etag !== headers['if-none-match']) return "another's 304"
     return Number.parseInt(result.headers.etag.slice(1), 10) < floor ? 'an old 304' : undefined
@@ -26,8 +29,9 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   if (!result.error && rest.length !== stamp.filler + END.length) return 'a body lost or gained bytes'
   if (stamp.sawDropped) return 'a dropped cookie reached the origin'
   if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
-  const isOwn =
-    stamp.who === whoIs(headers) && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body
+  const isSameTenant = stamp.who.split('|').at(-1) === (headers['x-tenant'] ?? '')
+  const isMeant = stamp.audience ? isSameTenant && isInAudience(stamp.audience, headers) : stamp.who === whoIs(headers)
+  const isOwn = isMeant && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body
   if (!isOwn || (stamp.only ?? id) !== id || (stamp.agent ?? headers['user-agent']) !== headers['user-agent'])
     return "another's answer"
   return stamp.version < floor ? `an old answer: version ${stamp.version}, not ${floor}` : undefined

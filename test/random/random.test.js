@@ -11,10 +11,15 @@ async function keepsItsPromises(scenario) {
   expect(counts.whole).toBeGreaterThan(4000)
   for (const kind of ['shared', 'cut', 'left', 'errors', 'writes', 'notModified'])
     expect(counts[kind], kind).toBeGreaterThan(0)
-  for (const kind of ['held', 'shed']) expect(counts[kind] > 0, kind).toBe(scenario !== 'plain')
+  for (const kind of ['held', 'crossed']) expect(counts[kind] > 0, kind).toBe(scenario !== 'plain')
+  expect(counts.shed > 0).toBe(!['plain', 'users'].includes(scenario))
 }
 
-test.each(['plain', 'gateway', 'workers'])('a random crowd finds no broken promise: %s', LIMIT, keepsItsPromises)
+test.each(['plain', 'gateway', 'users', 'workers'])(
+  'a random crowd finds no broken promise: %s',
+  LIMIT,
+  keepsItsPromises,
+)
 
 describeWith(['redis-server'], 'two replicas of two workers each, which are killed, frozen and failed over', () => {
   test('a random crowd finds no broken promise', LIMIT, () => keepsItsPromises('fleet'))

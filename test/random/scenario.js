@@ -15,6 +15,9 @@ const ROUTES = {
   guarded: { maxUpstreamRequests: 32, breakerFailures: 8, breakerCooldown: '30ms' },
   hasty: { forgetAfter: '20ms', hold: '30ms', retries: 2, retryStatuses: [503] },
   graphql: { graphql: true, persistedQueries: [hash('sha256', '{ field0 }')], hold: '30ms' },
+  users: { sharePublic: true, scopePath: '/scope', hold: '30ms', staleWhileRevalidate: '50ms', staleIfError: '1s' },
+  teams: { scopePath: '/scope', forgetAfter: '20ms' },
+  public: { sharePublic: true },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,
@@ -40,6 +43,7 @@ const GATEWAY = {
 export const SCENARIOS = {
   plain: { prefixes: [''], settings: BASE },
   gateway: GATEWAY,
+  users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public'] },
   workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
   fleet: { ...GATEWAY, replicas: 2, settings: { ...GATEWAY.settings, workers: 2 } },
 }

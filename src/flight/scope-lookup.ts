@@ -1,0 +1,128 @@
+// Asks the origin for a read's scope, before the read is keyed.
+//
+// A lookup is itself a read, on a route of its own where credentials are in the key. So it is coalesced, held and
+// forgotten as any other. Invariant: however it ends, the read goes on, unless its own client has left.
+import { digest } from '../policy/digest.js'
+import { Failure } from '../policy/failure.js'
+import { Fields } from '../policy/fields.js'
+import type { HeaderRules } from '../policy/header-rules.js'
+import { pathOf } from '../policy/path.js'
+import { bindsConnection, type Request } from '../policy/request.js'
+import type { RequestHead } from '../policy/request-head.js'
+import { goesInLookup, scopeIn } from '../policy/scope.js'
+import type { LookupResult } from '../telemetry/stats.js'
+import type { Client, ClientWatcher, OutgoingHead } from './client.js'
+import { LOOKUP_TIME, type Read, type Route } from './route.js'
+
+/** Undefined where the request needs no lookup. */
+export function lookupFor(route: Route, request: Request): Read | undefined {
+  const { lookups, settings } = route
+  // A token that authenticates a connection is good once only, and the lookup would use it up.
+  if (!lookups || request.head.credentials === '' || bindsConnection(request.head)) return undefined
+  const head = request.head.only(goesInLookup, lookups.headers)
+  if (head instanceof Failure) return undefined
+  const target = settings.scopePath as string
+  const read = lookups.readOf({ ...request, method: 'GET', target, path: pathOf(target), head, body: undefined })
+  return { ...read, resource: resourceFor(request.head.credentials) }
+}
+
+/** A write may change its sender's scope, whichever route it takes. These are the lookups that it must forget. */
+export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
+  return [...new Set(scoped.map((rules) => writer.credentialsUnder(rules)))].filter(Boolean).map(resourceFor)
+}
+
+/** One set of rules for each way in which these routes tell credentials apart. */
+export function scopedRulesOf(routes: readonly Route[]): HeaderRules[] {
+  const wayOf = ({ settings }: Route): string =>
+    JSON.stringify([settings.dropCookies, settings.keepCookies, settings.ignoreHeaders, settings.keyHeaders])
+  return [...new Map(routes.filter(({ lookups }) => lookups).map((route) => [wayOf(route), route.headers])).values()]
+}
+
+function resourceFor(credentials: string): string {
+  return `/.scope/${digest(credentials)}`
+}
+
+/** Stands as the client of a lookup, for one real client. */
+export class ScopeLookup implements Client {
+  watcher: ClientWatcher | undefined
+  isClosed = false
+  readonly isBacklogged = false
+  readonly #route: Route
+  readonly #timer: NodeJS.Timeout
+  readonly #whenClosed: Array<() => void> = []
+  #proceed: ((scope: string | undefined) => void) | undefined
+
+  constructor(route: Route, request: Request, client: Client, proceed: (scope: string | undefined) => void) {
+    const startedAt = performance.now()
+    this.#route = route
+    this.#proceed = proceed
+    this.#timer = setTimeout(
+      () => this.#giveUp('timeout'),
+      Math.min(LOOKUP_TIME, route.settings.waitTimeout ?? LOOKUP_TIME),
+    )
+    client.watcher = {
+      onGone: () => {
+        this.#proceed = undefined
+        route.recordLeft(request, performance.now() - startedAt)
+        this.#giveUp('failed')
+      },
+    }
+  }
+
+  whenClosed(run: () => void): void {
+    if (this.isClosed) run()
+    else this.#whenClosed.push(run)
+  }
+
+  send(head: OutgoingHead): boolean {
+    this.#close()
+    this.open(head)
+    return true
+  }
+
+  /** The body is of no use, but only a complete response can be held. */
+  open({ status, headers }: OutgoingHead): void {
+    const fields = Fields.from(headers)
+    const scope = scopeIn(status, fields)
+    const isHeld = fields.all('cache-status').at(-1)?.includes('hit')
+    this.#settle(scope === undefined ? (status < 500 ? 'none' : 'failed') : isHeld ? 'held' : 'found', scope)
+  }
+
+  write(): boolean {
+    return true
+  }
+
+  end(): void {
+    this.#close()
+  }
+
+  cut(): void {
+    this.#giveUp('failed')
+  }
+
+  fail(): void {
+    this.#close()
+    this.#settle('failed', undefined)
+  }
+
+  #giveUp(result: LookupResult): void {
+    if (this.isClosed) return
+    this.#close()
+    this.watcher?.onGone()
+    this.#settle(result, undefined)
+  }
+
+  #close(): void {
+    this.isClosed = true
+    clearTimeout(this.#timer)
+    for (const run of this.#whenClosed.splice(0)) run()
+  }
+
+  #settle(result: LookupResult, scope: string | undefined): void {
+    const proceed = this.#proceed
+    if (!proceed) return
+    this.#proceed = undefined
+    this.#route.stats.scopeLookups.add(result)
+    proceed(scope)
+  }
+}
