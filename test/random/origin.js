@@ -37,13 +37,14 @@ export async function startFickleOrigin(random) {
     let status = luck < 30 ? 503 : luck < 45 && !path.includes('/limited') ? 429 : 200
     const headers = { 'x-request-id': id }
     const stamp = { who: whoIs(req.headers), url: req.url, asked, version }
-    if (CROSSING.test(path) && !isWrite && status === 200) {
+    const isBanned = path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)
+    if (CROSSING.test(path) && !isWrite && status === 200 && !isBanned) {
       const meant = audienceFor(req, path, version, random)
       Object.assign(headers, meant.marks)
       stamp.audience = meant.audience
       status = meant.status ?? status
     }
-    if (path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)) {
+    if (isBanned) {
       status = 429
       stamp.banned = true
     } else if (path.includes('/moved') && status === 200 && req.url.includes('?')) {
