@@ -1,6 +1,7 @@
 // The files that derive from the settings' schema.
 import { readFileSync } from 'node:fs'
-import { defaultOf, jsonSchema } from '../dist/config/describe.js'
+import { defaultOf } from '../dist/config/describe.js'
+import { jsonSchema } from '../dist/config/json-schema.js'
 import { policySettings, processSettings, routeSettings } from '../dist/config/schema.js'
 
 const TABLES = { process: processSettings, policy: policySettings, route: routeSettings }

@@ -18,6 +18,26 @@ test('--help, --version and check print and exit', async () => {
   })
 })
 
+test('check says where each value came from, and tries the plugins', async () => {
+  const cwd = folderWith({
+    'c.yaml': 'hold: 1s',
+    '.env': 'SFP_RETRIES=2',
+    'bad.mjs': 'export default async () => { throw new Error("no key") }',
+  })
+  const { stdout } = await runCommand(['check', '-c', 'c.yaml', ':3000'], { cwd })
+  for (const text of [
+    '# from c.yaml: hold\nhold: 1s',
+    '# from .env: SFP_RETRIES\nretries: 2',
+    '# from flag --upstream\nupstream:',
+  ])
+    expect(stdout).toContain(text)
+  expect(await runCommand(['check', ':3000', '--plugins', 'bad.mjs'], { cwd })).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/bad.mjs: no key. See flag --plugins.\n$/),
+  })
+  expect((await cli('help')).stdout).toContain('Usage:')
+})
+
 test('a bad setting, a bad certificate or a busy port gives one plain line', async () => {
   const { port } = await startOrigin()
   const notPem = join(folderWith({ 'a.pem': 'text' }), 'a.pem')

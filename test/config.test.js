@@ -43,6 +43,81 @@ test('PORT counts only where SFP_PORT is set nowhere', () => {
   expect([load({ environment }).port, load({ environment, dotenv: 'SFP_PORT=82' }).port]).toEqual([81, 82])
 })
 
+test.each([
+  [{ file: 'adminToken: 0012345678901234567890' }, { adminToken: '0012345678901234567890' }],
+  [
+    { file: 'maxWaiters: 1e5\nport: 08081\nbufferLimit: 0x10000' },
+    { maxWaiters: 100_000, port: 8081, bufferLimit: 65_536 },
+  ],
+  [{ file: 'adminToken: $\x7bA}', dotenv: 'A="x:#[y]$\x7bB}z"' }, { adminToken: 'x:#[y]$\x7bB}z' }],
+  [
+    { file: 'adminToken: $$\x7bLITERAL}\nhold: $\x7bA:-2s}\nretries: $\x7bB:-2}', environment: { A: '', B: '3' } },
+    { adminToken: '$\x7bLITERAL}', hold: 2000, retries: 3 },
+  ],
+  [{ dotenv: 'SFP_ADMIN_TOKEN=$\x7bA}', environment: { A: 'from-outside' } }, { adminToken: 'from-outside' }],
+  [
+    { file: 'timeout: 1m30s\nhold: 30sec\nidleTimeout: 2 hours' },
+    { timeout: 90_000, hold: 30_000, idleTimeout: 7_200_000 },
+  ],
+  [
+    { file: 'bufferLimit: 8M\nmaxKeyedBody: 512k\nmemoryLimit: 1GB' },
+    { bufferLimit: 2 ** 23, maxKeyedBody: 2 ** 19, memoryLimit: 1e9 },
+  ],
+  [
+    { file: 'hold: 0\nwaitTimeout: off\nbreakerFailures: false\ntrustProxy: false\nretries: off' },
+    { hold: undefined, waitTimeout: undefined, breakerFailures: undefined, trustProxy: [], retries: 0 },
+  ],
+  [
+    { file: 'x-slow: &slow { timeout: 5m }\nroutes: [{ <<: *slow, name: a, prefix: /a }]' },
+    { routes: [{ timeout: 300_000 }] },
+  ],
+  [
+    { environment: { SFP_IGNORE_QUERY: '[a, "b[]"]', SFP_UPSTREAM: '[::1]' } },
+    { ignoreQuery: ['a', 'b[]'], upstream: ['http://[::1]'] },
+  ],
+  [{ args: [':3000', '-p', '81'] }, { upstream: ['http://localhost:3000'], port: 81 }],
+  [{ args: ['--upstream', './api.sock'] }, { upstream: [expect.stringMatching(/^unix:\/.+\/api.sock$/)] }],
+  [{ args: ['--redis-url', 'redis://:50%off%20@r'] }, { redisUrl: 'redis://:50%25off%2520@r' }],
+  [{ args: ['localhost:3000'], dotenv: 'PORT=3000' }, { port: 8080 }],
+  [{ args: ['api:3000'], dotenv: 'PORT=3000' }, { port: 3000 }],
+  [{ args: ['localhost:3000'], file: 'port: 81', environment: { PORT: '3000' } }, { port: 81 }],
+  [
+    {
+      environment: {
+        PORT: '81',
+        SFP_PORT: 'tcp://10.0.0.1:80',
+        SFP_ADMIN_PORT_80_TCP_PROTO: 'tcp',
+        SFP_SERVICE_PORT_HTTP: '80',
+      },
+    },
+    { port: 81 },
+  ],
+])('%j is read as it was meant', (sources, settings) =>
+  expect(load({ ...sources, environment: { ...UPSTREAM, ...sources.environment } })).toMatchObject(settings),
+)
+
+test('a variable may name a file that has its value', () => {
+  const folder = folderWith({ token: '00-a-long-token\r\n' })
+  const environment = { ...UPSTREAM, SFP_ADMIN_TOKEN_FILE: join(folder, 'token'), SFP_UPSTREAM_CA_FILE: '/ca.pem' }
+  expect(load({ environment })).toMatchObject({ adminToken: '00-a-long-token', upstreamCa: '/ca.pem' })
+})
+
+test.each([
+  [{ keyHeaders: ['x_forwarded_for'] }, 'Did you mean x-forwarded-for?'],
+  [{ keyHeaders: ['useragent'] }, 'Did you mean user-agent?'],
+  [{ keyHeaders: ['$remote_addr'] }, 'write x-forwarded-for'],
+  [{ keyHeaders: ['x-real-ip'] }, 'unless trustProxy is set'],
+  [{ keyHeaders: 'all' }, 'write "*"'],
+  [{ varyHeaders: 'off' }, 'write all'],
+  [{ keepCookies: 'off' }, 'write all'],
+  [{ memoryLimit: 512 }, '512MiB'],
+  [{ adminToken: '$ADMIN_TOKEN' }, 'placeholder'],
+  [{ upstream: 'localhost:8080' }, "the proxy's own port"],
+  [{ routes: [{ name: 'a', prefix: '/:id.json' }] }, 'only that very text'],
+])('%j is warned of', (options, text) =>
+  expect(warningsAbout(resolveOptions({ upstream: 'a:1', ...options }))).toEqual([expect.stringContaining(text)]),
+)
+
 test('flags take every usual form', () => {
   const args = [
     '--upstream=a:1',
@@ -116,6 +191,27 @@ test.each([
   [{ args: ['--upstream', '--port', '1'] }, /^flag --upstream: it needs a value/],
   [{ args: ['--upstream', '3000'] }, /^flag --upstream: expected host:port/],
   [{ args: ['--config', 'absent.yaml'] }, /^flag --config: cannot read .*no such file/],
+  [{ file: 'adminToken: $\x7bNOT_SET}' }, /^c.yaml: adminToken: the variable NOT_SET is not set/],
+  [{ file: 'hold: $\x7bA-1s}' }, /write a variable as/],
+  [{ file: 'methods: [$\x7bA}]' }, /put quotes around a variable/],
+  [
+    { file: 'hold: $\x7bA}', environment: { A: '5' } },
+    /^c.yaml: hold \(by way of A\): .* but got "5". Write 5s or 5ms.$/,
+  ],
+  [{ file: 'timeout: 0' }, /cannot be turned off/],
+  [{ file: 'timeout: 30s1m' }, /expected a duration/],
+  [{ file: 'trustProxy: true' }, /but got true. Name your load balancer/],
+  [{ file: 'varyHeaders: false' }, /Write all, or a list/],
+  [{ file: 'host: 0.0.0.0:80' }, /port is a setting of its own/],
+  [{ file: 'upstream: a:1\nport: 9464' }, /^port, adminPort: both are 9464/],
+  [{ file: 'routes: [{ name: a, host: a.test }]' }, /routes\[0\].host: unknown setting. Did you mean hostname\?$/],
+  [{ file: 'routes: [{ name: a, prefix: "/users/{id}/*" }]' }, /Write \/users\/:id\./],
+  [{ file: 'upstream: a:1\nroutes: [{ name: a, prefix: "/:a" }, { name: b, prefix: "/:b" }]' }, /same requests as "a"/],
+  [{ args: ['3000'] }, /but got "3000". Write localhost:3000.$/],
+  [{ args: ['proxy.yaml'] }, /Write --config proxy.yaml/],
+  [{ environment: { SFP_HOLD_FILE: 'absent' } }, /^variable SFP_HOLD_FILE: cannot read/],
+  [{ environment: { SFP_HOLD: '1s', SFP_HOLD_FILE: 'a' } }, /SFP_HOLD is set too/],
+  [{ environment: { SFP_ADMIN_PORTS: 'tcp://10.0.0.1:80' } }, /unknown setting/],
   [{ args: ['chek'] }, /Did you mean check/],
   [{ args: ['--tls-key', 'k'], environment: UPSTREAM }, /go together/],
 ])('%j is refused', (sources, message) => expect(() => load(sources)).toThrow(message))
@@ -128,6 +224,8 @@ test.each([
   { file: 'adminToken: |hush-hush' },
   { file: 'adminToken:hush-hush: 1' },
   { file: '{ adminToken:hush-hush }' },
+  { args: ['--upstream', 'user:hush@host/?key=hush'] },
+  { args: ['--redis-url', 'redis://user:1#hush@host'] },
   { args: ['--redis-url', 'http://:hush@host'] },
   { args: ['--upstream', 'http://user:hush@host'] },
 ])('the error for %j keeps the secret', (sources) => expect(() => load(sources)).toThrow(/^(?!.*hush)/s))

@@ -197,3 +197,19 @@ describe('behind stripPrefix', () => {
     expect((await proxy.send('/api/x', headers({ 'x-forwarded-prefix': '/outer' }))).text).toBe(prefix)
   })
 })
+
+test.each([
+  ['/users/7/token', 'any /'],
+  ['/users/7/token/new?x=/y', 'any /new?x=/y'],
+  ['/users/me/token', 'me /'],
+  ['/users/admin/token', 'any /'],
+  ['/users/admin/name', 'admin /name'],
+  ['/users/token', 'rest /users/token'],
+  ['/users/7/tokens', 'rest /users/7/tokens'],
+])('with parameters in prefixes, %s goes to %s', async (path, expected) => {
+  const prefixes = { any: '/users/:id/token', me: '/users/me/token', admin: '/users/admin', rest: '/' }
+  const routes = []
+  for (const [name, prefix] of Object.entries(prefixes))
+    routes.push({ name, prefix, upstream: (await named(name)).url })
+  expect((await (await startProxy({ routes, stripPrefix: true })).send(path)).text).toBe(expected)
+})

@@ -2,7 +2,7 @@
 //
 // Invariant: with the whole plan applied, every pair of requests that was seen to get different answers is still kept
 // apart by something. That then holds for any part of the plan too.
-import { pathPrefix } from '../config/kinds.js'
+import { pathPrefix } from '../config/addresses.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { PathEvidence } from './evidence.js'
 import { isBypass, isLiftedBy, kindOf, nameOf, type Obstacle, remedyFor } from './obstacles.js'

@@ -1,5 +1,6 @@
 import { parseArgs } from 'node:util'
 import { SetupError, suggest } from '../config/error.js'
+import { isList } from '../config/kind.js'
 import { boolean } from '../config/kinds.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
@@ -15,7 +16,7 @@ export interface Arguments {
 }
 
 const KEYS_BY_FLAG = new Map([...topLevelKeys, 'config'].map((key) => [flagOf(key), key]))
-const SHORT = { help: 'h', version: 'v' } as Partial<Record<Switch, string>>
+const SHORT: Record<string, string> = { help: 'h', version: 'v', port: 'p', config: 'c' }
 
 function isBoolean(key: string | undefined): boolean {
   return key !== undefined && topLevelSettings[key]?.kind === boolean
@@ -23,7 +24,10 @@ function isBoolean(key: string | undefined): boolean {
 
 export function parseArguments(args: string[]): Arguments {
   const options = Object.fromEntries([
-    ...[...KEYS_BY_FLAG].map(([flag, key]) => [flag.slice(2), { type: isBoolean(key) ? 'boolean' : 'string' }]),
+    ...[...KEYS_BY_FLAG].map(([flag, key]) => [
+      flag.slice(2),
+      { type: isBoolean(key) ? 'boolean' : 'string', ...(SHORT[key] && { short: SHORT[key] }) },
+    ]),
     ...SWITCHES.map((name) => [name, { type: 'boolean', ...(SHORT[name] && { short: SHORT[name] }) }]),
   ])
   const parsed: Arguments = { command: undefined, switches: new Set(), flags: {} }
@@ -35,11 +39,13 @@ export function parseArguments(args: string[]): Arguments {
     open = undefined
     if (token.kind === 'positional') {
       if (previous && boolean.parse(token.value) !== undefined) parsed.flags[previous] = token.value
+      else if (token.value === 'help' || token.value === 'version') parsed.switches.add(token.value)
+      else if (isUpstream(token.value)) addFlag(parsed.flags, '--upstream', token.value)
       else parsed.command = commandOf(token.value, parsed.command)
     } else if (token.kind === 'option') {
       const given = SWITCHES.find((name) => name === token.name)
       if (given) parsed.switches.add(given)
-      else open = addFlag(parsed.flags, token.rawName, token.value)
+      else open = addFlag(parsed.flags, ...longFormOf(token.rawName, token.name, token.value))
     }
   }
   if (parsed.switches.has('serve') && parsed.command !== 'demo')
@@ -49,6 +55,17 @@ export function parseArguments(args: string[]): Arguments {
   if (parsed.switches.has('all') && !parsed.switches.has('yaml'))
     throw new SetupError('flag --all: it goes with advice --yaml.')
   return parsed
+}
+
+/** A plain word is more likely a mistyped command than a host. */
+function isUpstream(word: string): boolean {
+  if (/^[^:]*\.(ya?ml|json)$/i.test(word))
+    throw new SetupError(`Unexpected argument "${word}". Write --config ${word}.`)
+  return /^(localhost$|\d+$)|[.:/]/i.test(word) && !/^\w+=/.test(word)
+}
+
+function longFormOf(rawName: string, name: string, value: string | undefined): [string, string | undefined] {
+  return rawName === `-${SHORT[name]}` ? [`--${name}`, value?.replace(/^=/, '')] : [rawName, value]
 }
 
 function commandOf(word: string, earlier: string | undefined): Arguments['command'] {
@@ -74,6 +91,7 @@ function addFlag(flags: Record<string, unknown>, flag: string, value: string | u
     return value === undefined && flags[key] ? key : undefined
   }
   if (value === undefined || value.startsWith('--')) throw new SetupError(`flag ${flag}: it needs a value.`)
-  flags[key] = topLevelSettings[key]?.kind.isList && key in flags ? `${flags[key]},${value}` : value
+  const kind = topLevelSettings[key]?.kind
+  flags[key] = kind && isList(kind) && key in flags ? `${flags[key]},${value}` : value
   return undefined
 }

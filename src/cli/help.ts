@@ -14,7 +14,9 @@ function entries(table: Table): string {
     .map(([key, setting]) => {
       const { placeholder } = setting.kind
       return entry(
-        placeholder ? `${flagOf(key)} <${placeholder}>` : `--[no-]${flagOf(key).slice(2)}`,
+        placeholder
+          ? `${key === 'port' ? '-p, ' : ''}${flagOf(key)} <${placeholder}>`
+          : `--[no-]${flagOf(key).slice(2)}`,
         `${setting.help} Default: ${defaultOf(setting)}.`,
       )
     })
@@ -25,25 +27,26 @@ export function helpText(): string {
   return `Turns many identical concurrent requests into one upstream fetch.
 
 Usage:
-${entry('singleflight-proxy [flags]', 'Run the proxy. --upstream localhost:3000 is enough.')}
-${entry('singleflight-proxy check [flags]', 'Check the settings and print those in effect.')}
+${entry('singleflight-proxy [url] [flags]', 'Run the proxy before that upstream, such as localhost:3000.')}
+${entry('singleflight-proxy check [flags]', 'Check the settings, and print each with where it came from.')}
 ${entry('singleflight-proxy advice [flags]', 'Ask a running proxy what keeps its requests apart.')}
 ${entry('singleflight-proxy advice --yaml', 'Print a config file with that advice applied. Add --all to include the changes that come with a question.')}
 ${entry('singleflight-proxy demo [--serve]', 'Compare a burst with and without the proxy. --serve stays up.')}
 
 Each flag is also a variable (--admin-port is SFP_ADMIN_PORT) and a key in the file (adminPort).
-Flags beat the environment, which beats .env, which beats the file.
+Flags beat the environment, which beats .env, which beats the file. SFP_ADMIN_TOKEN_FILE and
+the like read a value from a file.
 
 General:
-${entry('--config <file>', 'A YAML or JSON file of settings. SIGHUP reloads its routes and policy.')}
+${entry('-c, --config <file>', 'A YAML or JSON file of settings. SIGHUP reloads its routes and policy.')}
 ${entry('--routes <json>', ROUTES_HELP)}
-${entry('-h, --help', 'Show this.')}
+${entry('-h, --help', 'Show this help.')}
 ${entry('-v, --version', 'Show the version.')}
 
 Process:
 ${entries(processSettings)}
 
-Policy (inherited by routes):
+Policy, which routes inherit:
 ${entries(policySettings)}
 `
 }

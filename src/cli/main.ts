@@ -3,18 +3,28 @@ import { readFileSync } from 'node:fs'
 import { showSettings } from '../config/describe.js'
 import { SetupError } from '../config/error.js'
 import { readCertificates, readIdentity } from '../config/pem.js'
-import { mergeLayers, resolveSettings } from '../config/resolve.js'
+import { type Layer, mergeLayers, resolveSettings } from '../config/resolve.js'
 import { allRoutes, type Settings } from '../config/schema.js'
-import { flagLayer, readLayers, type Sources } from '../config/sources.js'
+import { flagLayer, readLayers, type Sources, sourceIn } from '../config/sources.js'
 import { warningsAbout } from '../policy/warnings.js'
 import { parseArguments } from './arguments.js'
 import { helpText } from './help.js'
 
+let layers: Layer[] = []
+
 function load(sources: Sources): Settings {
-  const settings = resolveSettings(readLayers(sources))
+  layers = readLayers(sources)
+  const settings = resolveSettings(layers)
   readIdentity(settings)
   for (const { upstreamCa } of allRoutes(settings)) if (upstreamCa) readCertificates(upstreamCa, 'upstreamCa')
   return settings
+}
+
+/** An error that begins with the names of settings does not know where they were given. */
+function sourcesFor(message: string): string {
+  const keys = /^(\w+(?:, \w+)*): /.exec(message)?.[1]?.split(', ') ?? []
+  const sources = keys.flatMap((key) => sourceIn(layers, key) ?? [])
+  return sources.length > 0 ? ` See ${sources.join(' and ')}.` : ''
 }
 
 /** The commands that need the server's code load it themselves, so that the others answer quickly. */
@@ -27,7 +37,12 @@ async function main(): Promise<void> {
   } else if (command === 'check') {
     const settings = load(sources)
     for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
-    process.stdout.write(showSettings(settings))
+    if (settings.plugins.length > 0) await (await import('../server/plugins.js')).tryPlugins(settings.plugins)
+    // A plugin may have left timers or sockets behind.
+    process.stdout.write(
+      showSettings(settings, (key) => sourceIn(layers, key)),
+      () => process.exit(),
+    )
   } else if (command === 'advice') {
     const { adviceText } = await import('./advice.js')
     process.stdout.write(await adviceText(mergeLayers(readLayers(sources)), switches.has('yaml'), switches.has('all')))
@@ -47,5 +62,5 @@ try {
 } catch (error) {
   if (!(error instanceof SetupError)) throw error
   // A plugin that failed may have left timers or sockets behind.
-  process.stderr.write(`singleflight-proxy: ${error.message}\n`, () => process.exit(1))
+  process.stderr.write(`singleflight-proxy: ${error.message}${sourcesFor(error.message)}\n`, () => process.exit(1))
 }

@@ -1,10 +1,8 @@
-// The schema and the settings in effect, written out for people and for editors.
-import { stringify } from 'yaml'
-import { z } from 'zod'
+// The settings in effect, written out for people.
+import { Document, type Scalar, type YAMLMap } from 'yaml'
 import {
   type Policy,
   policySettings,
-  ROUTES_HELP,
   routeSettings,
   type Setting,
   type Settings,
@@ -18,15 +16,23 @@ export function defaultOf(setting: Setting): string {
   )
 }
 
-/** YAML with secrets masked. A route shows only what it changes. */
-export function showSettings(settings: Settings): string {
+/** YAML with secrets masked. A route shows only what it changes. A comment above a value says where it was given. */
+export function showSettings(
+  settings: Settings,
+  sourceOf: (key: string) => string | undefined = () => undefined,
+): string {
   const routes = settings.routes.map((route) => {
     const changed = Object.entries({ ...routeSettings, ...policySettings }).filter(
       ([key]) => JSON.stringify(route[key as keyof Policy]) !== JSON.stringify(settings[key as keyof Policy]),
     )
     return show(Object.fromEntries(changed), route)
   })
-  return stringify({ ...show(topLevelSettings, settings), routes }, { aliasDuplicateObjects: false })
+  const document = new Document({ ...show(topLevelSettings, settings), routes }, { aliasDuplicateObjects: false })
+  for (const { key } of (document.contents as YAMLMap<Scalar<string>>).items) {
+    const source = sourceOf(key.value)
+    if (source) key.commentBefore = ` from ${source}`
+  }
+  return document.toString()
 }
 
 /** One line of a config file. JSON is valid YAML, and needs no rules for when to quote. */
@@ -40,33 +46,12 @@ export function settingLine(key: string, values: object): string {
 }
 
 function written({ kind, unset }: Setting, value: unknown): unknown {
-  return value === undefined ? unset : (kind.show?.(value) ?? value)
+  // Read again from a file, `${` would start a variable.
+  const escaped = (item: unknown): unknown => (typeof item === 'string' ? item.replaceAll('${', () => '$${') : item)
+  const shown = value === undefined ? unset : (kind.show?.(value) ?? value)
+  return Array.isArray(shown) ? shown.map(escaped) : escaped(shown)
 }
 
 function show(table: Table, values: Record<string, unknown>): Record<string, unknown> {
   return Object.fromEntries(Object.entries(table).map(([key, setting]) => [key, written(setting, values[key])]))
-}
-
-export function jsonSchema(): object {
-  const shapeOf = (table: Table): Record<string, z.ZodType> =>
-    Object.fromEntries(
-      Object.entries(table).map(([key, { kind, help, default: initial }]) => [
-        key,
-        kind.input.nullish().meta({ description: `${help} Expects ${kind.expected}.`, default: initial }),
-      ]),
-    )
-  const route = z.strictObject({
-    ...shapeOf({ ...routeSettings, ...policySettings }),
-    name: z.string().describe(routeSettings.name.help),
-  })
-  const file = z.strictObject({
-    $schema: z.string().optional(),
-    ...shapeOf(topLevelSettings),
-    routes: z.array(route).optional().describe(ROUTES_HELP),
-  })
-  return z.toJSONSchema(file.meta({ title: 'singleflight-proxy settings' }), {
-    io: 'input',
-    target: 'draft-7',
-    unrepresentable: 'any',
-  })
 }

@@ -15,10 +15,10 @@ export function codeOf(error: unknown): string | undefined {
 }
 
 /** A sentence that offers the nearest known word, or nothing when none is near. */
-export function suggest(word: string, known: readonly string[]): string {
+export function suggest(word: string, known: readonly string[], maxDistance?: number): string {
   const plain = (text: string): string => text.toLowerCase().replace(/[-_ ]/g, '')
   const candidates = known.map(plain)
   const nearest = closest(plain(word), candidates)
-  const isNear = distance(plain(word), nearest) <= Math.max(2, nearest.length / 3)
+  const isNear = distance(plain(word), nearest) <= (maxDistance ?? Math.max(2, nearest.length / 3))
   return isNear ? ` Did you mean ${known[candidates.indexOf(nearest)]}?` : ''
 }

@@ -1,6 +1,7 @@
 // Turns layers of raw values into checked settings.
-import { resolve as resolvePath } from 'node:path'
+import { isParameter } from './addresses.js'
 import { SetupError, suggest } from './error.js'
+import { hasShape, isList } from './kind.js'
 import {
   DEFAULT_ROUTE,
   policySettings,
@@ -24,6 +25,17 @@ export interface Layer {
   directory?: string
 }
 
+const OFF = /^(0(ms|[smhd])?|off|false|no)$/
+/** What other proxies call these settings. */
+const OTHER_NAMES: ReadonlyArray<readonly [RegExp, string]> = [
+  [/^(hosts?|domain|server_?name)$/i, 'hostname'],
+  [/^(url|target|backends?|origin|proxy_?pass)$/i, 'upstream'],
+  [/^(ttl|cache|cache_?ttl|max_?age)$/i, 'hold'],
+  [/^(location|match|path_?prefix)$/i, 'prefix'],
+  [/^listen$/i, 'port'],
+  [/^(bind|address)$/i, 'host'],
+]
+
 /** Later layers beat earlier ones. Every layer is checked, even where it is beaten. */
 export function mergeLayers(layers: readonly Layer[]): Settings {
   const values = defaultsOf(topLevelSettings)
@@ -41,7 +53,11 @@ export function resolveSettings(layers: readonly Layer[]): Settings {
     )
   }
   if (!settings.tlsCert !== !settings.tlsKey)
-    throw new SetupError('tlsCert and tlsKey go together, and only one is set.')
+    throw new SetupError('tlsCert, tlsKey: these go together, and only one is set.')
+  const { host, port, adminHost, adminPort } = settings
+  const overlaps = host === adminHost || [host, adminHost].some((address) => address === '0.0.0.0' || address === '::')
+  if (port !== 0 && port === adminPort && overlaps)
+    throw new SetupError(`port, adminPort: both are ${port}. Give the admin listener a port of its own.`)
   return settings
 }
 
@@ -66,8 +82,7 @@ function parseLayer(layer: Layer, table: Table, known: readonly string[]): Value
       const [name = '', swallowed] = key.split(/[:=]/)
       if (swallowed !== undefined)
         throw new SetupError(`${layer.sourceOf(name)}: expected a colon and a space after the name.`)
-      const hint = topLevelKeys.includes(key) ? ' It belongs at the top level.' : suggest(key, known)
-      throw new SetupError(`${layer.sourceOf(key)}: unknown setting.${hint}`)
+      throw new SetupError(`${layer.sourceOf(key)}: unknown setting.${hintFor(key, known)}`)
     }
     const setting = table[key]
     // A key with nothing after it says "none" where that is a choice, and otherwise says nothing.
@@ -77,19 +92,27 @@ function parseLayer(layer: Layer, table: Table, known: readonly string[]): Value
   return parsed
 }
 
-function parseValue(setting: Setting, value: unknown, layer: Layer, key: string): unknown {
-  const word = typeof value === 'string' ? value.trim().toLowerCase() : undefined
-  if (setting.unset && (value === null || word === '' || word === setting.unset)) return undefined
-  const input = setting.kind.input.safeParse(value)
-  const parsed = input.success ? setting.kind.parse(input.data) : undefined
-  if (parsed === undefined) {
-    const got = setting.secret ? '' : `, but got ${JSON.stringify(value).slice(0, 200)}`
-    throw new SetupError(`${layer.sourceOf(key)}: expected ${setting.kind.expected}${got}.`)
-  }
-  if (!setting.isFile) return parsed
-  const absolute = (path: unknown): unknown =>
-    typeof path === 'string' ? resolvePath(layer.directory ?? '.', path) : path
-  return Array.isArray(parsed) ? parsed.map(absolute) : absolute(parsed)
+function parseValue({ kind, unset, off, redact }: Setting, given: unknown, layer: Layer, key: string): unknown {
+  const word = Array.isArray(given) || isMapping(given) ? undefined : String(given).trim().toLowerCase()
+  // A route may be called anything. Where no value means all names, `off` could mean either that or none.
+  const isOff = OFF.test(word ?? '') && !(key in routeSettings) && unset !== 'all'
+  if (unset && (given === null || word === '' || word === unset || isOff)) return undefined
+  const value = isOff ? (isList(kind) ? [] : (off ?? given)) : given
+  const parsed = hasShape(kind, value) ? kind.parse(value, layer.directory) : undefined
+  if (parsed !== undefined) return parsed
+
+  const text = isMapping(given) ? JSON.stringify(given) : String(given)
+  const visible = redact ? redact(text) : given
+  const got = visible === undefined ? '' : `, but got ${(JSON.stringify(visible) ?? text).slice(0, 200)}`
+  const hint = kind.hint?.(text.trim()) ?? (unset === 'all' && word === 'false' ? 'Write all, or a list.' : '')
+  throw new SetupError(`${layer.sourceOf(key)}: expected ${kind.expected}${got}.${hint && ` ${hint}`}`)
+}
+
+function hintFor(key: string, known: readonly string[]): string {
+  const meant = OTHER_NAMES.find(([pattern, name]) => pattern.test(key) && known.includes(name))?.[1]
+  if (meant) return ` Did you mean ${meant}?`
+  if (topLevelKeys.includes(key)) return ' It belongs at the top level.'
+  return key in routeSettings ? ' It belongs on a route, under routes.' : suggest(key, known)
 }
 
 function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
@@ -111,13 +134,14 @@ function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
       Object.keys(table),
     )
     const route = { ...inherited, ...own } as RouteSettings
-    const place = `${route.hostname ?? ''}${route.path ? `=${route.path}` : (route.prefix ?? '/')}`
+    const place = `${route.hostname ?? ''}${route.path ? '=' : ''}/${segmentsOf(route.path ?? route.prefix).join('/')}`
     const fault = (text: string): SetupError => new SetupError(`${source}[${index}]: ${text}.`)
     if (!route.name) throw fault('a route needs a name')
     if (names.has(route.name)) throw fault(`the name "${route.name}" is taken`)
     if (!route.prefix && !route.path && !route.hostname)
       throw fault(`route "${route.name}" needs a prefix or a hostname, or a path`)
-    if (route.path && route.prefix && !`${route.path}/`.startsWith(route.prefix.replace(/\/?$/, '/')))
+    const below = segmentsOf(route.path)
+    if (route.path && !segmentsOf(route.prefix).every((segment, i) => below[i] && [below[i], '*'].includes(segment)))
       throw fault(`the path of route "${route.name}" is not below its prefix`)
     if (places.has(place)) throw fault(`route "${route.name}" matches the same requests as "${places.get(place)}"`)
     if (!route.upstream?.length) throw fault(`route "${route.name}" has no upstream, and there is none to inherit`)
@@ -125,4 +149,9 @@ function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
     places.set(place, route.name)
     return route
   })
+}
+
+/** With an asterisk for each parameter, since its name makes no difference. */
+function segmentsOf(path = ''): string[] {
+  return path.split('/').flatMap((segment) => (isParameter(segment) ? '*' : segment || []))
 }

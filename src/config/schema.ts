@@ -1,145 +1,179 @@
 // Every setting, once. File keys, flags, variables, --help, the JSON Schema and the reference page derive from here.
+import * as addresses from './addresses.js'
+import type { Kind } from './kind.js'
 import * as kinds from './kinds.js'
+import { duration, size } from './quantities.js'
 
 export interface Setting<In = unknown, Out = unknown> {
-  kind: kinds.Kind<In, Out>
+  kind: Kind<In, Out>
   help: string
   default?: In
   /** For a setting that may have no value: the word that says so. */
   unset?: 'none' | 'all'
-  /** The value is kept out of messages. */
-  secret?: boolean
-  /** The value is a path, relative to the file that gives it. */
-  isFile?: boolean
+  /** For a setting that must have a value: the one that `off` stands for. */
+  off?: In
+  /** What a message may show of a value that was refused. */
+  redact?: (text: string) => string | undefined
 }
 
-function setting<In, Out>(kind: kinds.Kind<In, Out>, initial: NoInfer<In>, help: string): Setting<In, Out> {
-  return { kind, default: initial, help }
+function setting<In, Out>(
+  kind: Kind<In, Out>,
+  initial: NoInfer<In>,
+  help: string,
+  off?: NoInfer<In>,
+): Setting<In, Out> {
+  return { kind, default: initial, help, ...(off !== undefined && { off }) }
 }
 
 function optional<In, Out>(
-  kind: kinds.Kind<In, Out>,
+  kind: Kind<In, Out>,
   help: string,
-  more: Pick<Setting, 'unset' | 'secret' | 'isFile'> = {},
+  more: Pick<Setting, 'unset' | 'redact'> = {},
 ): Setting<In | null, Out | undefined> {
-  return { kind: kind as kinds.Kind<In | null, Out | undefined>, help, unset: 'none', ...more }
+  return { kind: kind as Kind<In | null, Out | undefined>, help, unset: 'none', ...more }
 }
 
-const { boolean, duration, integer, listOf, oneOf, size } = kinds
+const { boolean, integer, listOf, oneOf } = kinds
 const port = integer(0, 65_535)
 const count = integer(1, 10_000_000)
 const headerNames = listOf(kinds.headerName)
 
 export const processSettings = {
-  host: setting(kinds.listenAddress, '127.0.0.1', 'Address that the proxy listens on.'),
-  port: setting(port, 8080, 'Port that the proxy listens on; 0 picks a free one. PORT is a fallback for SFP_PORT.'),
-  adminHost: setting(kinds.listenAddress, '127.0.0.1', 'Address of the admin listener: metrics, probes, status page.'),
-  adminPort: setting(port, 9464, 'Port of the admin listener; 0 picks a free one.'),
+  host: setting(
+    addresses.listenAddress,
+    '127.0.0.1',
+    'The address that the proxy listens on. Use 0.0.0.0 to accept other machines.',
+  ),
+  port: setting(
+    port,
+    8080,
+    'The port that the proxy listens on; 0 picks a free one. The variable PORT is used too, unless a local upstream has that port.',
+  ),
+  adminHost: setting(
+    addresses.listenAddress,
+    '127.0.0.1',
+    'The address of the admin listener, which serves metrics, probes and the status page.',
+  ),
+  adminPort: setting(port, 9464, 'The port of the admin listener; 0 picks a free one.'),
   adminToken: optional(
-    { ...kinds.matching('token', 'at least 8 visible ASCII characters', /^[!-~]{8,}$/), show: () => kinds.MASK },
-    'Bearer token for the admin pages other than metrics and probes. Without one they are served on loopback only.',
-    { secret: true },
+    { ...kinds.matching('token', 'at least 8 printable ASCII characters', /^[ -~]{8,}$/), show: () => addresses.MASK },
+    'The bearer token for admin pages other than metrics and probes. Without one, they are served on loopback only.',
+    { redact: () => undefined },
   ),
   trustProxy: setting(
-    listOf(kinds.network),
+    listOf(addresses.network),
     [],
-    'Addresses or CIDRs whose Forwarded, X-Forwarded-* and X-Real-IP headers are kept.',
+    'The addresses or networks of proxies before this one. Only their Forwarded, X-Forwarded-* and X-Real-IP headers are kept.',
   ),
   tlsCert: optional(
     kinds.filePath,
-    'PEM certificate chain. With tlsKey, serves HTTPS with HTTP/2 and HTTP/1.1. A reload reads both again.',
-    {
-      isFile: true,
-    },
+    'A PEM certificate chain. With tlsKey, the proxy serves HTTPS over HTTP/2 and HTTP/1.1. A reload reads both again.',
   ),
-  tlsKey: optional(kinds.filePath, 'PEM private key of tlsCert.', { isFile: true }),
+  tlsKey: optional(kinds.filePath, 'The PEM private key of tlsCert.'),
   memoryLimit: setting(
     size,
     '256MiB',
-    "Body bytes that one process keeps. At the limit, flights go at their slowest reader's pace.",
+    'How much memory one process may use for bodies. At the limit, each response goes at the pace of its slowest client.',
   ),
   keepAliveTimeout: setting(
     duration(1),
     '75s',
     "How long a client connection may be idle. Keep it above your load balancer's own limit.",
   ),
-  shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.'),
+  shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.', 0),
   shutdownTimeout: setting(duration(0), '25s', 'How long the drain may then take before connections are cut.'),
   logLevel: setting(
     oneOf('debug', 'info', 'warn', 'error', 'silent'),
     'info',
-    'Least level to log: debug, info, warn, error or silent.',
+    'The lowest level to log: debug, info, warn, error or silent.',
+    'silent',
   ),
-  accessLog: setting(boolean, false, 'Log one line a request, with its path and request id but no query.'),
-  workers: setting(kinds.workerCount, 1, 'Worker processes. auto counts the CPUs that the container may use.'),
+  accessLog: setting(boolean, false, 'Log one line for each request, with its path and request id but not its query.'),
+  workers: setting(
+    kinds.workerCount,
+    1,
+    'How many processes serve requests. With auto there is one for each CPU that the container may use.',
+  ),
   redisUrl: optional(
-    kinds.redisUrl,
-    'Redis or Valkey through which replicas share flights. Whoever can use it can read and forge responses.',
-    { secret: true },
+    addresses.redisUrl,
+    'A Redis or Valkey server through which replicas share fetches. Whoever can use it can read and forge responses.',
+    { redact: () => undefined },
   ),
   redisNamespace: setting(
     kinds.matching('name', 'up to 64 letters, digits and . _ : -', /^[\w.:-]{1,64}$/),
     'singleflight',
-    'Prefix of Redis keys and channels. Give each service its own.',
+    'The prefix of Redis keys and channels. Give each service its own.',
   ),
-  plugins: {
-    ...setting(
-      kinds.pluginList,
-      [],
-      'Modules that export Fastify plugins. Their hooks run for each client, before any fetch.',
-    ),
-    isFile: true,
-  },
+  plugins: setting(
+    kinds.pluginList,
+    [],
+    'Modules that export Fastify plugins. Their hooks run for each client, before any fetch.',
+  ),
 }
 
 export const policySettings = {
   upstream: optional(
-    listOf(kinds.upstreamUrl),
-    'The origin: a URL, host:port, unix:/path, or a list to balance over. Required, here or on every route.',
-    { secret: true },
+    listOf(addresses.upstreamUrl),
+    'Where requests go: a URL, host:port, a Unix socket, or a list to balance over. It is required, here or on every route.',
+    { redact: addresses.maskedUrl },
   ),
   preserveHost: setting(boolean, false, "Send the client's Host to the origin instead of the upstream's."),
   stripPrefix: setting(boolean, false, "Take the route's prefix off the path that goes upstream."),
   upstreamCa: optional(
     kinds.filePath,
-    'PEM certificates to verify an https upstream with, instead of the default ones.',
-    { isFile: true },
+    'PEM certificates with which to verify an https upstream, instead of the default ones.',
   ),
-  coalesce: setting(boolean, true, 'Turn off for an endpoint that must answer each caller differently.'),
+  coalesce: setting(
+    boolean,
+    true,
+    'Let identical requests that overlap share one fetch. Turn it off for an endpoint that must answer each caller differently.',
+  ),
   methods: setting(
     listOf(oneOf('GET', 'HEAD', 'QUERY', 'POST', 'OPTIONS', 'PROPFIND', 'REPORT', 'SEARCH')),
     ['GET', 'HEAD', 'OPTIONS', 'QUERY'],
-    'Methods to coalesce. List POST only where every POST is a read.',
+    'The methods whose requests may share a fetch. List POST only where every POST is a read.',
   ),
-  graphql: setting(boolean, false, 'Coalesce a POST when, and only when, it is a GraphQL query.'),
+  graphql: setting(boolean, false, 'Let a POST share a fetch when, and only when, it is a GraphQL query.'),
   persistedQueries: setting(
     listOf(kinds.matching('hash', 'a SHA-256 in 64 lower-case hexadecimal digits', /^[\da-f]{64}$/)),
     [],
     'Hashes of persisted GraphQL documents that have only queries. The proxy learns others as their documents pass.',
   ),
-  varyHeaders: optional(headerNames, 'Key on these headers instead of on all but noise. Credentials stay in the key.', {
-    unset: 'all',
-  }),
-  ignoreHeaders: setting(headerNames, [], 'More headers to leave out of the key. They must not decide the answer.'),
+  varyHeaders: optional(
+    headerNames,
+    'Compare only these request headers, instead of all but ids, user agents and addresses. Credentials are always compared.',
+    {
+      unset: 'all',
+    },
+  ),
+  ignoreHeaders: setting(
+    headerNames,
+    [],
+    'More request headers in which requests may differ and still share a fetch. They must not change the response.',
+  ),
   keyHeaders: setting(
     headerNames,
     [],
-    'Noise headers to put back in the key, for an origin that answers by client address or user agent.',
+    'Request headers to compare although they are normally ignored. Use it if the origin answers by client address or user agent.',
   ),
   dropCookies: setting(
     listOf(kinds.cookieName),
     [],
-    'Cookies to take out of coalesced reads, so that neither the key nor the origin sees them. Writes keep them.',
+    'Cookies to remove from reads, so that they neither keep requests apart nor reach the origin. Writes keep them.',
   ),
-  keepCookies: optional(listOf(kinds.cookieName), 'Take all cookies but these out of coalesced reads.', {
+  keepCookies: optional(listOf(kinds.cookieName), 'Remove all cookies but these from reads. Writes keep them all.', {
     unset: 'all',
   }),
   ignoreQuery: setting(
     listOf(kinds.parameterName),
     [],
-    "Query parameters to leave out of the key. The origin still gets the leader's.",
+    'Query parameters in which requests may differ and still share a fetch. The origin gets those of the first request.',
   ),
-  sortQuery: setting(boolean, false, 'Make the key blind to the order of query parameters.'),
+  sortQuery: setting(
+    boolean,
+    false,
+    'Let requests share a fetch although their query parameters are in a different order.',
+  ),
   shareDespite: setting(
     listOf(oneOf('private', 'no-store', 'token')),
     [],
@@ -148,7 +182,7 @@ export const policySettings = {
   leaderOnlyCookies: setting(
     listOf(kinds.cookieName),
     [],
-    'Cookies that do not stop sharing. Only the leader receives them.',
+    'Cookies that a response may set and still be shared. Only the client whose request was sent receives them.',
   ),
   sharePublic: setting(
     boolean,
@@ -162,47 +196,72 @@ export const policySettings = {
   freshness: setting(
     oneOf('shared', 'strict'),
     'shared',
-    'strict never gives a request a fetch that began before it arrived, at up to twice the latency.',
+    'With strict, a request never gets a response whose fetch began before it arrived. That can double its latency.',
   ),
   timeout: setting(
     duration(1),
     '60s',
-    'Limit from take-off to response headers, queueing and retries included; then 504.',
+    "How long to wait for the origin's response headers, with queueing and retries. After that, clients get 504.",
   ),
-  waitTimeout: optional(duration(1), "Limit of one waiter's wait; then 504 for it alone."),
+  waitTimeout: optional(
+    duration(1),
+    'How long any one client waits for its response to begin. After that it gets 504, and the fetch goes on for the others.',
+  ),
   idleTimeout: setting(
     duration(1),
     '5m',
     'How long a response body, its reader or a WebSocket may stand still before it is cut off.',
   ),
-  retries: setting(integer(0, 10), 1, 'Retries of a read after a transport failure, for the whole flight.'),
-  retryStatuses: setting(listOf(integer(400, 599)), [], 'Statuses that are retried as well.'),
+  retries: setting(
+    integer(0, 10),
+    1,
+    'How often a read is tried again after a connection fails. All clients that wait for it share each retry.',
+    0,
+  ),
+  retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
     duration(1),
-    "A request that finds an older flight starts a new one, which may answer the older one's waiters too.",
+    'Once a fetch is this old, a new request starts another. Whichever answers first may serve the earlier clients too.',
   ),
-  maxWaiters: setting(count, 50_000, 'Waiters in a flight, the leader included; then 503.'),
+  maxWaiters: setting(count, 50_000, 'How many clients may wait for one fetch. Any more get 503.'),
   bufferLimit: setting(
     size,
     '8MiB',
-    'Body bytes kept for late joiners. Past it the response streams and the flight is forgotten.',
+    'How much of a response is kept for clients that join late. Past it, new requests start a new fetch.',
   ),
   maxSharedBody: setting(
     size,
     '128MiB',
-    'Largest declared length that is shared, and how far a reader may fall behind.',
+    'The largest declared length that is shared, and how far a slow client may fall behind before it is cut off.',
   ),
-  maxKeyedBody: setting(size, '1MiB', 'Largest request body that is coalesced; a larger one bypasses.'),
-  hold: optional(duration(1), 'Keep a shareable response this long after its flight, less up to 10%.'),
+  maxKeyedBody: setting(
+    size,
+    '1MiB',
+    'The largest request body that may share a fetch. A larger one goes to the origin on its own.',
+  ),
+  hold: optional(
+    duration(1),
+    'Cache a shareable response for this long, less up to 10%. Each worker has its own cache.',
+  ),
   staleWhileRevalidate: optional(
     duration(1),
-    'After hold, answer with the old response this long while one flight refreshes it.',
+    'After hold, go on serving the old response for this long while one fetch refreshes it.',
   ),
-  staleIfError: optional(duration(1), 'After hold, answer with the old response this long when the origin fails.'),
-  maxUpstreamRequests: optional(count, 'Requests that one process has open at an upstream; the rest queue.'),
-  maxQueued: setting(integer(0, 10_000_000), 10_000, 'Fetches in that queue; then 503.'),
-  breakerFailures: optional(count, 'Failures in a row after which the upstream is spared and clients get 503.'),
-  breakerCooldown: setting(duration(1), '5s', 'How long an open breaker waits before it lets one probe through.'),
+  staleIfError: optional(duration(1), 'After hold, go on serving the old response for this long if the origin fails.'),
+  maxUpstreamRequests: optional(
+    count,
+    'How many requests one process may have open at an upstream. The rest wait in a queue.',
+  ),
+  maxQueued: setting(integer(0, 10_000_000), 10_000, 'How many fetches may wait in that queue. Any more get 503.'),
+  breakerFailures: optional(
+    count,
+    'After this many failures in a row, stop sending requests to the upstream and answer 503.',
+  ),
+  breakerCooldown: setting(
+    duration(1),
+    '5s',
+    'How long to wait after that before trying the upstream with one request.',
+  ),
 }
 
 export const routeSettings = {
@@ -210,12 +269,16 @@ export const routeSettings = {
     kinds.matching('name', 'up to 64 letters, digits and . _ -', /^[\w.-]{1,64}$/),
     'Names the route in metrics, logs and advice. Required.',
   ),
-  prefix: optional(kinds.pathPrefix, 'Matches this path and all below it, by whole segments. The longest wins.'),
-  path: optional(kinds.pathPrefix, 'Matches this one path, with or without a last slash. It comes before any prefix.'),
+  prefix: optional(
+    addresses.pathPrefix,
+    'Matches this path and all below it, by whole segments. A :name segment matches any one. The longest prefix wins.',
+  ),
+  path: optional(
+    addresses.pathPrefix,
+    'Matches this one path, with or without a last slash. It comes before any prefix.',
+  ),
   hostname: optional(
-    kinds.lowerCased(
-      kinds.matching('host', 'a host name without scheme, port or wildcard', /^([\w-]+(\.[\w-]+)*|\[[\da-f:]+\])$/i),
-    ),
+    addresses.hostname,
     'Matches this Host, whatever its port. Routes with a hostname come before those without.',
   ),
 }

@@ -1,13 +1,12 @@
 // Where settings come from: the file, .env, the environment and flags, in rising order of rank.
-import { statSync } from 'node:fs'
-import { dirname, join, resolve } from 'node:path'
-import { parse as parseDotenv } from 'dotenv'
-import { SetupError, suggest } from './error.js'
-import { isMapping, type Layer } from './resolve.js'
-import { flagOf, topLevelKeys, variableOf } from './schema.js'
+import { dirname, resolve } from 'node:path'
+import { localPortOf } from './addresses.js'
+import { SetupError } from './error.js'
+import { integer } from './kinds.js'
+import { isMapping, type Layer, mergeLayers } from './resolve.js'
+import { allRoutes, flagOf } from './schema.js'
 import { parseYaml, readText } from './text.js'
-
-type Variables = Record<string, string | undefined>
+import { expand, readDotenv, unquoted, type Variables, variableLayer, variablesIn } from './variables.js'
 
 export interface Sources {
   /** By setting key; `config` names the file. */
@@ -16,60 +15,53 @@ export interface Sources {
   directory: string
 }
 
-const KEYS_BY_VARIABLE = new Map([...topLevelKeys, 'config'].map((key) => [variableOf(key), key]))
-
 export function readLayers({ flags, environment, directory }: Sources): Layer[] {
-  const dotenv = readDotenv(join(directory, '.env'))
-  const namesPort = [dotenv, environment].some((variables) => variables.SFP_PORT?.trim())
-  const layers: Layer[] = [
-    variableLayer(dotenv, '.env: ', !namesPort),
-    variableLayer(environment, 'variable ', !namesPort),
-    flagLayer(flags),
+  const dotenv = readDotenv(directory)
+  const variables = { ...dotenv, ...environment }
+  const given = [
+    variableLayer(dotenv, '.env: ', directory, variables),
+    variableLayer(environment, 'variable ', directory),
+    { ...flagLayer(flags), directory },
   ]
-  const withFile = layers.findLast((layer) => layer.values.config !== undefined)
-  const rest = layers.map(({ values: { config: _, ...values }, sourceOf }) => ({ values, sourceOf, directory }))
-  if (!withFile) return rest
-  return [fileLayer(String(withFile.values.config), directory, withFile.sourceOf('config')), ...rest]
+  const withFile = given.findLast((layer) => layer.values.config !== undefined)
+  const file = withFile
+    ? [fileLayer(String(withFile.values.config), directory, withFile.sourceOf('config'), variables)]
+    : []
+  const rest = given.map(({ values: { config: _, ...values }, ...layer }): Layer => ({ ...layer, values }))
+  if (rest.some(({ values }) => values.port !== undefined)) return [...file, ...rest]
+
+  // Platforms set PORT for the process that is to listen. Beside an API it is often the API's own.
+  const ports = [portLayer(dotenv, '.env: PORT'), portLayer(environment, 'variable PORT')].flat()
+  const upstreams =
+    ports.length > 0 ? allRoutes(mergeLayers([...file, ...rest])).flatMap(({ upstream }) => upstream) : []
+  const isTaken = ({ values }: Layer): boolean =>
+    upstreams.some((url) => (localPortOf(url) ?? Number.NaN) === integer(0, 65_535).parse(values.port as string))
+  return [...file, ...ports.filter((layer) => !isTaken(layer)), ...rest]
 }
 
 export function flagLayer(flags: Sources['flags']): Layer {
   return { values: flags, sourceOf: (key) => `flag ${flagOf(key)}` }
 }
 
-function fileLayer(name: string, directory: string, source: string): Layer {
+/** Where the value in effect was given. Undefined means that it is the default. */
+export function sourceIn(layers: readonly Layer[], key: string): string | undefined {
+  return layers.findLast(({ values }) => values[key] !== undefined)?.sourceOf(key)
+}
+
+function portLayer({ PORT }: Variables, source: string): Layer[] {
+  return unquoted(PORT) ? [{ values: { port: unquoted(PORT) }, sourceOf: () => source }] : []
+}
+
+function fileLayer(name: string, directory: string, source: string, variables: Variables): Layer {
   const path = resolve(directory, name)
   const document = parseYaml(readText(path, source), name) ?? {}
   if (!isMapping(document)) throw new SetupError(`${name}: expected settings as "key: value" lines, or a JSON object.`)
-  const { $schema: _, ...values } = document
-  return { values, sourceOf: (key) => `${name}: ${key}`, directory: dirname(path) }
-}
-
-function variableLayer(variables: Variables, label: string, takesPort: boolean): Layer {
-  const values: Record<string, unknown> = {}
-  const names = new Map<string, string>()
-  for (const [name, value] of Object.entries(variables)) {
-    const isFallback = takesPort && name === 'PORT'
-    if (!isFallback && !/^SFP_/i.test(name)) continue
-    const key = isFallback ? 'port' : KEYS_BY_VARIABLE.get(name.toUpperCase())
-    if (!key) throw new SetupError(`${label}${name}: unknown setting.${suggest(name, [...KEYS_BY_VARIABLE.keys()])}`)
-    // `docker run --env-file` leaves quotes in place, and templates leave variables empty.
-    const text = value?.trim().replace(/^(["'])(.*)\1$/s, '$2')
-    if (!text) continue
-    values[key] = text
-    names.set(key, name)
+  // A key that starts with x- is a place for YAML anchors, as in a Compose file.
+  const entries = Object.entries(document).filter(([key]) => key !== '$schema' && !key.startsWith('x-'))
+  const values = Object.fromEntries(entries.map(([key, value]) => [key, expand(value, variables, `${name}: ${key}`)]))
+  const sourceOf = (key: string): string => {
+    const used = key === 'routes' ? [] : variablesIn(document[key])
+    return `${name}: ${key}${used.length > 0 ? ` (by way of ${used.join(', ')})` : ''}`
   }
-  return { values, sourceOf: (key) => `${label}${names.get(key)}` }
-}
-
-function readDotenv(path: string): Variables {
-  // A Python virtual environment is often a folder of this name.
-  if (!statSync(path, { throwIfNoEntry: false })?.isFile()) return {}
-  const text = readText(path, '.env')
-  const variables = parseDotenv(text)
-  // The parser passes over lines that it cannot read. One that was meant for us must not be lost in silence.
-  for (const [index, line] of text.split('\n').entries()) {
-    const name = /^\s*(?:(?:export|set)\s+|\$env:)?["']?(SFP_\w*)/i.exec(line)?.[1]
-    if (name && !(name in variables)) throw new SetupError(`.env, line ${index + 1}: expected ${name}=value.`)
-  }
-  return variables
+  return { values, sourceOf, directory: dirname(path) }
 }

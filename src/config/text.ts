@@ -1,6 +1,6 @@
 // Reads files as editors save them.
 import { readFileSync } from 'node:fs'
-import { LineCounter, parseDocument } from 'yaml'
+import { LineCounter, parseDocument, visit } from 'yaml'
 import { codeOf, messageOf, SetupError } from './error.js'
 
 const READ_FAULTS: Record<string, string> = {
@@ -46,8 +46,15 @@ export function parseYaml(text: string, source: string): unknown {
   const [fault] = [...document.errors, ...document.warnings]
   if (fault) {
     const { line, col } = lineCounter.linePos(fault.pos[0])
-    throw new SetupError(`${source}, line ${line}, column ${col}: ${fault.message.split(/: |\n/)[0]}.`)
+    const hint = text.split('\n')[line - 1]?.includes('${') ? ' Inside [ ] or { }, put quotes around a variable.' : ''
+    throw new SetupError(`${source}, line ${line}, column ${col}: ${fault.message.split(/: |\n/)[0]}.${hint}`)
   }
+  // A token or a name may look like a number, and must keep its zeros and all its digits.
+  visit(document, {
+    Scalar(_key, node) {
+      if (typeof node.value === 'number' && node.source && String(node.value) !== node.source) node.value = node.source
+    },
+  })
   try {
     return document.toJS()
   } catch (error) {

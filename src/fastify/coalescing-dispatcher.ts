@@ -13,7 +13,7 @@ import { pathOf } from '../policy/path.js'
 import type { DispatchOptions, Request } from '../policy/request.js'
 import { RequestHead } from '../policy/request-head.js'
 import { treatmentOf } from '../policy/treatment.js'
-import { warningsAboutRoute } from '../policy/warnings.js'
+import { warningsAboutProcess, warningsAboutRoute } from '../policy/warnings.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
@@ -64,7 +64,8 @@ export class CoalescingDispatcher {
     const { memoryLimit } = settings
     const origin = options.upstream ? new URL(options.upstream).origin : 'http://chosen-for-each-request'
     const policy = { ...allRoutes({ ...settings, upstream: [origin] })[0], name } as RouteSettings
-    for (const warning of warningsAboutRoute(policy)) log.warn(`singleflight-proxy: ${warning}`)
+    for (const warning of [...warningsAboutProcess(settings), ...warningsAboutRoute(policy)])
+      log.warn(`singleflight-proxy: ${warning}`)
 
     const { dispatcher, isOwn } = dispatcherFor(options)
     const upstream = new Upstreams(log, new DispatcherTransport(dispatcher)).configure([policy])[0] as Upstream

@@ -2,7 +2,7 @@
 import type httpProxy from '@fastify/http-proxy'
 import type { Registry, RegistryContentType } from 'prom-client'
 import { SetupError, suggest } from '../config/error.js'
-import { MAX_DURATION } from '../config/kinds.js'
+import { MAX_DURATION } from '../config/quantities.js'
 import { mergeLayers } from '../config/resolve.js'
 import { type ProxyOptions, policySettings, routeSettings, type Settings } from '../config/schema.js'
 

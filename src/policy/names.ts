@@ -58,6 +58,8 @@ const CIRCUMSTANCE_HEADERS = [
   ...['x-envoy-attempt-count', 'x-envoy-expected-rq-timeout-ms', 'amz-sdk-request', 'amz-sdk-retry'],
 ]
 
+export const NOISE_HEADERS = [...ID_HEADERS, ...CIRCUMSTANCE_HEADERS]
+
 /** These leave the key only when `ignoreHeaders` names them in full. */
 const IDENTITY_HEADERS = [
   ...['authorization', 'cookie', 'origin', 'x-api-key', 'api-key', 'apikey', 'x-apikey', 'x-api-token'],

@@ -1,32 +1,29 @@
 // Which route a request takes, and what its path becomes upstream.
 import { DEFAULT_ROUTE, type RouteSettings } from '../config/schema.js'
 import { badRequest, Failure } from './failure.js'
-import { basePathOf, isPlain, liberalSegments, withoutLastSlash } from './path.js'
+import { basePathOf, isPlain, liberalSegments, pathOf } from './path.js'
+import { PathTree } from './path-tree.js'
 
 const NO_ROUTE = new Failure(404, 'destination_not_found', 'No route matches this request.')
 const AMBIGUOUS_PATH = badRequest('The path has dot segments or encodings that could lead out of its route.')
 const ANY_HOST = '*'
 
-/** Finds a route in time that depends on the depth of the prefixes, not on their number. */
 export class Router<Route extends { settings: RouteSettings }> {
-  /** By hostname and then by prefix, where the root is ''. */
-  readonly #hosts = new Map<string, Map<string, Route>>()
-  /** Routes with a `path`, by hostname and path. */
-  readonly #exact = new Map<string, Route>()
+  readonly #byHostname = new Map<string, PathTree<Route>>()
   readonly #withBasePath = new Set<Route>()
   readonly #fallback: Route | undefined
-  #depth = 0
+  #hasPrefixes = false
 
   constructor(routes: readonly Route[]) {
     this.#fallback = routes.find((route) => route.settings.name === DEFAULT_ROUTE)
     for (const route of routes) {
-      if (route.settings.upstream.some(basePathOf)) this.#withBasePath.add(route)
+      const { upstream, hostname = ANY_HOST, prefix = '/', path } = route.settings
+      if (upstream.some(basePathOf)) this.#withBasePath.add(route)
       if (route === this.#fallback) continue
-      const hostname = route.settings.hostname ?? ANY_HOST
-      const prefix = prefixOf(route.settings)
-      if (route.settings.path) this.#exact.set(`${hostname} ${route.settings.path}`, route)
-      else this.#hosts.set(hostname, (this.#hosts.get(hostname) ?? new Map<string, Route>()).set(prefix, route))
-      this.#depth = Math.max(this.#depth, prefix.split('/').length - 1)
+      const tree = this.#byHostname.get(hostname) ?? new PathTree<Route>()
+      tree.add(path ?? prefix, path ? 'exact' : 'prefix', route)
+      this.#byHostname.set(hostname, tree)
+      this.#hasPrefixes ||= (path ?? prefix) !== '/'
     }
   }
 
@@ -35,7 +32,7 @@ export class Router<Route extends { settings: RouteSettings }> {
     if (!isPlain(path)) {
       // The origin may read the path otherwise than the lookup did. It passes only if no reading could matter.
       const segments = liberalSegments(path)
-      const isFenced = this.#depth > 0 || (route !== undefined && this.#withBasePath.has(route))
+      const isFenced = this.#hasPrefixes || (route !== undefined && this.#withBasePath.has(route))
       if (isFenced && segments.includes('..')) return AMBIGUOUS_PATH
       if (this.#find(host, `/${segments.join('/')}`) !== route) return AMBIGUOUS_PATH
     }
@@ -43,20 +40,9 @@ export class Router<Route extends { settings: RouteSettings }> {
   }
 
   #find(host: string, path: string): Route | undefined {
-    if (this.#hosts.size === 0 && this.#exact.size === 0) return this.#fallback
-    return this.#longest(hostnameOf(host), path) ?? this.#longest(ANY_HOST, path) ?? this.#fallback
-  }
-
-  #longest(hostname: string, path: string): Route | undefined {
-    const exact = this.#exact.size > 0 ? this.#exact.get(`${hostname} ${withoutLastSlash(path)}`) : undefined
-    const prefixes = this.#hosts.get(hostname)
-    if (exact || !prefixes) return exact
-    let found = prefixes.get('')
-    for (let depth = 0, end = 0; depth < this.#depth && end !== -1; depth++) {
-      end = path.indexOf('/', end + 1)
-      found = prefixes.get(end === -1 ? path : path.slice(0, end)) ?? found
-    }
-    return found
+    const trees = this.#byHostname
+    if (trees.size === 0) return this.#fallback
+    return trees.get(hostnameOf(host))?.find(path) ?? trees.get(ANY_HOST)?.find(path) ?? this.#fallback
   }
 }
 
@@ -64,13 +50,10 @@ export function hostnameOf(host: string): string {
   return host.toLowerCase().replace(/\.?(:\d*)?$/, '')
 }
 
-function prefixOf({ prefix }: RouteSettings): string {
-  return prefix === undefined || prefix === '/' ? '' : prefix
-}
-
-/** What `stripPrefix` takes off this route's paths. */
-export function strippedPrefixOf(route: RouteSettings, _path: string): string {
-  return route.stripPrefix ? prefixOf(route) : ''
+/** What `stripPrefix` takes off a path of this route. */
+export function strippedPrefixOf({ stripPrefix, prefix = '/' }: RouteSettings, path: string): string {
+  if (!stripPrefix || prefix === '/') return ''
+  return prefix.includes('/:') ? pathOf(path).split('/', prefix.split('/').length).join('/') : prefix
 }
 
 /** The target at an upstream with this base path. */

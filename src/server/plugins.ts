@@ -2,7 +2,13 @@
 import { existsSync } from 'node:fs'
 import { Readable } from 'node:stream'
 import { pathToFileURL } from 'node:url'
-import type { FastifyError, FastifyInstance, FastifyPluginAsync, FastifyReply, FastifyRequest } from 'fastify'
+import Fastify, {
+  type FastifyError,
+  type FastifyInstance,
+  type FastifyPluginAsync,
+  type FastifyReply,
+  type FastifyRequest,
+} from 'fastify'
 import { messageOf, SetupError } from '../config/error.js'
 import type { Settings } from '../config/schema.js'
 import { Failure } from '../policy/failure.js'
@@ -20,7 +26,7 @@ const USUAL_TYPE = /^[\w.+-]+\/[\w.+-]+(; ?[\w-]+=[\w.-]+)*$/
 export async function addPluginsAndRoute(
   app: FastifyInstance,
   plugins: Settings['plugins'],
-  gateway: Gateway,
+  gateway: Pick<Gateway, 'onRefusal'>,
   handler: Handler,
 ): Promise<void> {
   const defaultErrorHandler = app.errorHandler
@@ -52,6 +58,15 @@ export async function addPluginsAndRoute(
   }
 }
 
+/** For `check`: registers them on an app that never listens. */
+export async function tryPlugins(plugins: Settings['plugins']): Promise<void> {
+  const app = Fastify()
+  // The real server has a listener of its own.
+  app.server.on('upgrade', () => {})
+  await addPluginsAndRoute(app, plugins, { onRefusal: () => {} }, () => {})
+  await app.close()
+}
+
 async function load(source: Settings['plugins'][number]): Promise<FastifyPluginAsync> {
   if (typeof source === 'string' && !existsSync(source))
     throw new Error('there is no such file. To use a package, write a module that registers it')
@@ -63,7 +78,7 @@ async function load(source: Settings['plugins'][number]): Promise<FastifyPluginA
   return Object.assign(plugin as FastifyPluginAsync, { [Symbol.for('skip-override')]: true })
 }
 
-function addProxyRoute(scope: FastifyInstance, gateway: Gateway, handler: Handler): void {
+function addProxyRoute(scope: FastifyInstance, gateway: Pick<Gateway, 'onRefusal'>, handler: Handler): void {
   for (const method of FORWARDED_METHODS) if (!scope.supportedMethods.includes(method)) scope.addHttpMethod(method)
 
   // Fastify refuses an odd Content-Type before it picks a parser, so that is hidden for the one step in between.

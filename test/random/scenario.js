@@ -36,7 +36,9 @@ const GATEWAY = {
     memoryLimit: '4MiB',
     ignoreQuery: 'utm_*',
     dropCookies: '_ga',
-    routes: Object.entries(ROUTES).map(([name, policy]) => ({ name, prefix: `/${name}`, ...policy })),
+    routes: Object.entries(ROUTES)
+      .map(([name, policy]) => ({ name, prefix: `/${name}`, ...policy }))
+      .concat({ name: 'off', prefix: '/held/:kind/personal', coalesce: false }),
   },
 }
 

@@ -1,0 +1,33 @@
+// The config file's JSON Schema, for editors.
+import { isList } from './kind.js'
+import { policySettings, ROUTES_HELP, routeSettings, type Setting, type Table, topLevelSettings } from './schema.js'
+
+const SCALAR = ['string', 'number']
+
+function propertyOf({ kind, help, default: initial }: Setting): object {
+  const list = isList(kind) ? { type: [...SCALAR, 'boolean', 'null', 'array'], items: { type: SCALAR } } : {}
+  return {
+    description: `${help} Expects ${kind.expected}.`,
+    default: initial,
+    type: [...SCALAR, 'boolean', 'null'],
+    ...list,
+  }
+}
+
+function objectOf(table: Table, more: object): object {
+  const properties = Object.fromEntries(Object.entries(table).map(([key, setting]) => [key, propertyOf(setting)]))
+  return { type: 'object', properties: { ...properties, ...more }, additionalProperties: false }
+}
+
+export function jsonSchema(): object {
+  const route = { ...objectOf({ ...routeSettings, ...policySettings }, {}), required: ['name'] }
+  return {
+    $schema: 'http://json-schema.org/draft-07/schema#',
+    title: 'singleflight-proxy settings',
+    ...objectOf(topLevelSettings, {
+      $schema: { type: 'string' },
+      routes: { description: ROUTES_HELP, type: 'array', items: route },
+    }),
+    patternProperties: { '^x-': { description: 'A place for YAML anchors.' } },
+  }
+}
