@@ -1,8 +1,11 @@
 // Paths and names come from clients. They reach the document through `textContent` alone.
+import { between, counted, errorTone, healthOf, latencyOf, number, percent, readMetrics } from './figures.js'
+
 const POINTS = 60
+/** Health goes by so many seconds, so that it turns soon after the origin does. */
+const RECENT_POINTS = 10
 const MAX_ROWS = 25
 const byId = (id) => document.getElementById(id)
-const number = new Intl.NumberFormat('en')
 
 /** In memory only: a reload asks again. */
 let token = ''
@@ -23,38 +26,77 @@ async function load(path) {
   return response
 }
 
-function totalsOf(metrics) {
-  const lines = metrics.split('\n')
-  const sum = (name, label = '') =>
-    lines
-      .filter((line) => line.startsWith(`singleflight_${name}{`) && line.includes(label))
-      .reduce((total, line) => total + Number(line.split(' ').at(-1)), 0)
-  return {
-    at: performance.now(),
-    clients: sum('requests_total'),
-    upstream: sum('upstream_requests_total'),
-    saved: sum('duplicates_total') + sum('requests_total', 'outcome="held"'),
+function show(id, text, className) {
+  Object.assign(byId(id), { textContent: text }, className !== undefined && { className })
+}
+
+function fillTable(id, rows) {
+  const labels = [...byId(id).parentElement.querySelectorAll('th')].map((heading) => heading.textContent)
+  const rowOf = (cells) => {
+    const row = element('tr', '')
+    for (const [i, cell] of cells.entries()) row.appendChild(element('td', ...[cell].flat())).dataset.label = labels[i]
+    return row
   }
+  byId(id).replaceChildren(...rows.slice(0, MAX_ROWS).map(rowOf))
 }
 
-function share(saved, clients) {
-  return clients > 0 ? `${(Math.floor((1000 * saved) / clients) / 10).toFixed(1)}%` : '–'
-}
-
-function showTotals(now) {
+function showFigures(now, settings) {
   // A count that falls means that the proxy was restarted.
-  if (now.clients < history.at(-1)?.clients) history = []
+  if (now.all.clients < history.at(-1)?.all.clients) history = []
   history = [...history.slice(-POINTS), now]
   const [first] = history
-  byId('saved-lately').textContent = share(now.saved - first.saved, now.clients - first.clients)
-  byId('saved').textContent = share(now.saved, now.clients)
-  byId('clients').textContent = number.format(now.clients)
-  byId('upstream').textContent = number.format(now.upstream)
+  const before = now.all.clients > first.all.clients ? first : undefined
+  const routes = settings.map((route) => {
+    const [own, recent] = [now.routes.get(route.name), history.at(-RECENT_POINTS) ?? first]
+    const health = healthOf(route, own, between(recent.routes.get(route.name), own))
+    return { ...route, ...between(before?.routes.get(route.name), own), health }
+  })
+  routes.sort((a, b) => b.health.rank - a.health.rank || b.clients - a.clients)
+  const [{ health }] = routes
+  const all = between(before?.all, now.all)
+  const lost = now.coordinators.filter(({ isUp }) => !isUp)
+  const problems = [
+    ...routes.flatMap(({ name, health: { problem } }) => (problem ? `Route ${name}: ${problem}` : [])).slice(0, 5),
+    ...lost.map(({ name }) => `${name} cannot be reached, so each process shares only its own fetches.`),
+  ]
+
+  byId('problems').replaceChildren(...problems.map((text) => element('li', text)))
+  if (health.tone === 'bad') show('state', 'The origin is failing', 'bad')
+  else if (health.tone === 'warn' || lost.length > 0) show('state', 'Degraded', 'warn')
+  else show('state', 'Live', 'good')
+  for (const period of document.querySelectorAll('.period')) period.textContent = before ? 'last minute' : 'since start'
+  show('health', health.word, health.tone)
+  show('latency', all.timed > 0 ? `${latencyOf(all)} on average` : '')
+  show('errors', percent(all.errors, all.clients), errorTone(all))
+  show('errors-note', `${counted(all.errors, 'client')} got a 5xx`)
+  show('saved', percent(all.saved, all.clients), all.saved > 0 && health.tone !== 'bad' ? 'good' : '')
+  show('saved-note', before ? `${percent(now.all.saved, now.all.clients)} since start` : counted(all.saved, 'fetch'))
+  show('clients', number.format(now.all.clients))
+  show('upstream', `${number.format(now.all.upstream)} went to the origin`)
+  fillTable(
+    'routes',
+    routes.map((route) => [
+      route.name,
+      [route.health.detail, route.health.tone],
+      number.format(route.clients),
+      route.coalesce ? percent(route.saved, route.clients) : 'off',
+      [percent(route.errors, route.clients), errorTone(route)],
+      latencyOf(route),
+    ]),
+  )
+  show(
+    'more-routes',
+    routes.length > MAX_ROWS ? `${counted(routes.length - MAX_ROWS, 'quieter route')} not shown.` : '',
+  )
+  show(
+    'coordinators',
+    now.coordinators.map(({ name, isUp }) => `${name}: ${isUp ? 'connected' : 'unreachable'}.`).join(' '),
+  )
 }
 
 function showChart() {
   const ratesOf = (name) =>
-    history.slice(1).map((point, i) => (1000 * (point[name] - history[i][name])) / (point.at - history[i].at))
+    history.slice(1).map((point, i) => (1000 * (point.all[name] - history[i].all[name])) / (point.at - history[i].at))
   const [clients, upstream] = [ratesOf('clients'), ratesOf('upstream')]
   const peak = Math.max(0, ...clients, ...upstream)
   const step = 10 ** Math.floor(Math.log10(Math.max(peak, 1)))
@@ -62,7 +104,12 @@ function showChart() {
   const pointsOf = (rates) => rates.map((rate, i) => `${POINTS - rates.length + i},${100 - (100 * rate) / top}`)
   byId('client-line').setAttribute('points', pointsOf(clients).join(' '))
   byId('upstream-line').setAttribute('points', pointsOf(upstream).join(' '))
-  byId('gap').setAttribute('points', [...pointsOf(clients), ...pointsOf(upstream).reverse()].join(' '))
+  byId('error-line').setAttribute(
+    'points',
+    ratesOf('errors').some(Boolean) ? pointsOf(ratesOf('errors')).join(' ') : '',
+  )
+  const unsaved = ratesOf('saved').map((rate, i) => clients[i] - rate)
+  byId('gap').setAttribute('points', [...pointsOf(clients), ...pointsOf(unsaved).reverse()].join(' '))
   byId('scale').textContent = peak > 0 ? `${number.format(top)}/s` : ''
   byId('quiet').hidden = peak > 0
 }
@@ -70,14 +117,15 @@ function showChart() {
 function showFlights(flights) {
   byId('no-flights').hidden = flights.length > 0
   byId('flight-table').hidden = flights.length === 0
-  const rows = flights.slice(0, MAX_ROWS).map(({ route, method, path, waiters, ageMs }) => {
-    const row = element('tr', '')
-    row.append(
-      ...[route, method, path, number.format(waiters), `${number.format(ageMs)} ms`].map((text) => element('td', text)),
-    )
-    return row
-  })
-  byId('flights').replaceChildren(...rows)
+  fillTable(
+    'flights',
+    flights.map(({ route, method, path, waiters, ageMs }) => [
+      `${method} ${path}`,
+      route,
+      number.format(waiters),
+      `${number.format(ageMs)} ms`,
+    ]),
+  )
 }
 
 function showAdvice(advice) {
@@ -86,38 +134,57 @@ function showAdvice(advice) {
   if (isSelecting || JSON.stringify(advice) === shownAdvice) return
   shownAdvice = JSON.stringify(advice)
   byId('no-advice').hidden = advice.length > 0
-  const evidence = { identical: 'were byte-identical', different: 'differed', unknown: 'have not been compared yet' }
-  const items = advice.slice(0, MAX_ROWS).map(({ summary, fetches, route, example, responses, setting, risk }) => {
+  byId('offer').hidden = !advice.some(({ setting }) => setting)
+  const evidence = { identical: 'were identical', different: 'differed', unknown: 'have not been compared yet' }
+  const items = advice.slice(0, MAX_ROWS).map((each) => {
+    const { summary, fetches, route, example, responses, setting, path, risk, confirm } = each
     const item = element('li', '')
-    const cost = `About ${number.format(fetches)} fetches on route ${route}, as on ${example}.`
-    item.append(element('strong', summary), element('p', `${cost} Sampled responses ${evidence[responses]}.`))
-    if (setting) item.append(element('pre', setting))
+    const cost = `That cost about ${counted(fetches, 'fetch')} on route ${route}, for example on ${example}. The responses ${evidence[responses]}.`
+    item.append(element('strong', summary), element('p', fetches > 0 ? cost : `It happened on ${example}.`))
+    if (setting) item.append(element('pre', path ? `path: ${path}\n${setting}` : setting))
     item.append(element('p', setting ? `Risk: ${risk}` : risk, 'note'))
+    if (confirm) item.append(element('p', `First check: ${confirm}`, 'warn'))
     return item
   })
   byId('advice').replaceChildren(...items)
 }
 
+async function copyConfig() {
+  try {
+    Object.assign(byId('config'), { textContent: await (await load('advice.yaml')).text(), hidden: false })
+  } catch {
+    return show('copied', 'The proxy did not answer.')
+  }
+  try {
+    await navigator.clipboard.writeText(byId('config').textContent)
+    show('copied', 'Copied. Read each risk before you use it.')
+  } catch {
+    // Browsers allow that only on HTTPS and localhost.
+    getSelection().selectAllChildren(byId('config'))
+    show('copied', 'It is selected below, ready to copy.')
+  }
+}
+
 async function refresh() {
   try {
-    const [flights, advice, metrics] = await Promise.all(['flights', 'advice', 'metrics'].map(load))
-    showTotals(totalsOf(await metrics.text()))
+    const [routes, flights, advice, metrics] = await Promise.all(['routes', 'flights', 'advice', 'metrics'].map(load))
+    showFigures(readMetrics(await metrics.text()), (await routes.json()).routes)
     showChart()
     showFlights((await flights.json()).flights)
     showAdvice((await advice.json()).advice)
-    byId('state').textContent = 'Live'
     byId('login').hidden = true
-    byId('status').hidden = false
+    Object.assign(byId('status'), { hidden: false, className: '' })
   } catch (error) {
     if (error.status === 401) return askForToken()
-    byId('state').textContent = 'The proxy does not answer. Trying again.'
+    show('state', 'The proxy does not answer. Trying again.', 'bad')
+    byId('status').className = 'stale'
   }
   clearTimeout(timer)
   timer = setTimeout(refresh, 1000)
 }
 
 function askForToken() {
-  byId('state').textContent = token ? 'That token was not accepted.' : 'Locked'
+  show('state', token ? 'That token was not accepted.' : 'Locked', '')
   byId('status').hidden = true
   byId('login').hidden = false
   byId('token').focus()
@@ -127,8 +194,9 @@ byId('login').addEventListener('submit', (event) => {
   event.preventDefault()
   token = byId('token')
     .value.trim()
-    .replace(/[^!-~]/g, '?')
+    .replace(/[^ -~]/g, '?')
   byId('token').value = ''
   refresh()
 })
+byId('copy').addEventListener('click', copyConfig)
 refresh()

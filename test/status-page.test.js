@@ -1,6 +1,8 @@
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { findTool } from '../scripts/test-tools.js'
+import { each, overlap } from './support/advice.js'
+import { freePort } from './support/client.js'
 import { headers, setup } from './support/setup.js'
 import { describeWith } from './support/tools.js'
 
@@ -50,6 +52,48 @@ describeWith(['chromium'], 'the status page', () => {
 
     await proxy.close()
     await shows('#state').toContain('does not answer')
+  })
+
+  test.each([
+    ['refuses connections', async (origin) => origin.close()],
+    ['answers 500', (origin) => Object.assign(origin, { handler: (hit) => hit.answer('', {}, 500) })],
+  ])('an origin that %s shows as failing at first sight, with nothing saved', async (_, fail) => {
+    const { proxy, origin } = await setup()
+    const { all } = await proxy.gather(20, '/r')
+    ;(await origin.next()).answer('', {}, 500)
+    await all
+    await fail(origin)
+    for (const _ of [1, 2]) await proxy.send('/r')
+    const { shows, page } = await open(proxy)
+    await shows('#state').toBe('The origin is failing')
+    await shows('dl').toMatch(/Failing.*100\.0%.*Fetches saved, since start\s+0\.0%/s)
+    expect(await page.locator('.good').count()).toBe(0)
+  })
+
+  test('shows each route with its breaker, and a Redis that is away, within a phone', async () => {
+    const routes = [
+      { name: 'r'.repeat(64), prefix: '/a', upstream: `127.0.0.1:${await freePort()}`, breakerFailures: 1 },
+    ]
+    const { proxy } = await setup({ routes, redisUrl: `redis://127.0.0.1:${await freePort()}` })
+    await proxy.send('/a')
+    await proxy.gather(1, `/${'long'.repeat(60)}`)
+    const { shows, page } = await open(proxy, { viewport: { width: 360, height: 640 } })
+    await shows('#routes').toMatch(/r{64}.*breaker open.*default/s)
+    await shows('#problems').toContain('Redis cannot be reached')
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360)
+  })
+
+  test('copies the advised config', async () => {
+    const world = await setup()
+    await overlap(
+      world,
+      each(2, (i) => ['/r', headers({ cookie: `_ga=${i}` })]),
+    )
+    const { shows, page } = await open(world.proxy, { permissions: ['clipboard-read', 'clipboard-write'] })
+    await shows('#advice').toContain('about 1 fetch on')
+    await page.click('#copy')
+    await shows('#copied').toContain('Copied')
+    expect(await page.evaluate(() => navigator.clipboard.readText())).toContain('dropCookies: ["_ga"]')
   })
 
   test('asks for the token', async () => {

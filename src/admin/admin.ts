@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net'
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
 import { z } from 'zod'
 import type { Advice } from '../advice/advice.js'
+import type { RouteSettings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
 import { pathOf, resourceOf } from '../policy/path.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
@@ -15,6 +16,7 @@ import { buildPage, type Page } from './page.js'
 export interface AdminBackend {
   isReady(): boolean
   metrics(): Promise<string>
+  routes(): readonly RouteSettings[]
   flights(): Promise<FlightRow[]>
   advice(): Promise<Advice[]>
   advisedConfig(includesAll: boolean): Promise<string>
@@ -66,6 +68,14 @@ export function createAdmin(backend: AdminBackend, token: string | undefined): F
   app.get('/readyz', (_request, reply) => (backend.isReady() ? 'ready\n' : reply.code(503).send('not ready\n')))
   app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await backend.metrics()))
   app.get('/', (_request, reply) => sendPage(reply))
+  app.get('/routes', () => ({
+    routes: backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => ({
+      name,
+      coalesce,
+      members: upstream.length,
+      hasBreaker: breakerFailures !== undefined,
+    })),
+  }))
   app.get('/flights', async () => ({ flights: await backend.flights() }))
   app.get('/advice', async () => ({ advice: await backend.advice() }))
   app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>

@@ -114,7 +114,7 @@ export class Route {
 
   /** Called once for each request. */
   record(request: Request, record: RequestRecord): void {
-    this.stats.countRequest(record.outcome, record.reason)
+    this.stats.countRequest(record.outcome, record.status, record.reason)
     if (this.logsAccess) logAccess(this.log, this.settings.name, request, record)
   }
 

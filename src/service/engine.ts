@@ -151,7 +151,7 @@ export class Engine implements Core {
   }
 
   #recordRefusal(status: number, error: string): void {
-    this.#statsOf(DEFAULT_ROUTE).countRequest('rejected', error)
+    this.#statsOf(DEFAULT_ROUTE).countRequest('rejected', status, error)
     if (this.#accessLog)
       logAccess(this.#log, DEFAULT_ROUTE, undefined, { outcome: 'rejected', status, reason: error, waitMs: 0 })
   }

@@ -5,7 +5,7 @@ import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
 import { Adviser } from '../advice/adviser.js'
 import { messageOf } from '../config/error.js'
-import { processSettings, type Settings } from '../config/schema.js'
+import { allRoutes, processSettings, type Settings } from '../config/schema.js'
 import { urlOf } from '../config/url.js'
 import { warningsAbout } from '../policy/warnings.js'
 import { listen } from '../server/listen.js'
@@ -40,6 +40,7 @@ export class Service {
       {
         isReady: () => this.#isReady && core.isServing(),
         metrics: () => this.#metrics(),
+        routes: () => allRoutes(this.#current),
         flights: async () => mergeRows(await core.flights()),
         advice: () => this.#collect().then(() => this.#adviser.advice()),
         advisedConfig: (includesAll) => this.#collect().then(() => this.#adviser.config(includesAll)),

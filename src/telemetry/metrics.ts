@@ -98,6 +98,10 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
       "Followers answered from another's fetch: the fetches saved.",
       (stats) => stats.requests.cells.get('duplicate')?.count ?? 0,
     ),
+    labelled('errors_total', 'Client requests that got a 5xx, by outcome.', 'outcome', (stats) => stats.errors, [
+      'leader',
+      'duplicate',
+    ]),
     labelled('flights_total', 'Ended flights, by whether they had a duplicate.', 'shared', (stats) => stats.flights, [
       'true',
       'false',
@@ -153,6 +157,12 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     plain('held_bytes', 'Memory for the bodies of held responses.', (stats) => stats.heldBytes),
     plain('queued', 'Fetches that wait for a slot under maxUpstreamRequests.', (stats) => stats.queued),
     plain('tunnels', 'Open WebSockets.', (stats) => stats.tunnels),
+    plain(
+      'upstream_failures_in_a_row',
+      'Attempts that have failed or got a 5xx since the last good one.',
+      (stats) => stats.failuresInARow,
+      'max',
+    ),
     plain(
       'breaker_open',
       '1 while the breaker is open.',

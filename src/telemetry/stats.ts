@@ -42,6 +42,8 @@ const SIZES = [1, 2, 5, 10, 25, 100, 250, 1000, 10_000]
 
 export class RouteStats {
   readonly requests = new Tally<Outcome>()
+  /** The requests among those that got a 5xx. */
+  readonly errors = new Tally<Outcome>()
   readonly flights = new Tally<'true' | 'false'>()
   readonly unshared = new Tally()
   readonly forgets = new Tally<ForgetReason>()
@@ -51,6 +53,8 @@ export class RouteStats {
   readonly bypasses = new Tally()
   readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
   readonly scopeLookups = new Tally<LookupResult>()
+  /** Attempts since the origin last answered with less than 500. */
+  failuresInARow = 0
   retries = 0
   failovers = 0
   flightsActive = 0
@@ -63,8 +67,9 @@ export class RouteStats {
   readonly waitSeconds = new Histogram(SECONDS)
   readonly flightSize = new Histogram(SIZES)
 
-  countRequest(outcome: Outcome, reason = 'unknown'): void {
+  countRequest(outcome: Outcome, status = 0, reason = 'unknown'): void {
     this.requests.add(outcome)
+    if (status >= 500) this.errors.add(outcome)
     if (outcome === 'rejected') this.rejections.add(reason)
     else if (outcome === 'bypass') this.bypasses.add(reason)
     else if (outcome === 'held') this.heldAnswers.add(reason)

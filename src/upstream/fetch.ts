@@ -315,6 +315,8 @@ export class Fetch implements ResponseHandler {
   #record({ startedAt }: Trying, result: string, verdict: Verdict): void {
     const { stats, upstream } = this.#to
     stats.upstreamRequests.add(result)
+    if (verdict === 'bad' || result === '5xx') stats.failuresInARow++
+    else if (verdict === 'good') stats.failuresInARow = 0
     stats.upstreamSeconds.observe((performance.now() - startedAt) / 1000)
     if (!this.#to.isForLookups) upstream.breaker?.report(this, verdict)
   }
