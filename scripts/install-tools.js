@@ -1,4 +1,4 @@
-// Installs Debian's packages for missing commands, where that takes no password.
+// Installs Debian's packages for missing commands, where that takes no password and NO_INSTALL is not set.
 import { spawnSync } from 'node:child_process'
 import { findTool } from './test-tools.js'
 
@@ -14,7 +14,7 @@ export function installTools(packagesByCommand) {
   const wanted = missing()
   const isRoot = process.getuid?.() === 0
   const canInstall = () => findTool('apt-get') && (isRoot || spawnSync('sudo', ['-n', 'true']).status === 0)
-  if (wanted.length === 0 || !canInstall()) return wanted
+  if (wanted.length === 0 || process.env.NO_INSTALL || !canInstall()) return wanted
 
   console.log(`Installing with apt-get: ${wanted.join(' ')}`)
   const apt = (...args) => {

@@ -4,7 +4,7 @@ import { headers, setup, statuses, texts } from './support/setup.js'
 
 const forget = (target, more) => ({ method: 'POST', body: JSON.stringify(target), headers: more })
 
-test('/flights shows what is in the air, and no value', async () => {
+test('/flights shows what is under way, and no value', async () => {
   const { proxy } = await setup()
   await proxy.gather(3, '/report;sid=hush?token=hush', () => headers({ cookie: 'hush' }))
   expect(JSON.parse((await proxy.admin('/flights')).text)).toEqual({

@@ -249,13 +249,13 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     ['POST /forget', (proxy) => proxy.admin('/forget', { method: 'POST', body: '{"prefix":"/"}' })],
   ])("%s at one replica forgets another's flights and held answers", async (_, forget) => {
     const { origin, proxies, lead } = await replicas(2, { hold: '1m' })
-    await lead(headers({ cookie: 'in the air' }))
+    await lead(headers({ cookie: 'under way' }))
     origin.handler = (hit) => hit.answer('old')
     await proxies[0].send('/r')
     origin.handler = (hit) => hit.answer('new')
     await forget(proxies[1])
     expect(
-      texts([await proxies[0].send('/r'), await proxies[0].send('/r', headers({ cookie: 'in the air' }))]),
+      texts([await proxies[0].send('/r'), await proxies[0].send('/r', headers({ cookie: 'under way' }))]),
     ).toEqual(['new', 'new'])
   })
 

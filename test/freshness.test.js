@@ -95,7 +95,7 @@ test.each([
   ['starts to stream', ({ hit }) => hit.res.write('old')],
   ['is abandoned', ({ early }) => early.leave()],
   ['fails', ({ hit }) => hit.reset()],
-])('the next flight takes off when the current one %s', async (_, happen) => {
+])('the next flight starts when the current one %s', async (_, happen) => {
   const { proxy, origin } = await setup({ freshness: 'strict', retries: 0 })
   const early = proxy.send('/r')
   const hit = await origin.next()

@@ -1,5 +1,5 @@
-import { mkdirSync, symlinkSync } from 'node:fs'
-import { join } from 'node:path'
+import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs'
+import { join, relative } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { expect, test } from 'vitest'
 import { folderWith, run } from './support/tools.js'
@@ -59,4 +59,26 @@ test('the packed files are enough for typed programs that import or require them
   expect(await run(join(ROOT, 'node_modules/.bin/tsc'), apps, { cwd: folder })).toMatchObject({ code: 0, stdout: '' })
   for (const app of ['app.mjs', 'app.cjs'])
     expect(await run(process.execPath, [app], { cwd: folder })).toMatchObject({ code: 0, stdout: '500\n' })
+})
+
+test("the README's install command works in a fresh clone, and outlives it", { timeout: 300_000 }, async () => {
+  const [clone, prefix] = [folderWith(), folderWith()]
+  cpSync(ROOT, clone, {
+    recursive: true,
+    filter: (path) => !/^(node_modules|dist|coverage|\.git|\.env)$/.test(relative(ROOT, path)),
+  })
+  const [command] = /^npm .*--global.*$/m.exec(readFileSync(join(ROOT, 'README.md'), 'utf8'))
+  // npm passes its own folders on to the scripts that it runs.
+  const inherited = Object.entries(process.env).filter(([name]) => !/^npm_config_.*prefix$/i.test(name))
+  const env = {
+    ...Object.fromEntries(inherited),
+    npm_config_prefix: prefix,
+    npm_config_prefer_offline: 'true',
+    npm_config_audit: 'false',
+  }
+  expect(await run('sh', ['-c', command], { cwd: clone, env })).toMatchObject({ code: 0 })
+  rmSync(clone, { recursive: true })
+  expect((await run(join(prefix, 'bin/singleflight-proxy'), ['demo'], { cwd: prefix })).stdout).toMatch(
+    /clients answered +200 +200/,
+  )
 })

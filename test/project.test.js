@@ -9,7 +9,7 @@ const at = (path) => new URL(`../${path}`, import.meta.url)
 const read = (path) => readFileSync(at(path), 'utf8')
 
 test('every recipe loads without a warning', () => {
-  const recipes = [...read('docs/recipes.md').matchAll(/```yaml\n(.*?)```/gs)]
+  const recipes = [...(read('docs/recipes.md') + read('README.md')).matchAll(/```yaml\n(.*?)```/gs)]
   expect(recipes.length).toBeGreaterThan(0)
   for (const [, yaml] of recipes) expect(warningsAbout(resolveOptions(parse(yaml)))).toEqual([])
 })
@@ -25,6 +25,8 @@ test('every link in the docs leads somewhere', () => {
     )
   const pages = [
     'README.md',
+    'CHANGELOG.md',
+    'SECURITY.md',
     ...readdirSync(at('docs'))
       .filter((name) => name.endsWith('.md'))
       .map((name) => `docs/${name}`),
