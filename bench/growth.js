@@ -1,4 +1,4 @@
-// What ten times the job costs, and what less tidy traffic costs. Each row has a process of its own.
+// What ten times the job costs, and what writes cost. Each row has a process of its own.
 import { alternate, burst, steady } from './load.js'
 import { KIB, startSlowOrigin } from './origins.js'
 import { HOT } from './peers.js'
@@ -17,8 +17,7 @@ async function compare(title, origin, rounds, run, rows) {
 export async function growth({ rounds }) {
   const origin = await startSlowOrigin()
   const routes = (count) => ({ routes: Array.from({ length: count }, (_, i) => ({ name: `r${i}`, prefix: `/r${i}` })) })
-  // With an id each, no request can reuse the route that the last one found.
-  const routed = { ...HOT, prefix: '/r99', ids: 1 }
+  const routed = { ...HOT, prefix: '/r99' }
   await compare('ten times the waiters', origin, rounds, burst, [
     ['1,500 waiters', { connections: 1500 }],
     ['15,000 waiters', { connections: 15_000 }],
@@ -37,29 +36,9 @@ export async function growth({ rounds }) {
   ])
 }
 
-const BROWSER = [
-  'User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36',
-  'Accept: application/json, text/plain, */*',
-  'Accept-Language: en-GB,en;q=0.9',
-  'Accept-Encoding: gzip, deflate, br, zstd',
-  'Referer: https://app.example.com/reports/weekly',
-  'Origin: https://app.example.com',
-  'Sec-CH-UA: "Chromium";v="140", "Not=A?Brand";v="24"',
-  'Sec-CH-UA-Mobile: ?0',
-  'Sec-CH-UA-Platform: "Linux"',
-  'Sec-Fetch-Site: same-site',
-  'Sec-Fetch-Mode: cors',
-  'Sec-Fetch-Dest: empty',
-  'Priority: u=1, i',
-  `Cookie: consent=${'c'.repeat(1000)}`,
-]
-
-export async function mixes({ rounds }) {
-  await compare('hot, with less tidy traffic', await startSlowOrigin(), rounds, steady, [
-    ['as above', HOT],
-    ['a request id each', { ...HOT, ids: 1 }],
-    ['browser headers, 1.5 kB', { ...HOT, headers: BROWSER }],
-    ['both', { ...HOT, headers: BROWSER, ids: 1 }],
+export async function writes({ rounds }) {
+  await compare('hot, with writes', await startSlowOrigin(), rounds, steady, [
+    ['no writes', HOT],
     ['5% writes to the hot path', { ...HOT, writes: 5 }],
   ])
 }

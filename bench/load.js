@@ -6,20 +6,9 @@ import { LOAD_CORE, settle, start } from './processes.js'
 const SCRIPT = fileURLToPath(new URL('load.lua', import.meta.url))
 let turns = 0
 
-function wrk(
-  { port },
-  origin,
-  { connections, seconds, keys = 1, writes = 0, burst = 0, ids = 0, headers = [], prefix = '' },
-) {
-  const options = [
-    '-t1',
-    `-c${connections}`,
-    `-d${seconds}s`,
-    '--timeout',
-    '60s',
-    ...headers.flatMap((header) => ['-H', header]),
-  ]
-  const script = [`${prefix}/t${++turns}/`, keys, origin.size, writes, burst, ids]
+function wrk({ port }, origin, { connections, seconds, keys = 1, writes = 0, burst = 0, crowd = 'none', prefix = '' }) {
+  const options = ['-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '60s']
+  const script = [`${prefix}/t${++turns}/`, keys, origin.size, writes, burst, crowd]
   const program = start(LOAD_CORE, 'wrk', [...options, '-s', SCRIPT, `http://127.0.0.1:${port}`, '--', ...script])
   return Object.assign(program, { report: () => JSON.parse(/^\{.*\}$/m.exec(program.output)?.[0] ?? 'null') })
 }
@@ -62,7 +51,7 @@ export function median(values) {
 
 /**
  * Gives the targets short turns in rotating order, after one to warm up, since the machine's speed drifts.
- * Each result has the medians, and `ratio`: the median over the rounds of the first target's `measure` to its own.
+ * Each result has the medians, and `ratio`: the first target's median `measure` over its own.
  */
 export async function alternate(targets, rounds, measure, turn) {
   const results = targets.map(() => [])
@@ -73,12 +62,11 @@ export async function alternate(targets, rounds, measure, turn) {
       if (round >= 0) results[i].push(result)
     }
   }
+  const middle = (i, key) => median(results[i].map((result) => result[key]))
   return targets.map(({ name, program }, i) => ({
     name,
-    ...Object.fromEntries(
-      Object.keys(results[i][0]).map((key) => [key, median(results[i].map((result) => result[key]))]),
-    ),
-    ratio: median(results[i].map((result, round) => results[0][round][measure] / result[measure])),
+    ...Object.fromEntries(Object.keys(results[i][0]).map((key) => [key, middle(i, key)])),
+    ratio: middle(0, measure) / middle(i, measure),
     wrong: results[i].reduce((sum, { wrong }) => sum + wrong, 0),
     megabytes: program.peakMegabytes(),
   }))

@@ -1,12 +1,29 @@
 -- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none),
--- and 1 to give each request an id of its own.
+-- and who asks: none, visitors (browser headers, five of which differ each time) or users (with cookies and ETags too).
 local ffi = require("ffi")
 ffi.cdef("typedef struct { long seconds, nanoseconds; } moment; int clock_gettime(int, moment *);")
 
-local prefix, keys, size, writes, burst, has_ids
+local prefix, keys, size, writes, burst, crowd
 local sent, answered, delays = 0, 0, 0
 local outstanding, prepared = {}, {}
 wrong = 0
+
+local VISITOR = table.concat({
+  "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/%d.0.0.0 Safari/537.36",
+  "Accept: application/json, text/plain, */*",
+  "Accept-Language: en-GB,en;q=0.9",
+  "Accept-Encoding: gzip, deflate, br, zstd",
+  "Referer: https://app.example.com/reports/%d",
+  "Origin: https://app.example.com",
+  "Sec-Fetch-Site: same-site",
+  "Sec-Fetch-Mode: cors",
+  "Sec-Fetch-Dest: empty",
+  "X-Forwarded-For: 10.0.%d.%d",
+  "X-Request-Id: 5f0c2a9e-7b1d-4c3e-9a8f-%012x",
+  "traceparent: 00-4bf92f3577b34da6%016x-%016x-01",
+  "",
+}, "\r\n")
+local USER = 'Cookie: _ga=GA1.1.%d.1700000000; sid=%032x\r\nIf-None-Match: "old-%d"\r\n'
 
 local function say(text)
   io.write(text, "\n")
@@ -21,9 +38,9 @@ end
 
 function init(args)
   prefix, keys, size, writes, burst = args[1], tonumber(args[2]), tonumber(args[3]), tonumber(args[4]), tonumber(args[5])
-  has_ids = args[6] == "1"
+  crowd = args[6]
   local head, tail = wrk.format("GET", "@@"):match("^(.-)@@(.*)$")
-  prepared.head, prepared.tail = head, tail
+  prepared.head, prepared.tail, prepared.open = head, tail, tail:sub(1, -3)
   if burst > 0 then
     -- Each connection asks once.
     delay = function()
@@ -39,7 +56,11 @@ function request()
   outstanding[target] = (outstanding[target] or 0) + 1
   if sent == burst then say("sent") end
   if writes > 0 and math.random(100) <= writes then return wrk.format("PUT", target, nil, "x") end
-  if has_ids then return prepared.head .. target .. prepared.tail:sub(1, -3) .. "X-Request-Id: request-" .. sent .. "\r\n\r\n" end
+  if crowd ~= "none" then
+    local own = string.format(VISITOR, 100 + sent % 41, sent % 997, sent % 251, sent % 241, sent, sent, sent)
+    if crowd == "users" then own = own .. string.format(USER, sent, sent, sent % 50) end
+    return prepared.head .. target .. prepared.open .. own .. "\r\n"
+  end
   return prepared.head .. target .. prepared.tail
 end
 

@@ -18,7 +18,12 @@ export async function startSlowOrigin() {
       const body = Buffer.alloc(origin.size, '.')
       body.write(req.url)
       res
-        .writeHead(200, { 'content-type': 'text/plain', 'cache-control': 'max-age=1', 'content-length': body.length })
+        .writeHead(200, {
+          'content-type': 'text/plain',
+          'cache-control': 'public, max-age=1',
+          etag: '"new"',
+          'content-length': body.length,
+        })
         .end(body)
     }
     if (origin.isGated) origin.held.push(answer)

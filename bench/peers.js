@@ -1,33 +1,54 @@
-// The three workloads, beside the peers.
+// The workloads, beside the peers and an earlier commit.
 import { alternate, burst, steady } from './load.js'
 import { startFastOrigin, startSlowOrigin } from './origins.js'
 import { printTable } from './table.js'
-import { startOurs, startPeer } from './targets.js'
+import { startNodePeer, startOurs, startPeer } from './targets.js'
 
+export const CROWD = { connections: 256, keys: 1, crowd: 'visitors' }
 export const HOT = { connections: 1000, keys: 1 }
 export const UNIQUE = { connections: 64, keys: 0 }
+const SIGNED_IN = {
+  name: 'with dropCookies, sharePublic and ETags',
+  settings: { dropCookies: ['_ga'], sharePublic: true },
+}
 
-function workload(title, startOrigin, measure, turn) {
-  return async ({ rounds, peers }) => {
+async function compare(title, targets, rounds, measure, turn) {
+  printTable(title, await alternate(targets, rounds, measure, turn))
+  await Promise.all(targets.map(({ program }) => program.stop()))
+}
+
+function workload(title, startOrigin, run, load) {
+  return async ({ rounds, peers, commit }) => {
     const origin = await startOrigin()
     const targets = [await startOurs(origin)]
+    if (load === CROWD)
+      targets.push({ ...(await startOurs(origin, SIGNED_IN.settings, SIGNED_IN)), load: { crowd: 'users' } })
+    if (commit) targets.push(await startOurs(origin, {}, commit))
     for (const name of peers) targets.push(await startPeer(name, origin))
-    printTable(title, await alternate(targets, rounds, measure, (target) => turn(target, origin)))
-    await Promise.all(targets.map(({ program }) => program.stop()))
+    await compare(title, targets, rounds, run === burst ? 'ms' : 'rate', (target) =>
+      run(target, origin, { ...load, ...target.load }),
+    )
+  }
+}
+
+async function plugin({ rounds }) {
+  for (const [title, origin, load] of [
+    ['crowd', await startSlowOrigin(), CROWD],
+    ['unique', await startFastOrigin(), UNIQUE],
+  ]) {
+    const targets = []
+    for (const name of ['singleflight-proxy/fastify', '@fastify/http-proxy', 'undici deduplicate'])
+      targets.push(await startNodePeer(name, origin))
+    await compare(`the plugin on ${title}`, targets, rounds, 'rate', (target) => steady(target, origin, load))
   }
 }
 
 export const comparisons = {
-  burst: workload(
-    "burst: 5,000 waiters, from the origin's answer to the last client",
-    startSlowOrigin,
-    'ms',
-    (target, origin) => burst(target, origin, { connections: 5000 }),
-  ),
-  hot: workload('hot: 1,000 connections, one key, 2 ms origin', startSlowOrigin, 'rate', (target, origin) =>
-    steady(target, origin, HOT),
-  ),
-  unique: workload('unique: 64 connections, no two alike', startFastOrigin, 'rate', (target, origin) =>
-    steady(target, origin, UNIQUE),
-  ),
+  crowd: workload('crowd: 256 connections, one key, each request from another visitor', startSlowOrigin, steady, CROWD),
+  burst: workload("burst: 5,000 waiters, from the origin's answer to the last client", startSlowOrigin, burst, {
+    connections: 5000,
+  }),
+  hot: workload('hot: 1,000 connections, identical requests', startSlowOrigin, steady, HOT),
+  unique: workload('unique: 64 connections, no two alike', startFastOrigin, steady, UNIQUE),
+  plugin,
 }

@@ -32,6 +32,7 @@ function procFile(pid, name) {
 
 /** In a session of its own, by which its children are found and ended. */
 export function start(cores, command, args, env = {}) {
+  const startedAt = Date.now()
   const child = spawn('taskset', ['-c', cores, findTool(command) ?? command, ...args], {
     detached: true,
     cwd: scratch,
@@ -42,13 +43,15 @@ export function start(cores, command, args, env = {}) {
       .filter((name) => /^\d+$/.test(name))
       .map((pid) => ({ pid, stat: procFile(pid, 'stat').replace(/.*\) /s, '').split(' ') }))
       .filter(({ stat }) => Number(stat[3]) === child.pid)
+  const resident = (field) =>
+    family().reduce((sum, { pid }) => sum + Number(field.exec(procFile(pid, 'status'))?.[1] ?? 0), 0) * 1024e-6
   const program = {
+    startedAt,
     output: '',
     exited: once(child, 'close'),
     cpuSeconds: () => family().reduce((sum, { stat }) => sum + Number(stat[11]) + Number(stat[12]), 0) / TICKS_A_SECOND,
-    peakMegabytes: () =>
-      family().reduce((sum, { pid }) => sum + Number(/VmHWM:\s*(\d+)/.exec(procFile(pid, 'status'))?.[1] ?? 0), 0) *
-      1024e-6,
+    peakMegabytes: () => resident(/VmHWM:\s*(\d+)/),
+    megabytes: () => resident(/VmRSS:\s*(\d+)/),
     signal: (name) => child.kill(name),
     pin(to) {
       for (const { pid } of family()) spawnSync('taskset', ['-a', '-p', '-c', to, pid])

@@ -1,19 +1,22 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--only STACK]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only STACK]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { installTools } from '../scripts/install-tools.js'
 import { advice } from './advice.js'
+import { buildCommit } from './commit.js'
 import { fleet } from './fleet.js'
-import { growth, mixes } from './growth.js'
+import { growth, writes } from './growth.js'
+import { latency } from './latency.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
 import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
 import { savings } from './savings/savings.js'
+import { start } from './start.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons, growth, mixes, advice, memory, fleet, overload, savings }
+const PARTS = { ...comparisons, start, latency, growth, writes, advice, memory, fleet, overload, savings }
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',
@@ -36,6 +39,7 @@ function stop(message) {
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
+    commit: { type: 'string' },
     only: { type: 'string', default: '' },
     rounds: { type: 'string', default: '7' },
     peers: { type: 'string', default: Object.keys(PEERS).join() },
@@ -49,10 +53,11 @@ if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
 const missing = installTools(Object.assign({}, ...parts.map((part) => (part === 'savings' ? SAVINGS_TOOLS : TOOLS))))
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 
+const commit = values.commit && buildCommit(values.commit)
 console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.rounds} rounds`)
 for (const part of parts) {
   // Savings are counted and not timed, and their browsers need both cores to send at once.
   spawnSync('taskset', ['-a', '-p', '-c', part === 'savings' ? ALL_CORES : LOAD_CORE, String(process.pid)])
-  await PARTS[part]({ rounds: Number(values.rounds), peers, only: values.only })
+  await PARTS[part]({ rounds: Number(values.rounds), peers, commit, only: values.only })
 }
 process.exit()

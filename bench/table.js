@@ -14,9 +14,11 @@ const COLUMNS = {
   advised: ['% after one round of advice', 0],
   best: ['% at best', 0],
   burstFetches: ['fetches a burst', 1],
+  p50: ['p50 ms', 0],
   p99: ['p99 ms', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],
+  atRest: ['MB at rest', 0],
   wrong: ['wrong answers', 0],
 }
 

@@ -16,14 +16,6 @@ function folder(port) {
   return path
 }
 
-const nodePeer = (kind) => (port, origin) =>
-  start(PROXY_CORE, process.execPath, [
-    fileURLToPath(new URL('node-peer.js', import.meta.url)),
-    kind,
-    port,
-    `http://127.0.0.1:${origin}`,
-  ])
-
 export const PEERS = {
   nginx: (port, origin) =>
     startNginx(
@@ -91,14 +83,18 @@ export const PEERS = {
     )
     return start(PROXY_CORE, 'traffic_server', [], { PROXY_CONFIG_CONFIG_DIR: path })
   },
-
-  '@fastify/http-proxy': nodePeer('plain'),
-  'undici deduplicate': nodePeer('deduplicate'),
 }
 
-export async function startPeer(name, origin) {
+export function startNodePeer(name, origin) {
+  const script = fileURLToPath(new URL('node-peer.js', import.meta.url))
+  return startPeer(name, origin, (port) =>
+    start(PROXY_CORE, process.execPath, [script, name, port, `http://127.0.0.1:${origin.port}`]),
+  )
+}
+
+export async function startPeer(name, origin, launch = PEERS[name]) {
   const port = await freePort()
-  const program = PEERS[name](port, origin.port)
+  const program = launch(port, origin.port)
   await program.listensOn(port)
   // Some start threads that choose their own cores.
   program.pin(PROXY_CORE)
@@ -106,11 +102,15 @@ export async function startPeer(name, origin) {
 }
 
 /** With default settings, unless `settings` says otherwise. */
-export async function startOurs(origin, settings = {}, { name = OURS, cores = PROXY_CORE, nodeOptions = [] } = {}) {
+export async function startOurs(
+  origin,
+  settings = {},
+  { name = OURS, cores = PROXY_CORE, nodeOptions = [], command = COMMAND } = {},
+) {
   const [port, adminPort] = [await freePort(), await freePort()]
   const file = `${scratch}/${port}.json`
   writeFileSync(file, JSON.stringify({ upstream: `127.0.0.1:${origin.port}`, port, adminPort, ...settings }))
-  const program = start(cores, process.execPath, [...nodeOptions, COMMAND, '--config', file])
+  const program = start(cores, process.execPath, [...nodeOptions, command, '--config', file])
   await program.waitFor('start-up', () => program.output.includes('"listening"'))
   return {
     name,

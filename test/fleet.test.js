@@ -254,9 +254,9 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     await proxies[0].send('/r')
     origin.handler = (hit) => hit.answer('new')
     await forget(proxies[1])
-    expect(
-      texts([await proxies[0].send('/r'), await proxies[0].send('/r', headers({ cookie: 'under way' }))]),
-    ).toEqual(['new', 'new'])
+    expect(texts([await proxies[0].send('/r'), await proxies[0].send('/r', headers({ cookie: 'under way' }))])).toEqual(
+      ['new', 'new'],
+    )
   })
 
   test('fresh requests at two replicas take the next flight together', async () => {

@@ -1,0 +1,22 @@
+// From the start of the process until it listens, and its memory a moment later.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { median } from './load.js'
+import { printTable } from './table.js'
+import { OURS, startOurs } from './targets.js'
+
+export async function start({ rounds, commit }) {
+  const builds = [{ name: OURS }, ...(commit ? [commit] : [])].map((build) => ({ build, times: [], sizes: [] }))
+  for (let round = 0; round < rounds; round++) {
+    for (const { build, times, sizes } of builds) {
+      const { program } = await startOurs({ port: 1 }, {}, build)
+      times.push(new Date(JSON.parse(/.*"listening".*/.exec(program.output)[0]).time) - program.startedAt)
+      await sleep(1000)
+      sizes.push(program.megabytes())
+      await program.stop()
+    }
+  }
+  printTable(
+    'start',
+    builds.map(({ build, times, sizes }) => ({ name: build.name, ms: median(times), atRest: median(sizes) })),
+  )
+}
