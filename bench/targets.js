@@ -3,7 +3,7 @@ import { chmodSync, mkdirSync, writeFileSync } from 'node:fs'
 import { userInfo } from 'node:os'
 import { fileURLToPath } from 'node:url'
 import { freePort, handleOn } from '../test/support/client.js'
-import { COMMAND } from '../test/support/command.js'
+import { COMMAND, flagsOf } from '../test/support/command.js'
 import { startNginx } from './origins.js'
 import { PROXY_CORE, scratch, start } from './processes.js'
 
@@ -108,9 +108,8 @@ export async function startOurs(
   { name = OURS, cores = PROXY_CORE, nodeOptions = [], command = COMMAND } = {},
 ) {
   const [port, adminPort] = [await freePort(), await freePort()]
-  const file = `${scratch}/${port}.json`
-  writeFileSync(file, JSON.stringify({ upstream: `127.0.0.1:${origin.port}`, port, adminPort, ...settings }))
-  const program = start(cores, process.execPath, [...nodeOptions, command, '--config', file])
+  const flags = flagsOf({ upstream: `127.0.0.1:${origin.port}`, port, adminPort, ...settings })
+  const program = start(cores, process.execPath, [...nodeOptions, command, ...flags])
   await program.waitFor('start-up', () => program.output.includes('"listening"'))
   return {
     name,

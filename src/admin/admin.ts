@@ -2,11 +2,11 @@
 import { STATUS_CODES } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
-import { z } from 'zod'
 import type { Advice } from '../advice/advice.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
 import { pathOf, resourceOf } from '../policy/path.js'
+import { NO_SCHEMAS } from '../server/no-schemas.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { FlightRow } from './flight-rows.js'
 import { denialOf } from './guard.js'
@@ -24,17 +24,9 @@ export interface AdminBackend {
 }
 
 const OPEN_PATHS = new Set(['/metrics', '/healthz', '/readyz'])
-const resource = z
-  .string()
-  .startsWith('/')
-  .transform((path) => resourceOf(pathOf(path)))
-const forgetRequest = z.union([
-  z.strictObject({ path: resource }).transform(({ path }) => ({ paths: [path] })),
-  z.strictObject({ prefix: resource }),
-])
 
 export function createAdmin(backend: AdminBackend, token: string | undefined): FastifyInstance {
-  const app = Fastify({ bodyLimit: 64 * 1024, requestTimeout: 10_000, forceCloseConnections: true })
+  const app = Fastify({ ...NO_SCHEMAS, bodyLimit: 64 * 1024, requestTimeout: 10_000, forceCloseConnections: true })
   let page: Page | undefined
   const sendPage = (reply: FastifyReply): FastifyReply => {
     page ??= buildPage()
@@ -84,13 +76,20 @@ export function createAdmin(backend: AdminBackend, token: string | undefined): F
       .send(await backend.advisedConfig(query.all !== undefined && query.all !== 'false')),
   )
   app.post('/forget', async (request, reply) => {
-    const target = forgetRequest.safeParse(request.body)
-    if (!target.success) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
-    return { forgotten: await backend.forget(target.data) }
+    const target = forgetTargetIn(request.body)
+    if (!target) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
+    return { forgotten: await backend.forget(target) }
   })
   return app
 }
 
 function problem(reply: FastifyReply, status: number, detail: string): FastifyReply {
   return reply.code(status).type('application/problem+json').send({ title: STATUS_CODES[status], status, detail })
+}
+
+function forgetTargetIn(body: unknown): ForgetTarget | undefined {
+  const [[key, value] = [], ...others] = Object.entries(body ?? {})
+  if (others.length > 0 || typeof value !== 'string' || !value.startsWith('/')) return undefined
+  const resource = resourceOf(pathOf(value))
+  return key === 'path' ? { paths: [resource] } : key === 'prefix' ? { prefix: resource } : undefined
 }

@@ -69,7 +69,7 @@ export class Recording {
     this.#asked = undefined
     if (!head || !asked || (upload && !upload.readableEnded) || request.head.fields.names.length > MAX_PARTS)
       return undefined
-    if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyText.length))) return undefined
+    if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
     const parts = partsOf(route, request, head, salt)
     if (Object.keys(parts.parts).length > MAX_PARTS || parts.order.length > MAX_PARTS) return undefined
     const body = Buffer.concat(this.#kept)

@@ -5,7 +5,6 @@ import { usableCpus } from '../service/cpus.js'
 import { createEngine } from '../service/engine.js'
 import { Service } from '../service/service.js'
 import { tuneV8 } from '../service/v8-flags.js'
-import { WorkerPool } from '../service/worker-pool.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
@@ -15,7 +14,9 @@ export async function serve(load: () => Settings): Promise<Service> {
   const log = createLog(settings.logLevel)
   const workers = settings.workers === 'auto' ? usableCpus() : settings.workers
   const service = new Service(
-    workers > 1 ? new WorkerPool(workers, settings, log) : await createEngine(settings, log),
+    workers > 1
+      ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)
+      : await createEngine(settings, log),
     settings,
     log,
   )

@@ -1,5 +1,5 @@
 // The settings in effect, written out for people.
-import { Document, type Scalar, type YAMLMap } from 'yaml'
+import type { Scalar, YAMLMap } from 'yaml'
 import {
   type Policy,
   policySettings,
@@ -9,6 +9,7 @@ import {
   type Table,
   topLevelSettings,
 } from './schema.js'
+import { yaml } from './text.js'
 
 export function defaultOf(setting: Setting): string {
   return (
@@ -27,7 +28,10 @@ export function showSettings(
     )
     return show(Object.fromEntries(changed), route)
   })
-  const document = new Document({ ...show(topLevelSettings, settings), routes }, { aliasDuplicateObjects: false })
+  const document = new (yaml().Document)(
+    { ...show(topLevelSettings, settings), routes },
+    { aliasDuplicateObjects: false },
+  )
   for (const { key } of (document.contents as YAMLMap<Scalar<string>>).items) {
     const source = sourceOf(key.value)
     if (source) key.commentBefore = ` from ${source}`

@@ -1,6 +1,6 @@
 // Reads files as editors save them.
 import { readFileSync } from 'node:fs'
-import { LineCounter, parseDocument, visit } from 'yaml'
+import { createRequire } from 'node:module'
 import { codeOf, messageOf, SetupError } from './error.js'
 
 const READ_FAULTS: Record<string, string> = {
@@ -36,11 +36,17 @@ function encodingOf(bytes: Buffer): string {
   return 'utf-8'
 }
 
+/** Loaded on first use, so that a proxy with no config file does not pay for it. */
+export function yaml(): typeof import('yaml') {
+  return createRequire(import.meta.url)('yaml')
+}
+
 /** JSON is YAML too. An error gives the line but never quotes it, since it may hold a secret. */
 export function parseYaml(text: string, source: string): unknown {
   // The parser would blame something else for these.
   const stray = text.split('\n').findIndex((line) => /^\s*(\/\/|\/\*|```)/.test(line))
   if (stray !== -1) throw new SetupError(`${source}, line ${stray + 1}: only # starts a comment; take this line out.`)
+  const { LineCounter, parseDocument, visit } = yaml()
   const lineCounter = new LineCounter()
   const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true })
   const [fault] = [...document.errors, ...document.warnings]

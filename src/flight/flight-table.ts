@@ -1,6 +1,6 @@
 // Finds each read its held response or its flight, and carries out forgets.
 import type { Coordinator } from '../fleet/coordinator.js'
-import { FORGET_ALL, type Forget } from '../fleet/messages.js'
+import type { Forget } from '../fleet/messages.js'
 import { Failure } from '../policy/failure.js'
 import type { HeaderRules } from '../policy/header-rules.js'
 import { resourceOf } from '../policy/path.js'
@@ -112,7 +112,7 @@ export class FlightTable {
   async close(): Promise<void> {
     this.#siblings.delete(this)
     for (const flight of [...this.flights]) flight.shutDown()
-    this.#apply(FORGET_ALL)
+    this.#apply({ reason: 'write', prefix: '/' })
     await this.#context.coordinator?.close()
   }
 

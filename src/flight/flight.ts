@@ -13,9 +13,9 @@
 // - The flight owns the fetch: it goes on while anyone wants it, whoever led it.
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
-import { mayCrossCredentials } from '../policy/crossing.js'
 import type { Failure } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
+import { mayCrossCredentials } from '../policy/header-rules.js'
 import { clientOf, unlikeFirst } from '../policy/refusal.js'
 import { type Request, type Trace, traceOf } from '../policy/request.js'
 import { endToEnd, isLiveFeed, isOutage, type ResponseHead } from '../policy/response.js'

@@ -19,11 +19,6 @@ export type Crossing =
 
 const DENIALS = [401, 403, 407]
 
-/** Where neither setting is on, credentials are in the key and the question does not arise. */
-export function mayCrossCredentials({ sharePublic, scopePath }: Policy): boolean {
-  return sharePublic || scopePath !== undefined
-}
-
 export function crossingOf(
   response: ResponseHead,
   { sharePublic, scopePath }: Pick<Policy, 'sharePublic' | 'scopePath'>,

@@ -26,13 +26,17 @@ const DISTINCTIVE_LENGTH = 8
 export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
   const found: Echoes = { echoes: [], varies: [] }
   const decoded = response.names.map((_, i) => fullyDecoded(response.valueAt(i)))
+  const isRedirect = response.names.map((name) => REDIRECTS.has(name))
   for (const [source, sent] of noise) {
-    const marks = marksOf(source, sent)
+    const mark = markOf(source, sent)
+    const mayBeInAnyUrl = source === 'referer'
     for (let i = 0; i < response.names.length; i++) {
       const name = response.names[i] as string
       const value = decoded[i] as string
       const isWhole = response.valueAt(i) === sent && (name === source || !isCommonplace(sent))
-      const isPart = marks.some((mark) => value.includes(mark)) || isInUrl(name, value, source, sent)
+      const isPart =
+        (mark !== undefined && value.includes(mark)) ||
+        ((mayBeInAnyUrl || isRedirect[i]) && isInUrl(name, value, source, sent))
       if (!isWhole && !isPart) continue
       if (name === 'set-cookie') continue
       if (name !== source && !isId(name) && !CARRIES_IDS.test(name)) found.varies.push(source)
@@ -66,9 +70,9 @@ function isCommonplace(value: string): boolean {
   return value.length < 4 || /^(\d{1,7}|true|false)$/.test(value)
 }
 
-/** The texts that betray the leader's value inside a longer one, as a trace id does in `traceresponse`. */
-function marksOf(source: string, sent: string): readonly string[] {
-  if (sent.length < DISTINCTIVE_LENGTH || isCircumstance(source)) return []
+/** The text that betrays the leader's value inside a longer one, as a trace id does in `traceresponse`. */
+function markOf(source: string, sent: string): string | undefined {
+  if (sent.length < DISTINCTIVE_LENGTH || isCircumstance(source)) return undefined
   const traceId = /[\da-f]{16,32}/i.exec(sent)?.[0]
-  return [traceId ?? fullyDecoded(sent)]
+  return traceId ?? fullyDecoded(sent)
 }

@@ -1,3 +1,8 @@
+import { NameTable } from './name-table.js'
+
+/** One string for each name also makes comparing names quick. */
+const inLowerCase = new NameTable((name) => name.toLowerCase())
+
 export type Pair = readonly [name: string, value: string]
 
 /** Header fields in the order and spelling in which they were sent. */
@@ -13,7 +18,7 @@ export class Fields {
     return fields
   }
 
-  add(name: string, value: string, lowerCased: string = name.toLowerCase()): void {
+  add(name: string, value: string, lowerCased: string = inLowerCase.get(name)): void {
     this.list.push(name, value)
     this.names.push(lowerCased)
   }
@@ -61,6 +66,7 @@ export class Fields {
 
 /** Splits inside quoted strings too. That can only invent a directive, never hide one, so it errs towards not sharing. */
 export function membersOf(value: string): string[] {
+  if (!value.includes(',')) return value.trim() === '' ? [] : [value.trim()]
   const members: string[] = []
   for (const part of value.split(',')) {
     const member = part.trim()
@@ -82,8 +88,14 @@ export const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'upgrade',
 ])
 
+function isHopByHop(name: string): boolean {
+  return HOP_BY_HOP.has(name)
+}
+
 /** A test for the names that must not be passed on from this message. */
 export function hopByHopIn(fields: Fields): (name: string) => boolean {
+  const connection = fields.get('connection')
+  if (connection === undefined || connection === 'keep-alive') return isHopByHop
   const listed = fields.tokens('connection')
   // The list is nearly always one word. A client's long one must not cost its length for every field.
   const isListed = listed.length > 8 ? Set.prototype.has.bind(new Set(listed)) : (name: string) => listed.includes(name)

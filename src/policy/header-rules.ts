@@ -2,8 +2,8 @@
 import type { Policy } from '../config/schema.js'
 import { canonicalEncodings } from './accept-encoding.js'
 import { type CookieFilter, cookieFilterFor } from './cookies.js'
-import { mayCrossCredentials } from './crossing.js'
 import { HOP_BY_HOP } from './fields.js'
+import { NameTable } from './name-table.js'
 import {
   ADDRESS_HEADERS,
   isCircumstance,
@@ -67,12 +67,15 @@ const ROLES = new Map<string, Role>([
 ])
 /** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
 const NEVER_PASSED = new Set(['host', 'expect', 'connection', 'keep-alive', 'transfer-encoding', 'upgrade'])
-const MAX_SPELLINGS = 1000
-const MAX_REMEMBERED_NAME = 64
 
 /** Whether only a proxy may send this header. CGI-style servers read an underscore as a hyphen. */
 export function isForwarding(name: string): boolean {
   return /^(forwarded$|x[-_]forwarded[-_]|x[-_]real[-_]ip$)/.test(name)
+}
+
+/** Where neither setting is on, credentials are in the key and no response can reach other ones. */
+export function mayCrossCredentials({ sharePublic, scopePath }: Policy): boolean {
+  return sharePublic || scopePath !== undefined
 }
 
 export class HeaderRules {
@@ -87,7 +90,7 @@ export class HeaderRules {
   readonly #isForced: NameTest
   readonly #isIgnored: NameTest
   readonly #isListed: NameTest | undefined
-  readonly #bySpelling = new Map<string, HeaderRule>()
+  readonly #bySpelling = new NameTable((spelling) => this.#ruleFor(spelling.toLowerCase()))
 
   constructor(policy: Policy, processId: string | undefined, hidesScope: boolean) {
     this.processId = processId
@@ -104,7 +107,7 @@ export class HeaderRules {
 
   /** Takes a name in any letter case. */
   of(spelling: string): HeaderRule {
-    return this.#bySpelling.get(spelling) ?? this.#remember(spelling)
+    return this.#bySpelling.get(spelling)
   }
 
   /** Whether requests with one key are sure to mean the same by this header. */
@@ -113,15 +116,12 @@ export class HeaderRules {
     return name === 'content-length' || (keyer !== undefined && keyer !== PARTLY_KEYED.get(name))
   }
 
-  #remember(spelling: string): HeaderRule {
-    const name = spelling.toLowerCase()
+  #ruleFor(name: string): HeaderRule {
     const keyer = this.hidesScope && isScopeHeader(name) ? undefined : this.#keyerOf(name)
     const leavesKey =
       keyer !== undefined && mayCrossCredentials(this.#policy) && isCredential(name) && !this.#isForced(name)
-    const rule = { name, ...this.#handlingOf(name), keyer: leavesKey ? undefined : keyer, isCredential: leavesKey }
-    if (this.#bySpelling.size >= MAX_SPELLINGS) this.#bySpelling.clear()
-    if (name.length <= MAX_REMEMBERED_NAME) this.#bySpelling.set(spelling, rule)
-    return rule
+    const { role, passesFrom } = this.#handlingOf(name)
+    return { name, role, passesFrom, keyer: leavesKey ? undefined : keyer, isCredential: leavesKey }
   }
 
   #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {

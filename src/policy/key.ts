@@ -1,7 +1,8 @@
 // Which requests count as the same request.
 import type { Policy } from '../config/schema.js'
-import { digest, measured, shorten } from './digest.js'
+import { digest } from './digest.js'
 import type { Pair } from './fields.js'
+import { keyText } from './key-text.js'
 import { type NameTest, nameTest } from './names.js'
 import { percentDecode } from './path.js'
 import type { Request } from './request.js'
@@ -20,11 +21,12 @@ export class KeyRules {
 
   /** `more` is whatever else must agree. */
   keyOf(request: Request, more: string): string {
-    const target = measured((request.dispatch?.origin ?? '') + this.#keyedTarget(request))
     const body = request.body?.length ? digest(request.body) : ''
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
-    return shorten(
-      `${this.#routeId}${request.method} ${target}${body} ${more && measured(more)} ${user}${request.head.keyText}`,
+    const origin = request.dispatch?.origin ?? ''
+    return keyText(
+      [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user],
+      request.head.keyed,
     )
   }
 
@@ -42,8 +44,8 @@ export class KeyRules {
 
   /** Under `sharePublic` a response may cross scopes too, so only its Vary can keep them apart. */
   #userOf({ head: { scope, credentials } }: Request): string {
-    if (scope === undefined) return credentials && `c${measured(credentials)}`
-    return this.#policy.sharePublic ? '' : `s${measured(scope)}`
+    if (scope === undefined) return credentials && `c${credentials}`
+    return this.#policy.sharePublic ? '' : `s${scope}`
   }
 
   #keyedTarget(request: Request): string {

@@ -1,13 +1,14 @@
 // A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
 // built only when a leader, a Vary or the access log asks for it.
 //
-// Invariant: two heads with one `keyText` agree in every keyed header of their `fields`, apart from the validators.
+// Invariant: two heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
 import type { CookieFilter } from './cookies.js'
-import { measured } from './digest.js'
 import { badRequest, Failure } from './failure.js'
 import { Fields, membersOf } from './fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
+import { textOf } from './key-text.js'
 import { isFreshDirective } from './partly-keyed.js'
+import { youngList } from './young-list.js'
 
 /** The other end of a client's connection. */
 export interface Peer {
@@ -49,7 +50,7 @@ export class RequestHead {
   /** A range, or a condition that the proxy does not evaluate. */
   hasOtherConditions = false
   /** The headers' part of the key, less the two validators. */
-  keyText = ''
+  readonly keyed = youngList<string>()
   readonly #message: Message
   readonly #rules: HeaderRules
   #via: string | undefined
@@ -131,7 +132,7 @@ export class RequestHead {
   #scan(): RequestHead | Failure {
     const { rawHeaders, peer, httpVersion } = this.#message
     const rules = this.#rules
-    const keyed: string[] = []
+    const { keyed } = this
     let hosts = 0
     for (let i = 0; i < rawHeaders.length; i += 2) {
       const rule = rules.of(rawHeaders[i] as string)
@@ -188,7 +189,7 @@ export class RequestHead {
     const hops = this.#via === undefined ? 0 : this.#via.split(PSEUDONYM).length - 1
     if (hops >= MAX_HOPS || this.#via?.includes(PSEUDONYM + rules.processId)) return LOOP
     // With the hops in the key, a request that loops through another process cannot wait for itself.
-    this.keyText = `${hops}${peer.protocol}${measured(this.host)}${textOf(keyed)}`
+    keyed.push(hops === 0 ? peer.protocol : peer.protocol + hops, this.host)
     return this
   }
 
@@ -216,7 +217,8 @@ export class RequestHead {
   }
 
   #thisHop(): Array<[name: string, value: string]> {
-    const hop = `${this.#message.httpVersion.replace('2.0', '2')} ${PSEUDONYM}${this.#rules.processId}`
+    const { httpVersion } = this.#message
+    const hop = `${httpVersion === '2.0' ? '2' : httpVersion} ${PSEUDONYM}${this.#rules.processId}`
     return [
       ['x-forwarded-for', joined(this.#forwardedFor || undefined, ', ', this.#message.peer.address)],
       ['via', joined(this.#via, ', ', hop)],
@@ -235,12 +237,6 @@ function joined(earlier: string | undefined, separator: string, value: string): 
 function addKeyed(keyed: string[], { name, keyer }: HeaderRule, sent: string): void {
   const value = keyer === WHOLE ? sent : keyer?.(sent)
   if (value !== undefined) addSorted(keyed, name, value)
-}
-
-function textOf(list: readonly string[]): string {
-  let text = ''
-  for (let i = 0; i < list.length; i += 2) text += ` ${list[i]} ${measured(list[i + 1] as string)}`
-  return text
 }
 
 /** Keeps the list of names and values sorted by name. Repeated values keep their order. */

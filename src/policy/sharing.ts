@@ -2,11 +2,11 @@
 import type { Policy } from '../config/schema.js'
 import { cacheDirectivesOf } from './cache-control.js'
 import { cookieNameOf } from './cookies.js'
-import { crosses, crossingOf, mayCrossCredentials } from './crossing.js'
+import { crosses, crossingOf } from './crossing.js'
 import { detach } from './digest.js'
 import { type Echo, findEchoes } from './echo.js'
 import type { Fields, Pair } from './fields.js'
-import type { HeaderRules } from './header-rules.js'
+import { type HeaderRules, mayCrossCredentials } from './header-rules.js'
 import { type NameTest, nameTest } from './names.js'
 import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import type { Request } from './request.js'
@@ -85,7 +85,8 @@ export class SharingRules {
     const { shareDespite, maxSharedBody } = this.#policy
     const [cookies, tokens]: [string[], string[]] = [[], []]
     const directives = cacheDirectivesOf(fields)
-    for (const [index, name] of fields.names.entries()) {
+    for (let index = 0; index < fields.names.length; index++) {
+      const name = fields.names[index] as string
       const value = fields.valueAt(index)
       if (setsCookie(name)) cookies.push(cookieNameOf(value))
       else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
@@ -130,8 +131,10 @@ export class SharingRules {
   /** What the origin sees of the leader alone. */
   #noiseOf({ head: { fields } }: Request): Pair[] {
     const noise: Pair[] = []
-    for (const [index, name] of fields.names.entries())
+    for (let index = 0; index < fields.names.length; index++) {
+      const name = fields.names[index] as string
       if (!this.#headers.of(name).keyer && name !== 'content-length') noise.push([name, fields.valueAt(index)])
+    }
     return noise
   }
 }

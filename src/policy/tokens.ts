@@ -1,4 +1,5 @@
 // Response headers that hand one caller a secret.
+import { NameTable } from './name-table.js'
 
 /** Session ids, and tokens and nonces of any kind. */
 const SECRET_NAME =
@@ -6,9 +7,7 @@ const SECRET_NAME =
 /** These tokens point into data that the response itself shows. */
 const POSITION_NAME = /next|prev|page|paging|continu|cursor|marker|sync|change|resume|cache|limit/
 
-export function namesToken(name: string): boolean {
-  return SECRET_NAME.test(name) && !POSITION_NAME.test(name)
-}
+const secretNames = new NameTable((name) => SECRET_NAME.test(name) && !POSITION_NAME.test(name))
 
 /** `name` is in lower case. */
 export function carriesToken(name: string, value: string): boolean {
@@ -22,6 +21,6 @@ export function carriesToken(name: string, value: string): boolean {
     case 'www-authenticate':
       return /\bnonce\s*=|\b(negotiate|ntlm) +[\w+/]/i.test(value)
     default:
-      return value !== '' && namesToken(name)
+      return value !== '' && secretNames.get(name)
   }
 }

@@ -22,7 +22,7 @@ function valuesOf(name: string, { target, head }: Request): unknown {
   return name === SCOPE && head.scope === undefined ? [head.fields.all(name), head.credentials] : head.fields.all(name)
 }
 
-/** The key of one variant. A key starts with a route id or a digest's mark, never with this mark. */
+/** The key of one variant. A key starts with a digit or a digest's mark, never with this mark. */
 export function variantKey(key: string, variant: string): string {
   return variant === '' ? key : `~${variant}${key}`
 }

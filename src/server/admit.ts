@@ -2,6 +2,7 @@
 import { type IncomingMessage, METHODS } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
 import { badRequest, type Failure, LARGE_HEAD } from '../policy/failure.js'
+import { NameTable } from '../policy/name-table.js'
 import type { Message, Peer } from '../policy/request-head.js'
 
 export type RawRequest = IncomingMessage | Http2ServerRequest
@@ -12,6 +13,7 @@ export const MAX_FIELDS = 1000
 export const MAX_HEAD = 128 * 1024
 const KNOWN_METHODS = new Set(FORWARDED_METHODS)
 const HOST_PATTERN = /^(\[[\da-f:.]+\]|[\w.~%!$&'()*+;=-]*)(:\d*)?$/i
+const isValidHost = new NameTable((host) => HOST_PATTERN.test(host))
 const BAD_HOST = badRequest('The Host is not a host name.')
 
 /**
@@ -40,7 +42,7 @@ export function admit(raw: RawRequest, peer: Peer, hooked: string[] | undefined)
   const rawHeaders = hooked ?? raw.rawHeaders
   const at = indexOfHost(rawHeaders)
   const host = at === -1 ? '' : (rawHeaders[at + 1] as string)
-  if (!HOST_PATTERN.test(host)) return BAD_HOST
+  if (!isValidHost.get(host)) return BAD_HOST
   const { httpVersion } = raw
   const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
   return { rawHeaders, host, httpVersion, hasOpenStream, peer: hooked ? { ...peer, isTrusted: true } : peer }

@@ -5,6 +5,7 @@ import type { Settings } from '../config/schema.js'
 import { FORWARDED_METHODS } from './admit.js'
 import { type Gateway, handle } from './handler.js'
 import type { Listener } from './listener.js'
+import { NO_SCHEMAS } from './no-schemas.js'
 import { responderOf } from './responder.js'
 
 /** The app is ready. Requests enter it through `routing`. */
@@ -15,6 +16,7 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
     clientErrorHandler: (error, socket) => listener.onClientError(error, socket),
     // With no plugin there is no other route to find, so the router is spared the work.
     rewriteUrl: hasPlugins ? ({ url = '' }) => routableUrl(url) : () => '/',
+    ...(!hasPlugins && NO_SCHEMAS),
     ...(hasPlugins && {
       loggerInstance: gateway.log,
       // Fastify's own lines would show the query.

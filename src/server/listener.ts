@@ -10,8 +10,8 @@ import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/fa
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
+import { IncomingRequest, LeanRequest } from './incoming-request.js'
 import { problemOf } from './problem.js'
-import { UpgradeAwareRequest } from './tunnel.js'
 import { serialize } from './wire.js'
 
 const HEAD_TIMEOUT = 10_000
@@ -24,6 +24,7 @@ export interface ListenerOptions {
   identity: Identity | undefined
   trustProxy: readonly string[]
   keepAliveTimeout: number
+  hasPlugins: boolean
   onRefusal(failure: Failure): void
 }
 
@@ -44,7 +45,7 @@ export class Listener {
       this.#trusted.addSubnet(address, Number(bits ?? (isV6 ? 128 : 32)), isV6 ? 'ipv6' : 'ipv4')
     }
     const limits: http.ServerOptions = {
-      IncomingMessage: UpgradeAwareRequest,
+      IncomingMessage: options.hasPlugins ? IncomingRequest : LeanRequest,
       maxHeaderSize: MAX_HEAD,
       headersTimeout: HEAD_TIMEOUT,
       connectionsCheckingInterval: 1000,

@@ -1,4 +1,5 @@
 // Connects the listener to the Fastify app.
+import { AsyncResource } from 'node:async_hooks'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
 import type { Socket } from 'node:net'
@@ -36,6 +37,7 @@ export class Server {
       identity: readIdentity(settings),
       trustProxy: settings.trustProxy,
       keepAliveTimeout: settings.keepAliveTimeout,
+      hasPlugins: settings.plugins.length > 0,
       onRefusal: ({ status, error }) => gateway.onRefusal(status, error),
     })
     this.#listener.server
@@ -104,16 +106,17 @@ export class Server {
     if (connection.active > MAX_PIPELINED) return refuse(this.#gateway, client, TOO_MANY)
     client.isInPipeline = connection.pipeline.enter(request)
     if (client.isInPipeline) return this.#route(raw, response, client)
-    connection.pipeline.wait(request, () => {
+    const start = (): void => {
       client.isInPipeline = true
       // The response before it may have been the connection's last.
       if (connection.socket.writable) this.#route(raw, response, client)
-    })
+    }
+    connection.pipeline.wait(request, inOwnContext(start))
   }
 
   #route(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
     if (this.#priority.admit()) this.#enterApp(raw, response, client)
-    else this.#priority.defer(() => this.#enterApp(raw, response, client))
+    else this.#priority.defer(inOwnContext(() => this.#enterApp(raw, response, client)))
   }
 
   #enterApp(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
@@ -127,4 +130,10 @@ export class Server {
       client.cut()
     }
   }
+}
+
+/** A request that has to wait is started from another's callback, but must keep its own trace and storage. */
+function inOwnContext(start: () => void): () => void {
+  const context = new AsyncResource('singleflight')
+  return () => context.runInAsyncScope(start)
 }

@@ -1,5 +1,5 @@
 // WebSockets, as bytes. The handshake is the origin's own, so it chooses the subprotocol and may refuse.
-import { IncomingMessage, ServerResponse } from 'node:http'
+import { type IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Exchange } from '../flight/bypass.js'
 import { outgoingHead } from '../flight/client.js'
@@ -10,26 +10,8 @@ import type { RawRequest } from './admit.js'
 import type { Responder } from './responder.js'
 import { serialize } from './wire.js'
 
-const OFFERS_UPGRADE = Symbol('offersUpgrade')
 /** Hooks may change a request's headers, so whether it was a handshake is noted when its socket is handed over. */
 const HANDSHAKE = Symbol('handshake')
-
-/** Node hands over the socket of any request with an Upgrade header. This leaves all but WebSockets plain requests. */
-export class UpgradeAwareRequest extends IncomingMessage {
-  // Node's constructor sets `upgrade` before a class field would exist.
-  declare [OFFERS_UPGRADE]: boolean
-
-  get upgrade(): boolean {
-    if (!this[OFFERS_UPGRADE]) return false
-    if (this.method === 'CONNECT') return true
-    const { upgrade, 'content-length': length = '0', 'transfer-encoding': coding } = this.headers
-    return this.method === 'GET' && upgrade?.toLowerCase() === 'websocket' && length === '0' && !coding
-  }
-
-  set upgrade(value: boolean) {
-    this[OFFERS_UPGRADE] = value
-  }
-}
 
 /** For answering a handshake with anything but 101. Throws if the socket is busy with an earlier response. */
 export function responseOn(socket: Socket, request: IncomingMessage): ServerResponse {

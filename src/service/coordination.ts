@@ -3,8 +3,7 @@ import { randomBytes } from 'node:crypto'
 import type { Settings } from '../config/schema.js'
 import type { Backend } from '../fleet/backend.js'
 import type { Port } from '../fleet/channel.js'
-import { Coordinator } from '../fleet/coordinator.js'
-import { PrimaryBackend } from '../fleet/primary-backend.js'
+import type { Coordinator } from '../fleet/coordinator.js'
 import type { Log } from '../telemetry/log.js'
 
 export interface Coordination {
@@ -20,11 +19,16 @@ export async function prepareCoordination(
   primary?: Port,
 ): Promise<Coordination> {
   const processId = randomBytes(6).toString('hex')
+  if (!redisUrl && !primary) return { processId, coordinator: undefined }
+  const [{ Coordinator }, { PrimaryBackend }] = await Promise.all([
+    import('../fleet/coordinator.js'),
+    import('../fleet/primary-backend.js'),
+  ])
   const backends: Backend[] = []
   if (redisUrl) {
     const { RedisBackend } = await import('../fleet/redis-backend.js')
     backends.push(new RedisBackend(redisUrl, redisNamespace, processId))
   }
   if (primary) backends.push(new PrimaryBackend(primary, processId))
-  return { processId, coordinator: backends.length > 0 ? new Coordinator(backends, processId, log) : undefined }
+  return { processId, coordinator: new Coordinator(backends, processId, log) }
 }

@@ -5,5 +5,5 @@
  * their entries survive until a full collection. A copy breaks that chain. The odds keep the cost constant on average.
  */
 export function needsCompaction(table: { readonly size: number }): boolean {
-  return Math.random() * (1024 + 8 * table.size) < 1
+  return Math.random() * (64 + 2 * table.size) < 1
 }

@@ -27,7 +27,8 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   if (rest === undefined) return undefined
   const stamp = JSON.parse(line)
   if (!result.error && rest.length !== stamp.filler + END.length) return 'a body lost or gained bytes'
-  if (stamp.sawDropped) return 'a dropped cookie reached the origin'
+  // A route that does not coalesce passes each request on with all its cookies.
+  if (stamp.sawDropped && !/^\/held\/[^/]+\/personal/.test(target)) return 'a dropped cookie reached the origin'
   if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
   const isSameTenant = stamp.who.split('|').at(-1) === (headers['x-tenant'] ?? '')
   const isMeant = stamp.audience ? isSameTenant && isInAudience(stamp.audience, headers) : stamp.who === whoIs(headers)

@@ -1,0 +1,69 @@
+// The class of the HTTP/1.1 server's requests.
+import { type IncomingHttpHeaders, IncomingMessage } from 'node:http'
+
+const OFFERS_UPGRADE = Symbol('offersUpgrade')
+const HAS_HEADERS = Symbol('hasHeaders')
+
+export class IncomingRequest extends IncomingMessage {
+  // Node's constructor sets `upgrade` before a class field would exist.
+  declare [OFFERS_UPGRADE]: boolean;
+  [HAS_HEADERS] = false
+
+  /** Node hands over the socket of any request with an Upgrade header. This leaves all but WebSockets plain requests. */
+  get upgrade(): boolean {
+    if (!this[OFFERS_UPGRADE]) return false
+    if (this.method === 'CONNECT') return true
+    const { upgrade, 'content-length': length = '0', 'transfer-encoding': coding } = this.headers
+    return this.method === 'GET' && upgrade?.toLowerCase() === 'websocket' && length === '0' && !coding
+  }
+
+  set upgrade(value: boolean) {
+    this[OFFERS_UPGRADE] = value
+  }
+}
+
+/**
+ * For a proxy without plugins, which reads `rawHeaders` alone. Node's server asks `headers` for Host and Expect, and
+ * building that object for two answers is a tenth of a follower's cost. So it stands in for the object, and builds it
+ * for any harder question, such as a tracer may have.
+ */
+export class LeanRequest extends IncomingRequest {}
+
+type Headers = IncomingHttpHeaders & Record<symbol, unknown>
+
+function builtHeadersOf(request: LeanRequest): Headers {
+  request[HAS_HEADERS] = true
+  return Reflect.get(IncomingMessage.prototype, 'headers', request) as Headers
+}
+
+const STAND_IN: ProxyHandler<{ request: LeanRequest }> = {
+  get({ request }, name) {
+    if (request[HAS_HEADERS] || typeof name !== 'string') return builtHeadersOf(request)[name]
+    const { rawHeaders } = request
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const sent = rawHeaders[i] as string
+      if (sent.length !== name.length || (sent.charCodeAt(0) | 32) !== (name.charCodeAt(0) | 32)) continue
+      // Of a repeated Host Node keeps the first. Its rules for other names stay its own.
+      if (name === 'host' && sent === 'Host') return rawHeaders[i + 1]
+      if (sent.toLowerCase() === name) return name === 'host' ? rawHeaders[i + 1] : builtHeadersOf(request)[name]
+    }
+    // A tracer may also ask for something like `hasOwnProperty`.
+    return name === 'expect' ? undefined : Reflect.get(Object.prototype, name)
+  },
+  set: ({ request }, name, value) => Reflect.set(builtHeadersOf(request), name, value),
+  has: ({ request }, name) => name in builtHeadersOf(request),
+  deleteProperty: ({ request }, name) => Reflect.deleteProperty(builtHeadersOf(request), name),
+  ownKeys: ({ request }) => Reflect.ownKeys(builtHeadersOf(request)),
+  getOwnPropertyDescriptor: ({ request }, name) => Reflect.getOwnPropertyDescriptor(builtHeadersOf(request), name),
+}
+
+// Node's types declare a field where Node has an accessor, so a class cannot override it.
+Object.defineProperty(LeanRequest.prototype, 'headers', {
+  get(this: LeanRequest): unknown {
+    return this[HAS_HEADERS] ? builtHeadersOf(this) : new Proxy({ request: this }, STAND_IN)
+  },
+  set(this: LeanRequest, headers: IncomingHttpHeaders): void {
+    this[HAS_HEADERS] = true
+    Reflect.set(IncomingMessage.prototype, 'headers', headers, this)
+  },
+})
