@@ -1,4 +1,5 @@
 // singleflight-proxy/fastify inside an app. The sharing, freshness and body tests also run through it.
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { readFileSync } from 'node:fs'
 import https from 'node:https'
 import { Transform } from 'node:stream'
@@ -68,6 +69,36 @@ test("a hook that changes one client's bytes or headers in place changes nobody 
     'bb..2 1, 2, bb',
     'c...1 1, 2, c',
   ])
+})
+
+test.each([
+  ['a response', (hit) => hit.answer()],
+  ['a failure', (hit) => hit.raw('nonsense')],
+])("after %s each client's hooks run in its own async context, and not the leader's", async (_, end) => {
+  const user = new AsyncLocalStorage()
+  const { proxy, origin } = await setup({}, (app) => {
+    app.addHook('onRequest', (request, _reply, done) => user.run(request.headers['user-agent'], done))
+    app.addHook('onSend', async (_request, reply) => void reply.header('x-user', String(user.getStore())))
+  })
+  const names = ['ann', 'bob', 'cat']
+  const { all } = await proxy.gather(3, '/r', (i) => headers({ 'user-agent': names[i] }))
+  origin.handler = end
+  end(await origin.next())
+  expect((await all).map((result) => result.headers['x-user'])).toEqual(names)
+})
+
+test('a hook sees a stream, and may listen to it, however short the body is', async () => {
+  const seen = []
+  const { proxy, origin } = await setup({}, (app) => {
+    app.addHook('onSend', async (request, _reply, payload) => {
+      if (request.headers['user-agent'] === 'listens') payload.on('end', () => seen.push('end'))
+      seen.push(typeof payload.pipe)
+    })
+  })
+  const { all } = await proxy.gather(2, '/r', (i) => headers({ 'user-agent': ['listens', 'passes'][i] }))
+  ;(await origin.next()).answer('short')
+  expect([texts(await all), seen.sort()]).toEqual([times(2, 'short'), ['end', 'function', 'function']])
+  await proxy.isAtRest()
 })
 
 test('the key follows getUpstream and queryString', async () => {

@@ -1,4 +1,5 @@
 // The user's Fastify plugins inside the command.
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { createHmac } from 'node:crypto'
 import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
@@ -263,6 +264,22 @@ test.each([
   expect([failed.status, failed.text.includes('hush')]).toEqual([500, false])
   ;(await origin.next()).answer('fine')
   expect(texts(await all)).toEqual(['fine', 'fine'])
+})
+
+test("each client's onResponse hooks run in its own async context, and not the leader's", async () => {
+  const user = new AsyncLocalStorage()
+  const audited = []
+  const { proxy, origin } = await setup({
+    plugins: [
+      hook('onRequest', (request, _reply, done) => user.run(request.headers['user-agent'], done)),
+      hook('onResponse', async () => void audited.push(user.getStore())),
+    ],
+  })
+  const names = ['ann', 'bob', 'cat']
+  const { all } = await proxy.gather(3, '/r', (i) => headers({ 'user-agent': names[i] }))
+  ;(await origin.next()).answer()
+  await all
+  await expect.poll(() => audited.toSorted()).toEqual(names)
 })
 
 test('a client that leaves during a hook causes no fetch', async () => {

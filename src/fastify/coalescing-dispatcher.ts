@@ -1,6 +1,6 @@
 // What @fastify/reply-from gets as its `undici`. It sees each request as that goes upstream, and gives it to a flight.
 import { Stream } from 'node:stream'
-import type { FastifyInstance } from 'fastify'
+import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { register } from 'prom-client'
 import { allRoutes, DEFAULT_ROUTE, type RouteSettings, type Settings } from '../config/schema.js'
 import { bypass, type Exchange } from '../flight/bypass.js'
@@ -23,7 +23,7 @@ import { flatten } from './header-object.js'
 import type { HttpProxyOptions, SingleflightOptions } from './options.js'
 import { publishMetrics } from './registry.js'
 import { ReplyClient, type Respond } from './reply-client.js'
-import { REPLY, type WithReply } from './reply-from.js'
+import { replyFor, type WithReply } from './reply-from.js'
 
 interface UpstreamRequest extends DispatchOptions {
   method: string
@@ -100,8 +100,9 @@ export class CoalescingDispatcher {
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
     const route = this.#route
-    const client = new ReplyClient(route, upstreamRequest.headers[REPLY], respond)
-    const request = this.#read(upstreamRequest)
+    const reply = replyFor(upstreamRequest.headers)
+    const client = new ReplyClient(route, reply, respond)
+    const request = this.#read(upstreamRequest, reply?.request)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recordLeft(request, 0)
 
@@ -122,20 +123,14 @@ export class CoalescingDispatcher {
     await this.#ownDispatcher?.destroy()
   }
 
-  #read({
-    method,
-    path,
-    headers,
-    body: given,
-    origin,
-    headersTimeout,
-    bodyTimeout,
-  }: UpstreamRequest): Request | Failure {
+  #read(
+    { method, path, headers, body: given, origin, headersTimeout, bodyTimeout }: UpstreamRequest,
+    sent: FastifyRequest | undefined,
+  ): Request | Failure {
     const hasOpenStream = given instanceof Stream
     const body = hasOpenStream || !given?.length ? undefined : Buffer.from(given)
     // Fastify drops the body of a GET, and leaves its length.
-    if (!hasOpenStream) headers['content-length'] = body?.length
-    const sent = headers[REPLY]?.request
+    if (!hasOpenStream && (body || 'content-length' in headers)) headers['content-length'] = body?.length
     const peer = { address: sent?.ip ?? '', protocol: 'http', isTrusted: true } as const
     const rawHeaders = flatten(headers)
     const host = String(headers.host ?? headers.Host ?? '')

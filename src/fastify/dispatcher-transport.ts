@@ -23,10 +23,11 @@ export class DispatcherTransport implements Transport {
     const headers = toObject(fields.list)
     if (head.host) headers.host = head.host
     const options = {
-      ...dispatch,
-      ...(this.#dispatcher instanceof BalancedPool && { origin: undefined }),
+      origin: this.#dispatcher instanceof BalancedPool ? undefined : dispatch?.origin,
+      headersTimeout: dispatch?.headersTimeout,
+      bodyTimeout: dispatch?.bodyTimeout,
       // A connection that has been authenticated as one user must never carry another's request.
-      ...(bindsConnection(head) && { reset: true }),
+      reset: bindsConnection(head) || undefined,
       method,
       path: target,
       headers,

@@ -6,6 +6,7 @@ import { CoalescingDispatcher } from './coalescing-dispatcher.js'
 import { whyNotCoalesced } from './dispatcher.js'
 import { type HttpProxyOptions, resolvePluginSettings, type SingleflightProxyOptions } from './options.js'
 import { trackReplies } from './reply-from.js'
+import { sendWholeBodiesAtOnce } from './response-body.js'
 
 export type { SingleflightOptions, SingleflightProxyOptions } from './options.js'
 /** The stock plugin's name for its options, so that a typed app need only change its import. */
@@ -29,6 +30,7 @@ async function register(app: FastifyInstance, all: SingleflightProxyOptions): Pr
   const undici = await CoalescingDispatcher.start(app, options, settings, singleflight)
   app.addHook('onClose', () => undici.close())
   trackReplies(app, options)
+  sendWholeBodiesAtOnce(app)
   return addProxy(app, { ...options, undici })
 }
 

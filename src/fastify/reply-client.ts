@@ -1,11 +1,13 @@
 // A flight's client in the plugin. It gives reply-from what undici would have given: a status, headers and a stream.
-import { Readable } from 'node:stream'
-import * as consumers from 'node:stream/consumers'
+import { AsyncResource } from 'node:async_hooks'
+import type { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
 import type { Route } from '../flight/route.js'
 import type { Failure } from '../policy/failure.js'
+import { youngList } from '../policy/young-list.js'
 import { type HeaderObject, toObject } from './header-object.js'
+import { ResponseBody } from './response-body.js'
 
 export type Respond = (
   error: Error | null,
@@ -27,15 +29,19 @@ export class ProxyError extends Error {
   }
 }
 
+const NOW = Promise.resolve()
+
 export class ReplyClient implements Client {
   watcher: ClientWatcher | undefined
   isClosed = false
   /** The app's server decides how much a connection may ask for at once. */
   readonly isBacklogged = false
-  readonly #whenClosed: Array<() => void> = []
+  readonly #whenClosed = youngList<() => void>()
+  /** Without it a follower's hooks would find the leader's user in an `AsyncLocalStorage`. */
+  readonly #context = new AsyncResource('singleflight')
   readonly #route: Route
-  readonly #reply: FastifyReply | undefined
-  readonly #respond: Respond
+  #reply: FastifyReply | undefined
+  #respond: Respond | undefined
   #body: ResponseBody | undefined
   #idleTimer: NodeJS.Timeout | undefined
 
@@ -57,19 +63,20 @@ export class ReplyClient implements Client {
   }
 
   send(head: OutgoingHead, body: Buffer): boolean {
-    this.open(head)
-    if (body.length > 0) this.write(body)
-    this.end()
+    this.#begin(head, body)
     return false
   }
 
-  open({ status, headers: list, hasAddedLength }: OutgoingHead): void {
-    const body = new ResponseBody(() => this.#onRead())
-    this.#body = body.on('error', () => {}).on('close', () => this.#close())
+  open(head: OutgoingHead): void {
+    this.#begin(head, undefined)
+  }
+
+  #begin({ status, headers: list, hasAddedLength }: OutgoingHead, whole: Buffer | undefined): void {
+    const body = new ResponseBody(whole, () => this.#onRead())
+    this.#body = body.on('error', ignore).on('close', () => this.#close())
     // A hook that changes a chunked body has no reason to look for a length.
     const headers = toObject(hasAddedLength ? list.slice(0, -2) : list)
-    // The app's code runs from here, and must not run in the middle of a flight's step.
-    queueMicrotask(() => this.#tell(null, { statusCode: status, headers, body }))
+    this.#later(() => this.#tell(null, { statusCode: status, headers, body }))
   }
 
   /** Each client gets a copy, since a hook may change the bytes in place. */
@@ -90,7 +97,7 @@ export class ReplyClient implements Client {
     const error = new Error('The response was cut short.')
     if (!this.#body) return this.#failWith(error)
     // Not before reply-from has the stream, or nobody would hear of it.
-    queueMicrotask(() => this.#body?.destroy(error))
+    this.#later(() => this.#body?.destroy(error))
     const raw = this.#reply?.raw
     if (!raw?.headersSent) return
     // To an HTTP/1.0 client an orderly close is the end of the body. Only a TCP socket can be reset.
@@ -105,16 +112,23 @@ export class ReplyClient implements Client {
   }
 
   #failWith(error: Error): void {
-    queueMicrotask(() => {
+    this.#later(() => {
       this.#close()
       this.#tell(error)
     })
   }
 
+  /** For all that runs the app's code, which must not run in the middle of a flight's step. */
+  #later(run: () => void): void {
+    void NOW.then(() => this.#context.runInAsyncScope(run))
+  }
+
   /** A throw in one of the app's callbacks ends that request alone. */
   #tell(...[error, response]: Parameters<Respond>): void {
+    const respond = this.#respond
+    this.#respond = undefined
     try {
-      this.#respond(error, response)
+      respond?.(error, response)
     } catch (thrown) {
       this.#body?.destroy()
       if (this.#reply && !this.#reply.sent) this.#reply.send(thrown)
@@ -131,7 +145,7 @@ export class ReplyClient implements Client {
   /** An app that has answered may go on reading the stream for purposes of its own. */
   #onReplyClosed(): void {
     const body = this.#body
-    if (!body) this.#close()
+    if (!body || body.wasTaken) this.#close()
     else if (!this.#reply?.raw.writableEnded || body.readableFlowing === null) body.destroy()
   }
 
@@ -141,36 +155,10 @@ export class ReplyClient implements Client {
     clearTimeout(this.#idleTimer)
     this.watcher?.onGone()
     for (const run of this.#whenClosed) run()
+    // After a burst V8 may make a waiter's parts in the old generation, where even dead ones would keep the reply alive.
+    this.watcher = undefined
+    if (!this.#respond) this.#reply = this.#body = undefined
   }
 }
 
-/** It has the conveniences of undici's own body, which an `onResponse` callback may use. */
-class ResponseBody extends Readable {
-  constructor(read: () => void) {
-    super({ read, highWaterMark: 64 * 1024 })
-  }
-
-  text(): Promise<string> {
-    return consumers.text(this)
-  }
-
-  json(): Promise<unknown> {
-    return consumers.json(this)
-  }
-
-  bytes(): Promise<Uint8Array> {
-    return consumers.buffer(this)
-  }
-
-  arrayBuffer(): Promise<ArrayBuffer> {
-    return consumers.arrayBuffer(this)
-  }
-
-  blob(): Promise<unknown> {
-    return consumers.blob(this)
-  }
-
-  async dump(): Promise<void> {
-    this.destroy()
-  }
-}
+function ignore(): void {}

@@ -1,4 +1,5 @@
 // Puts the user's Fastify plugins before the proxy's route.
+import { AsyncResource } from 'node:async_hooks'
 import { existsSync } from 'node:fs'
 import { Readable } from 'node:stream'
 import { pathToFileURL } from 'node:url'
@@ -104,7 +105,16 @@ function addProxyRoute(scope: FastifyInstance, gateway: Pick<Gateway, 'onRefusal
   })
   // @fastify/cors, for one, takes OPTIONS on every path.
   const method = FORWARDED_METHODS.filter((name) => !scope.hasRoute({ method: name, url: '/*' }))
-  scope.route({ method, url: '/*', config: { isProxied: true }, handler })
+  scope.route({
+    method,
+    url: '/*',
+    config: { isProxied: true },
+    handler(request, reply): void {
+      // Without this a follower's `onResponse` hooks would find the leader's user in an `AsyncLocalStorage`.
+      reply.raw.emit = AsyncResource.bind(reply.raw.emit.bind(reply.raw))
+      handler(request, reply)
+    },
+  })
 }
 
 /** The methods whose bodies Fastify parses. */
