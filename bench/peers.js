@@ -7,6 +7,7 @@ import { startNodePeer, startOurs, startPeer } from './targets.js'
 export const CROWD = { connections: 256, keys: 1, crowd: 'visitors' }
 export const HOT = { connections: 1000, keys: 1 }
 export const UNIQUE = { connections: 64, keys: 0 }
+const NO_PRETENURING = '--no-allocation-site-pretenuring'
 const SIGNED_IN = {
   name: 'with dropCookies, sharePublic and ETags',
   settings: { dropCookies: ['_ga'], sharePublic: true },
@@ -39,6 +40,9 @@ async function plugin({ rounds }) {
     const targets = []
     for (const name of ['singleflight-proxy/fastify', '@fastify/http-proxy', 'undici deduplicate'])
       targets.push(await startNodePeer(name, origin))
+    // The command sets this flag itself. An app has to choose it.
+    for (const { name } of targets.slice(0, 2))
+      targets.push({ ...(await startNodePeer(name, origin, [NO_PRETENURING])), name: `${name}, with the flag` })
     await compare(`the plugin on ${title}`, targets, rounds, 'rate', (target) => steady(target, origin, load))
   }
 }

@@ -1,10 +1,9 @@
 // Between the core's flat lists of headers and the objects that Fastify and undici pass around.
-import { youngList } from '../policy/young-list.js'
 
 export type HeaderObject = Record<string, string | string[]>
 
 export function flatten(headers: Readonly<Record<string, unknown>>): string[] {
-  const list = youngList<string>()
+  const list: string[] = []
   for (const name of Object.keys(headers)) {
     const value = headers[name]
     if (Array.isArray(value)) for (const item of value) list.push(name, String(item))

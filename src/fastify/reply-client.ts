@@ -5,7 +5,6 @@ import type { FastifyReply } from 'fastify'
 import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
 import type { Route } from '../flight/route.js'
 import type { Failure } from '../policy/failure.js'
-import { youngList } from '../policy/young-list.js'
 import { type HeaderObject, toObject } from './header-object.js'
 import { ResponseBody } from './response-body.js'
 
@@ -36,7 +35,7 @@ export class ReplyClient implements Client {
   isClosed = false
   /** The app's server decides how much a connection may ask for at once. */
   readonly isBacklogged = false
-  readonly #whenClosed = youngList<() => void>()
+  readonly #whenClosed: Array<() => void> = []
   /** Without it a follower's hooks would find the leader's user in an `AsyncLocalStorage`. */
   readonly #context = new AsyncResource('singleflight')
   readonly #route: Route
@@ -154,7 +153,7 @@ export class ReplyClient implements Client {
     this.isClosed = true
     clearTimeout(this.#idleTimer)
     this.watcher?.onGone()
-    for (const run of this.#whenClosed) run()
+    for (const run of this.#whenClosed.splice(0)) run()
     // After a burst V8 may make a waiter's parts in the old generation, where even dead ones would keep the reply alive.
     this.watcher = undefined
     if (!this.#respond) this.#reply = this.#body = undefined

@@ -1,14 +1,13 @@
 // A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
 // built only when a leader, a Vary or the access log asks for it.
 //
-// Invariant: two heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
+// Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
 import type { CookieFilter } from './cookies.js'
 import { badRequest, Failure } from './failure.js'
 import { Fields, membersOf } from './fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { textOf } from './key-text.js'
 import { isFreshDirective } from './partly-keyed.js'
-import { youngList } from './young-list.js'
 
 /** The other end of a client's connection. */
 export interface Peer {
@@ -50,7 +49,7 @@ export class RequestHead {
   /** A range, or a condition that the proxy does not evaluate. */
   hasOtherConditions = false
   /** The headers' part of the key, less the two validators. */
-  readonly keyed = youngList<string>()
+  readonly keyed: string[] = []
   readonly #message: Message
   readonly #rules: HeaderRules
   #via: string | undefined

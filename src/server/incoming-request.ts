@@ -3,6 +3,8 @@ import { type IncomingHttpHeaders, IncomingMessage } from 'node:http'
 
 const OFFERS_UPGRADE = Symbol('offersUpgrade')
 const HAS_HEADERS = Symbol('hasHeaders')
+/** With so few, the real object is cheaper than its stand-in. */
+const FEW_HEADERS = 3
 
 export class IncomingRequest extends IncomingMessage {
   // Node's constructor sets `upgrade` before a class field would exist.
@@ -44,7 +46,6 @@ const STAND_IN: ProxyHandler<{ request: LeanRequest }> = {
       const sent = rawHeaders[i] as string
       if (sent.length !== name.length || (sent.charCodeAt(0) | 32) !== (name.charCodeAt(0) | 32)) continue
       // Of a repeated Host Node keeps the first. Its rules for other names stay its own.
-      if (name === 'host' && sent === 'Host') return rawHeaders[i + 1]
       if (sent.toLowerCase() === name) return name === 'host' ? rawHeaders[i + 1] : builtHeadersOf(request)[name]
     }
     // A tracer may also ask for something like `hasOwnProperty`.
@@ -60,7 +61,9 @@ const STAND_IN: ProxyHandler<{ request: LeanRequest }> = {
 // Node's types declare a field where Node has an accessor, so a class cannot override it.
 Object.defineProperty(LeanRequest.prototype, 'headers', {
   get(this: LeanRequest): unknown {
-    return this[HAS_HEADERS] ? builtHeadersOf(this) : new Proxy({ request: this }, STAND_IN)
+    return this[HAS_HEADERS] || this.rawHeaders.length <= 2 * FEW_HEADERS
+      ? builtHeadersOf(this)
+      : new Proxy({ request: this }, STAND_IN)
   },
   set(this: LeanRequest, headers: IncomingHttpHeaders): void {
     this[HAS_HEADERS] = true
