@@ -87,6 +87,22 @@ test.each([
   expect((await all).map((result) => result.headers['x-user'])).toEqual(names)
 })
 
+test("a hook's transform of a streamed body runs in its own client's async context", async () => {
+  const user = new AsyncLocalStorage()
+  const sign = () => new Transform({ transform: (chunk, _, done) => done(null, `${chunk}:${user.getStore()} `) })
+  let begun = 0
+  const { proxy, origin } = await setup({}, (app) => {
+    app.addHook('onRequest', (request, _reply, done) => user.run(request.headers['user-agent'], done))
+    app.addHook('onSend', async (_request, _reply, payload) => payload.once('data', () => begun++).pipe(sign()))
+  })
+  const { all } = await proxy.gather(2, '/r', (i) => headers({ 'user-agent': ['ann', 'bob'][i] }))
+  const { res } = await origin.next()
+  res.write('1')
+  await expect.poll(() => begun).toBe(2)
+  res.end('2')
+  expect(texts(await all)).toEqual(['1:ann 2:ann ', '1:bob 2:bob '])
+})
+
 test('a hook sees a stream, and may listen to it, however short the body is', async () => {
   const seen = []
   const { proxy, origin } = await setup({}, (app) => {

@@ -80,7 +80,7 @@ export class ReplyClient implements Client {
 
   /** Each client gets a copy, since a hook may change the bytes in place. */
   write(chunk: Buffer): boolean {
-    if (this.#body?.push(Buffer.from(chunk))) return true
+    if (this.#push(Buffer.from(chunk))) return true
     this.#idleTimer ??= setTimeout(() => {
       this.#route.stats.cutOffs.add('idle')
       this.cut()
@@ -89,7 +89,11 @@ export class ReplyClient implements Client {
   }
 
   end(): void {
-    this.#body?.push(null)
+    this.#push(null)
+  }
+
+  #push(chunk: Buffer | null): boolean {
+    return this.#context.runInAsyncScope(() => this.#body?.push(chunk) === true)
   }
 
   cut(): void {
