@@ -114,6 +114,22 @@ describe('revalidation', () => {
     expect([statuses(await followers), world.origin.hits[1].headers['if-none-match']]).toEqual([[304], 'W/"2"'])
   })
 
+  test('under forgetAfter a newer 304 does not answer those who wait with other validators', async () => {
+    const { proxy, origin, skipTime } = await setup({ forgetAfter: '10s' })
+    // Once a key is known to be unshareable, requests with different validators each send their own.
+    const earlier = proxy.send('/r')
+    ;(await origin.next()).answer('mine', { 'cache-control': 'private' })
+    await earlier
+    const behind = proxy.send('/r', headers({ 'if-none-match': '"1"' }))
+    const slow = await origin.next()
+    skipTime(11_000)
+    const current = proxy.send('/r', headers({ 'if-none-match': '"2"' }))
+    ;(await origin.next()).answer('', { etag: '"2"' }, 304)
+    await current
+    slow.answer('second', { etag: '"2"' })
+    expect(statuses([await current, await behind])).toEqual([304, 200])
+  })
+
   test.each(['range', 'if-match', 'a-im'])('with %s the validators stay in the key', async (name) => {
     const { proxy, origin } = await setup()
     await proxy.gather(3, '/r', (i) => headers({ [name]: 'bytes=0-1', 'if-none-match': `"${i}"` }))

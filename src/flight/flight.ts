@@ -370,7 +370,8 @@ export class Flight implements FetchHandler, BodySource {
 
   /** Under `forgetAfter` a newer flight has answered first. Waiters that may not have its response stay here. */
   #handOverTo(newer: Flight, { decision }: SharedResponse): void {
-    if (!this.#awaitsHead) return
+    // A 304 answers only the validators that were sent for it.
+    if (!this.#awaitsHead || (this.#isConditional && this.#read.validators !== newer.#read.validators)) return
     const mayMove = (waiter: Waiter): boolean =>
       !waiter.isTooLateFor(newer.#beganAfter) && !unsharedFor(waiter.read.request, decision)
     for (const waiter of this.#waiting.take(mayMove)) waiter.moveTo(newer.#waiting)

@@ -118,7 +118,16 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (/"audience"/.test(result.text) && !result.text.includes(whoIs(headers))) counts.crossed++
     if (/hit/.test(cacheStatus)) counts.held++
     const broken = brokenPromise(request, result, floor)
-    if (broken) violations.push({ broken, id, method, target, cacheStatus, got: result.text.slice(0, 200) })
+    if (broken)
+      violations.push({
+        broken,
+        id,
+        method,
+        target,
+        cacheStatus,
+        status: result.status,
+        got: result.text.slice(0, 200),
+      })
   }
 
   const user = async () => {
