@@ -107,7 +107,7 @@ describeWith(['chromium'], 'the status page', () => {
       await page.press('#token', 'Enter')
       await shows('#state').toBe(state)
     }
-    expect([await page.isVisible('main'), await page.isVisible('form')]).toEqual([true, false])
+    await expect.poll(async () => [await page.isVisible('main'), await page.isVisible('form')]).toEqual([true, false])
   })
 
   test.each([
