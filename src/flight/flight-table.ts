@@ -112,6 +112,7 @@ export class FlightTable {
   async close(): Promise<void> {
     this.#siblings.delete(this)
     for (const flight of [...this.flights]) flight.shutDown()
+    // Importing `FORGET_ALL` would load the fleet's message schemas into a process that has no fleet.
     this.#apply({ reason: 'write', prefix: '/' })
     await this.#context.coordinator?.close()
   }

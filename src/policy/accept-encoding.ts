@@ -1,5 +1,4 @@
 // Accept-Encoding by meaning (RFC 9110 section 12.5.3): order, letter case and spaces do not count, and weights do.
-
 import { membersOf } from './fields.js'
 import { NameTable } from './name-table.js'
 

@@ -8,8 +8,7 @@ const FEW_HEADERS = 3
 
 export class IncomingRequest extends IncomingMessage {
   // Node's constructor sets `upgrade` before a class field would exist.
-  declare [OFFERS_UPGRADE]: boolean;
-  [HAS_HEADERS] = false
+  declare [OFFERS_UPGRADE]: boolean
 
   /** Node hands over the socket of any request with an Upgrade header. This leaves all but WebSockets plain requests. */
   get upgrade(): boolean {
@@ -29,7 +28,9 @@ export class IncomingRequest extends IncomingMessage {
  * building that object for two answers is a tenth of a follower's cost. So it stands in for the object, and builds it
  * for any harder question, such as a tracer may have.
  */
-export class LeanRequest extends IncomingRequest {}
+export class LeanRequest extends IncomingRequest {
+  [HAS_HEADERS] = false
+}
 
 type Headers = IncomingHttpHeaders & Record<symbol, unknown>
 
@@ -49,7 +50,7 @@ const STAND_IN: ProxyHandler<{ request: LeanRequest }> = {
       if (sent.toLowerCase() === name) return name === 'host' ? rawHeaders[i + 1] : builtHeadersOf(request)[name]
     }
     // A tracer may also ask for something like `hasOwnProperty`.
-    return name === 'expect' ? undefined : Reflect.get(Object.prototype, name)
+    return Reflect.get(Object.prototype, name)
   },
   set: ({ request }, name, value) => Reflect.set(builtHeadersOf(request), name, value),
   has: ({ request }, name) => name in builtHeadersOf(request),
