@@ -11,6 +11,7 @@ const BOTH_WAYS = [
   'real-traffic',
   'persisted-queries',
   'users',
+  'stateful',
 ]
 
 const project = (name, include) => ({

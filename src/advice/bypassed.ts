@@ -3,6 +3,7 @@ import type { RouteSettings } from '../config/schema.js'
 import { judgeGraphql } from '../policy/graphql.js'
 import type { PersistedQueries } from '../policy/persisted-queries.js'
 import type { Request } from '../policy/request.js'
+import { isStateful } from '../policy/stateful.js'
 import { type Obstacle, obstacle } from './obstacles.js'
 
 const MAY_BE_READS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY', 'POST', 'PROPFIND', 'REPORT', 'SEARCH'])
@@ -13,8 +14,9 @@ const GRAPHQL =
   /"persistedQuery"|"(documentId|doc_id|queryId|operationName)"\s*:|\bquery("\s*:\s*"|=)(\s|\\n)*(mutation|query)\b/
 
 /** Whether any setting could ever let this request share a fetch. */
-export function couldShare({ method, head }: Request, { maxKeyedBody }: RouteSettings): boolean {
-  if (!MAY_BE_READS.has(method) || head.overridesMethod) return false
+export function couldShare(request: Request, { maxKeyedBody }: RouteSettings): boolean {
+  const { method, head } = request
+  if (!MAY_BE_READS.has(method) || head.overridesMethod || isStateful(request)) return false
   return method === 'GET' || method === 'HEAD' ? head.length === 0 : (head.length ?? 0) <= maxKeyedBody
 }
 

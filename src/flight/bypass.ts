@@ -4,6 +4,7 @@ import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
 import { cacheStatus, endToEnd, fieldsToRelay, type ResponseHead } from '../policy/response.js'
+import { isStateful } from '../policy/stateful.js'
 import { isCoalesced } from '../policy/treatment.js'
 import { resourcesWritten } from '../policy/writes.js'
 import type { Outcome } from '../telemetry/stats.js'
@@ -25,7 +26,7 @@ export interface Exchange {
   tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
 
-type BypassReason = 'upgrade' | 'method' | 'graphql' | 'route' | 'body'
+type BypassReason = 'upgrade' | 'method' | 'graphql' | 'route' | 'body' | 'stateful'
 
 /** A write also forgets the flights and held responses on its path. */
 export function bypass(exchange: Exchange, flights: FlightTable, isWrite: boolean): void {
@@ -54,7 +55,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   start(): void {
     const { request, client, upload: source, tunnel } = this.#exchange
     const upload = source && !request.body && request.head.length !== 0 ? this.#upload(source) : undefined
-    const isRepeatable = !this.#isWrite && !upload
+    const isRepeatable = !this.#isWrite && !upload && !isStateful(request)
     client.watcher = this
     this.#fetch.send({
       request,
@@ -174,6 +175,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
 function reasonFor({ route: { settings }, request, tunnel }: Exchange): BypassReason {
   if (tunnel) return 'upgrade'
   if (!settings.coalesce) return 'route'
+  if (isStateful(request)) return 'stateful'
   if (settings.graphql && request.method === 'POST') return 'graphql'
   return isCoalesced(request.method, settings) && !request.head.overridesMethod ? 'body' : 'method'
 }

@@ -1,6 +1,7 @@
 // Whether a request is coalesced, as far as its head can tell.
 import type { Policy } from '../config/schema.js'
 import { isSafe, type Request } from './request.js'
+import { isStateful } from './stateful.js'
 
 export type Treatment =
   /** Joins a flight as it is. */
@@ -12,8 +13,10 @@ export type Treatment =
   /** Bypasses, and forgets the flights on its path. */
   | 'write'
 
-export function treatmentOf({ method, head }: Request, policy: Policy): Treatment {
+export function treatmentOf(request: Request, policy: Policy): Treatment {
+  const { method, head } = request
   if (head.overridesMethod) return 'write'
+  if (isStateful(request)) return isSafe(method) ? 'pass' : 'write'
   if (policy.coalesce && policy.graphql && method === 'POST') return 'key-body'
   if (!isCoalesced(method, policy)) return isSafe(method) ? 'pass' : 'write'
   if (head.length === 0) return 'coalesce'
