@@ -10,7 +10,7 @@ function keyer(options = {}, isTrusted = true) {
   const route = new Route(allRoutes(resolveOptions({ upstream: 'localhost:1', ...options }))[0], { processId: 'id' })
   const peer = { address: '127.0.0.1', protocol: 'http', isTrusted }
   return ({ method = 'GET', target = '/', host = 'a', fields = [], body }) => {
-    const message = { rawHeaders: ['Host', host, ...fields.flat()], host, httpVersion: '1.1', peer }
+    const message = { rawHeaders: ['Host', host, ...fields.flat()], host, target, httpVersion: '1.1', peer }
     const head = RequestHead.parse(message, route.headers)
     return route.readOf({ method, target, path: pathOf(target), head, body: body ? Buffer.from(body) : undefined }).key
   }

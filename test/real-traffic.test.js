@@ -78,7 +78,7 @@ describe('revalidation', () => {
     [{ 'if-none-match': '"2"' }, 304],
     [{ 'if-none-match': '*' }, 304],
     [{ 'if-none-match': '"1"', 'if-modified-since': LATER }, 200],
-    [{ 'if-modified-since': LATER }, 304],
+    [{ 'if-modified-since': LATER }, 200],
     [{ 'if-modified-since': EARLIER }, 200],
     [{ 'if-modified-since': '3000' }, 200],
   ])('%j gets %i from a shared 200 and from a held one', async (conditions, status) => {
@@ -134,6 +134,60 @@ describe('revalidation', () => {
     const { proxy, origin } = await setup()
     await proxy.gather(3, '/r', (i) => headers({ [name]: 'bytes=0-1', 'if-none-match': `"${i}"` }))
     expect((await origin.take(3)).map((hit) => hit.headers['if-none-match']).sort()).toEqual(['"0"', '"1"', '"2"'])
+  })
+
+  const cursors = ['"1"', '"2"', '"3"', undefined, '"2"']
+  test.each([{}, { 'cache-control': 'no-store' }])(
+    'a long poll that varies on If-None-Match, and has %j, answers each cursor',
+    async (more) => {
+      const world = await setup({ hold: '5s' })
+      const { hit, all } = await flight(world, 4, (i) => tagged(cursors[i]))
+      const plain = await world.origin.next()
+      world.origin.handler = (each) =>
+        each.answer(`after ${each.headers['if-none-match']}`, { vary: 'If-None-Match', etag: '"2"', ...more })
+      for (const each of [hit, plain]) world.origin.handler(each)
+      const expected = cursors.map((cursor) => `after ${cursor}`)
+      expect(texts(await all)).toEqual(expected)
+      expect(texts(await Promise.all(cursors.map((each) => world.proxy.send('/r', tagged(each)))))).toEqual(expected)
+    },
+  )
+
+  test.each([[[EARLIER, LATER, undefined]], [[undefined, EARLIER, LATER]]])(
+    'an API that filters by If-Modified-Since answers each of %j, from hold too',
+    async (dates) => {
+      const { proxy, origin } = await setup({ hold: '5s' })
+      const since = (date) => headers(date ? { 'if-modified-since': date } : {})
+      const waiting = []
+      for (const date of [...dates, ...dates]) waiting.push((await proxy.gather(1, '/r', () => since(date))).each[0])
+      origin.handler = (hit) => hit.answer(`since ${hit.headers['if-modified-since']}`)
+      for (const hit of origin.hits) origin.handler(hit)
+      const expected = dates.map((date) => `since ${date}`)
+      expect(texts(await Promise.all(waiting))).toEqual([...expected, ...expected])
+      expect(origin.hits).toHaveLength(3)
+      for (const date of dates) expect((await proxy.send('/r', since(date))).text).toBe(`since ${date}`)
+    },
+  )
+
+  test.each([
+    ['/r', { authorization: 'AWS4-HMAC-SHA256 Credential=a, SignedHeaders=cookie;host;if-none-match, Signature=0' }],
+    ['/r?X-Amz-SignedHeaders=cookie%3Bhost%3Bif-none-match', {}],
+    ['/r', { 'signature-input': 'sig=("@path" "cookie" "if-none-match");created=1' }],
+    ['/r', { signature: 'keyId="a",headers="(request-target) cookie if-none-match"' }],
+  ])('nothing is taken out of %s with %j', async (target, signature) => {
+    const { proxy, origin } = await setup({ dropCookies: '_ga' })
+    const sent = ['"0" _ga=0', '"1" _ga=0', '"1" _ga=1'].map((text) => text.split(' '))
+    await proxy.gather(3, target, (i) => headers({ ...signature, 'if-none-match': sent[i][0], cookie: sent[i][1] }))
+    expect((await origin.take(3)).map((hit) => [hit.headers['if-none-match'], hit.headers.cookie]).sort()).toEqual(sent)
+  })
+
+  test("Azure's shared key signs validators, and a signature that covers no cookie lets it be dropped", async () => {
+    const { proxy, origin } = await setup({ dropCookies: '_ga' })
+    await proxy.gather(3, '/r', (i) =>
+      headers({ authorization: 'SharedKey a:b', 'if-none-match': `"${i}"`, cookie: '_ga=1' }),
+    )
+    expect((await origin.take(3)).map((hit) => hit.headers['if-none-match'] + hit.headers.cookie).sort()).toEqual(
+      [0, 1, 2].map((i) => `"${i}"undefined`),
+    )
   })
 
   test('a client that needs no body does not keep a stream from ending', async () => {

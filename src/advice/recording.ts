@@ -6,7 +6,7 @@ import { detach } from '../policy/digest.js'
 import { showPath, withoutLastSlash } from '../policy/path.js'
 import type { PersistedQueries } from '../policy/persisted-queries.js'
 import type { ResponseHead } from '../policy/response.js'
-import { versionOf } from '../policy/revalidation.js'
+import { tagOf } from '../policy/revalidation.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Budget } from './budget.js'
 import { bypassObstacles } from './bypassed.js'
@@ -107,7 +107,7 @@ export class Recording {
 
   #answerOf({ status, fields }: ResponseHead): Answer | undefined {
     if (!this.#answered) return undefined
-    const { tag } = versionOf(fields)
+    const tag = tagOf(fields)
     const { method } = this.#outbound.request
     const isPreflight = method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
     return {

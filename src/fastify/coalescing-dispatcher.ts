@@ -134,7 +134,10 @@ export class CoalescingDispatcher {
     const peer = { address: sent?.ip ?? '', protocol: 'http', isTrusted: true } as const
     const rawHeaders = flatten(headers)
     const host = String(headers.host ?? headers.Host ?? '')
-    const head = RequestHead.parse({ rawHeaders, host, httpVersion: '1.1', hasOpenStream, peer }, this.#route.headers)
+    const head = RequestHead.parse(
+      { rawHeaders, host, target: path, httpVersion: '1.1', hasOpenStream, peer },
+      this.#route.headers,
+    )
     if (head instanceof Failure) return head
     const dispatch = { origin, headersTimeout, bodyTimeout }
     return { method, target: path, path: pathOf(path), head, body, dispatch, clientHost: sent?.host }

@@ -7,7 +7,8 @@ import { resourceOf } from '../policy/path.js'
 import { PersistedQueries } from '../policy/persisted-queries.js'
 import type { Request } from '../policy/request.js'
 import type { RequestHead } from '../policy/request-head.js'
-import { type Unshared, unsharedFor } from '../policy/sharing.js'
+import { isValidator, VALIDATORS } from '../policy/revalidation.js'
+import type { Unshared } from '../policy/sharing.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../policy/variant.js'
 import type { Client } from './client.js'
 import { FanOut } from './fan-out.js'
@@ -142,9 +143,10 @@ export class FlightTable {
     const { index, hints, next } = this.#context
     const { read } = waiter
     const hint = hints.about(read.key)
-    const plainKey = keyFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary))
-    const isConditional = maySendValidators && this.#sendsValidators(read, plainKey, hint)
-    const key = isConditional ? conditionalKey(plainKey) : plainKey
+    const vary = union(hint?.vary ?? NO_NAMES, waiter.vary)
+    const plainKey = keyFor(read, vary)
+    const key = this.#keyWithValidators(read, plainKey, vary, hint, maySendValidators) ?? plainKey
+    const isConditional = key !== plainKey
     const flight = index.open(key) ?? this.#flightBeforeVary(read, plainKey)
 
     if (!flight) return this.#start(read, key, 'shared', isConditional, waiter)
@@ -163,31 +165,44 @@ export class FlightTable {
   }
 
   /**
-   * A key has at most two flights: one that carries validators, and a plain one whose 200 answers any conditional GET.
-   * So a lone request goes as it was sent, and a burst with many validators costs two fetches.
+   * A lone request goes as it was sent, and a burst with many ETags costs two fetches: one with the first request's
+   * validators, and a plain one whose 200 answers the rest. Undefined says that this read takes the plain flight.
    */
-  #sendsValidators({ validators }: Read, plainKey: string, hint: SharingHint | undefined): boolean {
-    if (validators === undefined) return false
+  #keyWithValidators(
+    read: Read,
+    plainKey: string,
+    vary: readonly string[],
+    hint: SharingHint | undefined,
+    isAllowed: boolean,
+  ): string | undefined {
+    if (read.validators === undefined) return undefined
+    if (vary.some(isValidator)) return conditionalKey(plainKey)
     const { index } = this.#context
-    const conditional = index.open(conditionalKey(plainKey))
+    // A date may be a filter, so no flight is started without it.
+    const isDate = read.request.head.ifNoneMatch === undefined
+    const key = conditionalKey(isDate ? keyFor(read, union(vary, VALIDATORS)) : plainKey)
+    const conditional = index.open(key)
     // Where nothing can be shared, each request may as well keep its own.
-    return conditional
-      ? conditional.read.validators === validators || hint?.unshared !== undefined
+    const isOwn = conditional
+      ? conditional.read.validators === read.validators || hint?.unshared !== undefined
       : !index.open(plainKey)
+    return isAllowed && isOwn ? key : undefined
   }
 
   /** It started under the plain key, before variants were known, and may still be the right one to join. */
   #flightBeforeVary(read: Read, key: string): Flight | undefined {
     const flight = key === read.key ? undefined : this.#context.index.open(read.key)
-    return flight?.response && !unsharedFor(read.request, flight.response.decision) ? flight : undefined
+    return flight?.response && !flight.response.unsharedFor(read) ? flight : undefined
   }
 
   #refresh(read: Read): void {
-    const key = keyFor(read, this.#context.hints.about(read.key)?.vary ?? NO_NAMES)
+    const vary = this.#context.hints.about(read.key)?.vary ?? NO_NAMES
+    const isConditional = read.validators !== undefined && vary.some(isValidator)
+    const key = isConditional ? conditionalKey(keyFor(read, vary)) : keyFor(read, vary)
     const flight = this.#context.index.open(key)
     if (flight && !(flight.phase === 'streaming' && flight.isTooOld)) return
     flight?.forget('age')
-    this.#start(read, key, 'refresh', false)
+    this.#start(read, key, 'refresh', isConditional)
   }
 
   #start(

@@ -20,7 +20,7 @@ import { clientOf, unlikeFirst } from '../policy/refusal.js'
 import { type Request, type Trace, traceOf } from '../policy/request.js'
 import { endToEnd, isLiveFeed, isOutage, type ResponseHead } from '../policy/response.js'
 import { withoutValidators } from '../policy/revalidation.js'
-import { refused, sharedTrailers, type Unshared, unsharedFor } from '../policy/sharing.js'
+import { refused, sharedTrailers, type Unshared } from '../policy/sharing.js'
 import { NO_NAMES } from '../policy/variant.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { ForgetReason } from '../telemetry/stats.js'
@@ -298,11 +298,12 @@ export class Flight implements FetchHandler, BodySource {
 
   #lead(leader: Waiter | undefined): Outbound {
     this.#leader = leader
-    this.#read = leader?.read ?? this.#read
-    const { request, validators } = this.#read
-    const { fields } = request.head
-    const sent = validators === undefined || this.#isConditional ? fields : withoutValidators(fields)
-    return { request, fields: sent, isRepeatable: true, since: leader?.arrivedAt ?? this.startedAt, isCoalesced: true }
+    const read = leader?.read ?? this.#read
+    const isAsSent = read.validators === undefined || this.#isConditional
+    this.#read = isAsSent ? read : { ...read, request: withoutValidators(read.request), validators: undefined }
+    const { request } = this.#read
+    const since = leader?.arrivedAt ?? this.startedAt
+    return { request, fields: request.head.fields, isRepeatable: true, since, isCoalesced: true }
   }
 
   #onLock(event: LockEvent): void {
@@ -344,7 +345,6 @@ export class Flight implements FetchHandler, BodySource {
     if (unshared || refusal || decision.isTentative) this.#close()
     // A quick error says nothing of how the older fetches will end.
     else if (!isOutage(head.status)) for (const older of this.#replaced) older.#handOverTo(this, response)
-    if (!unshared && !refusal && vary.length === 0 && !(isOutage(head.status) && read.route.holds)) return
     // The first to be sent back leads the next flight.
     const waiters = refusal ? unlikeFirst(this.#waiting.all(), read.request, requestOf) : this.#waiting.all()
     for (const waiter of waiters) this.#screen(waiter, response)
@@ -360,20 +360,19 @@ export class Flight implements FetchHandler, BodySource {
   }
 
   /** Tells whether the waiter may have the response. If not, it has been seen to. */
-  #screen(waiter: Waiter, { head, decision }: SharedResponse): boolean {
-    if (isOutage(head.status) && this.#context.held.serve(waiter, 'stale-if-error')) return false
-    if (waiter === this.#leader) return true
-    const unshared = unsharedFor(waiter.read.request, decision)
+  #screen(waiter: Waiter, response: SharedResponse): boolean {
+    if (isOutage(response.head.status) && this.#context.held.serve(waiter, 'stale-if-error')) return false
+    const unshared = response.unsharedFor(waiter.read, waiter === this.#leader)
     if (unshared) this.#context.sendBack(waiter, unshared)
     return !unshared
   }
 
   /** Under `forgetAfter` a newer flight has answered first. Waiters that may not have its response stay here. */
-  #handOverTo(newer: Flight, { decision }: SharedResponse): void {
+  #handOverTo(newer: Flight, response: SharedResponse): void {
     // A 304 answers only the validators that were sent for it.
     if (!this.#awaitsHead || (this.#isConditional && this.#read.validators !== newer.#read.validators)) return
     const mayMove = (waiter: Waiter): boolean =>
-      !waiter.isTooLateFor(newer.#beganAfter) && !unsharedFor(waiter.read.request, decision)
+      !waiter.isTooLateFor(newer.#beganAfter) && !response.unsharedFor(waiter.read)
     for (const waiter of this.#waiting.take(mayMove)) waiter.moveTo(newer.#waiting)
     // Other processes that wait here will ask again, and find a newer flight.
     if (this.#waiting.size === 0) this.#end({ name: 'replaced' })

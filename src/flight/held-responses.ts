@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache'
 import { detach } from '../policy/digest.js'
 import { isOutage } from '../policy/response.js'
-import { VALIDATORS } from '../policy/revalidation.js'
+import { isValidator } from '../policy/revalidation.js'
 import { variantKey, variantOf } from '../policy/variant.js'
 import { Body } from './body.js'
 import { MAX_COPIED_BODY } from './client.js'
@@ -66,8 +66,10 @@ export class HeldResponses {
     const entries = this.#entriesFor(read, read.validators !== undefined)
     for (const state of states) {
       const entry = entries.find(
-        ({ validators, freshUntil }) =>
-          (validators ?? read.validators) === read.validators && now < freshUntil + grace[state],
+        ({ validators, freshUntil, response }) =>
+          (validators ?? read.validators) === read.validators &&
+          now < freshUntil + grace[state] &&
+          !response.unsharedFor(read),
       )
       if (!entry) continue
       waiter.answerFromHold(entry.response, state, Math.floor((now - entry.heldAt) / 1000))
@@ -96,10 +98,10 @@ export class HeldResponses {
     if (!route.holds || !this.supersede(read, head.status, beganAfter)) return
     if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
     if (!mayBeHeld || !isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
-    // A 200 is the whole answer for anyone, unless it says that it depends on the validators.
+    // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
     const isForAll =
       !complete.isConditional ||
-      (head.status === 200 && !head.fields.tokens('vary').some((name) => VALIDATORS.includes(name)))
+      (head.status === 200 && read.request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
     const validators = isForAll ? undefined : read.validators
     const plainKey = variantKey(read.key, decision.variant)
     const key = isForAll ? plainKey : conditionalKey(plainKey)

@@ -3,7 +3,6 @@
 // A lookup is itself a read, on a route of its own where credentials are in the key. So it is coalesced, held and
 // forgotten as any other. Invariant: however it ends, the read goes on, unless its own client has left.
 import { digest } from '../policy/digest.js'
-import { Failure } from '../policy/failure.js'
 import { Fields } from '../policy/fields.js'
 import type { HeaderRules } from '../policy/header-rules.js'
 import { pathOf } from '../policy/path.js'
@@ -20,7 +19,6 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
   // A token that authenticates a connection is good once only, and the lookup would use it up.
   if (!lookups || request.head.credentials === '' || bindsConnection(request.head)) return undefined
   const head = request.head.only(goesInLookup, lookups.headers)
-  if (head instanceof Failure) return undefined
   const target = settings.scopePath as string
   const read = lookups.readOf({ ...request, method: 'GET', target, path: pathOf(target), head, body: undefined })
   return { ...read, resource: resourceFor(request.head.credentials) }

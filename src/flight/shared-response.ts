@@ -1,9 +1,9 @@
 import type { Fields } from '../policy/fields.js'
 import type { RequestHead } from '../policy/request-head.js'
 import { fieldsToRelay, type ResponseHead } from '../policy/response.js'
-import { isNotModified, notModifiedFields, type Version, versionOf } from '../policy/revalidation.js'
+import { isNotModified, needsValidators, notModifiedFields, tagOf, VALIDATORS } from '../policy/revalidation.js'
 import { uncommonCredentialsIn } from '../policy/scope.js'
-import { type SharingDecision, withoutLeaderFields } from '../policy/sharing.js'
+import { type SharingDecision, type Unshared, unsharedFor, withoutLeaderFields } from '../policy/sharing.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Body } from './body.js'
 import { type OutgoingHead, outgoingHead } from './client.js'
@@ -27,7 +27,6 @@ export class SharedResponse {
   readonly fetchIds: FetchIds
   /** Whether the origin saw its waiters' validators. Its own judgement of them then stands. */
   readonly isConditional: boolean
-  #version: Version | undefined
   /** Followers come in runs that get the same head, so it is prepared once a run. */
   #full: Prepared | undefined
   #notModified: Prepared | undefined
@@ -43,8 +42,14 @@ export class SharedResponse {
   /** Whether this read's client has the body already, and so gets a 304 that the proxy makes. */
   isKnownTo({ validators, request }: Read): boolean {
     if (validators === undefined || this.isConditional || this.head.status !== 200) return false
-    this.#version ??= versionOf(this.head.fields)
-    return isNotModified(request.head, this.#version)
+    return isNotModified(request.head, tagOf(this.head.fields))
+  }
+
+  /** Undefined where the read may have this response. */
+  unsharedFor({ validators, request }: Read, isLeader = false): Unshared | undefined {
+    if (validators !== undefined && !this.isConditional && needsValidators(this.head, request.head))
+      return { reason: 'vary', names: VALIDATORS }
+    return isLeader ? undefined : unsharedFor(request, this.decision)
   }
 
   headForLeader(leader: RequestHead, cacheStatus: string, isKnown: boolean): OutgoingHead {

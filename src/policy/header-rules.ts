@@ -18,6 +18,7 @@ import {
 } from './names.js'
 import { PARTLY_KEYED } from './partly-keyed.js'
 import { isScopeHeader } from './scope.js'
+import { SIGNATURE_HEADERS } from './signatures.js'
 
 /** The headers that tell the proxy itself something. */
 export type Role =
@@ -34,6 +35,7 @@ export type Role =
   | 'if-modified-since'
   | 'condition'
   | 'method-override'
+  | 'signature'
 
 /** Gives what of a header's value stays in the key, if anything. */
 export type Keyer = (value: string) => string | undefined
@@ -64,6 +66,7 @@ const ROLES = new Map<string, Role>([
   ['if-none-match', 'if-none-match'],
   ['if-modified-since', 'if-modified-since'],
   ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
+  ...SIGNATURE_HEADERS.map((name): [string, Role] => [name, 'signature']),
 ])
 /** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
 const NEVER_PASSED = new Set(['host', 'expect', 'connection', 'keep-alive', 'transfer-encoding', 'upgrade'])
@@ -91,6 +94,7 @@ export class HeaderRules {
   readonly #isIgnored: NameTest
   readonly #isListed: NameTest | undefined
   readonly #bySpelling = new NameTable((spelling) => this.#ruleFor(spelling.toLowerCase()))
+  #keepingCookies: HeaderRules | undefined
 
   constructor(policy: Policy, processId: string | undefined, hidesScope: boolean) {
     this.processId = processId
@@ -105,6 +109,13 @@ export class HeaderRules {
     this.keysThisHop = processId !== undefined && ['x-forwarded-for', 'via'].some((name) => this.of(name).keyer)
   }
 
+  /** The same rules, for a request whose cookies are signed. */
+  get keepingCookies(): HeaderRules {
+    const policy = { ...this.#policy, dropCookies: [], keepCookies: undefined }
+    this.#keepingCookies ??= new HeaderRules(policy, this.processId, this.hidesScope)
+    return this.#keepingCookies
+  }
+
   /** Takes a name in any letter case. */
   of(spelling: string): HeaderRule {
     return this.#bySpelling.get(spelling)
@@ -112,7 +123,8 @@ export class HeaderRules {
 
   /** Whether requests with one key are sure to mean the same by this header. */
   keysWhole(name: string): boolean {
-    const { keyer } = this.of(name)
+    const { keyer, role } = this.of(name)
+    if (role === 'if-none-match' || role === 'if-modified-since') return false
     return name === 'content-length' || (keyer !== undefined && keyer !== PARTLY_KEYED.get(name))
   }
 

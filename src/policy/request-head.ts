@@ -8,6 +8,7 @@ import { Fields, membersOf } from './fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { textOf } from './key-text.js'
 import { isFreshDirective } from './partly-keyed.js'
+import { isSigned } from './signatures.js'
 
 /** The other end of a client's connection. */
 export interface Peer {
@@ -23,6 +24,8 @@ export interface Message {
   /** Name, value, name, value. */
   rawHeaders: readonly string[]
   host: string
+  /** Path and query, as sent. */
+  target: string
   httpVersion: string
   /** HTTP/2 shows a body by leaving the stream open. */
   hasOpenStream: boolean
@@ -46,7 +49,7 @@ export class RequestHead {
   overridesMethod = false
   ifNoneMatch: string | undefined
   ifModifiedSince: string | undefined
-  /** A range, or a condition that the proxy does not evaluate. */
+  /** A range, a condition that the proxy does not evaluate, or a signature that covers a validator. */
   hasOtherConditions = false
   /** The headers' part of the key, less the two validators. */
   readonly keyed: string[] = []
@@ -112,9 +115,12 @@ export class RequestHead {
   }
 
   /** The head of another request from the same client, with some of these headers and no body. */
-  only(keep: (name: string) => boolean, rules: HeaderRules): RequestHead | Failure {
+  only(keep: (name: string) => boolean, rules = this.#rules): RequestHead {
     const rawHeaders = Fields.from(this.#message.rawHeaders).filter(keep).list
-    return RequestHead.parse({ ...this.#message, rawHeaders, hasOpenStream: false }, rules)
+    // Taking headers out of a valid head leaves it valid.
+    const head = RequestHead.parse({ ...this.#message, rawHeaders, hasOpenStream: false }, rules) as RequestHead
+    if (this.#scope !== undefined) head.setScope(this.#scope)
+    return head
   }
 
   /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
@@ -129,10 +135,11 @@ export class RequestHead {
   }
 
   #scan(): RequestHead | Failure {
-    const { rawHeaders, peer, httpVersion } = this.#message
+    const { rawHeaders, peer, httpVersion, target } = this.#message
     const rules = this.#rules
     const { keyed } = this
     let hosts = 0
+    let signature: string | undefined
     for (let i = 0; i < rawHeaders.length; i += 2) {
       const rule = rules.of(rawHeaders[i] as string)
       const value = rawHeaders[i + 1] as string
@@ -177,10 +184,19 @@ export class RequestHead {
         case 'condition':
           this.hasOtherConditions = true
           break
+        case 'signature':
+          signature = joined(signature, ', ', value)
+          break
         case 'method-override':
           this.overridesMethod = true
       }
       if (rule.keyer && passes(rule, peer)) addKeyed(keyed, rule, value)
+    }
+    if (signature !== undefined || target.includes('ignedHeaders=')) {
+      if (rules.cookieFilter && isSigned('cookie', signature, target))
+        return RequestHead.parse(this.#message, rules.keepingCookies)
+      const hasValidators = (this.ifNoneMatch ?? this.ifModifiedSince) !== undefined
+      this.hasOtherConditions ||= hasValidators && isSigned('if-', signature, target)
     }
     if (this.#joinedCookie !== undefined) addKeyed(keyed, rules.of('cookie'), this.#joinedCookie)
     if (rules.keysThisHop) for (const [name, value] of this.#thisHop()) addKeyed(keyed, rules.of(name), value)

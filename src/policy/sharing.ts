@@ -11,6 +11,7 @@ import { type NameTest, nameTest } from './names.js'
 import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import type { Request } from './request.js'
 import type { ResponseHead } from './response.js'
+import { isValidator, VALIDATORS } from './revalidation.js'
 import { SCOPE } from './scope.js'
 import { carriesToken } from './tokens.js'
 import { CREDENTIALS, NO_NAMES, TARGET, union, variantOf } from './variant.js'
@@ -115,6 +116,7 @@ export class SharingRules {
   varyOf(response: ResponseHead, leaderScope: string | undefined): string[] {
     const { fields } = response
     const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
+    if (names.some(isValidator)) names.push(...VALIDATORS)
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
     const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)

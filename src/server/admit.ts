@@ -45,7 +45,14 @@ export function admit(raw: RawRequest, peer: Peer, hooked: string[] | undefined)
   if (!isValidHost.get(host)) return BAD_HOST
   const { httpVersion } = raw
   const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
-  return { rawHeaders, host, httpVersion, hasOpenStream, peer: hooked ? { ...peer, isTrusted: true } : peer }
+  return {
+    rawHeaders,
+    host,
+    target: raw.url,
+    httpVersion,
+    hasOpenStream,
+    peer: hooked ? { ...peer, isTrusted: true } : peer,
+  }
 }
 
 function indexOfHost(rawHeaders: readonly string[]): number {
