@@ -41,6 +41,14 @@ describe('cookies', () => {
     expect(texts([await write('PUT'), await write('POST')])).toEqual(times(2, 'a=1;b=2'))
   })
 
+  test('the others keep their bytes', async () => {
+    const { proxy, origin } = await setup({ dropCookies: ['_ga'] })
+    origin.handler = (hit) => hit.answer()
+    const city = Buffer.from('city=Città').toString('latin1')
+    await proxy.send('/r', headers({ cookie: `${city}; _ga=1; \xa0_ga=2; ${city}` }))
+    expect(origin.hits[0].headers.cookie).toBe(`${city}; \xa0_ga=2; ${city}`)
+  })
+
   test('names are compared with their case', async () => {
     const { proxy, origin } = await setup({ dropCookies: ['id'] })
     origin.handler = (hit) => hit.answer(hit.headers.cookie)

@@ -1,7 +1,7 @@
 // One fetch, as advice remembers it: names, a path and salted digests, but no value and no body.
 import { hash } from 'node:crypto'
 import type { Route } from '../flight/route.js'
-import { cookieNameOf } from '../policy/cookies.js'
+import { cookieNameOf, cookiesIn } from '../policy/cookies.js'
 import { detach } from '../policy/digest.js'
 import type { Fields } from '../policy/fields.js'
 import { isCredential, isForm, isIdentity, nameTest } from '../policy/names.js'
@@ -79,7 +79,7 @@ export function partsOf(
     if (value === undefined || varied.includes(name) || (VALIDATORS.includes(name) && isRevalidation(request))) continue
     if (name !== 'cookie') add(headerPart(name, isForced(name)), `${name} ${value}`)
     else {
-      for (const cookie of value.split(';').flatMap((text) => text.trim() || [])) {
+      for (const cookie of cookiesIn(value)) {
         const part = cookiePart(cookieNameOf(cookie))
         add(part, cookie)
         if (cookie.length - cookie.indexOf('=') > SECRET_LENGTH) opaque.push(part)

@@ -66,13 +66,21 @@ export class Fields {
 
 /** Splits inside quoted strings too. That can only invent a directive, never hide one, so it errs towards not sharing. */
 export function membersOf(value: string): string[] {
-  if (!value.includes(',')) return value.trim() === '' ? [] : [value.trim()]
+  if (!value.includes(',')) return trimmed(value) === '' ? [] : [trimmed(value)]
   const members: string[] = []
   for (const part of value.split(',')) {
-    const member = part.trim()
+    const member = trimmed(part)
     if (member !== '') members.push(member)
   }
   return members
+}
+
+/** Takes off spaces and tabs. `trim` would also take the byte 0xA0, with which many UTF-8 characters end. */
+export function trimmed(text: string): string {
+  let [start, end] = [0, text.length]
+  while (text[start] === ' ' || text[start] === '\t') start++
+  while (end > start && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--
+  return text.slice(start, end)
 }
 
 // RFC 9110 section 7.6.1. Trailer goes too: it describes a framing that this hop chooses anew.
