@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache'
+import { detach } from '../policy/digest.js'
 import type { SharingDecision } from '../policy/sharing.js'
 
 export type SharingHint = Pick<SharingDecision, 'unshared' | 'vary'>
@@ -22,7 +23,7 @@ export class SharingHints {
   }
 
   learn(key: string, { unshared, vary }: SharingHint): void {
-    if (unshared || vary.length > 0) this.#byKey.set(key, { unshared, vary })
+    if (unshared || vary.length > 0) this.#byKey.set(detach(key), { unshared, vary })
     else if (this.#byKey.size > 0) this.#byKey.delete(key)
   }
 }

@@ -17,7 +17,7 @@ export function measured(text: string): string {
   return `${text.length}:${text}`
 }
 
-/** A copy for keeping. In V8 a slice of a string keeps all of that string alive. */
+/** A copy for keeping. In V8 a slice of a string, and any text joined from one, keeps all of that string alive. */
 export function detach(text: string): string {
   return text.length < 13 ? text : structuredClone(text)
 }

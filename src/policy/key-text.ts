@@ -26,7 +26,7 @@ export function keyText(own: Parts, headers: Parts): string {
   misses = (misses + 1) % MISSES_FOR_ONE
   if (misses === 0 && whole.length <= MAX_REMEMBERED) {
     fingerprints[slot] = fingerprint
-    remembered[slot] = { own: own.map(detach), headers: headers.map(detach), text }
+    remembered[slot] = { own: own.map(detach), headers: headers.map(detach), text: detach(text) }
   }
   return text
 }
