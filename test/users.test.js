@@ -31,7 +31,7 @@ test.each([
   [200, { ...PUBLIC, ...SCOPED }, 'scope'],
   [200, { ...SCOPED, 'singleflight-scope': 'mine' }, 'scope'],
   [200, { ...SCOPED, 'singleflight-scope': 'theirs' }, 'other-scope'],
-  ...[401, 403, 407].map((status) => [status, { ...PUBLIC, ...SCOPED }, 'denied']),
+  ...[400, 401, 402, 403, 407, 429, 431].map((status) => [status, { ...PUBLIC, ...SCOPED }, 'denied']),
 ])('%i with %j is %s', (status, fields, crossing) => {
   const response = { status, fields: Fields.from(Object.entries(fields).flat()) }
   expect(crossingOf(response, { sharePublic: true, scopePath: '/scope' }, 'mine')).toBe(crossing)
@@ -58,6 +58,30 @@ describe('sharePublic', () => {
     await world.proxy.gather(3, '/r', user)
     await world.origin.take(3)
   })
+
+  test('a response that varies on a scope stays with its user, since nobody looks scopes up', async () => {
+    const world = await setup({ sharePublic: true })
+    const { hit, all } = await flight(world, 2, user)
+    world.origin.handler = own({ ...PUBLIC, ...SCOPED })
+    world.origin.handler(hit)
+    expect(texts(await all)).toEqual(['u0', 'u1', 'u2'])
+  })
+
+  test.each([{ sharePublic: true }, { ignoreHeaders: 'authorization' }])(
+    "under %j one user's second 429 does not reach another at the same address",
+    async (options) => {
+      const world = await setup(options)
+      const { hit, all } = await flight(world, 1, () => user(0))
+      const limit = (each) => each.answer('', PUBLIC, each.headers.authorization === 'u0' ? 429 : 200)
+      limit(hit)
+      await world.origin.next()
+      await world.proxy.reaches('waiters', 1)
+      const other = await world.proxy.gather(1, '/r', () => user(1))
+      world.origin.handler = limit
+      for (const each of world.origin.hits.slice(1)) limit(each)
+      expect(statuses([...(await all), ...(await other.all)])).toEqual([429, 429, 200])
+    },
+  )
 
   test.each([401, 403, 500])("one user's %i neither reaches the others nor splits them", async (status) => {
     const world = await setup({ sharePublic: true })
@@ -250,6 +274,27 @@ describe('scopePath', () => {
     expect(statuses([await proxy.send('/r', user(0)), await proxy.send('/r', user(2))])).toEqual([401, 200])
   })
 
+  test.each([
+    [{ cookie: 'lang=en; refresh=9; sid=1' }, 2],
+    [{ cookie: 'sid=1; lang=en', 'x-auth-token': 'refresh' }, 2],
+    [{ cookie: 'lang=en; sid=2' }, 1],
+  ])('a write with %j between two reads leaves them %i lookup(s)', async (credentials, lookups) => {
+    const { proxy, state, hitsOn } = await teams()
+    state.lookup = (hit) => hit.answer('', { 'singleflight-scope': 'team', 'cache-control': 'max-age=60' })
+    const read = () => proxy.send('/r', headers({ cookie: 'sid=1; lang=en' }))
+    await read()
+    await proxy.send('/logout', { method: 'POST', headers: credentials })
+    await read()
+    expect(hitsOn('/scope')).toHaveLength(lookups)
+  })
+
+  test.each(['accept-profile', 'content-profile', 'accept-tenant'])('each %s has a scope of its own', async (name) => {
+    const { proxy, state } = await teams()
+    state.lookup = (hit) => hit.answer('', { 'singleflight-scope': hit.headers[name], 'cache-control': 'max-age=60' })
+    const read = (tenant) => proxy.send('/r', user(0, { [name]: tenant }))
+    expect(texts([await read('home'), await read('acme')])).toEqual(['home', 'acme'])
+  })
+
   test('a client that leaves during its lookup leaves nothing behind', async () => {
     const { proxy, origin, state } = await teams()
     state.lookup = () => {}
@@ -283,6 +328,14 @@ describe('scopePath', () => {
       await proxy.reload({ upstream: origin.url, hold: '1m' })
       state.report = own(SCOPED)
       expect((await proxy.send('/r', user(2))).text).toBe('u2')
+    })
+
+    test('each stripped prefix has a scope of its own', async () => {
+      const { proxy, state } = await teams({ routes: [{ name: 'tenants', prefix: '/t/:tenant', stripPrefix: true }] })
+      state.lookup = (hit) =>
+        hit.answer('', { 'singleflight-scope': hit.headers['x-forwarded-prefix'], 'cache-control': 'max-age=60' })
+      const read = (tenant) => proxy.send(`/t/${tenant}/r`, user(0))
+      expect(texts([await read('home'), await read('acme')])).toEqual(['/t/home', '/t/acme'])
     })
 
     test('the lookup goes below the base path, whatever prefix is stripped', async () => {

@@ -4,6 +4,7 @@ import { type Failure, INTERNAL_ERROR } from '../policy/failure.js'
 import type { Fields } from '../policy/fields.js'
 import type { Request } from '../policy/request.js'
 import { cacheStatus, endToEnd, fieldsToRelay, type ResponseHead } from '../policy/response.js'
+import { withoutScope } from '../policy/scope.js'
 import { isStateful } from '../policy/stateful.js'
 import { isCoalesced } from '../policy/treatment.js'
 import { resourcesWritten } from '../policy/writes.js'
@@ -92,7 +93,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   onUpgrade(fields: Fields, socket: Duplex): void {
     this.#exchange.client.watcher = undefined
     this.#record('bypass', 101, this.#reason)
-    this.#exchange.tunnel?.(fields, socket)
+    this.#exchange.tunnel?.(this.#exchange.request.head.hidesScope ? withoutScope(fields, '') : fields, socket)
   }
 
   onFailure(failure: Failure): void {

@@ -213,8 +213,9 @@ export class FlightTable {
     leader?: Waiter,
     replaces?: Flight,
   ): void {
-    const path = read.resource ?? resourceOf(read.request.path)
-    const resource = { path, id: resourceId(path, this.#context.coordinator !== undefined) }
+    const idOf = (path: string): string => resourceId(path, this.#context.coordinator !== undefined)
+    const path = read.resource?.path ?? resourceOf(read.request.path)
+    const resource = { path, id: idOf(path), parts: read.resource?.parts.map(idOf) }
     new Flight(this.#context, { read, key, resource, kind, isConditional, replaces }).start(leader)
   }
 

@@ -1,7 +1,7 @@
 // Responses that outlive their flights, on routes that ask for it.
 import { LRUCache } from 'lru-cache'
 import { detach } from '../policy/digest.js'
-import { isOutage } from '../policy/response.js'
+import { isAnswer, isOutage } from '../policy/response.js'
 import { isValidator } from '../policy/revalidation.js'
 import { variantKey, variantOf } from '../policy/variant.js'
 import { Body } from './body.js'
@@ -104,7 +104,7 @@ export class HeldResponses {
       (head.status === 200 && read.request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
     const validators = isForAll ? undefined : read.validators
     const plainKey = variantKey(read.key, decision.variant)
-    const key = isForAll ? plainKey : conditionalKey(plainKey)
+    const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
     const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD
@@ -122,7 +122,7 @@ export class HeldResponses {
     const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, !isForAll)
     const entry: Entry = {
       key,
-      resource: { path: detach(resource.path), id: detach(resource.id) },
+      resource: { ...resource, path: detach(resource.path), id: detach(resource.id) },
       response,
       routeId: route.id,
       validators,
@@ -132,7 +132,7 @@ export class HeldResponses {
     }
     this.#index.add(entry)
     if (plainKey === read.key) this.#dropVaryMarker(read.key)
-    else this.#entries.set(read.key, { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
+    else this.#entries.set(detach(read.key), { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
     this.#entries.set(key, entry, { ttl, size })
   }
 
@@ -166,5 +166,5 @@ export class HeldResponses {
 
 /** A 202 says that the answer is not there yet. */
 export function isHoldable(status: number): boolean {
-  return (status < 400 && status !== 202) || status === 404 || status === 410
+  return isAnswer(status) && status !== 202
 }

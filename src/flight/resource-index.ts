@@ -7,6 +7,8 @@ export interface Resource {
   readonly path: string
   /** How forgets refer to it. */
   readonly id: string
+  /** Other ids, which refer to it when a forget has them all. */
+  readonly parts?: readonly string[] | undefined
 }
 
 /** Ids that reach the coordinator are digests, since a path can hold a secret. A lone process saves that work. */
@@ -20,28 +22,38 @@ export type Selection = { resources: readonly string[] } | { prefix: string }
 export class ResourceIndex<Item extends { readonly resource: Resource }> {
   #items = new Map<string, Set<Item>>()
 
-  at(resource: Resource): ReadonlySet<Item> | undefined {
-    return this.#items.get(resource.id)
-  }
-
   add(item: Item): void {
-    const items = this.#items.get(item.resource.id)
-    if (items) items.add(item)
-    else this.#items.set(item.resource.id, new Set<Item>().add(item))
+    const { id, parts } = item.resource
+    this.#add(id, item)
+    if (parts?.[0]) this.#add(parts[0], item)
   }
 
   delete(item: Item): void {
-    const items = this.#items.get(item.resource.id)
-    if (!items?.delete(item)) return
-    if (items.size === 0) this.#items.delete(item.resource.id)
-    else if (needsCompaction(items)) this.#items.set(item.resource.id, new Set(items))
-    if (needsCompaction(this.#items)) this.#items = new Map(this.#items)
+    const { id, parts } = item.resource
+    this.#delete(id, item)
+    if (parts?.[0]) this.#delete(parts[0], item)
   }
 
   select(selection: Selection): Item[] {
-    if ('resources' in selection) return selection.resources.flatMap((id) => [...(this.#items.get(id) ?? [])])
-    return [...this.#items.values()].flatMap((items) =>
-      [...items].filter((item) => isWithin(item.resource.path, selection.prefix)),
-    )
+    const isSelected = ({ resource: { id, path, parts } }: Item): boolean =>
+      'prefix' in selection
+        ? isWithin(path, selection.prefix)
+        : !parts || selection.resources.includes(id) || parts.every((part) => selection.resources.includes(part))
+    const ids = 'prefix' in selection ? [...this.#items.keys()] : selection.resources
+    return [...new Set(ids.flatMap((id) => [...(this.#items.get(id) ?? [])]))].filter(isSelected)
+  }
+
+  #add(id: string, item: Item): void {
+    const items = this.#items.get(id)
+    if (items) items.add(item)
+    else this.#items.set(id, new Set<Item>().add(item))
+  }
+
+  #delete(id: string, item: Item): void {
+    const items = this.#items.get(id)
+    if (!items?.delete(item)) return
+    if (items.size === 0) this.#items.delete(id)
+    else if (needsCompaction(items)) this.#items.set(id, new Set(items))
+    if (needsCompaction(this.#items)) this.#items = new Map(this.#items)
   }
 }

@@ -130,7 +130,6 @@ function lookupSettings(settings: RouteSettings): RouteSettings {
     ...settings,
     sharePublic: false,
     scopePath: undefined,
-    stripPrefix: false,
     shareDespite: ['private', 'no-store', 'token'],
     leaderOnlyCookies: ['*'],
     forgetAfter: LOOKUP_TIME,
@@ -150,7 +149,7 @@ export interface Read {
   /** Set for a conditional GET that the plain response can answer. They are not in its key. */
   readonly validators: string | undefined
   /** What a write must name to forget it, where that is not its path. */
-  readonly resource?: string
+  readonly resource?: { path: string; parts: readonly string[] }
 }
 
 /** Under this key stands the one flight, or held 304, that carries a read's validators. */

@@ -8,10 +8,14 @@ import type { HeaderRules } from '../policy/header-rules.js'
 import { pathOf } from '../policy/path.js'
 import { bindsConnection, type Request } from '../policy/request.js'
 import type { RequestHead } from '../policy/request-head.js'
-import { goesInLookup, scopeIn } from '../policy/scope.js'
+import { strippedPrefixOf } from '../policy/router.js'
+import { credentialPartsOf, goesInLookup, scopeIn } from '../policy/scope.js'
 import type { LookupResult } from '../telemetry/stats.js'
 import type { Client, ClientWatcher, OutgoingHead } from './client.js'
 import { LOOKUP_TIME, type Read, type Route } from './route.js'
+
+const MAX_READ_PARTS = 4
+const MAX_WRITE_PARTS = 64
 
 /** Undefined where the request needs no lookup. */
 export function lookupFor(route: Route, request: Request): Read | undefined {
@@ -19,14 +23,23 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
   // A token that authenticates a connection is good once only, and the lookup would use it up.
   if (!lookups || request.head.credentials === '' || bindsConnection(request.head)) return undefined
   const head = request.head.only(goesInLookup, lookups.headers)
-  const target = settings.scopePath as string
+  // A prefix may name a tenant. It is stripped from the lookup as from the read, and told to the origin in the same way.
+  const target = strippedPrefixOf(settings, request.path) + settings.scopePath
   const read = lookups.readOf({ ...request, method: 'GET', target, path: pathOf(target), head, body: undefined })
-  return { ...read, resource: resourceFor(request.head.credentials) }
+  const parts = credentialPartsOf(request.head.fields).slice(0, MAX_READ_PARTS).map(resourceFor)
+  return { ...read, resource: { path: resourceFor(request.head.credentials), parts } }
 }
 
-/** A write may change its sender's scope, whichever route it takes. These are the lookups that it must forget. */
+/**
+ * A write may change its sender's scope, whichever route it takes. It forgets each lookup whose credentials are all
+ * among its own. It also names them as a whole, which is all that release 0.2.0 looks for.
+ */
 export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
-  return [...new Set(scoped.map((rules) => writer.credentialsUnder(rules)))].filter(Boolean).map(resourceFor)
+  if (scoped.length === 0) return []
+  const parts = credentialPartsOf(writer.fieldsForBypass).slice(0, MAX_WRITE_PARTS)
+  return [...new Set([...parts, ...scoped.map((rules) => writer.credentialsUnder(rules))])]
+    .filter(Boolean)
+    .map(resourceFor)
 }
 
 /** One set of rules for each way in which these routes tell credentials apart. */

@@ -2,7 +2,7 @@
 import type { Policy } from '../config/schema.js'
 import { cacheDirectivesOf, secondsIn } from './cache-control.js'
 import { isCredential } from './names.js'
-import type { ResponseHead } from './response.js'
+import { isAnswer, type ResponseHead } from './response.js'
 import { SCOPE } from './scope.js'
 
 export type Crossing =
@@ -10,14 +10,12 @@ export type Crossing =
   | 'public'
   /** It crosses to those who have the leader's scope. */
   | 'scope'
-  /** 401, 403 and 407 are a judgement of one credential, whatever their headers say. */
+  /** A 4xx may be a judgement of one credential, such as its rights or its quota, whatever its headers say. */
   | 'denied'
   | 'varies-on-credential'
   /** It names another scope than the one that was looked up, so the leader's has changed since. */
   | 'other-scope'
   | 'unmarked'
-
-const DENIALS = [401, 403, 407]
 
 export function crossingOf(
   response: ResponseHead,
@@ -26,11 +24,12 @@ export function crossingOf(
 ): Crossing {
   const { status, fields } = response
   const vary = fields.tokens('vary')
-  if (DENIALS.includes(status)) return 'denied'
+  if (status < 500 && !isAnswer(status)) return 'denied'
   if (vary.some(isCredential)) return 'varies-on-credential'
-  if (scopePath !== undefined && vary.includes(SCOPE))
-    return (fields.get(SCOPE) ?? leaderScope) === leaderScope ? 'scope' : 'other-scope'
-  return sharePublic && isPublic(response) ? 'public' : 'unmarked'
+  if (!vary.includes(SCOPE)) return sharePublic && isPublic(response) ? 'public' : 'unmarked'
+  // Without lookups nobody's scope is known.
+  if (scopePath === undefined) return 'unmarked'
+  return (fields.get(SCOPE) ?? leaderScope) === leaderScope ? 'scope' : 'other-scope'
 }
 
 export function crosses(crossing: Crossing): boolean {

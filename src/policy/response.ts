@@ -52,6 +52,11 @@ export function fieldsToRelay({ status, fields }: ResponseHead, to: RequestHead)
   return to.hidesScope ? withoutScope(relayed, uncommonCredentialsIn(to.fields)) : relayed
 }
 
+/** Whether it tells of the resource, and not of trouble with a client or the origin. A 404 or 410 does. */
+export function isAnswer(status: number): boolean {
+  return status < 400 || status === 404 || status === 410
+}
+
 /** The statuses with which an origin says that it is in trouble (RFC 5861 section 4). */
 export function isOutage(status: number): boolean {
   return status === 500 || (status >= 502 && status <= 504)

@@ -1,7 +1,8 @@
 // A scope is the origin's word for a group of credentials that see the same data.
 import { secondsIn } from './cache-control.js'
+import { cookiesIn } from './cookies.js'
 import { type Fields, membersOf } from './fields.js'
-import { isCredential } from './names.js'
+import { isCredential, nameTest } from './names.js'
 
 export const SCOPE = 'singleflight-scope'
 
@@ -9,8 +10,15 @@ const MAX_LENGTH = 256
 const MAX_LIFETIME = 60_000
 /** A cache behind the proxy must keep these apart even where this client sent none of them. */
 const COMMON_CREDENTIALS = ['Authorization', 'Cookie', 'X-API-Key']
-/** These say what is asked for, and not who asks, so a lookup leaves them out. */
-const OF_THE_CONTENT = /^(accept($|-)|content-|if-|sec-fetch-|access-control-|(range|a-im|transfer-encoding)$)/
+/**
+ * These say in what form something is asked for, and not for whom, so a lookup leaves them out. They are named in full
+ * because their kin can select a tenant, as PostgREST's Accept-Profile and Content-Profile do.
+ */
+const isOfTheContent = nameTest([
+  ...['accept', 'accept-charset', 'accept-encoding', 'accept-language', 'range', 'a-im', 'if-*', 'sec-fetch-*'],
+  ...['content-type', 'content-length', 'content-encoding', 'content-language', 'content-md5', 'content-digest'],
+  ...['transfer-encoding', 'access-control-request-*'],
+])
 
 /** CGI-style servers read an underscore as a hyphen. */
 export function isScopeHeader(name: string): boolean {
@@ -32,7 +40,16 @@ export function scopeLifetime(fields: Fields): number {
 }
 
 export function goesInLookup(name: string): boolean {
-  return !OF_THE_CONTENT.test(name) && !isScopeHeader(name)
+  return !isOfTheContent(name) && !isScopeHeader(name)
+}
+
+/** Each cookie, and each other credential. The longest come first, as they are the likeliest to name one user. */
+export function credentialPartsOf(fields: Fields): string[] {
+  const parts = fields.names.flatMap((name, i) => {
+    if (!isCredential(name)) return []
+    return (name === 'cookie' ? cookiesIn(fields.valueAt(i)) : [fields.valueAt(i)]).map((value) => `${name} ${value}`)
+  })
+  return parts.sort((a, b) => b.length - a.length)
 }
 
 /** Clients and their caches never send a scope, so for them the response varies on the credentials behind it. */

@@ -7,10 +7,10 @@ import { detach } from './digest.js'
 import { type Echo, findEchoes } from './echo.js'
 import type { Fields, Pair } from './fields.js'
 import { type HeaderRules, mayCrossCredentials } from './header-rules.js'
-import { type NameTest, nameTest } from './names.js'
+import { isCredential, type NameTest, nameTest } from './names.js'
 import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import type { Request } from './request.js'
-import type { ResponseHead } from './response.js'
+import { isAnswer, type ResponseHead } from './response.js'
 import { isValidator, VALIDATORS } from './revalidation.js'
 import { SCOPE } from './scope.js'
 import { carriesToken } from './tokens.js'
@@ -114,7 +114,7 @@ export class SharingRules {
 
   /** What the response itself shows that it varies on. */
   varyOf(response: ResponseHead, leaderScope: string | undefined): string[] {
-    const { fields } = response
+    const { status, fields } = response
     const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
     if (names.some(isValidator)) names.push(...VALIDATORS)
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
@@ -122,6 +122,8 @@ export class SharingRules {
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
     if (mayCrossCredentials(this.#policy) && !crosses(crossingOf(response, this.#policy, leaderScope)))
       names.push(CREDENTIALS)
+    // The operator has said that a credential does not change the answer, which a refusal may well disprove.
+    if (status < 500 && !isAnswer(status)) names.push(...this.#policy.ignoreHeaders.filter(isCredential))
     return names.map(detach)
   }
 
@@ -151,9 +153,9 @@ export function unsharedFor(
   return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
 }
 
-/** One expired token must not split a crowd into a fetch for each user. A 404 or 410 is an answer like any other. */
+/** One expired token must not split a crowd into a fetch for each user. */
 export function isTentative(status: number, vary: readonly string[]): boolean {
-  return status >= 400 && status !== 404 && status !== 410 && vary.includes(CREDENTIALS)
+  return !isAnswer(status) && vary.includes(CREDENTIALS)
 }
 
 export function refused(suspects?: Suspects): Unshared {

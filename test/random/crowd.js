@@ -4,7 +4,7 @@ import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
 import { brokenPromise } from './promises.js'
-import { CROSSING, TEAM_PATHS, TEAM_USERS } from './teams.js'
+import { CROSSING, readsAfterLogout, TEAM_PATHS, TEAM_USERS } from './teams.js'
 
 const USERS = [
   {},
@@ -13,7 +13,8 @@ const USERS = [
   { cookie: 'sid=c' },
   { 'x-tenant': 'd' },
 ]
-const PATHS = ['/plain/1', '/plain/2', '/vary/1', '/personal/1', '/vary/personal', '/limited', '/moved']
+const PATHS = ['/plain/1', '/plain/2', '/vary/1', '/personal/1', '/vary/personal', '/limited', '/moved', '/poll']
+const SESSION = '/session?EIO=4&transport=polling'
 const ADDRESSES = [BANNED, '192.0.2.1', '192.0.2.2']
 const PATIENCE = 15_000
 
@@ -61,7 +62,9 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
         origin.versionOf(path) - random(3),
         mayCross && pick(['anyone', 'red', undefined]),
       )
+    if (random(12) === 0) headers['if-modified-since'] = new Date(random(2) * 1000).toUTCString()
     const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail'])
+    if (luck === 50 && !mayCross) return { path: `${prefix}/session`, target: prefix + SESSION, method: 'GET', headers }
     const request = { path, target: path + query, method: 'GET', headers, isWrite: luck >= 96 }
     if (graphql && path.startsWith(graphql)) {
       headers['content-type'] = 'application/json'
@@ -78,6 +81,10 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
   }
 
   async function visit(id) {
+    if (prefixes.includes('/teams') && random(200) === 0) {
+      if (await readsAfterLogout(pick(proxies), id, agent)) violations.push({ broken: 'a read after a logout', id })
+      return
+    }
     const request = compose(id)
     const { path, target, method, headers, body } = request
     const proxy = pick(proxies)

@@ -3,7 +3,7 @@ import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { answerLookup, audienceFor, CROSSING } from './teams.js'
+import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
 
 export const END = '<end>'
 export const MUTATION = 'mutation { a }'
@@ -22,8 +22,10 @@ export async function startFickleOrigin(random) {
   }
 
   async function respond(req, res, asked) {
-    const path = req.url.split('?')[0]
-    if (path === '/scope') return answerLookup(req, res, random)
+    if (req.url === '/scope') return answerLookup(req, res, random)
+    if (req.url.endsWith('/logout')) return logOut(req, res)
+    const url = (req.headers['x-forwarded-prefix'] ?? '') + req.url
+    const path = url.split('?')[0]
     const id = req.headers['x-request-id']
     const isWrite = req.method === 'PUT' || asked.includes(MUTATION) || asked.includes(hash('sha256', MUTATION))
     if (isWrite) origin.applied.set(id, origin.change(path))
@@ -36,7 +38,7 @@ export async function startFickleOrigin(random) {
     if (luck < 15) return req.socket.resetAndDestroy()
     let status = luck < 30 ? 503 : luck < 45 && !path.includes('/limited') ? 429 : 200
     const headers = { 'x-request-id': id }
-    const stamp = { who: whoIs(req.headers), url: req.url, asked, version }
+    const stamp = { who: whoIs(req.headers), url, asked, version, since: req.headers['if-modified-since'] }
     const isBanned = path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)
     if (CROSSING.test(path) && !isWrite && status === 200 && !isBanned) {
       const meant = audienceFor(req, path, version, random)
@@ -55,6 +57,11 @@ export async function startFickleOrigin(random) {
       headers.vary = [headers.vary ?? [], 'User-Agent'].flat().join()
       stamp.agent = req.headers['user-agent']
     }
+    if (path.includes('/poll')) {
+      headers.vary = 'If-None-Match'
+      stamp.cursor = req.headers['if-none-match'] ?? null
+    }
+    if (path.includes('/session')) stamp.only = id
     if (isWrite || (path.includes('/personal') && random(3) > 0)) {
       const marks = [
         { 'set-cookie': `for=${id}` },

@@ -28,11 +28,16 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   const stamp = JSON.parse(line)
   if (!result.error && rest.length !== stamp.filler + END.length) return 'a body lost or gained bytes'
   // A route that does not coalesce passes each request on with all its cookies.
-  if (stamp.sawDropped && !/^\/held\/[^/]+\/personal/.test(target)) return 'a dropped cookie reached the origin'
+  if (stamp.sawDropped && !/^\/held\/[^/]+\/personal|\/session/.test(target))
+    return 'a dropped cookie reached the origin'
   if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
   const isSameTenant = stamp.who.split('|').at(-1) === (headers['x-tenant'] ?? '')
-  const isMeant = stamp.audience ? isSameTenant && isInAudience(stamp.audience, headers) : stamp.who === whoIs(headers)
+  const isMeant = stamp.audience
+    ? isSameTenant && isInAudience(stamp.audience, headers, target)
+    : stamp.who === whoIs(headers)
   const isOwn = isMeant && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body
+  if (stamp.since && stamp.since !== headers['if-modified-since']) return "an answer for another's date"
+  if ('cursor' in stamp && stamp.cursor !== (headers['if-none-match'] ?? null)) return "an answer for another's cursor"
   if (!isOwn || (stamp.only ?? id) !== id || (stamp.agent ?? headers['user-agent']) !== headers['user-agent'])
     return "another's answer"
   return stamp.version < floor ? `an old answer: version ${stamp.version}, not ${floor}` : undefined

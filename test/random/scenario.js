@@ -38,14 +38,15 @@ const GATEWAY = {
     dropCookies: '_ga',
     routes: Object.entries(ROUTES)
       .map(([name, policy]) => ({ name, prefix: `/${name}`, ...policy }))
-      .concat({ name: 'off', prefix: '/held/:kind/personal', coalesce: false }),
+      .concat({ name: 'off', prefix: '/held/:kind/personal', coalesce: false })
+      .concat({ name: 'tenants', prefix: '/tenants/:tenant', stripPrefix: true, scopePath: '/scope' }),
   },
 }
 
 export const SCENARIOS = {
   plain: { prefixes: [''], settings: BASE },
   gateway: GATEWAY,
-  users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public'] },
+  users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public', '/tenants/home', '/tenants/acme'] },
   workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
   fleet: { ...GATEWAY, replicas: 2, settings: { ...GATEWAY.settings, workers: 2 } },
 }
