@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { Agent } from 'node:http'
+import { join } from 'node:path'
 import { createServer as createTlsServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -11,7 +12,7 @@ import { workersOf } from './support/command.js'
 import { spawnRedis } from './support/redis.js'
 import { startRelay } from './support/relay.js'
 import { headers, setup, startCommand, startOrigin, startProxy, statuses, texts, times } from './support/setup.js'
-import { describeWith, makeCertificate } from './support/tools.js'
+import { describeWith, folderWith, makeCertificate } from './support/tools.js'
 
 const flightsOf = async (proxy) => JSON.parse((await proxy.admin('/flights')).text).flights
 
@@ -187,6 +188,111 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     await redis.failOver()
     expect([(await proxy.send('/r', options)).status, await proxy.metric('coordinator_errors_total')]).toEqual([200, 1])
     await proxy.reaches('coordinator_up', 1)
+  })
+
+  describe('when the name comes to lead to another server', () => {
+    async function moving() {
+      const [old, next, origin] = [await startRedis(), await startRedis(), await startOrigin()]
+      let current = old
+      const name = await startRelay(() => current.port)
+      onTestFinished(name.close)
+      const start = () => startProxy({ upstream: origin.url, redisUrl: `redis://127.0.0.1:${name.port}`, hold: '1m' })
+      const proxies = [await start(), await start()]
+      for (const proxy of proxies) await proxy.reaches('coordinator_up', 1)
+      current = next
+      return { old, next, origin, proxies }
+    }
+
+    async function expectAllMoved({ next, origin, proxies }) {
+      const client = clientOf(next.url)
+      // Four connections for each replica, and this one.
+      await expect.poll(async () => (await client.client('LIST')).trim().split('\n')).toHaveLength(9)
+      await expect.poll(() => client.pubsub('CHANNELS', 'singleflight:*')).toHaveLength(5)
+      for (const proxy of proxies) await proxy.reaches('coordinator_up', 1)
+      let version = 0
+      origin.handler = (hit) => hit.answer(`${hit.method === 'PUT' ? ++version : version}`)
+      for (const [writer, reader] of [proxies, proxies.toReversed()]) {
+        await reader.send('/r')
+        await writer.send('/r', { method: 'PUT' })
+        expect((await reader.send('/r')).text).toBe(`${version}`)
+      }
+    }
+
+    test('every connection leaves one that hangs', async () => {
+      const t = await moving()
+      t.old.child.kill('SIGSTOP')
+      await expectAllMoved(t)
+    })
+
+    test.each([
+      ['publishers', / sub=0 /],
+      ['subscribers for messages', / sub=2 /],
+      ['subscribers for bodies', / sub=1 /],
+    ])('the other connections follow the %s', async (_, pattern) => {
+      const t = await moving()
+      const client = clientOf(t.old.url)
+      await expect.poll(() => client.pubsub('CHANNELS', '*:bodies')).toHaveLength(2)
+      const lines = (await client.client('LIST')).split('\n').filter((line) => pattern.test(line))
+      await Promise.all(lines.map((line) => client.client('KILL', 'ID', /\d+/.exec(line)[0], 'SKIPME', 'yes')))
+      await expectAllMoved(t)
+    })
+
+    test('subscribers leave a demoted one, although it passes messages on', async () => {
+      const t = await moving()
+      await t.next.command('CONFIG SET repl-diskless-sync-delay 0')
+      await t.old.command(`REPLICAOF 127.0.0.1 ${t.next.port}`)
+      await expect.poll(() => t.old.command('INFO replication')).toContain('master_link_status:up')
+      await t.old.command('CLIENT KILL TYPE normal')
+      await expect.poll(() => t.old.command('CLIENT LIST TYPE pubsub')).not.toContain('id=')
+      await expect.poll(() => t.next.command('PUBSUB NUMSUB singleflight:0:inbox:all')).toContain(':2\r\n')
+    })
+  })
+
+  test('a subscriber that Redis drops for its buffer limit is logged, and the body is fetched again', async () => {
+    const { redis, origin, proxies, follow, lead } = await replicas(2, {}, startCommand)
+    await redis.command('CONFIG SET client-output-buffer-limit "pubsub 64kb 0 0"')
+    const { hit } = await lead()
+    const { all } = await follow(proxies[1])
+    origin.handler = (next) => next.answer('own')
+    hit.answer('x'.repeat(200_000))
+    expect(texts(await all)).toEqual(['own', 'own'])
+    await expect.poll(() => proxies.map((proxy) => proxy.logged(/client-output-buffer-limit/).length)).toEqual([0, 1])
+  })
+
+  describe('a node of a cluster', () => {
+    async function startNode(port) {
+      const args = ['--cluster-enabled', 'yes', '--cluster-config-file', join(folderWith(), 'nodes.conf')]
+      const more = ['--cluster-port', await freePort(), '--cluster-require-full-coverage', 'no']
+      const node = await startRedis({ port, args: [...args, ...more] })
+      await node.command('CLUSTER ADDSLOTSRANGE 0 16383')
+      await expect.poll(() => node.command('CLUSTER INFO')).toContain('cluster_state:ok')
+      return node
+    }
+    const causesOf = (proxy) => proxy.logged(/^coordinator/).map(({ cause }) => cause)
+
+    test('works while it has all keys, and is given up in one line once it refuses one', async () => {
+      const node = await startNode()
+      const { proxy, origin } = await setup({ redisUrl: node.url }, startCommand)
+      const client = clientOf(node.url)
+      proxy.send('/r')
+      await origin.next()
+      const [lease] = await client.keys('*')
+      await client.cluster('DELSLOTS', await client.cluster('KEYSLOT', lease))
+      await expect
+        .poll(async () => Number(/CLUSTERDOWN:count=(\d+)/.exec(await client.info('errorstats'))?.[1]))
+        .toBeGreaterThan(3)
+      expect(causesOf(proxy)).toEqual([expect.stringContaining('Redis Cluster')])
+      expect(await proxy.metric('coordinator_up')).toBe(0)
+    })
+
+    test('is named as the cause even if the outage began with another', async () => {
+      const port = await freePort()
+      const { proxy } = await setup({ redisUrl: `redis://127.0.0.1:${port}` }, startCommand)
+      await startNode(port)
+      await expect
+        .poll(() => causesOf(proxy).slice(0, 2))
+        .toEqual([expect.stringContaining('ECONNREFUSED'), expect.stringContaining('Redis Cluster')])
+    })
   })
 
   test("Redis's own timeout for idle clients does not close the connections", async () => {

@@ -9,6 +9,8 @@ export interface Inbox {
   onMessage(message: Buffer): void
   /** Messages may have been missed. */
   onLost(error: unknown): void
+  /** Something that the operator should know, whether or not messages were missed. */
+  onWarning(text: string): void
 }
 
 /**

@@ -4,7 +4,7 @@
 // has in flight or on hold only if a ping, sent less than TRUST_TIME before the read arrived, has come back behind
 // all earlier messages. As TRUST_TIME < CONFIRM_WAIT, a process that was frozen while a write finished finds that out
 // before it answers anyone.
-import { messageOf } from '../config/error.js'
+import { messageOf, SetupError } from '../config/error.js'
 import type { Log } from '../telemetry/log.js'
 import type { Backend } from './backend.js'
 import { decode, encode, FORGET_ALL, type Forget, type Message, processOf, type Result } from './messages.js'
@@ -36,6 +36,7 @@ export class Link {
   #syncedAt = Number.NEGATIVE_INFINITY
   #syncing: Promise<void> | undefined
   #owesForget = false
+  #loggedCause = ''
   #recovery: NodeJS.Timeout | undefined
   errors = 0
 
@@ -51,7 +52,11 @@ export class Link {
   }
 
   async open(): Promise<void> {
-    await this.backend.open({ onMessage: (bytes) => this.#receive(bytes), onLost: (error) => this.#goDown(error) })
+    await this.backend.open({
+      onMessage: (bytes) => this.#receive(bytes),
+      onLost: (error) => this.#goDown(error),
+      onWarning: (text) => this.#log.warn(text),
+    })
     if (this.#state === 'opening') await this.#recover()
   }
 
@@ -165,10 +170,16 @@ export class Link {
   }
 
   #goDown(error: unknown): void {
-    if (this.#state === 'down' || this.#state === 'closed') return
+    if (this.#state === 'closed') return
+    const cause = messageOf(error)
+    // An outage takes one line, unless it turns out to be one that only the operator can end.
+    if (this.#state !== 'down' || (error instanceof SetupError && cause !== this.#loggedCause)) {
+      this.#loggedCause = cause
+      this.#log.warn({ cause }, 'coordinator unreachable; coalescing without it until it recovers')
+    }
+    if (this.#state === 'down') return
     this.#state = 'down'
     this.errors++
-    this.#log.warn({ cause: messageOf(error) }, 'coordinator unreachable; coalescing without it until it recovers')
     this.#listener(this, { type: 'doubt', cause: 'down' })
     this.#recoverLater()
   }
@@ -181,7 +192,8 @@ export class Link {
   async #recover(): Promise<void> {
     const wasDown = this.#state === 'down'
     const probed = this.backend.probe().then(() => true)
-    const isBack = (await (wasDown ? probed.catch(() => false) : this.guard(probed))) && (await this.#ping())
+    const isUsable = await (wasDown ? probed.catch((error: unknown) => this.#goDown(error)) : this.guard(probed))
+    const isBack = isUsable && (await this.#ping())
     // A link that went down meanwhile has its own recovery under way.
     if (this.#state !== (wasDown ? 'down' : 'opening')) return
     if (!isBack) return this.#recoverLater()

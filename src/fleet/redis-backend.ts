@@ -1,6 +1,10 @@
 // Leases as expiring keys and messages as publications, on Redis or Valkey.
+//
+// All four connections must be at one server. Each reconnects by itself, and the name may lead elsewhere by then. So
+// after each reconnection a process publishes to itself, and if that reaches nobody, all four connect again.
 import { isIP } from 'node:net'
 import { Redis } from 'ioredis'
+import { messageOf, SetupError } from '../config/error.js'
 import type { Backend, Inbox, Lease } from './backend.js'
 import { defineScripts, type Scripts } from './redis-scripts.js'
 import { within } from './within.js'
@@ -12,6 +16,13 @@ const KEEP_ALIVE_INTERVAL = 400
 const MAX_BYTES_IN_TRANSIT = 32 * 2 ** 20
 /** What a primary says once it has been demoted. */
 const DEMOTED = /\b(READONLY|MASTERDOWN|UNBLOCKED)\b/
+/** What a node of a cluster says of a key that is not its own. A node that has all keys works as any server does. */
+const NOT_ITS_KEY = /^(MOVED|ASK|CLUSTERDOWN)\b/
+const IS_CLUSTER = 'redisUrl names a node of a Redis Cluster. Name a Redis or Valkey primary with cluster mode off.'
+const DROPPED =
+  'Redis closed a subscription but still answers. If its log says "output buffer limits", raise client-output-buffer-limit pubsub'
+/** Shows where a subscriber is, and says nothing. It never goes to another process. */
+const EMPTY = Buffer.alloc(0)
 
 export class RedisBackend implements Backend {
   readonly name = 'redis'
@@ -24,6 +35,10 @@ export class RedisBackend implements Backend {
   readonly #bodySubscriber: Redis
   readonly #prefix: string
   readonly #processId: string
+  /** The subscribers that are connected, and that this process has not asked to close. */
+  readonly #listening = new Set<Redis>()
+  /** A node of a cluster serves some keys, so only the one that it refused can show a recovery. */
+  #refusedKey = 'none'
   #bytesInTransit = 0
   #keepAlive: NodeJS.Timeout | undefined
 
@@ -43,7 +58,6 @@ export class RedisBackend implements Backend {
         disconnectTimeout: 100,
         disableClientInfo: true,
         retryStrategy: (tries) => Math.min(tries * 100, 1000),
-        reconnectOnError: ({ message }) => this.#leaveIfDemoted(message),
         // Hosted services choose the database by this name.
         ...(isNamed && { tls: { servername: hostname } }),
       })
@@ -57,18 +71,18 @@ export class RedisBackend implements Backend {
   }
 
   async open(inbox: Inbox): Promise<void> {
-    for (const subscriber of [this.#subscriber, this.#bodySubscriber])
-      subscriber.on('messageBuffer', (_channel: Buffer, message: Buffer) => inbox.onMessage(message))
+    for (const subscriber of [this.#subscriber, this.#bodySubscriber]) this.#listenTo(subscriber, inbox)
     for (const connection of [this.#commands, this.#subscriber])
       connection
         .on('error', (error) => inbox.onLost(error))
         .on('close', () => inbox.onLost(new Error('connection closed')))
     for (const connection of [this.#bodyPublisher, this.#bodySubscriber]) connection.on('error', () => {})
-    this.#bodySubscriber.on('ready', () => {
-      this.#bodySubscriber.subscribe(this.#bodyChannelOf(this.#processId)).catch(() => {})
-    })
+    // This fails while one of the three is away, and runs again when that one is back.
+    for (const connection of [this.#commands, this.#bodyPublisher, this.#bodySubscriber])
+      connection.on('ready', () => this.#subscribeToBodies().catch(() => {}))
+    // Subscribers too: `socketTimeout` notices a server that hangs only while an answer is due.
     this.#keepAlive = setInterval(() => {
-      for (const connection of [this.#commands, this.#bodyPublisher]) connection.ping().catch(() => {})
+      for (const connection of this.#connections) connection.ping().catch(() => {})
     }, KEEP_ALIVE_INTERVAL).unref()
     await within(FIRST_CONNECT_WAIT, Promise.allSettled(this.#connections.map((connection) => connection.connect())))
   }
@@ -77,29 +91,32 @@ export class RedisBackend implements Backend {
   async probe(): Promise<void> {
     await Promise.all([
       this.#subscriber.subscribe(this.#channelOf('all'), this.#channelOf(this.#processId)),
+      this.release(this.#refusedKey, 'probe'),
       this.claim(this.#processId, 'probe', 'probe'),
       this.release(this.#processId, 'probe'),
     ])
   }
 
   async claim(key: string, holder: string, replacing: string): Promise<Lease> {
-    const [current, microseconds] = await this.#commands.claim(this.#leaseOf(key), holder, replacing)
+    const [current, microseconds] = await this.#withLease(key, (lease) =>
+      this.#commands.claim(lease, holder, replacing),
+    )
     return { holder: current, age: microseconds / 1000 }
   }
 
   renew(key: string, holder: string): Promise<unknown> {
-    return this.#commands.renew(this.#leaseOf(key), holder)
+    return this.#withLease(key, (lease) => this.#commands.renew(lease, holder))
   }
 
   release(key: string, holder: string): Promise<unknown> {
-    return this.#commands.release(this.#leaseOf(key), holder)
+    return this.#withLease(key, (lease) => this.#commands.release(lease, holder))
   }
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {
     const channels = processIds.map((id) => this.#channelOf(id))
     // A process writes to itself to learn that it has missed nothing, which only the primary can tell.
     if (processIds[0] === this.#processId && channels.length === 1)
-      return this.#publishAtPrimary(channels[0] as string, message)
+      return this.#publishAtPrimary(channels[0] as string, message).then((listeners) => this.#expectSelf(listeners))
     return channels.length === 1
       ? this.#commands.publish(channels[0] as string, message)
       : this.#commands.sendToMany(message, ...channels)
@@ -128,16 +145,53 @@ export class RedisBackend implements Backend {
     return [this.#commands, this.#subscriber, this.#bodyPublisher, this.#bodySubscriber]
   }
 
+  #listenTo(subscriber: Redis, inbox: Inbox): void {
+    subscriber
+      .on('messageBuffer', (_channel: Buffer, message: Buffer) => message.length > 0 && inbox.onMessage(message))
+      .on('ready', () => this.#listening.add(subscriber))
+      .on('close', () => {
+        if (!this.#listening.delete(subscriber)) return
+        // Redis gives no reason. That it kept the other connection tells this from an outage.
+        this.#commands.ping().then(
+          () => inbox.onWarning(DROPPED),
+          () => {},
+        )
+      })
+  }
+
+  async #subscribeToBodies(): Promise<void> {
+    const channel = this.#bodyChannelOf(this.#processId)
+    await this.#bodySubscriber.subscribe(channel)
+    for (const publisher of [this.#commands, this.#bodyPublisher])
+      this.#expectSelf(await publisher.publishAtPrimary(this.#leaseOf('none'), channel, EMPTY))
+  }
+
+  /** That a message arrives is not enough: a subscriber on a replica gets it too, but no writer would wait for it. */
+  #expectSelf(listeners: number): number {
+    if (listeners > 0) return listeners
+    this.#reconnect()
+    throw new Error('the subscription is not at the server that takes the writes')
+  }
+
   #publishAtPrimary(channel: string, message: Buffer): Promise<number> {
-    return this.#commands.publishAtPrimary(this.#leaseOf('none'), channel, message)
+    return this.#withLease('none', (lease) => this.#commands.publishAtPrimary(lease, channel, message))
+  }
+
+  /** Only a command with a key shows that the server is not the one primary. */
+  #withLease<T>(key: string, command: (lease: string) => Promise<T>): Promise<T> {
+    return command(this.#leaseOf(key)).catch((error: unknown) => {
+      if (DEMOTED.test(messageOf(error))) this.#reconnect()
+      if (!NOT_ITS_KEY.test(messageOf(error))) throw error
+      this.#refusedKey = key
+      throw new SetupError(IS_CLUSTER)
+    })
   }
 
   /** After a failover the name leads to the new primary, but open connections stay where they are. */
-  #leaveIfDemoted(message: string): false {
-    if (!DEMOTED.test(message)) return false
+  #reconnect(): void {
+    this.#listening.clear()
     for (const connection of this.#connections)
       if (connection.status === 'ready' && connection.stream.writable) connection.disconnect(true)
-    return false
   }
 
   #leaseOf(key: string): string {

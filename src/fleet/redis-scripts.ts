@@ -32,7 +32,6 @@ return listeners`
 const PUBLISH_AT_PRIMARY = `
 redis.call('DEL', KEYS[1])
 local receivers = redis.call('PUBLISH', ARGV[1], ARGV[2])
-if receivers < 2 then return receivers end
 return redis.pcall('PUBSUB', 'NUMSUB', ARGV[1])[2] or receivers`
 
 export interface Scripts {

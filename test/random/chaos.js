@@ -16,6 +16,12 @@ export async function startRedisPair() {
       await primary.command(`REPLICAOF 127.0.0.1 ${standby.port}`)
       ;[primary, standby] = [standby, primary]
     },
+    /** The old primary wakes as a primary, later than any connection waits for an answer. */
+    async hangAndReplace() {
+      await standby.command('REPLICAOF NO ONE')
+      ;[primary, standby] = [standby, primary]
+      await freeze(standby.child.pid, 7000)
+    },
     async restart() {
       await primary.stop()
       primary = await spawnRedis()
@@ -39,6 +45,7 @@ export function startChaos({ proxies, redis, random, pause }) {
     'worker frozen': () => freeze(anyWorker(), 300 + random(2500)),
     'Redis frozen': () => redis.freeze(300 + random(1000)),
     'Redis restarted': () => redis.restart(),
+    'Redis hung and replaced': () => redis.hangAndReplace(),
   }
   const isWell = async (proxy) =>
     (await proxy.metric('workers')) === 2 && (await proxy.metric('coordinator_up', 'redis')) === 1
