@@ -3,8 +3,7 @@
 // The pool is a stack of undici Clients rather than undici's Pool, for three reasons. Pool scans all its connections
 // on each dispatch. It cannot withdraw a request that is still connecting. And it hides which socket a request uses,
 // which is the only way to tell a close-delimited body that was cut by a reset from one that ended.
-import { isIP } from 'node:net'
-import { buildConnector, type Dispatcher } from 'undici'
+import type { buildConnector, Dispatcher } from 'undici'
 import type { RouteSettings } from '../config/schema.js'
 import type { Fields } from '../policy/fields.js'
 import { forwardedPrefixOf } from '../policy/location.js'
@@ -12,10 +11,10 @@ import { basePathOf } from '../policy/path.js'
 import { bindsConnection, type Request } from '../policy/request.js'
 import { strippedPrefixOf, upstreamTarget } from '../policy/router.js'
 import { UpstreamConnection } from './connection.js'
+import { connectorFor } from './connector.js'
 import { PooledAttempt } from './pooled-attempt.js'
 import type { Attempt, Outbound, ResponseHandler, Transport } from './transport.js'
 
-const CONNECT_TIMEOUT = 5000
 /** A new connection resolves the name anew, so this is how soon a changed DNS address is in full use. */
 const MAX_CONNECTION_AGE = 30_000
 const MAX_IDLE_CONNECTIONS = 1024
@@ -24,6 +23,8 @@ const MAX_IDLE_CONNECTIONS = 1024
  * only a connection that has been idle for less than this. gunicorn closes after 2 s, and says nothing of it.
  */
 const MAX_IDLE_FOR_WRITES = 1000
+/** Where the origin states its limit, a write stays this far below it, or at half of a short one. */
+const MARGIN_FOR_WRITES = 2000
 /** How long it is remembered that the origin closed an idle connection even sooner. */
 const IDLE_LIMIT_LIFETIME = 60_000
 
@@ -39,19 +40,11 @@ export class ConnectionPool implements Transport {
 
   constructor(url: string, ca: string | undefined) {
     const socketPath = url.startsWith('unix:') ? url.slice('unix:'.length) : undefined
-    const { origin, hostname } = new URL(socketPath ? 'http://localhost' : url)
-    this.#origin = origin
+    const server = new URL(socketPath ? 'http://localhost' : url)
+    this.#origin = server.origin
     this.#basePath = basePathOf(url)
-    this.#servername = hostname
-    const connect = buildConnector({
-      timeout: CONNECT_TIMEOUT,
-      allowH2: false,
-      ...(ca && { ca }),
-      ...(socketPath && { socketPath }),
-    })
-    // The certificate must match the upstream's own name. An address is never sent as one (RFC 6066 section 3).
-    const servername = hostname.startsWith('[') || isIP(hostname) ? '' : hostname
-    this.#connect = (options, callback) => connect({ ...options, servername }, callback)
+    this.#servername = server.hostname
+    this.#connect = connectorFor(server, socketPath, ca)
   }
 
   send(
@@ -96,9 +89,10 @@ export class ConnectionPool implements Transport {
     return new UpstreamConnection(this.#origin, this.#connect, now, this.#onClosedIdle)
   }
 
-  #safeIdleTime({ hasKeepAliveHint }: UpstreamConnection, now: number): number {
+  #safeIdleTime({ keepAliveHint: hint }: UpstreamConnection, now: number): number {
     const { milliseconds, until } = this.#idleLimit
-    return now < until ? milliseconds : hasKeepAliveHint ? Number.POSITIVE_INFINITY : MAX_IDLE_FOR_WRITES
+    const usual = hint ? Math.max(hint / 2, hint - MARGIN_FOR_WRITES) : MAX_IDLE_FOR_WRITES
+    return now < until ? Math.min(milliseconds, usual) : usual
   }
 
   readonly #onClosedIdle = (after: number): void => {

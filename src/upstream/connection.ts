@@ -3,6 +3,8 @@ import { type buildConnector, Client } from 'undici'
 import { dropInterimResponses } from './interim-filter.js'
 
 const MAX_RESPONSE_HEAD = 128 * 1024
+/** undici takes this off a `Keep-Alive` hint, and reuses no socket if nothing is left. The least hint is a second. */
+const KEEP_ALIVE_MARGIN = 500
 
 export class UpstreamConnection {
   readonly client: Client
@@ -11,8 +13,8 @@ export class UpstreamConnection {
   idleSince: number | undefined
   /** How long it had been in the pool before its current request. It is absent for a new connection. */
   wasIdleFor: number | undefined
-  /** Whether the origin has said how long it keeps an idle connection. undici obeys that. */
-  hasKeepAliveHint = false
+  /** How long the origin says that it keeps an idle connection, or 0 if it does not say. */
+  keepAliveHint = 0
   awaitsHead = false
   wasReset = false
 
@@ -23,6 +25,7 @@ export class UpstreamConnection {
       // undici's timers are coarse and miss the time spent connecting, so fetches keep their own.
       headersTimeout: 0,
       bodyTimeout: 0,
+      keepAliveTimeoutThreshold: KEEP_ALIVE_MARGIN,
       maxHeaderSize: MAX_RESPONSE_HEAD,
       connect: (options, callback) =>
         connect(options, (error, socket) => {

@@ -4,6 +4,8 @@ import type { Socket } from 'node:net'
 
 /** 101 is final for its connection, and is left alone. */
 const INTERIM = /^HTTP\/1\.[01] 1(?!01)\d\d/
+/** A line may end in a bare LF (RFC 9112 section 2.2). A bare CR leaves the end in doubt, so the search stops there too. */
+const END = /(\n\r?\n)|\r[^\n]/
 const STATUS_LENGTH = 'HTTP/1.1 100'.length
 const CLASS_AT = 'HTTP/1.1 '.length
 const ONE = 0x31
@@ -22,15 +24,16 @@ export function dropInterimResponses(socket: Socket, flags: { awaitsHead: boolea
       rest.length < STATUS_LENGTH ||
       (rest[CLASS_AT] === ONE && INTERIM.test(rest.toString('latin1', 0, STATUS_LENGTH)))
     ) {
-      const end = rest.indexOf('\r\n\r\n')
       // An answer that is too short to be HTTP at all must still reach the parser.
       const mayGoOn = rest.length <= MAX_INTERIM && 'HTTP/1.'.startsWith(rest.toString('latin1', 0, 7))
       if (!mayGoOn) break
-      if (end === -1) {
+      const end = END.exec(rest.toString('latin1'))
+      if (!end) {
         kept = rest
         return true
       }
-      rest = rest.subarray(end + 4)
+      if (!end[1] || end.index < STATUS_LENGTH) break
+      rest = rest.subarray(end.index + end[1].length)
     }
     flags.awaitsHead = false
     return push(rest)

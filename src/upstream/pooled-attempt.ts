@@ -72,7 +72,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     const coding = fields.get('transfer-encoding')
     if (coding !== undefined && coding.toLowerCase() !== 'chunked') return this.#fail(UNKNOWN_CODING)
     this.#head = parseResponseHead(this.#method, status, phrase, fields)
-    this.#connection.hasKeepAliveHint = fields.get('keep-alive')?.includes('timeout=') === true
+    this.#connection.keepAliveHint = 1000 * Number(/timeout=(\d+)/.exec(fields.get('keep-alive') ?? '')?.[1] ?? 0)
     this.#handler.onHead(this.#head)
     // undici would wait for the bytes that a 204 or 304 declares, or fail for the lack of them.
     if (!this.#isOver && (status === 204 || status === 304) && (coding || Number(fields.get('content-length')) > 0)) {
