@@ -1,34 +1,39 @@
 // Writes log lines to a standard stream without ever making the process wait. What cannot be written is dropped.
+//
+// A thread does the writing, even to a pipe. Whether a pipe blocks is shared with every process that has it, and
+// starting a child that inherits it turns blocking on.
 import { fstatSync, write, writeSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 /** In characters. */
 const MAX_PENDING = 8 * 2 ** 20
-const RETRY_DELAY = 20
+/** A full pipe is tried again after a millisecond, and then ever less often. */
+const MAX_RETRY_DELAY = 20
+/** A write that takes longer than this is held up. */
+const MAX_WRITE_TIME = 100
 const LINE_FEED = 0x0a
 
 export class LogOutput {
   /** In lines. */
   dropped = 0
   readonly #fd: 1 | 2
-  /** A pipe or socket, which Node writes without blocking. Files and terminals would block, so threads write those. */
-  readonly #stream: NodeJS.WriteStream | undefined
   #pending = ''
   #isWriting = false
+  #inThreadSince = Number.POSITIVE_INFINITY
   /** Whether a write that failed has left half a line behind. */
   #isTorn = false
 
   constructor(fd: 1 | 2) {
     const kind = fstatSync(fd)
     this.#fd = fd
-    if (kind.isFIFO() || kind.isSocket())
-      this.#stream = (fd === 1 ? process.stdout : process.stderr).on('error', () => {})
+    // Opening Node's own stream turns a pipe's blocking off, so that as a rule no thread is held up either.
+    if (kind.isFIFO() || kind.isSocket()) process[fd === 1 ? 'stdout' : 'stderr'].on('error', () => {})
     else if (kind.isFile()) process.on('exit', () => this.#writeAtExit())
   }
 
   /** Whether a thread is held up in a write. Node would wait for it at exit. */
   get isBlocked(): boolean {
-    return this.#isWriting && !this.#stream
+    return performance.now() - this.#inThreadSince > MAX_WRITE_TIME
   }
 
   /** Takes whole lines. */
@@ -48,17 +53,17 @@ export class LogOutput {
     const text = this.#pending
     this.#pending = ''
     this.#isWriting = text !== ''
-    if (!this.#isWriting) return
-    if (!this.#stream) return this.#writeInThread(Buffer.from(this.#isTorn ? `\n${text}` : text))
-    this.#stream.write(text, (error) => {
-      if (error) this.#drop(text)
-      this.#writePending()
-    })
+    if (this.#isWriting) this.#writeInThread(Buffer.from(this.#isTorn ? `\n${text}` : text))
   }
 
-  #writeInThread(bytes: Buffer): void {
+  #writeInThread(bytes: Buffer, retryDelay = 1): void {
+    this.#inThreadSince = performance.now()
     write(this.#fd, bytes, (error, written) => {
-      if (error?.code === 'EAGAIN') return void setTimeout(() => this.#writeInThread(bytes), RETRY_DELAY).unref()
+      this.#inThreadSince = Number.POSITIVE_INFINITY
+      if (error?.code === 'EAGAIN') {
+        setTimeout(() => this.#writeInThread(bytes, Math.min(retryDelay * 2, MAX_RETRY_DELAY)), retryDelay).unref()
+        return
+      }
       if (error) this.#drop(bytes.toString().replace(/^\n/, ''))
       else this.#isTorn = bytes[written - 1] !== LINE_FEED
       if (!error && written < bytes.length) this.#writeInThread(bytes.subarray(written))

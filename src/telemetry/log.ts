@@ -49,7 +49,7 @@ export async function flushLog(): Promise<void> {
   await Promise.all(Object.values(outputs).map((output) => output.flush(FLUSH_TIME)))
 }
 
-/** Node would wait for ever for a write to a stopped terminal or a hung disk. Only a signal ends the process then. */
+/** Node would wait for ever for a write to a stopped terminal, a hung disk or a blocking pipe. Only a signal ends that. */
 export function exitNow(code: number): void {
   const exit = (): void => {
     if (Object.values(outputs).some(({ isBlocked }) => isBlocked)) process.kill(process.pid, 'SIGKILL')
