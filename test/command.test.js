@@ -1,8 +1,9 @@
-import { writeFileSync } from 'node:fs'
+import { existsSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
-import { accepts, connect } from './support/client.js'
-import { runCommand } from './support/command.js'
+import { accepts, connect, freePort, handleOn } from './support/client.js'
+import { CLEAN_ENVIRONMENT, COMMAND, flagsOf, runCommand, workersOf } from './support/command.js'
+import { spawnOwned } from './support/processes.js'
 import { headers, setup, startCommand, startOrigin, texts, times } from './support/setup.js'
 import { folderWith } from './support/tools.js'
 
@@ -149,6 +150,101 @@ describe.each([1, 2])('with %i worker(s)', (workers) => {
     )
     expect(JSON.stringify(proxy.logs)).not.toContain('hush')
   })
+})
+
+describe('SIGHUP during start-up', () => {
+  /** A module for `--import`, by which a process signals itself when it is about to load a file. */
+  const hangUpAt = (file) => `
+    import { register } from 'node:module'
+    import { isMainThread } from 'node:worker_threads'
+    if (isMainThread) register(import.meta.url)
+    export function load(url, context, next) {
+      if (url.endsWith('${file}')) process.kill(process.pid, 'SIGHUP')
+      return next(url, context)
+    }`
+  async function startWith(preload, workers) {
+    const cwd = folderWith({ 'preload.mjs': preload })
+    const origin = await startOrigin()
+    origin.handler = (hit) => hit.answer()
+    const nodeOptions = ['--import', join(cwd, 'preload.mjs')]
+    const proxy = await startCommand({ upstream: origin.url, workers }, { cwd, nodeOptions })
+    expect((await proxy.send('/')).text).toBe('ok')
+    return { proxy, cwd }
+  }
+
+  test.each([
+    ['config/schema.js', 1],
+    ['service/engine.js', 2],
+  ])('ends no process that is loading %s', (file, workers) => startWith(hangUpAt(file), workers))
+
+  test('reloads once the proxy listens, if the settings had been read', async () => {
+    const { proxy } = await startWith(hangUpAt('service/worker-pool.js'), 2)
+    await proxy.reaches('reloads_total', 1, 'ok')
+  })
+
+  test.runIf(process.platform === 'linux')('reaches a new worker that already has the old settings', async () => {
+    const [before, after] = [await startOrigin(), await startOrigin()]
+    before.handler = (hit) => hit.answer('before')
+    after.handler = (hit) => hit.answer('after')
+    const gated = `
+      import { existsSync, writeFileSync } from 'node:fs'
+      import { register } from 'node:module'
+      import { setTimeout as sleep } from 'node:timers/promises'
+      import { isMainThread } from 'node:worker_threads'
+      if (isMainThread && existsSync('gate')) register(import.meta.url)
+      export async function load(url, context, next) {
+        if (url.endsWith('fleet/coordinator.js'))
+          for (writeFileSync('waiting', ''); existsSync('gate'); ) await sleep(10)
+        return next(url, context)
+      }`
+    const cwd = folderWith({ 'preload.mjs': gated, 'c.yaml': `upstream: ${before.url}` })
+    const nodeOptions = ['--import', join(cwd, 'preload.mjs')]
+    const proxy = await startCommand({ config: 'c.yaml', workers: 2 }, { cwd, nodeOptions })
+    writeFileSync(join(cwd, 'gate'), '')
+    process.kill(workersOf(proxy)[0], 'SIGKILL')
+    await expect.poll(() => existsSync(join(cwd, 'waiting'))).toBe(true)
+    writeFileSync(join(cwd, 'c.yaml'), `upstream: ${after.url}`)
+    proxy.child.kill('SIGHUP')
+    await proxy.reaches('reloads_total', 1, 'ok')
+    rmSync(join(cwd, 'gate'))
+    await proxy.reaches('workers', 2)
+    expect(texts([await proxy.send('/'), await proxy.send('/')])).toEqual(['after', 'after'])
+  })
+
+  test('has a worker started again that had not run its first line', async () => {
+    const preload = `
+      import { writeFileSync } from 'node:fs'
+      if (process.send) try {
+        writeFileSync('struck', '', { flag: 'wx' })
+        process.kill(process.pid, 'SIGHUP')
+      } catch {}`
+    const { proxy, cwd } = await startWith(preload, 2)
+    expect([existsSync(join(cwd, 'struck')), await proxy.metric('workers')]).toEqual([true, 2])
+  })
+})
+
+test('a log that nobody reads holds up no request after a child has inherited it', async () => {
+  const plugin = `
+    import { spawnSync } from 'node:child_process'
+    export default async () => void spawnSync(process.execPath, ['-e', 'process.kill(process.pid, 9)'], { stdio: 'inherit' })`
+  const [origin, port, adminPort] = [await startOrigin(), await freePort(), await freePort()]
+  origin.handler = (hit) => hit.answer()
+  const flags = flagsOf({ upstream: origin.url, port, adminPort, accessLog: true, plugins: 'p.mjs' })
+  const { child, exited } = spawnOwned(process.execPath, [COMMAND, ...flags], {
+    cwd: folderWith({ 'p.mjs': plugin }),
+    env: CLEAN_ENVIRONMENT,
+    stdio: ['ignore', 'pipe', 'ignore'],
+  })
+  const proxy = handleOn({ url: `http://127.0.0.1:${port}`, adminUrl: `http://127.0.0.1:${adminPort}` })
+  await expect.poll(async () => (await proxy.admin('/readyz')).status).toBe(200)
+  for (let sent = 0; sent < 1000; sent += 200) {
+    const client = connect(proxy.url)
+    const request = `GET /${'p'.repeat(1000)} HTTP/1.1\r\nHost: a\r\n`
+    client.write(`${`${request}\r\n`.repeat(199)}${request}Connection: close\r\n\r\n`)
+    expect((await client.closed).match(/ 200 OK/g)).toHaveLength(200)
+  }
+  child.kill('SIGTERM')
+  expect(await exited).toBe('SIGKILL')
 })
 
 test('the advice command gives a setting that, once applied, makes the requests share', async () => {

@@ -1,14 +1,23 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs'
-import { showSettings } from '../config/describe.js'
-import { SetupError } from '../config/error.js'
-import { readCertificates, readIdentity } from '../config/pem.js'
-import { type Layer, mergeLayers, resolveSettings } from '../config/resolve.js'
-import { allRoutes, type Settings } from '../config/schema.js'
-import { flagLayer, readLayers, type Sources, sourceIn } from '../config/sources.js'
-import { warningsAbout } from '../policy/warnings.js'
-import { parseArguments } from './arguments.js'
-import { helpText } from './help.js'
+import type { Layer } from '../config/resolve.js'
+import type { Settings } from '../config/schema.js'
+import type { Sources } from '../config/sources.js'
+
+// SIGHUP ends a process that has no handler, so this comes before any code is loaded. Until the settings have been
+// read there is nothing to reload.
+const ignore = (): void => {}
+process.on('SIGHUP', ignore)
+
+const { showSettings } = await import('../config/describe.js')
+const { SetupError } = await import('../config/error.js')
+const { readCertificates, readIdentity } = await import('../config/pem.js')
+const { mergeLayers, resolveSettings } = await import('../config/resolve.js')
+const { allRoutes } = await import('../config/schema.js')
+const { flagLayer, readLayers, sourceIn } = await import('../config/sources.js')
+const { warningsAbout } = await import('../policy/warnings.js')
+const { parseArguments } = await import('./arguments.js')
+const { helpText } = await import('./help.js')
 
 let layers: Layer[] = []
 
@@ -30,6 +39,7 @@ function sourcesFor(message: string): string {
 /** The commands that need the server's code load it themselves, so that the others answer quickly. */
 async function main(): Promise<void> {
   const { command, switches, flags } = parseArguments(process.argv.slice(2))
+  if (command) process.off('SIGHUP', ignore)
   const sources = { flags, environment: process.env, directory: process.cwd() }
   if (switches.has('help')) process.stdout.write(helpText())
   else if (switches.has('version')) {

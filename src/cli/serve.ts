@@ -10,32 +10,33 @@ import { createLog, exitNow } from '../telemetry/log.js'
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
 export async function serve(load: () => Settings): Promise<Service> {
   tuneV8()
-  const settings = load()
-  const log = createLog(settings.logLevel)
-  const workers = settings.workers === 'auto' ? usableCpus() : settings.workers
-  const service = new Service(
-    workers > 1
-      ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)
-      : await createEngine(settings, log),
-    settings,
-    log,
-  )
+  const started = start(load())
 
   // A signal that comes during start-up or a reload waits its turn.
-  const started = service.start()
-  let turn = started.catch(() => new Promise<void>(() => {}))
+  let turn: Promise<unknown> = started.catch(() => new Promise(() => {}))
   let isStopping = false
   process.on('SIGHUP', () => {
     // The service has logged why.
-    if (!isStopping) turn = turn.then(() => service.reload(load)).catch(() => {})
+    if (!isStopping) turn = turn.then(async () => (await started).reload(load)).catch(() => {})
   })
   for (const signal of ['SIGTERM', 'SIGINT'] as const) {
     process.on(signal, () => {
       if (isStopping) return exitNow(128 + constants.signals[signal])
       isStopping = true
-      void turn.then(() => service.close()).then(() => exitNow(0))
+      void turn.then(async () => (await started).close()).then(() => exitNow(0))
     })
   }
-  await started
+  return started
+}
+
+async function start(settings: Settings): Promise<Service> {
+  const log = createLog(settings.logLevel)
+  const workers = settings.workers === 'auto' ? usableCpus() : settings.workers
+  const core =
+    workers > 1
+      ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)
+      : await createEngine(settings, log)
+  const service = new Service(core, settings, log)
+  await service.start()
   return service
 }

@@ -2,9 +2,8 @@
 import type { Socket } from 'node:net'
 import type { Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
-import { createLog, exitNow } from '../telemetry/log.js'
 import type { Core } from './core.js'
-import { createEngine, type Engine } from './engine.js'
+import type { Engine } from './engine.js'
 import { tuneV8 } from './v8-flags.js'
 
 export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
@@ -19,17 +18,27 @@ export interface PrimaryControl {
   accepted(): void
 }
 
+// A terminal or systemd signals the whole group, and only the primary may decide what follows. That holds while the
+// rest of the code loads, too.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
+const [{ createEngine }, { createLog, exitNow }] = await Promise.all([
+  import('./engine.js'),
+  import('../telemetry/log.js'),
+])
+
 tuneV8()
 const port = process as Port
+let creating: Promise<Engine> | undefined
 let engine: Engine | undefined
 
 const control: WorkerControl = {
   async start(settings, salt) {
-    engine = await createEngine(settings, createLog(settings.logLevel), { primary: port, salt })
+    creating = createEngine(settings, createLog(settings.logLevel), { primary: port, salt })
+    engine = await creating
     await engine.serveWithoutPort()
   },
   ping: () => {},
-  reload: async (settings) => engine?.reload(settings),
+  reload: async (settings) => (await creating)?.reload(settings),
   drain: async () => engine?.drain(),
   metrics: async () => (await engine?.metrics()) ?? [],
   flights: async () => (await engine?.flights()) ?? [],
@@ -43,7 +52,5 @@ process.on('message', (message, socket) => {
   primary.notify('accepted')
   if (socket) engine?.accept(socket as Socket)
 })
-// A terminal or systemd signals the whole group, and only the primary may decide what follows.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
 process.on('disconnect', () => exitNow(0))
 primary.notify('hello')

@@ -73,11 +73,18 @@ export class WorkerPool implements Core {
   }
 
   async reload(settings: Settings): Promise<void> {
+    const previous = this.#settings
     // A replacement worker must listen and coordinate as the others do, so the process settings stay.
-    const next = withRoutesOf(settings, this.#settings)
-    const started = [...this.#workers].filter(({ state }) => state !== 'loading')
-    await Promise.all(started.map(({ control }) => within(PATIENCE, control.call('reload', next))))
+    const next = withRoutesOf(settings, previous)
+    // At once, for a worker that finishes loading while the others are asked.
     this.#settings = next
+    const started = [...this.#workers].filter(({ state }) => state !== 'loading')
+    try {
+      await Promise.all(started.map(({ control }) => within(PATIENCE, control.call('reload', next))))
+    } catch (error) {
+      this.#settings = previous
+      throw error
+    }
   }
 
   async drain(): Promise<void> {
@@ -174,14 +181,16 @@ export class WorkerPool implements Core {
     const { worker } = handle
     this.#broker.attach(worker as Port)
     this.#workers.add(handle)
+    // A reload signal to the whole group ends a worker that has not yet run its first line. That is no fault of its own.
+    const isHungUp = (): boolean => worker.process.signalCode === 'SIGHUP' && this.#state !== 'draining'
     worker.once('exit', (code, signal) => {
       this.#workers.delete(handle)
       this.#retired = retire([this.#retired, handle.metrics])
-      if (this.#state !== 'serving') return
+      if (this.#state !== 'serving' || isHungUp()) return
       this.#log.error({ worker: worker.process.pid, code, signal }, 'a worker died; replacing it')
       void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)
     })
-    return handle.started
+    return handle.started.catch((error: unknown) => (isHungUp() ? this.#fork() : Promise.reject(error)))
   }
 
   async #replace(delay: number): Promise<void> {
