@@ -114,9 +114,56 @@ test.each([
   [{ adminToken: '$ADMIN_TOKEN' }, 'placeholder'],
   [{ upstream: 'localhost:8080' }, "the proxy's own port"],
   [{ routes: [{ name: 'a', prefix: '/:id.json' }] }, 'only that very text'],
+  [{ routes: [{ name: 'a', prefix: '/api/.+' }] }, 'only that very text'],
+  [{ routes: [{ name: 'a', prefix: '/health$' }] }, 'use path without the $'],
+  [{ upstream: 'api.test:443/v1' }, 'write https://api.test/v1'],
+  [{ upstream: 'https://api.test:80' }, 'write http://api.test'],
+  [{ upstream: ['a:1', '$API_URL'] }, 'as $\x7bAPI_URL}'],
+  [{ routes: [{ name: 'a', prefix: '/a', upstream: 'http://$HOST:3000' }] }, 'as $\x7bHOST}'],
+  [{ upstream: 'a:1/$VERSION' }, 'as $\x7bVERSION}'],
+  [{ upstream: 'unix:/run/$APP.sock' }, 'as $\x7bAPP}'],
+  [{ dropCookies: '$COOKIES' }, 'as $\x7bCOOKIES}'],
+  [{ redisUrl: 'redis://:$PASSWORD@r' }, 'as $\x7bNAME}'],
 ])('%j is warned of', (options, text) =>
   expect(warningsAbout(resolveOptions({ upstream: 'a:1', ...options }))).toEqual([expect.stringContaining(text)]),
 )
+
+test.each(['/*', '/**', '/(.*)', '/$1', '/:path*', '/{path}', '$request_uri'])(
+  'an upstream that ends in %s is warned of',
+  (end) =>
+    expect(warningsAbout(resolveOptions({ upstream: `a:1/v1${end}` }))).toEqual([
+      expect.stringMatching(/write http:\/\/a:1\/v1$/),
+    ]),
+)
+
+test.each([
+  ['dropCookies', '_ga.*', '_ga*'],
+  ['dropCookies', '^_hj', '_hj*'],
+  ['keepCookies', '^sid$', 'sid'],
+  ['dropCookies', '_ga|_gid', '_ga, _gid'],
+  ['ignoreHeaders', 'x-debug-.+', 'x-debug-*'],
+  ['ignoreQuery', 'utm_?', 'utm_*'],
+  ['ignoreQuery', '?ref', 'ref'],
+  ['ignoreQuery', '/^utm_/i', 'utm_*'],
+  ['ignoreQuery', '^(utm|pk)_', 'utm_*, pk_*'],
+  ['ignoreQuery', 'v\\.[0-9]+', 'v.*'],
+])('%s: %s is warned of, and %s is offered', (key, name, meant) => {
+  const warnings = warningsAbout(resolveOptions({ upstream: 'a:1', [key]: [name] }))
+  expect(warnings.map((text) => text.split('wildcard: write ')[1])).toEqual([meant])
+})
+
+test('real names and upstreams that look like patterns are not warned of', () => {
+  const options = {
+    upstream: ['https://a:443', 'my_api:8443/odata/$batch', '[::1]:1', 'unix:/run/a.sock'],
+    dropCookies: ['.AspNetCore.Antiforgery.*', 'connect.sid', '_ga*', '$Version'],
+    ignoreQuery: ['page[size]', 'ids[]', '$top', 'ctl00$x', '*'],
+  }
+  expect(warningsAbout(resolveOptions(options))).toEqual([])
+})
+
+test('an upstream that cannot be reached is no error where another setting beats it', () => {
+  expect(load({ dotenv: 'SFP_UPSTREAM=$API_URL', environment: UPSTREAM }).upstream).toEqual(['http://localhost:1'])
+})
 
 test('flags take every usual form', () => {
   const args = [
@@ -212,6 +259,19 @@ test.each([
   [{ environment: { SFP_HOLD_FILE: 'absent' } }, /^variable SFP_HOLD_FILE: cannot read/],
   [{ environment: { SFP_HOLD: '1s', SFP_HOLD_FILE: 'a' } }, /SFP_HOLD is set too/],
   [{ environment: { SFP_ADMIN_PORTS: 'tcp://10.0.0.1:80' } }, /unknown setting/],
+  [{ file: 'upstream: $API_URL' }, /^upstream: no host can be called .* as \$\{API_URL\}\.$/],
+  [{ args: ['--upstream', '$\x7bAPI_URL}'] }, /In a config file or .env, write a variable as \$\{API_URL\}\.$/],
+  [{ file: 'upstream: localhost:$PORT' }, /as \$\{PORT\}\.$/],
+  [{ file: 'dropCookies: ["_ga_?"]' }, /write _ga_\*\.$/],
+  [{ file: 'ignoreQuery: ["*_id"]' }, /only a last \* is a wildcard\.$/],
+  [{ file: 'routes: [{ name: a, path: /api/* }]' }, /write prefix: \/api instead\.$/],
+  [{ file: 'routes: [{ name: a, path: "/users/{id}" }]' }, /Write \/users\/:id\.$/],
+  [{ file: 'tls: { cert: a.pem }' }, /Did you mean tlsCert and tlsKey\?$/],
+  [{ file: 'routes: [{ name: a, tls: true }]' }, /Did you mean upstreamCa\?$/],
+  [{ args: ['--listen', ':80'] }, /Did you mean --port\?$/],
+  [{ args: ['--cache', '1s'] }, /Did you mean --hold\?$/],
+  [{ args: ['--dry-run'] }, /run singleflight-proxy check\.$/],
+  [{ environment: { SFP_CACHE_TTL: '1s' } }, /Did you mean SFP_HOLD\?$/],
   [{ args: ['chek'] }, /Did you mean check/],
   [{ args: ['--tls-key', 'k'], environment: UPSTREAM }, /go together/],
 ])('%j is refused', (sources, message) => expect(() => load(sources)).toThrow(message))

@@ -2,6 +2,7 @@ import { parseArgs } from 'node:util'
 import { SetupError, suggest } from '../config/error.js'
 import { isList } from '../config/kind.js'
 import { boolean } from '../config/kinds.js'
+import { otherNameFor } from '../config/other-names.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
 const COMMANDS = ['check', 'demo', 'advice'] as const
@@ -82,10 +83,11 @@ function commandOf(word: string, earlier: string | undefined): Arguments['comman
 function addFlag(flags: Record<string, unknown>, flag: string, value: string | undefined): string | undefined {
   const negated = KEYS_BY_FLAG.get(flag.replace(/^--no-/, '--'))
   const key = KEYS_BY_FLAG.get(flag) ?? (isBoolean(negated) && value === undefined ? negated : undefined)
-  if (!key)
-    throw new SetupError(
-      `flag ${flag}: unknown setting.${suggest(flag, [...KEYS_BY_FLAG.keys(), '--help', '--version'])}`,
-    )
+  if (!key) {
+    const hint =
+      otherNameFor(flag, topLevelKeys, flagOf) || suggest(flag, [...KEYS_BY_FLAG.keys(), '--help', '--version'])
+    throw new SetupError(`flag ${flag}: unknown setting.${hint}`)
+  }
   if (isBoolean(key)) {
     flags[key] = value ?? KEYS_BY_FLAG.has(flag)
     return value === undefined && flags[key] ? key : undefined

@@ -2,6 +2,7 @@
 import { isIP } from 'node:net'
 import { resolve } from 'node:path'
 import { type Kind, type Scalar, textual } from './kind.js'
+import { variableInstead } from './misreadings.js'
 
 export const MASK = '********'
 
@@ -63,7 +64,8 @@ export const upstreamUrl: Kind<Scalar, string> = {
   hint(text) {
     if (/^\d+$/.test(text)) return `Write localhost:${text}.`
     if (text.startsWith('~')) return 'Write the whole path, without ~.'
-    return text.includes('@') ? "The proxy passes on its clients' credentials, and has none of its own." : undefined
+    if (text.includes('@')) return "The proxy passes on its clients' credentials, and has none of its own."
+    return variableInstead(maskedUrl(text))?.concat('.')
   },
 }
 
@@ -114,12 +116,29 @@ export const pathPrefix: Kind<Scalar, string> = {
     },
   ),
   hint(text) {
-    const mended = `/${text.replace(/^\^?\/?/, '')}`
-      .replace(/\/?\.?\*+$/, '')
-      .replace(/\/[{<[](?:\w+:)?(\w+)[}>\]]|\/\*(?=\/)/g, (_, name = 'id') => `/:${name}`)
-    const prefix = pathPrefix.parse(mended || '/')
+    const prefix = mendedPath(text)
     return prefix && `Write ${prefix}. A prefix covers all that is below it.`
   },
+}
+
+export const exactPath: Kind<Scalar, string> = {
+  ...pathPrefix,
+  hint(text) {
+    const path = mendedPath(text)
+    return (
+      path && (LAST_WILDCARD.test(text) ? `For all that is below it, write prefix: ${path} instead.` : `Write ${path}.`)
+    )
+  },
+}
+
+const LAST_WILDCARD = /\/?(:\w+\*|\.?\*+|\(\.\*\))\$?$/
+
+function mendedPath(text: string): string | undefined {
+  const mended = `/${text.replace(/^\^?\/?/, '')}`
+    .replace(LAST_WILDCARD, '')
+    .replace(/\$$/, '')
+    .replace(/\/[{<[](?:\w+:)?(\w+)[}>\]]|\/\*(?=\/)/g, (_, name = 'id') => `/:${name}`)
+  return pathPrefix.parse(mended || '/')
 }
 
 /** Whether this segment of a prefix or path matches any one segment. */

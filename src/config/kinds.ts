@@ -3,6 +3,7 @@ import { isIPv6 } from 'node:net'
 import { resolve } from 'node:path'
 import { suggest } from './error.js'
 import { type Kind, numberIn, type Scalar, textual } from './kind.js'
+import { namesInstead } from './misreadings.js'
 
 export function matching(placeholder: string, expected: string, pattern: RegExp): Kind<Scalar, string> {
   return textual(placeholder, expected, (text) => (pattern.test(text) ? text : undefined))
@@ -60,13 +61,19 @@ function itemsIn(value: Scalar | readonly Scalar[]): string[] {
   return items.flatMap((item) => (text ? item.trim().replace(/^(["'])(.*)\1$/, '$2') : item.trim()) || [])
 }
 
+function withNameHint(kind: Kind<Scalar, string>): Kind<Scalar, string> {
+  return { ...kind, hint: (text) => namesInstead(text)?.concat('.') }
+}
+
 // RFC 9110 section 5.6.2, less the asterisk, which may only end a name.
 const TOKEN_PATTERN = /^[\w!#$%&'+.^`|~-]*\*?$/
-export const headerName: Kind<Scalar, string> = textual('name', 'a header name, which may end in *', (text) =>
-  TOKEN_PATTERN.test(text) ? text.toLowerCase() : undefined,
+export const headerName: Kind<Scalar, string> = withNameHint(
+  textual('name', 'a header name, which may end in *', (text) =>
+    TOKEN_PATTERN.test(text) ? text.toLowerCase() : undefined,
+  ),
 )
-export const cookieName = matching('name', 'a cookie name, which may end in *', TOKEN_PATTERN)
-export const parameterName = matching('name', 'a parameter name, which may end in *', /^[^\s&=*]*\*?$/)
+export const cookieName = withNameHint(matching('name', 'a cookie name, which may end in *', TOKEN_PATTERN))
+export const parameterName = withNameHint(matching('name', 'a parameter name, which may end in *', /^[^\s&=*]*\*?$/))
 export const requestTarget = matching('path', 'a path at the origin, such as /auth/scope', /^\/(?!\/)[!"$-~]{0,500}$/)
 
 export const filePath: Kind<Scalar, string> = textual('file', 'the path of a file', (text, directory) =>

@@ -2,7 +2,10 @@
 import { isParameter } from './addresses.js'
 import { SetupError, suggest } from './error.js'
 import { hasShape, isList } from './kind.js'
+import { whyUnreachable } from './misreadings.js'
+import { otherNameFor } from './other-names.js'
 import {
+  allRoutes,
   DEFAULT_ROUTE,
   policySettings,
   type RouteSettings,
@@ -26,15 +29,6 @@ export interface Layer {
 }
 
 const OFF = /^(0(ms|[smhd])?|off|false|no)$/
-/** What other proxies call these settings. */
-const OTHER_NAMES: ReadonlyArray<readonly [RegExp, string]> = [
-  [/^(hosts?|domain|server_?name)$/i, 'hostname'],
-  [/^(url|target|backends?|origin|proxy_?pass)$/i, 'upstream'],
-  [/^(ttl|cache|cache_?ttl|max_?age)$/i, 'hold'],
-  [/^(location|match|path_?prefix)$/i, 'prefix'],
-  [/^listen$/i, 'port'],
-  [/^(bind|address)$/i, 'host'],
-]
 
 /** Later layers beat earlier ones. Every layer is checked, even where it is beaten. */
 export function mergeLayers(layers: readonly Layer[]): Settings {
@@ -52,6 +46,9 @@ export function resolveSettings(layers: readonly Layer[]): Settings {
       'No upstream is set. Give --upstream localhost:3000, SFP_UPSTREAM, or upstream in a --config file.',
     )
   }
+  // While one upstream can be reached the proxy is of use, and the others get a warning.
+  const faults = allRoutes(settings).flatMap(({ upstream }) => upstream.map(whyUnreachable))
+  if (faults.every(Boolean)) throw new SetupError(`upstream: ${faults[0]}.`)
   if (!settings.tlsCert !== !settings.tlsKey)
     throw new SetupError('tlsCert, tlsKey: these go together, and only one is set.')
   const { host, port, adminHost, adminPort } = settings
@@ -109,8 +106,8 @@ function parseValue({ kind, unset, off, redact }: Setting, given: unknown, layer
 }
 
 function hintFor(key: string, known: readonly string[]): string {
-  const meant = OTHER_NAMES.find(([pattern, name]) => pattern.test(key) && known.includes(name))?.[1]
-  if (meant) return ` Did you mean ${meant}?`
+  const meant = otherNameFor(key, known)
+  if (meant) return meant
   if (topLevelKeys.includes(key)) return ' It belongs at the top level.'
   return key in routeSettings ? ' It belongs on a route, under routes.' : suggest(key, known)
 }

@@ -274,7 +274,7 @@ export const routeSettings = {
     'Matches this path and all below it, by whole segments. A :name segment matches any one. The longest prefix wins.',
   ),
   path: optional(
-    addresses.pathPrefix,
+    addresses.exactPath,
     'Matches this one path, with or without a last slash. It comes before any prefix.',
   ),
   hostname: optional(

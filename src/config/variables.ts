@@ -4,6 +4,7 @@ import { join, resolve } from 'node:path'
 import { parse as parseDotenv } from 'dotenv'
 import { SetupError, suggest } from './error.js'
 import { filePath } from './kinds.js'
+import { otherNameFor } from './other-names.js'
 import { isMapping, type Layer } from './resolve.js'
 import { topLevelKeys, topLevelSettings, variableOf } from './schema.js'
 import { readText } from './text.js'
@@ -25,7 +26,10 @@ export function variableLayer(variables: Variables, label: string, directory: st
     if (!/^SFP_/i.test(name) || isServiceLink) continue
     const source = label + name
     const key = KEYS_BY_VARIABLE.get(name.toUpperCase().replace(/_FILE$/, ''))
-    if (!key) throw new SetupError(`${source}: unknown setting.${suggest(name, [...KEYS_BY_VARIABLE.keys()])}`)
+    if (!key)
+      throw new SetupError(
+        `${source}: unknown setting.${otherNameFor(name, topLevelKeys, variableOf) || suggest(name, [...KEYS_BY_VARIABLE.keys()])}`,
+      )
     // Templates leave variables empty.
     const text = expandFrom ? (expand(given, expandFrom, source) as string) : given
     if (!text) continue

@@ -1,6 +1,7 @@
 // Settings that are valid, but risky or without effect.
 import { isParameter, localPortOf } from '../config/addresses.js'
 import { suggest } from '../config/error.js'
+import { doubtAbout, namesInstead, variableInstead, whyUnreachable } from '../config/misreadings.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
 import { isForwarding } from './header-rules.js'
 import { isForm, isIdentity, NOISE_HEADERS, nameTest } from './names.js'
@@ -22,13 +23,16 @@ export function warningsAbout(settings: Settings): string[] {
   return [...warningsAboutProcess(settings), ...aboutRoutes]
 }
 
-export function warningsAboutProcess({ memoryLimit, adminToken = '' }: Settings): string[] {
+export function warningsAboutProcess({ memoryLimit, adminToken = '', redisUrl = '' }: Settings): string[] {
   const warnings = memoryLimit < 64 * 1024 ? [tooSmall('memoryLimit', memoryLimit)] : []
   if (/^(\$\{\w+\}|\$[A-Z_]+|\$\(\w+\)|\{\{.*\}\}|%\w+%|<.*>)$/.test(adminToken))
     warnings.push(
       'adminToken looks like a placeholder, and that very text is the token. In a config file, write a variable as $' +
         '{NAME}',
     )
+  // The name is not repeated, since it may be a real password.
+  if (/[/:@]\$[A-Z_][A-Z\d_]*([:@/]|$)/.test(redisUrl))
+    warnings.push(`redisUrl seems to have a variable in it, and that very text is used. ${variableInstead('$NAME')}`)
   return warnings
 }
 
@@ -52,8 +56,12 @@ export function warningsAboutRoute(route: RouteSettings): string[] {
     warnings.push('retries is 0, so retryStatuses has no effect')
   for (const key of SIZES) if (route[key] <= 1024) warnings.push(tooSmall(key, route[key]))
   for (const segment of `${route.prefix}/${route.path}`.split('/'))
-    if (/^[:$(]/.test(segment) && !isParameter(segment))
+    if (/^[:$(]|\.\+/.test(segment) && !isParameter(segment))
       warnings.push(`the segment ${segment} matches only that very text. To match any one segment, write :name alone`)
+    else if (segment.endsWith('$'))
+      warnings.push(
+        `the segment ${segment} matches only that very text. To match one path alone, use path without the $`,
+      )
   return warnings
 }
 
@@ -61,6 +69,10 @@ function warningsAboutPlace(route: RouteSettings, { port, trustProxy }: Settings
   const warnings = route.upstream.some((url) => localPortOf(url) === port)
     ? [`the upstream is on this machine at port ${port}, which is the proxy's own port`]
     : []
+  for (const url of route.upstream) {
+    const doubt = whyUnreachable(url) ?? doubtAbout(url)
+    if (doubt) warnings.push(`upstream: ${doubt}`)
+  }
   const isWrittenHere = (name: string): boolean => /^x-forwarded-(for|host|proto)$|\*$/.test(name)
   const dropped = route.keyHeaders.filter((name) => isForwarding(name) && !isWrittenHere(name) && !name.includes('_'))
   if (trustProxy.length === 0 && dropped.length > 0 && !nameTest(route.keyHeaders)('x-forwarded-for'))
@@ -74,7 +86,11 @@ function* namesThatMatchNothing(route: RouteSettings): Generator<string> {
   for (const key of [...HEADER_LISTS, ...OTHER_LISTS]) {
     const isHeader = HEADER_LISTS.some((other) => other === key)
     for (const name of route[key] ?? []) {
-      const instead = wordInstead(key, name) ?? (isHeader ? headerInstead(key, name) : undefined)
+      const instead =
+        wordInstead(key, name) ??
+        namesInstead(name) ??
+        (/^\$[A-Z_]+$/.test(name) ? variableInstead(name) : undefined) ??
+        (isHeader ? headerInstead(key, name) : undefined)
       if (instead) yield `${key} takes "${name}" for a name, which probably matches nothing. ${instead}`
     }
   }
