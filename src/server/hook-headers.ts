@@ -9,21 +9,25 @@ import { Fields, HOP_BY_HOP } from '../policy/fields.js'
 import { isForwarding } from '../policy/header-rules.js'
 import { FRAMING, type Peer, TWO_HOSTS } from '../policy/request-head.js'
 import type { RawRequest } from './admit.js'
+import { type DropTwins, watchTwins } from './header-twins.js'
 import type { Responder } from './responder.js'
 
 type Values = Record<string, string | number | string[] | undefined>
 
 /** The body is relayed as it was sent, whatever a hook says of it. */
 const BODY_FRAMING = new Set(['content-length', 'transfer-encoding'])
+const twinDroppers = new WeakMap<RawRequest, DropTwins>()
 
 /** Takes out what would not go upstream, so that no hook relies on it. */
-export function beforeHooks({ headers, rawHeaders }: RawRequest, peer: Peer): Failure | undefined {
+export function beforeHooks(raw: RawRequest, peer: Peer): Failure | undefined {
+  const { headers, rawHeaders } = raw
   const sent = Fields.from(rawHeaders)
   const hosts = sent.all('host')
   if (hosts.length > 1 || new Set([...hosts, ...sent.all(':authority')]).size > 1) return TWO_HOSTS
   for (const name of sent.tokens('connection'))
     if (!HOP_BY_HOP.has(name) && !FRAMING.has(name) && !name.startsWith(':')) delete headers[name]
   if (!peer.isTrusted) for (const name of sent.names) if (isForwarding(name)) delete headers[name]
+  twinDroppers.set(raw, watchTwins(headers))
   return undefined
 }
 
@@ -41,13 +45,12 @@ export function afterHooks(request: FastifyRequest, reply: FastifyReply, client:
 /** In the client's order and spelling, followed by those that hooks have added. */
 function requestHeadersOf({ headers, raw }: FastifyRequest): string[] {
   const left = new Map(Object.entries(headers as Values).map(([name, value]) => [name.toLowerCase(), value]))
+  twinDroppers.get(raw)?.(left)
   const sent = Fields.from(raw.rawHeaders)
   const fields = new Fields()
   addChecked(fields, 'host', left.get('host') ?? left.get(':authority'))
   for (const [name, value] of left) {
-    // CGI-style servers would read a client's `x_tenant` as the `x-tenant` that a hook has set.
-    const hasTwin = name.includes('_') && left.has(name.replaceAll('_', '-'))
-    if (hasTwin || name.startsWith(':') || name === 'host' || name === 'connection' || BODY_FRAMING.has(name)) continue
+    if (name.startsWith(':') || name === 'host' || name === 'connection' || BODY_FRAMING.has(name)) continue
     addChecked(fields, sent.list[sent.names.indexOf(name) * 2] ?? name, value)
   }
   return [...fields.list, ...sent.filter((name) => BODY_FRAMING.has(name)).list]

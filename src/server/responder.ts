@@ -14,7 +14,11 @@ const UNROUTED_IDLE_TIMEOUT = 10_000
 const MAX_UNREAD = 2 ** 20
 const RESPONDER = Symbol('responder')
 /** Where a plugin and the origin both set one of these, the client gets both. Otherwise the plugin's wins. */
-const CUMULATIVE = new Set(['set-cookie', 'vary', 'cache-status', 'server-timing', 'link'])
+const CUMULATIVE = new Set([
+  ...['set-cookie', 'vary', 'cache-status', 'server-timing', 'link'],
+  // Browsers enforce every policy of a response, so neither can loosen the other.
+  ...['content-security-policy', 'content-security-policy-report-only'],
+])
 
 type WithResponder = { [RESPONDER]?: Responder }
 
