@@ -47,7 +47,9 @@ async function main(): Promise<void> {
   } else if (command === 'check') {
     const settings = load(sources)
     for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
-    if (settings.plugins.length > 0) await (await import('../server/plugins.js')).tryPlugins(settings.plugins)
+    if (settings.plugins.length > 0)
+      for (const warning of await (await import('../server/plugins.js')).tryPlugins(settings.plugins))
+        console.error(`warning: ${warning}`)
     // A plugin may have left timers or sockets behind.
     process.stdout.write(
       showSettings(settings, (key) => sourceIn(layers, key)),

@@ -3,9 +3,11 @@ import type { Server } from 'node:http'
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest, LogController } from 'fastify'
 import type { Settings } from '../config/schema.js'
 import { FORWARDED_METHODS } from './admit.js'
+import { disguiseForRouter } from './disguise.js'
 import { type Gateway, handle } from './handler.js'
 import type { Listener } from './listener.js'
 import { NO_SCHEMAS } from './no-schemas.js'
+import { withoutPort } from './request-ip.js'
 import { responderOf } from './responder.js'
 
 /** The app is ready. Requests enter it through `routing`. */
@@ -15,13 +17,13 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
     serverFactory: (): Server => listener.server,
     clientErrorHandler: (error, socket) => listener.onClientError(error, socket),
     // With no plugin there is no other route to find, so the router is spared the work.
-    rewriteUrl: hasPlugins ? ({ url = '' }) => routableUrl(url) : () => '/',
+    rewriteUrl: hasPlugins ? disguiseForRouter : () => '/',
     ...(!hasPlugins && NO_SCHEMAS),
     ...(hasPlugins && {
       loggerInstance: gateway.log,
       // Fastify's own lines would show the query.
       logController: new LogController({ disableRequestLogging: true }),
-      trustProxy: settings.trustProxy.length > 0 && settings.trustProxy,
+      trustProxy: settings.trustProxy.length > 0 && ((address) => listener.trusts(withoutPort(address) ?? '')),
     }),
   })
 
@@ -39,24 +41,11 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
 
   if (hasPlugins) {
     const { addPluginsAndRoute } = await import('./plugins.js')
-    await addPluginsAndRoute(app, settings.plugins, gateway, handler)
+    for (const warning of await addPluginsAndRoute(app, settings.plugins, gateway, handler)) gateway.log.warn(warning)
   } else {
     // Without a body there is no parser, and so no content type to refuse.
     for (const method of FORWARDED_METHODS) app.addHttpMethod(method, { hasBody: false, overrideExisting: true })
     await app.route({ method: FORWARDED_METHODS, url: '/', handler }).ready()
   }
   return app
-}
-
-/** The router refuses a path that is not UTF-8, which origins accept. Hooks get the real one back. */
-function routableUrl(url: string): string {
-  if (!url.includes('%')) return url
-  return url.replace(/^[^?]*/, (path) => {
-    try {
-      decodeURI(path)
-      return path
-    } catch {
-      return path.replaceAll('%', '%25')
-    }
-  })
 }

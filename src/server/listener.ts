@@ -144,8 +144,8 @@ export class Listener {
     const connection = new ClientConnection(socket, {
       address,
       protocol,
-      isTrusted: this.#trusts(address),
-      trusts: this.#trusts,
+      isTrusted: this.trusts(address),
+      trusts: this.trusts,
     })
     connection.isDraining = this.#isDraining
     this.#connections.set(socket, connection)
@@ -156,7 +156,8 @@ export class Listener {
     return connection
   }
 
-  readonly #trusts = (address: string): boolean =>
+  /** Whether `trustProxy` covers an address. */
+  readonly trusts = (address: string): boolean =>
     this.#options.trustProxy.length > 0 &&
     net.isIP(address) > 0 &&
     this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')

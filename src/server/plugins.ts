@@ -14,27 +14,28 @@ import { messageOf, SetupError } from '../config/error.js'
 import type { Settings } from '../config/schema.js'
 import { Failure } from '../policy/failure.js'
 import { FORWARDED_METHODS } from './admit.js'
+import { disguiseForParser, dropDisguises } from './disguise.js'
 import type { Gateway } from './handler.js'
 import { problemOf } from './problem.js'
+import { hidePorts } from './request-ip.js'
 import { responderOf } from './responder.js'
+import { watchHooks } from './unmet-hooks.js'
 
 type Handler = (request: FastifyRequest, reply: FastifyReply) => void
 
 const HOOK_FAILED = new Failure(500, 'proxy_internal_error', 'A plugin of the proxy failed.')
-const USUAL_TYPE = /^[\w.+-]+\/[\w.+-]+(; ?[\w-]+=[\w.-]+)*$/
 
-/** Resolves when the app is ready. If a plugin cannot be used, it closes the app and throws a `SetupError`. */
+/** Gives warnings when the app is ready. If a plugin cannot be used, it closes the app and throws a `SetupError`. */
 export async function addPluginsAndRoute(
   app: FastifyInstance,
   plugins: Settings['plugins'],
   gateway: Pick<Gateway, 'onRefusal'>,
   handler: Handler,
-): Promise<void> {
+): Promise<string[]> {
   const defaultErrorHandler = app.errorHandler
-  app.addHook('onRequest', (request, _reply, done) => {
-    request.raw.url = request.originalUrl
-    done()
-  })
+  const warnings = watchHooks(app)
+  dropDisguises(app)
+  hidePorts(app)
   // A hook that read the real body would take it from the origin.
   app.addHook('preParsing', (request, _reply, payload, done) =>
     done(null, 'isProxied' in request.routeOptions.config ? Readable.from([], { objectMode: false }) : payload),
@@ -53,19 +54,21 @@ export async function addPluginsAndRoute(
     })
     await app.ready()
     if (app.server.listenerCount('upgrade') > 1) throw new Error('a plugin may not take WebSocket connections itself')
+    return warnings()
   } catch (error) {
     await app.close().catch(() => {})
     throw new SetupError(`plugins:${source} ${messageOf(error).split('\n')[0]?.replace(/\.$/, '')}.`)
   }
 }
 
-/** For `check`: registers them on an app that never listens. */
-export async function tryPlugins(plugins: Settings['plugins']): Promise<void> {
+/** For `check`: registers them on an app that never listens, and gives the warnings that start-up would log. */
+export async function tryPlugins(plugins: Settings['plugins']): Promise<string[]> {
   const app = Fastify()
   // The real server has a listener of its own.
   app.server.on('upgrade', () => {})
-  await addPluginsAndRoute(app, plugins, { onRefusal: () => {} }, () => {})
+  const warnings = await addPluginsAndRoute(app, plugins, { onRefusal: () => {} }, () => {})
   await app.close()
+  return warnings
 }
 
 async function load(source: Settings['plugins'][number]): Promise<FastifyPluginAsync> {
@@ -82,23 +85,7 @@ async function load(source: Settings['plugins'][number]): Promise<FastifyPluginA
 function addProxyRoute(scope: FastifyInstance, gateway: Pick<Gateway, 'onRefusal'>, handler: Handler): void {
   for (const method of FORWARDED_METHODS) if (!scope.supportedMethods.includes(method)) scope.addHttpMethod(method)
 
-  // Fastify refuses an odd Content-Type before it picks a parser, so that is hidden for the one step in between.
-  const hiddenTypes = new WeakMap<FastifyRequest, string | undefined>()
-  scope.addHook('preParsing', (request, _reply, payload, done) => {
-    const { method, headers } = request.raw
-    const type = headers['content-type']
-    if (isParsed(method) && (type === undefined ? method === 'QUERY' : !USUAL_TYPE.test(type))) {
-      hiddenTypes.set(request, type)
-      headers['content-type'] = 'application/octet-stream'
-    }
-    done(null, payload)
-  })
-  scope.removeAllContentTypeParsers()
-  scope.addContentTypeParser('*', (request, _payload, done) => {
-    if (hiddenTypes.has(request)) request.raw.headers['content-type'] = hiddenTypes.get(request)
-    done(null)
-  })
-
+  scope.addHook('onRoute', disguiseForParser)
   scope.addHook('onResponse', (request, { statusCode }, done) => {
     if (statusCode >= 400 && !responderOf(request.raw).isProxied) gateway.onRefusal(statusCode, 'plugin')
     done()
@@ -115,11 +102,6 @@ function addProxyRoute(scope: FastifyInstance, gateway: Pick<Gateway, 'onRefusal
       handler(request, reply)
     },
   })
-}
-
-/** The methods whose bodies Fastify parses. */
-function isParsed(method = ''): boolean {
-  return ['POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS', 'QUERY'].includes(method)
 }
 
 /** An error with a status of its own is a plugin's answer. The text of any other is not for clients. */
