@@ -20,10 +20,29 @@ export class ClientConnection {
   isDraining = false
   /** Node says nothing to a pipelined response when its socket closes, so those are told from here. */
   pipelined: Set<() => void> | undefined
+  /** Whether its socket is paused until all responses so far have been written out. */
+  isHeldBack = false
 
   constructor(socket: Socket, peer: Peer) {
     this.socket = socket
     this.peer = peer
+  }
+
+  /** Puts bytes back before whatever the socket has yet to give. */
+  readWhenIdle(head: Buffer, behind: Buffer): void {
+    this.isHeldBack = true
+    // A socket that flows would give each piece out at once.
+    this.socket.pause()
+    this.socket.unshift(behind)
+    this.socket.unshift(head)
+    this.resumeIfIdle()
+  }
+
+  resumeIfIdle(): void {
+    // The response before may have been the connection's last.
+    if (!this.isHeldBack || this.active > 0 || !this.socket.writable) return
+    this.isHeldBack = false
+    this.socket.resume()
   }
 
   onClose(): void {

@@ -1,5 +1,6 @@
 // The class of the HTTP/1.1 server's requests.
 import { type IncomingHttpHeaders, IncomingMessage } from 'node:http'
+import { canBeHandedOver } from './upgrade-offer.js'
 
 const OFFERS_UPGRADE = Symbol('offersUpgrade')
 const HAS_HEADERS = Symbol('hasHeaders')
@@ -10,16 +11,18 @@ export class IncomingRequest extends IncomingMessage {
   // Node's constructor sets `upgrade` before a class field would exist.
   declare [OFFERS_UPGRADE]: boolean
 
-  /** Node hands over the socket of any request with an Upgrade header. This leaves all but WebSockets plain requests. */
+  /** Whether Node hands the socket over. */
   get upgrade(): boolean {
-    if (!this[OFFERS_UPGRADE]) return false
-    if (this.method === 'CONNECT') return true
-    const { upgrade, 'content-length': length = '0', 'transfer-encoding': coding } = this.headers
-    return this.method === 'GET' && upgrade?.toLowerCase() === 'websocket' && length === '0' && !coding
+    return this[OFFERS_UPGRADE] && canBeHandedOver(this)
   }
 
   set upgrade(value: boolean) {
     this[OFFERS_UPGRADE] = value
+  }
+
+  /** Node drops what is pipelined behind an offer whose socket it keeps. */
+  get mustBeLast(): boolean {
+    return this[OFFERS_UPGRADE] && !this.upgrade
   }
 }
 

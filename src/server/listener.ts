@@ -1,5 +1,6 @@
 // The proxy's port: HTTP/1.1, or TLS with HTTP/2 as well; the limits at the front door; and the drain.
-import http from 'node:http'
+import http, { type IncomingMessage } from 'node:http'
+import type { Http2Server } from 'node:http2'
 import https from 'node:https'
 import net, { type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -12,6 +13,7 @@ import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
 import { IncomingRequest, LeanRequest } from './incoming-request.js'
 import { problemOf } from './problem.js'
+import { headToReadAgain } from './upgrade-offer.js'
 import { serialize } from './wire.js'
 
 const HEAD_TIMEOUT = 10_000
@@ -35,6 +37,9 @@ export class Listener {
   readonly #connections = new Map<object, ClientConnection>()
   readonly #bySession = new WeakMap<object, ClientConnection>()
   readonly #beneathTls = new Set<Socket>()
+  /** Node's own listeners, which put its HTTP/1.1 parser on a socket. */
+  readonly #http1Listeners: ReturnType<http.Server['listeners']>
+  #streams: Http2Server | undefined
   #isDraining = false
 
   constructor(options: ListenerOptions) {
@@ -55,9 +60,10 @@ export class Listener {
       keepAliveTimeout: 0,
       noDelay: true,
     } as http.ServerOptions
-    this.server = options.identity
-      ? this.#createSecure({ ...limits, ...options.identity })
-      : http.createServer(limits).on('connection', (socket: Socket) => this.#track(socket, 'http'))
+    this.server = options.identity ? this.#createSecure({ ...limits, ...options.identity }) : http.createServer(limits)
+    const ready = options.identity ? 'secureConnection' : 'connection'
+    this.#http1Listeners = this.server.listeners(ready)
+    this.server.removeAllListeners(ready).on(ready, (socket: Socket) => this.#take(socket))
     // Node would drop fields past its limit in silence, and one of them could be a credential.
     this.server.maxHeadersCount = 0
     this.server.once('listening', () => {
@@ -83,11 +89,19 @@ export class Listener {
     return request.stream.session && this.#bySession.get(request.stream.session)
   }
 
+  /** Gives a socket back to Node, which reads the request again once those before it have been answered. */
+  readAgain(request: IncomingMessage, behind: Buffer, connection: ClientConnection): void {
+    const { socket } = connection
+    this.#parseHttp1(socket)
+    connection.readWhenIdle(headToReadAgain(request), behind)
+  }
+
   /** A request that Node could not parse, or that came too slowly. */
   onClientError(error: Error, socket: Socket): void {
     const code = codeOf(error) ?? ''
-    // Node also times a connection that has sent nothing. That one is merely idle, and is timed anew when it sends.
-    if (code === 'ERR_HTTP_REQUEST_TIMEOUT' && socket.bytesRead === 0) return
+    // Node also times a connection that has sent nothing, or is held back. It is timed anew when a request begins.
+    if (code === 'ERR_HTTP_REQUEST_TIMEOUT' && (socket.bytesRead === 0 || this.#connections.get(socket)?.isHeldBack))
+      return
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
     else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
     else if (code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE') this.#refuse(socket, MALFORMED)
@@ -118,25 +132,25 @@ export class Listener {
     // A balancer may open a connection long before it begins the handshake.
     const handshakeTimeout = this.#options.keepAliveTimeout
     const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout })
-    const streams = createHttp2Server()
-    streams.on('request', (request, response) => server.emit('request', request, response))
-    const http1Listeners = server.listeners('secureConnection')
-    server.removeAllListeners('secureConnection')
-    server.on('secureConnection', (socket: TLSSocket) => {
-      const connection = this.#track(socket, 'https')
-      if (socket.alpnProtocol !== 'h2') {
-        for (const listener of http1Listeners) listener.call(server, socket)
-        return
-      }
-      streams.once('session', (session) => {
-        connection.session = session
-        this.#bySession.set(session, connection)
-      })
-      streams.emit('connection', socket)
-    })
+    this.#streams = createHttp2Server().on('request', (request, response) => server.emit('request', request, response))
     return server.on('connection', (socket: Socket) => {
       this.#beneathTls.add(socket.once('close', () => this.#beneathTls.delete(socket)))
     })
+  }
+
+  #take(socket: Socket): void {
+    const streams = this.#streams
+    const connection = this.#track(socket, streams ? 'https' : 'http')
+    if (!streams || (socket as TLSSocket).alpnProtocol !== 'h2') return this.#parseHttp1(socket)
+    streams.once('session', (session) => {
+      connection.session = session
+      this.#bySession.set(session, connection)
+    })
+    streams.emit('connection', socket)
+  }
+
+  #parseHttp1(socket: Socket): void {
+    for (const listener of this.#http1Listeners) listener.call(this.server, socket)
   }
 
   #track(socket: Socket, protocol: 'http' | 'https'): ClientConnection {

@@ -112,6 +112,7 @@ export abstract class Responder<
     if (this.#unread > 0) this.#setUnread(0)
     if (this.#whenClosed) for (const run of this.#whenClosed) run()
     if (this.isInPipeline) this.connection.pipeline.leave()
+    this.connection.resumeIfIdle()
   }
 
   protected watchDrain(): void {

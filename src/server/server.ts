@@ -15,10 +15,12 @@ import { type Gateway, refuse } from './handler.js'
 import { beforeHooks } from './hook-headers.js'
 import { Http1Responder } from './http1-responder.js'
 import { Http2Responder } from './http2-responder.js'
+import type { IncomingRequest } from './incoming-request.js'
 import { listen } from './listen.js'
 import { Listener } from './listener.js'
 import type { Responder } from './responder.js'
 import { responseOn } from './tunnel.js'
+import { isHandshake } from './upgrade-offer.js'
 
 const MAX_PIPELINED = 256
 const TOO_MANY = badRequest('Too many requests are pipelined on this connection.', 429)
@@ -91,9 +93,9 @@ export class Server {
   /** Fastify does not route these by itself. A handshake passes the same hooks as any other request. */
   #onUpgrade(raw: IncomingMessage, socket: Socket, early: Buffer): void {
     const connection = this.#listener.connectionOf(raw)
+    if (!connection) return void socket.destroy()
+    if (!isHandshake(raw) || connection.active > 0) return this.#listener.readAgain(raw, early, connection)
     socket.on('error', () => {})
-    // A handshake that is pipelined behind another request could not be answered in order.
-    if (!connection || connection.active > 0) return void socket.destroy()
     if (early.length > 0) socket.unshift(early)
     this.#dispatch(raw, responseOn(socket, raw), connection)
   }
@@ -102,7 +104,8 @@ export class Server {
     if (connection.session)
       return this.#route(raw, response, new Http2Responder(response as Http2ServerResponse, connection))
     const client = new Http1Responder(response as ServerResponse, connection, this.#gateway.flights.fanOut)
-    const request = raw as IncomingMessage
+    const request = raw as IncomingRequest
+    if (request.mustBeLast) (response as ServerResponse).shouldKeepAlive = false
     if (connection.active > MAX_PIPELINED) return refuse(this.#gateway, client, TOO_MANY)
     client.isInPipeline = connection.pipeline.enter(request)
     if (client.isInPipeline) return this.#route(raw, response, client)
