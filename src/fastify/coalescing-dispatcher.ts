@@ -1,17 +1,16 @@
 // What @fastify/reply-from gets as its `undici`. It sees each request as that goes upstream, and gives it to a flight.
 import { Stream } from 'node:stream'
-import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
-import { allRoutes, DEFAULT_ROUTE, type RouteSettings, type Settings } from '../config/schema.js'
+import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import { bypass, type Exchange } from '../flight/bypass.js'
 import { FlightTable } from '../flight/flight-table.js'
 import { keyBodyAndJoin } from '../flight/keyed-body.js'
 import { MemoryBudget } from '../flight/memory.js'
 import { Route } from '../flight/route.js'
 import { Failure } from '../policy/failure.js'
-import { pathOf } from '../policy/path.js'
-import type { DispatchOptions, Request } from '../policy/request.js'
-import { RequestHead } from '../policy/request-head.js'
+import { basePathOf, pathOf } from '../policy/path.js'
+import type { Mount, Request } from '../policy/request.js'
 import { treatmentOf } from '../policy/treatment.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../policy/warnings.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
@@ -19,23 +18,32 @@ import { RouteStats } from '../telemetry/stats.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { dispatcherFor, type Requester } from './dispatcher.js'
 import { DispatcherTransport } from './dispatcher-transport.js'
-import { flatten } from './header-object.js'
-import type { HttpProxyOptions, SingleflightOptions } from './options.js'
+import { type HttpProxyOptions, policyOf, type SingleflightOptions } from './options.js'
+import { registrationsIn } from './registrations.js'
 import { publishMetrics } from './registry.js'
 import { ReplyClient, type Respond } from './reply-client.js'
-import { replyFor, type WithReply } from './reply-from.js'
+import { type Call, callFor, type WithCall } from './reply-from.js'
+import { bytesOf, type GivenBody, headOf } from './upstream-request.js'
 
-interface UpstreamRequest extends DispatchOptions {
-  method: string
-  path: string
-  headers: Record<string, unknown> & WithReply
-  body: string | Uint8Array | Stream | null | undefined
+interface Timeouts {
+  headersTimeout?: number | undefined
+  bodyTimeout?: number | undefined
 }
 
-/** By app, which its server stands for. A write through one registration is seen by reads through the others. */
-const registrations = new WeakMap<object, { tables: Set<FlightTable>; identities: string[] }>()
+interface UpstreamRequest extends Timeouts {
+  origin: string | undefined
+  method: string
+  path: string
+  headers: Record<string, unknown> & WithCall
+  body: GivenBody
+}
 
 export class CoalescingDispatcher {
+  /** reply-from reads these two from its `undici` for each request. */
+  readonly headersTimeout: number | undefined
+  readonly bodyTimeout: number | undefined
+  readonly #upstream: string | undefined
+  readonly #mounts: readonly Mount[]
   readonly #route: Route
   readonly #flights: FlightTable
   readonly #ownDispatcher: Requester | undefined
@@ -62,8 +70,11 @@ export class CoalescingDispatcher {
   ) {
     const { log } = app
     const { memoryLimit } = settings
-    const origin = options.upstream ? new URL(options.upstream).origin : 'http://chosen-for-each-request'
-    const policy = { ...allRoutes({ ...settings, upstream: [origin] })[0], name } as RouteSettings
+    const policy = policyOf(settings, options, name)
+    const timeouts = options.undici as Timeouts | undefined
+    this.headersTimeout = timeouts?.headersTimeout
+    this.bodyTimeout = timeouts?.bodyTimeout
+    this.#upstream = options.upstream
     for (const warning of [...warningsAboutProcess(settings), ...warningsAboutRoute(policy)])
       log.warn(`singleflight-proxy: ${warning}`)
 
@@ -76,9 +87,10 @@ export class CoalescingDispatcher {
       links: coordinator?.health ?? [],
     }))
 
+    const siblings = registrationsIn(app)
+    siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })
+    this.#mounts = siblings.mounts
     // Two registrations may differ only in a dispatcher, which cannot be compared. They must not share through Redis.
-    const siblings = registrations.get(app.server) ?? { tables: new Set(), identities: [] }
-    registrations.set(app.server, siblings)
     const place = JSON.stringify([app.prefix, options.constraints, policy])
     siblings.identities.push(place)
     const identity = [place, siblings.identities.filter((other) => other === place).length]
@@ -100,9 +112,9 @@ export class CoalescingDispatcher {
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
     const route = this.#route
-    const reply = replyFor(upstreamRequest.headers)
-    const client = new ReplyClient(route, reply, respond)
-    const request = this.#read(upstreamRequest, reply?.request)
+    const call = callFor(upstreamRequest.headers)
+    const client = new ReplyClient(route, call?.reply, respond)
+    const request = this.#read(upstreamRequest, call)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recordLeft(request, 0)
 
@@ -125,21 +137,29 @@ export class CoalescingDispatcher {
 
   #read(
     { method, path, headers, body: given, origin, headersTimeout, bodyTimeout }: UpstreamRequest,
-    sent: FastifyRequest | undefined,
+    call: Call | undefined,
   ): Request | Failure {
-    const hasOpenStream = given instanceof Stream
-    const body = hasOpenStream || !given?.length ? undefined : Buffer.from(given)
-    // Fastify drops the body of a GET, and leaves its length.
-    if (!hasOpenStream && (body || 'content-length' in headers)) headers['content-length'] = body?.length
-    const peer = { address: sent?.ip ?? '', protocol: 'http', isTrusted: true } as const
-    const rawHeaders = flatten(headers)
-    const host = String(headers.host ?? headers.Host ?? '')
-    const head = RequestHead.parse(
-      { rawHeaders, host, target: path, httpVersion: '1.1', hasOpenStream, peer },
-      this.#route.headers,
-    )
+    const { headers: rules, settings } = this.#route
+    const sent = call?.reply.request
+    const body = bytesOf(given)
+    const head = headOf({ headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
     if (head instanceof Failure) return head
-    const dispatch = { origin, headersTimeout, bodyTimeout }
-    return { method, target: path, path: pathOf(path), head, body, dispatch, clientHost: sent?.host }
+    const lookupBase = settings.scopePath === undefined ? '' : basePathIn(call?.upstream || this.#upstream)
+    const key = `${origin}${lookupBase} ${headersTimeout ?? ''} ${bodyTimeout ?? ''}`
+    const dispatch = { origin, headersTimeout, bodyTimeout, lookupBase, key }
+    return {
+      method,
+      target: path,
+      path: pathOf(path),
+      head,
+      body,
+      dispatch,
+      clientHost: sent?.host,
+      mounts: this.#mounts,
+    }
   }
+}
+
+function basePathIn(upstream: string | undefined): string {
+  return upstream ? basePathOf(upstream) : ''
 }

@@ -2,6 +2,7 @@
 import { EventEmitter } from 'node:events'
 import type { Readable } from 'node:stream'
 import { BalancedPool, type Dispatcher } from 'undici'
+import type { RouteSettings } from '../config/schema.js'
 import { Fields } from '../policy/fields.js'
 import { bindsConnection } from '../policy/request.js'
 import { parseResponseHead } from '../policy/response.js'
@@ -17,7 +18,7 @@ export class DispatcherTransport implements Transport {
     this.#dispatcher = dispatcher
   }
 
-  send({ request, fields, upload }: Outbound, _route: unknown, handler: ResponseHandler): Attempt {
+  send({ request, fields, upload }: Outbound, route: RouteSettings, handler: ResponseHandler): Attempt {
     const { method, target, head, body, dispatch } = request
     const attempt = new DispatcherAttempt(method, handler)
     const headers = toObject(fields.list)
@@ -29,7 +30,8 @@ export class DispatcherTransport implements Transport {
       // A connection that has been authenticated as one user must never carry another's request.
       reset: bindsConnection(head) || undefined,
       method,
-      path: target,
+      // reply-from has put the base path before every target but a lookup's, whose route has no `scopePath` itself.
+      path: route.scopePath === undefined ? (dispatch?.lookupBase ?? '') + target : target,
       headers,
       body: upload ?? body ?? null,
       signal: attempt.signal,

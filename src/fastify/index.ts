@@ -4,9 +4,10 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { CoalescingDispatcher } from './coalescing-dispatcher.js'
 import { whyNotCoalesced } from './dispatcher.js'
-import { type HttpProxyOptions, resolvePluginSettings, type SingleflightProxyOptions } from './options.js'
-import { trackReplies } from './reply-from.js'
+import { type HttpProxyOptions, policyOf, resolvePluginSettings, type SingleflightProxyOptions } from './options.js'
+import { trackCalls } from './reply-from.js'
 import { sendWholeBodiesAtOnce } from './response-body.js'
+import { reportWrites } from './uncoalesced-writes.js'
 
 export type { SingleflightOptions, SingleflightProxyOptions } from './options.js'
 /** The stock plugin's name for its options, so that a typed app need only change its import. */
@@ -25,11 +26,12 @@ async function register(app: FastifyInstance, all: SingleflightProxyOptions): Pr
   const obstacle = whyNotCoalesced(options)
   if (obstacle) {
     warn(app, `singleflight-proxy: requests are proxied without coalescing, because ${obstacle}.`)
+    reportWrites(app, policyOf(settings, options))
     return addProxy(app, options)
   }
   const undici = await CoalescingDispatcher.start(app, options, settings, singleflight)
   app.addHook('onClose', () => undici.close())
-  trackReplies(app, options)
+  trackCalls(app, options)
   sendWholeBodiesAtOnce(app)
   return addProxy(app, { ...options, undici })
 }

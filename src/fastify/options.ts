@@ -4,7 +4,15 @@ import type { Registry, RegistryContentType } from 'prom-client'
 import { SetupError, suggest } from '../config/error.js'
 import { MAX_DURATION } from '../config/quantities.js'
 import { mergeLayers } from '../config/resolve.js'
-import { type ProxyOptions, policySettings, routeSettings, type Settings } from '../config/schema.js'
+import {
+  allRoutes,
+  DEFAULT_ROUTE,
+  type ProxyOptions,
+  policySettings,
+  type RouteSettings,
+  routeSettings,
+  type Settings,
+} from '../config/schema.js'
 
 const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'stripPrefix', 'upstreamCa'] as const
 const PROCESS_KEYS = ['memoryLimit', 'redisUrl', 'redisNamespace'] as const
@@ -38,6 +46,13 @@ export function resolvePluginSettings(given: SingleflightOptions, options: HttpP
     throw new SetupError('option singleflight.registry: expected a Registry of prom-client.')
   const sourceOf = (key: string): string => `option singleflight.${key}`
   return mergeLayers([stockDefaults(options), values].map((layer) => ({ values: layer, sourceOf })))
+}
+
+/** A request's path is already the origin's, so the policy's upstreams have no base path. */
+export function policyOf(settings: Settings, { upstream }: HttpProxyOptions, name = DEFAULT_ROUTE): RouteSettings {
+  const origins = [upstream ?? []].flat().flatMap((url) => (/^https?:/i.test(url) ? new URL(url).origin : []))
+  const known = origins.length > 0 ? origins : ['http://chosen-for-each-request']
+  return { ...allRoutes({ ...settings, upstream: known })[0], name } as RouteSettings
 }
 
 /** The app's own timeouts go on deciding, unless `singleflight` sets others. */

@@ -71,10 +71,10 @@ export class ReplyClient implements Client {
   }
 
   #begin({ status, headers: list, hasAddedLength }: OutgoingHead, whole: Buffer | undefined): void {
-    const body = new ResponseBody(whole, () => this.#onRead())
-    this.#body = body.on('error', ignore).on('close', () => this.#close())
     // A hook that changes a chunked body has no reason to look for a length.
     const headers = toObject(hasAddedLength ? list.slice(0, -2) : list)
+    const body = new ResponseBody(whole, String(headers['content-type'] ?? ''), () => this.#onRead())
+    this.#body = body.on('error', ignore).on('close', () => this.#close())
     this.#later(() => this.#tell(null, { statusCode: status, headers, body }))
   }
 

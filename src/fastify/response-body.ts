@@ -1,6 +1,7 @@
 // A response's body as the app sees it: a stream of its own.
 import { Readable } from 'node:stream'
 import * as consumers from 'node:stream/consumers'
+import { ReadableStream } from 'node:stream/web'
 import type { FastifyInstance } from 'fastify'
 
 /** It has the conveniences of undici's own body, which an `onResponse` callback may use. */
@@ -8,11 +9,14 @@ export class ResponseBody extends Readable {
   wasTaken = false
   /** Other clients have the same bytes, so the app only ever reads a copy. */
   #whole: Buffer | undefined
+  #webStream: ReadableStream<Uint8Array> | undefined
+  readonly #type: string
   readonly #onRead: () => void
 
-  constructor(whole: Buffer | undefined, onRead: () => void) {
+  constructor(whole: Buffer | undefined, type: string, onRead: () => void) {
     super({ highWaterMark: 64 * 1024 })
     this.#whole = whole
+    this.#type = type
     this.#onRead = onRead
   }
 
@@ -36,6 +40,16 @@ export class ResponseBody extends Readable {
     return this.wasTaken ? this.#whole : undefined
   }
 
+  /** Unlike `Readable.toWeb`, it reads nothing until it is read itself. */
+  get body(): ReadableStream<Uint8Array> {
+    this.#webStream ??= ReadableStream.from(this)
+    return this.#webStream
+  }
+
+  get bodyUsed(): boolean {
+    return Readable.isDisturbed(this)
+  }
+
   text(): Promise<string> {
     return consumers.text(this)
   }
@@ -44,16 +58,16 @@ export class ResponseBody extends Readable {
     return consumers.json(this)
   }
 
-  bytes(): Promise<Uint8Array> {
-    return consumers.buffer(this)
+  async bytes(): Promise<Uint8Array> {
+    return new Uint8Array(await this.arrayBuffer())
   }
 
   arrayBuffer(): Promise<ArrayBuffer> {
     return consumers.arrayBuffer(this)
   }
 
-  blob(): Promise<unknown> {
-    return consumers.blob(this)
+  async blob(): Promise<Blob> {
+    return new Blob([await this.arrayBuffer()], { type: this.#type })
   }
 
   async dump(): Promise<void> {

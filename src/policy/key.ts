@@ -23,7 +23,7 @@ export class KeyRules {
   keyOf(request: Request, more: string): string {
     const body = request.body?.length ? digest(request.body) : ''
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
-    const origin = request.dispatch?.origin ?? ''
+    const origin = request.dispatch?.key ?? ''
     return keyText(
       [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user],
       request.head.keyed,

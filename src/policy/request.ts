@@ -14,12 +14,24 @@ export interface Request {
   readonly dispatch?: DispatchOptions
   /** In the Fastify plugin, the Host that the client named. It need not go upstream. */
   readonly clientHost?: string | undefined
+  /** In the Fastify plugin `path` is the origin's. These tell what the app's registrations make of a client's. */
+  readonly mounts?: readonly Mount[]
+}
+
+/** Paths below `from` become paths below `to`. A `:name` segment stands for any one segment, the same in both. */
+export interface Mount {
+  from: string
+  to: string
 }
 
 export interface DispatchOptions {
   origin: string | undefined
   headersTimeout: number | undefined
   bodyTimeout: number | undefined
+  /** Where there are scope lookups, the base path of the upstream that was chosen. Otherwise it is empty. */
+  lookupBase: string
+  /** All of the above. Requests that differ in any of them share no fetch. */
+  key: string
 }
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY', 'PROPFIND', 'REPORT', 'SEARCH'])

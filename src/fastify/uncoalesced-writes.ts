@@ -1,0 +1,68 @@
+// A registration that cannot coalesce has no flights, but the others in its app must hear of its writes.
+import { Readable } from 'node:stream'
+import type { FastifyInstance, FastifyReply } from 'fastify'
+import type { RouteSettings } from '../config/schema.js'
+import { Failure } from '../policy/failure.js'
+import { Fields } from '../policy/fields.js'
+import { HeaderRules } from '../policy/header-rules.js'
+import { isSafe } from '../policy/request.js'
+import { resourcesWritten } from '../policy/writes.js'
+import { flatten } from './header-object.js'
+import { registrationsIn } from './registrations.js'
+import { type FromOptions, interceptFrom } from './reply-from.js'
+import { headOf } from './upstream-request.js'
+
+export function reportWrites(app: FastifyInstance, policy: RouteSettings): void {
+  const { tables, mounts } = registrationsIn(app)
+  const rules = new HeaderRules(policy, undefined, false)
+  const confirmations = new WeakMap<FastifyReply, Promise<unknown> | undefined>()
+
+  interceptFrom(app, (reply, source, options, send) => {
+    const { request } = reply
+    const { rewriteRequestHeaders, rewriteHeaders, onResponse, onError, method = request.method } = options
+    let fields = new Fields()
+    /** Set once the request has turned out to be a write. However that ends, it may have been applied. */
+    let forget: (() => void) | undefined
+
+    const own: FromOptions = { ...options }
+    own.rewriteRequestHeaders = (original, given) => {
+      const headers = rewriteRequestHeaders ? rewriteRequestHeaders(original, given) : given
+      const head = headOf({ headers }, request.ip, rules)
+      if (head instanceof Failure || (isSafe(method) && !head.overridesMethod)) return headers
+      const path = new URL((source || request.url).replace(/^\/+/, '/'), policy.upstream[0]).pathname
+      const write = { method, target: path, path, head, body: undefined, clientHost: request.host, mounts }
+      forget = (): void => {
+        // Any one table tells the rest.
+        const [table] = tables
+        confirmations.set(reply, table?.forgetWritten(resourcesWritten(policy, write, { fields }), head))
+      }
+      return headers
+    }
+    own.rewriteHeaders = (headers, original) => {
+      if (forget) fields = Fields.from(flatten(headers))
+      forget?.()
+      return rewriteHeaders ? rewriteHeaders(headers, original) : headers
+    }
+    own.onResponse = (original, answer, response) => {
+      const { stream } = response
+      // An origin that streams its answer may go on applying the write until the end.
+      if (forget && !fields.has('content-length') && stream instanceof Readable)
+        stream.once('end', forget).once('close', () => stream.readableEnded || forget?.())
+      if (onResponse) onResponse(original, answer, response)
+      else answer.send(stream)
+    }
+    own.onError = (answer, failure) => {
+      forget?.()
+      if (onError) onError(answer, failure)
+      else answer.send(failure.error)
+    }
+    return send(own)
+  })
+
+  // The writer hears nothing until other replicas know.
+  app.addHook('onSend', (_request, reply, payload, done) => {
+    const confirmed = confirmations.get(reply)
+    if (confirmed) void confirmed.then(() => done(null, payload))
+    else done(null, payload)
+  })
+}
