@@ -142,9 +142,11 @@ export class CoalescingDispatcher {
     const { headers: rules, settings } = this.#route
     const sent = call?.reply.request
     const body = bytesOf(given)
-    const head = headOf({ headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
+    const head = headOf({ target: path, headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
     if (head instanceof Failure) return head
-    const lookupBase = settings.scopePath === undefined ? '' : basePathIn(call?.upstream || this.#upstream)
+    const base = settings.scopePath === undefined ? '' : basePathIn(call?.upstream || this.#upstream)
+    // Release 0.2.0 needed the base path spelt out in `scopePath`, and that goes on working.
+    const lookupBase = settings.scopePath?.startsWith(`${base}/`) ? '' : base
     const key = `${origin}${lookupBase} ${headersTimeout ?? ''} ${bodyTimeout ?? ''}`
     const dispatch = { origin, headersTimeout, bodyTimeout, lookupBase, key }
     return {

@@ -20,7 +20,8 @@ export function dispatcherFor(options: HttpProxyOptions): { dispatcher: Requeste
     return { dispatcher: undici as Requester, isOwn: destroyAgent === true && !globalAgent }
   if (globalAgent) return { dispatcher: getGlobalDispatcher(), isOwn: false }
   const { proxy, ...given } = (undici ?? {}) as Agent.Options & { proxy?: string | URL | ProxyAgent.Options }
-  const settings = { pipelining: 1, connections: 128, ...given }
+  // undici's own threshold of 2 s would end reuse with an origin that keeps connections for no longer than that.
+  const settings = { pipelining: 1, connections: 128, keepAliveTimeoutThreshold: 500, ...given }
   if (!proxy) return { dispatcher: new Agent(settings), isOwn: true }
   const via = typeof proxy === 'string' || proxy instanceof URL ? { uri: String(proxy) } : proxy
   return { dispatcher: new ProxyAgent({ ...via, ...settings }), isOwn: true }

@@ -27,7 +27,7 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
     const own: FromOptions = { ...options }
     own.rewriteRequestHeaders = (original, given) => {
       const headers = rewriteRequestHeaders ? rewriteRequestHeaders(original, given) : given
-      const head = headOf({ headers }, request.ip, rules)
+      const head = headOf({ target: request.url, headers }, request.ip, rules)
       if (head instanceof Failure || (isSafe(method) && !head.overridesMethod)) return headers
       const path = new URL((source || request.url).replace(/^\/+/, '/'), policy.upstream[0]).pathname
       const write = { method, target: path, path, head, body: undefined, clientHost: request.host, mounts }

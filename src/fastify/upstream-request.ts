@@ -24,6 +24,7 @@ export function bytesOf(body: GivenBody): Buffer | undefined {
 }
 
 interface Given {
+  target: string
   headers: Readonly<Record<string, unknown>>
   body?: Buffer | undefined
   hasOpenStream?: boolean
@@ -31,7 +32,7 @@ interface Given {
 
 /** An app may spell a name in any case, beside the one that reply-from has set. Of Host and length the last counts. */
 export function headOf(
-  { headers, body, hasOpenStream = false }: Given,
+  { target, headers, body, hasOpenStream = false }: Given,
   address: string | undefined,
   rules: HeaderRules,
 ): RequestHead | Failure {
@@ -42,7 +43,7 @@ export function headOf(
   const rawHeaders = given.filter(isNotFraming).list
   if (length !== undefined) rawHeaders.push('content-length', String(length))
   const peer = { address: address ?? '', protocol: 'http', isTrusted: true } as const
-  return RequestHead.parse({ rawHeaders, host, httpVersion: '1.1', hasOpenStream, peer }, rules)
+  return RequestHead.parse({ rawHeaders, host, target, httpVersion: '1.1', hasOpenStream, peer }, rules)
 }
 
 function isNotFraming(name: string): boolean {

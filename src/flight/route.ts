@@ -17,7 +17,7 @@ import type { Upstream } from '../upstream/upstream.js'
 import { MemoryAccount, type MemoryBudget } from './memory.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
-const KEY_VERSION = 2
+const KEY_VERSION = 3
 /** How long a read waits for its scope. */
 export const LOOKUP_TIME = 1000
 

@@ -83,6 +83,11 @@ export function trimmed(text: string): string {
   return text.slice(start, end)
 }
 
+/** Some balancers add the client's port to its address. */
+export function withoutPort(address: string): string {
+  return address.replace(/^\[(.*)\](:\d+)?$|^([^:]*):\d+$/, '$1$3')
+}
+
 // RFC 9110 section 7.6.1. Trailer goes too: it describes a framing that this hop chooses anew.
 export const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'connection',

@@ -4,7 +4,7 @@
 // Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
 import type { CookieFilter } from './cookies.js'
 import { badRequest, Failure } from './failure.js'
-import { Fields, membersOf } from './fields.js'
+import { Fields, membersOf, withoutPort } from './fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { textOf } from './key-text.js'
 import { isFreshDirective } from './partly-keyed.js'
@@ -127,10 +127,7 @@ export class RequestHead {
   get clientAddress(): string {
     const { address, trusts } = this.#message.peer
     if (!this.#forwardedFor) return address
-    // Some balancers add the client's port.
-    const chain = membersOf(this.#forwardedFor).map((member) =>
-      member.replace(/^\[(.*)\](:\d+)?$|^([^:]*):\d+$/, '$1$3'),
-    )
+    const chain = membersOf(this.#forwardedFor).map(withoutPort)
     return chain.findLast((member) => !trusts?.(member)) ?? chain[0] ?? address
   }
 

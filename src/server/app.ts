@@ -2,12 +2,12 @@
 import type { Server } from 'node:http'
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest, LogController } from 'fastify'
 import type { Settings } from '../config/schema.js'
+import { withoutPort } from '../policy/fields.js'
 import { FORWARDED_METHODS } from './admit.js'
 import { disguiseForRouter } from './disguise.js'
 import { type Gateway, handle } from './handler.js'
 import type { Listener } from './listener.js'
 import { NO_SCHEMAS } from './no-schemas.js'
-import { withoutPort } from './request-ip.js'
 import { responderOf } from './responder.js'
 
 /** The app is ready. Requests enter it through `routing`. */
@@ -23,7 +23,7 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
       loggerInstance: gateway.log,
       // Fastify's own lines would show the query.
       logController: new LogController({ disableRequestLogging: true }),
-      trustProxy: settings.trustProxy.length > 0 && ((address) => listener.trusts(withoutPort(address) ?? '')),
+      trustProxy: settings.trustProxy.length > 0 && ((address) => listener.trusts(withoutPort(address ?? ''))),
     }),
   })
 

@@ -1,12 +1,15 @@
 // Makes `request.ip` follow `trustProxy` as the rest of the proxy does. Some balancers add the client's port to
 // X-Forwarded-For, and with it each connection would count as another client in a rate limit.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
+import { withoutPort } from '../policy/fields.js'
 
 const WITHOUT_PORTS: PropertyDescriptorMap & ThisType<FastifyRequest> = {
   ip: {
     configurable: true,
     get(): string | undefined {
-      return withoutPort(Reflect.get(Object.getPrototypeOf(this), 'ip', this))
+      // A closed socket has no address.
+      const address: string | undefined = Reflect.get(Object.getPrototypeOf(this), 'ip', this)
+      return address && withoutPort(address)
     },
   },
   ips: {
@@ -15,11 +18,6 @@ const WITHOUT_PORTS: PropertyDescriptorMap & ThisType<FastifyRequest> = {
       return Reflect.get(Object.getPrototypeOf(this), 'ips', this)?.map(withoutPort)
     },
   },
-}
-
-/** A closed socket has no address. */
-export function withoutPort(address: string | undefined): string | undefined {
-  return address?.replace(/^\[(.*)\](:\d+)?$|^([^:]*):\d+$/, '$1$3')
 }
 
 /** Call it before the plugins load. Fastify lets no decorator replace its own getters. */
