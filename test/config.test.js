@@ -7,8 +7,8 @@ import { parseArguments } from '../src/cli/arguments.ts'
 import { showSettings } from '../src/config/describe.ts'
 import { resolveOptions, resolveSettings } from '../src/config/resolve.ts'
 import { readLayers } from '../src/config/sources.ts'
-import { warningsAbout } from '../src/policy/warnings.ts'
-import { usableCpus } from '../src/service/cpus.ts'
+import { usableCpus } from '../src/service/runtime.ts'
+import { warningsAbout } from '../src/service/warnings.ts'
 import { folderWith } from './support/tools.js'
 
 function load({ args = [], environment = {}, file, dotenv }) {

@@ -3,8 +3,8 @@ import { describe, expect, test } from 'vitest'
 import { resolveOptions } from '../src/config/resolve.ts'
 import { allRoutes } from '../src/config/schema.ts'
 import { Route } from '../src/flight/route.ts'
-import { pathOf } from '../src/policy/path.ts'
-import { RequestHead } from '../src/policy/request-head.ts'
+import { pathOf } from '../src/http/path.ts'
+import { RequestHead } from '../src/key/request-head.ts'
 
 function keyer(options = {}, isTrusted = true) {
   const route = new Route(allRoutes(resolveOptions({ upstream: 'localhost:1', ...options }))[0], { processId: 'id' })

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import { expect, test } from 'vitest'
-import { PersistedQueries } from '../src/policy/persisted-queries.ts'
+import { PersistedQueries } from '../src/reads/persisted-queries.ts'
 import { advisedConfigOf, each, overlap } from './support/advice.js'
 import { IS_PLUGIN, setup, startCommand, startProxy } from './support/setup.js'
 

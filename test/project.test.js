@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { expect, test } from 'vitest'
 import { parse } from 'yaml'
 import { resolveOptions } from '../src/config/resolve.ts'
-import { warningsAbout } from '../src/policy/warnings.ts'
+import { warningsAbout } from '../src/service/warnings.ts'
 
 const at = (path) => new URL(`../${path}`, import.meta.url)
 const read = (path) => readFileSync(at(path), 'utf8')

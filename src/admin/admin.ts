@@ -5,7 +5,7 @@ import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } f
 import type { Advice } from '../advice/advice.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
-import { pathOf, resourceOf } from '../policy/path.js'
+import { pathOf, resourceOf } from '../http/path.js'
 import { NO_SCHEMAS } from '../server/no-schemas.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { FlightRow } from './flight-rows.js'

@@ -1,5 +1,5 @@
 import type { Flight } from '../flight/flight.js'
-import { showPath } from '../policy/path.js'
+import { showPath } from '../http/path.js'
 
 export interface FlightRow {
   route: string

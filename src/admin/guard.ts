@@ -1,8 +1,8 @@
 // Who may see and use the admin pages that are not open.
 import { timingSafeEqual } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
-import { digest } from '../policy/digest.js'
-import { hostnameOf } from '../policy/router.js'
+import { digest } from '../http/digest.js'
+import { hostnameOf } from '../routing/router.js'
 
 export interface Denial {
   status: 401 | 403

@@ -1,8 +1,8 @@
 // Gathers what all processes have observed, and gives advice on it.
 import { allRoutes, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
-import { detach } from '../policy/digest.js'
-import { showPath } from '../policy/path.js'
-import { MAX_REPORTED } from '../policy/persisted-queries.js'
+import { detach } from '../http/digest.js'
+import { showPath } from '../http/path.js'
+import { MAX_REPORTED } from '../reads/persisted-queries.js'
 import type { Log } from '../telemetry/log.js'
 import { type Advice, findingsOf, type RouteAdvice } from './advice.js'
 import { advisedConfig } from './advised-config.js'

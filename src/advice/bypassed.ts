@@ -1,9 +1,9 @@
 // Why a request bypassed, as far as a setting could change that.
 import type { RouteSettings } from '../config/schema.js'
-import { judgeGraphql } from '../policy/graphql.js'
-import type { PersistedQueries } from '../policy/persisted-queries.js'
-import type { Request } from '../policy/request.js'
-import { isStateful } from '../policy/stateful.js'
+import type { Request } from '../key/request.js'
+import { judgeGraphql } from '../reads/graphql.js'
+import type { PersistedQueries } from '../reads/persisted-queries.js'
+import { isStateful } from '../reads/stateful.js'
 import { type Obstacle, obstacle } from './obstacles.js'
 
 const MAY_BE_READS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY', 'POST', 'PROPFIND', 'REPORT', 'SEARCH'])

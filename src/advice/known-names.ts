@@ -1,5 +1,5 @@
 // What advice knows of headers, cookies and parameters by their names alone.
-import { nameTest } from '../policy/names.js'
+import { nameTest } from '../key/names.js'
 
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 export const UNNAMED = '(unnamed)'

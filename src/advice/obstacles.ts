@@ -1,7 +1,7 @@
 // Everything that can keep two requests from sharing a fetch, and the setting that would lift it.
 import type { Policy } from '../config/schema.js'
-import { nameTest } from '../policy/names.js'
-import type { Reason } from '../policy/sharing.js'
+import { nameTest } from '../key/names.js'
+import type { Reason } from '../sharing/decision.js'
 import { isTrackingParameter } from './known-names.js'
 
 /** A kind, a space, and the name of a header, cookie, parameter or method if the kind has one. */

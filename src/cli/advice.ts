@@ -1,8 +1,8 @@
 // The `advice` command: a running proxy's advice, for people or as a config file.
 import type { Advice } from '../advice/advice.js'
+import { urlOf } from '../config/addresses.js'
 import { SetupError } from '../config/error.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
-import { urlOf } from '../config/url.js'
 
 export async function adviceText(settings: Settings, asYaml: boolean, includesAll: boolean): Promise<string> {
   if (asYaml) return ask(settings, `/advice.yaml${includesAll ? '?all' : ''}`, 'yaml')

@@ -15,7 +15,7 @@ const { readCertificates, readIdentity } = await import('../config/pem.js')
 const { mergeLayers, resolveSettings } = await import('../config/resolve.js')
 const { allRoutes } = await import('../config/schema.js')
 const { flagLayer, readLayers, sourceIn } = await import('../config/sources.js')
-const { warningsAbout } = await import('../policy/warnings.js')
+const { warningsAbout } = await import('../service/warnings.js')
 const { parseArguments } = await import('./arguments.js')
 const { helpText } = await import('./help.js')
 

@@ -1,10 +1,9 @@
 // Runs the proxy as a process, and obeys signals.
 import { constants } from 'node:os'
 import type { Settings } from '../config/schema.js'
-import { usableCpus } from '../service/cpus.js'
 import { createEngine } from '../service/engine.js'
+import { tuneV8, usableCpus } from '../service/runtime.js'
 import { Service } from '../service/service.js'
-import { tuneV8 } from '../service/v8-flags.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */

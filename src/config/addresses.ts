@@ -1,5 +1,5 @@
 // The kinds of value that name a place: hosts, networks, upstreams, Redis and paths.
-import { isIP } from 'node:net'
+import { isIP, isIPv6 } from 'node:net'
 import { resolve } from 'node:path'
 import { type Kind, type Scalar, textual } from './kind.js'
 import { variableInstead } from './misreadings.js'
@@ -144,4 +144,8 @@ function mendedPath(text: string): string | undefined {
 /** Whether this segment of a prefix or path matches any one segment. */
 export function isParameter(segment: string): boolean {
   return /^:[\w-]+$/.test(segment)
+}
+
+export function urlOf(protocol: string, host: string, port: number): string {
+  return `${protocol}://${isIPv6(host) ? `[${host}]` : host}:${port}`
 }

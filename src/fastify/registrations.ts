@@ -1,7 +1,7 @@
 // What the plugin's registrations in one app know of each other, so that a write through one is seen through all.
 import type { FastifyInstance } from 'fastify'
 import type { FlightTable } from '../flight/flight-table.js'
-import type { Mount } from '../policy/request.js'
+import type { Mount } from '../routing/location.js'
 
 export interface Registrations {
   tables: Set<FlightTable>

@@ -2,9 +2,9 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
-import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
+import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
 import type { Route } from '../flight/route.js'
-import type { Failure } from '../policy/failure.js'
+import type { Failure } from '../http/failure.js'
 import { type HeaderObject, toObject } from './header-object.js'
 import { ResponseBody } from './response-body.js'
 

@@ -1,9 +1,9 @@
 // Reads a request that @fastify/reply-from has made for undici, as undici would.
 import { Stream } from 'node:stream'
-import type { Failure } from '../policy/failure.js'
-import { Fields } from '../policy/fields.js'
-import type { HeaderRules } from '../policy/header-rules.js'
-import { RequestHead } from '../policy/request-head.js'
+import type { Failure } from '../http/failure.js'
+import { Fields } from '../http/fields.js'
+import type { HeaderRules } from '../key/header-rules.js'
+import { RequestHead } from '../key/request-head.js'
 import { flatten } from './header-object.js'
 
 export type GivenBody = string | ArrayBufferLike | ArrayBufferView | Stream | null | undefined

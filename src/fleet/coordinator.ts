@@ -1,5 +1,5 @@
 // What flights ask when there is more than one process: fetch here, or wait for another's result?
-import { digest } from '../policy/digest.js'
+import { digest } from '../http/digest.js'
 import type { Log } from '../telemetry/log.js'
 import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'

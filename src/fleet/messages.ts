@@ -3,7 +3,7 @@
 // Every release must read every other's `forget` and `ack`. A `result` only reaches a process with the same key, so its
 // form may change whenever `KEY_VERSION` does.
 import { z } from 'zod'
-import { MAX_VARY, REASONS } from '../policy/sharing.js'
+import { MAX_VARY, REASONS } from '../sharing/decision.js'
 
 const VERSION = 1
 

@@ -6,8 +6,8 @@ import { isIP } from 'node:net'
 import { Redis } from 'ioredis'
 import { messageOf, SetupError } from '../config/error.js'
 import type { Backend, Inbox, Lease } from './backend.js'
+import { within } from './channel.js'
 import { defineScripts, type Scripts } from './redis-scripts.js'
-import { within } from './within.js'
 
 const FIRST_CONNECT_WAIT = 1000
 /** Below the one second that is the least `timeout` after which Redis closes an idle client. */

@@ -1,5 +1,5 @@
-import type { Failure } from '../policy/failure.js'
-import type { Unshared } from '../policy/sharing.js'
+import type { Failure } from '../http/failure.js'
+import type { Unshared } from '../sharing/decision.js'
 import type { SharedResponse } from './shared-response.js'
 
 /** Every way in which a flight can end. */

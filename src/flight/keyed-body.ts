@@ -1,10 +1,10 @@
 // Requests whose body is part of the key: QUERY, a POST that is a read, and GraphQL.
 import type { Readable } from 'node:stream'
-import { SLOW_REQUEST } from '../policy/failure.js'
-import { judgeGraphql } from '../policy/graphql.js'
+import { costOf } from '../body/memory.js'
+import { SLOW_REQUEST } from '../http/failure.js'
+import { judgeGraphql } from '../reads/graphql.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
-import { costOf } from './memory.js'
 
 /** `too-large` leaves the stream as if nothing had been read, so that the request can bypass. */
 type KeyedBody = Buffer | 'too-large' | 'too-slow' | 'gone'

@@ -1,5 +1,5 @@
-import { digest, shorten } from '../policy/digest.js'
-import { isWithin } from '../policy/path.js'
+import { digest, shorten } from '../http/digest.js'
+import { isWithin } from '../http/path.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 
 /** What a path names, whatever its spelling, query or user. */

@@ -2,16 +2,18 @@
 //
 // A lookup is itself a read, on a route of its own where credentials are in the key. So it is coalesced, held and
 // forgotten as any other. Invariant: however it ends, the read goes on, unless its own client has left.
-import { digest } from '../policy/digest.js'
-import { Fields } from '../policy/fields.js'
-import type { HeaderRules } from '../policy/header-rules.js'
-import { pathOf } from '../policy/path.js'
-import { bindsConnection, type Request } from '../policy/request.js'
-import type { RequestHead } from '../policy/request-head.js'
-import { strippedPrefixOf } from '../policy/router.js'
-import { credentialPartsOf, goesInLookup, scopeIn } from '../policy/scope.js'
+
+import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import { digest } from '../http/digest.js'
+import { Fields } from '../http/fields.js'
+import { pathOf } from '../http/path.js'
+import type { HeaderRules } from '../key/header-rules.js'
+import type { Request } from '../key/request.js'
+import { bindsConnection } from '../key/request.js'
+import type { RequestHead } from '../key/request-head.js'
+import { strippedPrefixOf } from '../routing/router.js'
+import { credentialPartsOf, goesInLookup, scopeIn } from '../sharing/scope.js'
 import type { LookupResult } from '../telemetry/stats.js'
-import type { Client, ClientWatcher, OutgoingHead } from './client.js'
 import { LOOKUP_TIME, type Read, type Route } from './route.js'
 
 const MAX_READ_PARTS = 4

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import { detach } from '../policy/digest.js'
-import type { SharingDecision } from '../policy/sharing.js'
+import { detach } from '../http/digest.js'
+import type { SharingDecision } from '../sharing/decision.js'
 
 export type SharingHint = Pick<SharingDecision, 'unshared' | 'vary'>
 

@@ -1,11 +1,12 @@
 // One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
-import { Failure, INTERNAL_ERROR } from '../policy/failure.js'
-import { cacheStatus } from '../policy/response.js'
-import type { Unshared } from '../policy/sharing.js'
-import { NO_NAMES, union } from '../policy/variant.js'
+
+import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import { Failure, INTERNAL_ERROR } from '../http/failure.js'
+import { cacheStatus } from '../http/response.js'
+import { NO_NAMES, union } from '../key/variant.js'
+import type { Unshared } from '../sharing/decision.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Outcome } from '../telemetry/stats.js'
-import type { Client, ClientWatcher, OutgoingHead } from './client.js'
 import type { Read } from './route.js'
 import type { SharedResponse } from './shared-response.js'
 

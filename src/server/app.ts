@@ -2,7 +2,7 @@
 import type { Server } from 'node:http'
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest, LogController } from 'fastify'
 import type { Settings } from '../config/schema.js'
-import { withoutPort } from '../policy/fields.js'
+import { withoutPort } from '../http/fields.js'
 import { FORWARDED_METHODS } from './admit.js'
 import { disguiseForRouter } from './disguise.js'
 import { type Gateway, handle } from './handler.js'

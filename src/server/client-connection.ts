@@ -1,6 +1,6 @@
 import type { Http2Session } from 'node:http2'
 import type { Socket } from 'node:net'
-import type { Peer } from '../policy/request-head.js'
+import type { Peer } from '../key/request-head.js'
 import { Pipeline } from './pipeline.js'
 
 /** What the proxy keeps for one client connection. */

@@ -1,6 +1,6 @@
 import type { Http2ServerResponse } from 'node:http2'
-import type { OutgoingHead } from '../flight/client.js'
-import type { Fields } from '../policy/fields.js'
+import type { OutgoingHead } from '../body/client.js'
+import type { Fields } from '../http/fields.js'
 import type { ClientConnection } from './client-connection.js'
 import { Responder } from './responder.js'
 

@@ -7,14 +7,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { TLSSocket } from 'node:tls'
 import { codeOf } from '../config/error.js'
 import type { Identity } from '../config/pem.js'
-import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../policy/failure.js'
+import type { Failure } from '../http/failure.js'
+import { badRequest, LARGE_HEAD, SLOW_REQUEST } from '../http/failure.js'
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
 import { IncomingRequest, LeanRequest } from './incoming-request.js'
-import { problemOf } from './problem.js'
 import { headToReadAgain } from './upgrade-offer.js'
-import { serialize } from './wire.js'
+import { problemOf, serialize } from './wire.js'
 
 const HEAD_TIMEOUT = 10_000
 const LINGER = 1000

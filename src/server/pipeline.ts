@@ -1,7 +1,7 @@
 // Pipelined requests on one HTTP/1.1 connection. They may run side by side only if all are safe (RFC 9112 section 9.3.2).
 import type { IncomingMessage } from 'node:http'
-import { METHOD_OVERRIDES } from '../policy/names.js'
-import { isSafe } from '../policy/request.js'
+import { METHOD_OVERRIDES } from '../key/names.js'
+import { isSafe } from '../key/request.js'
 
 /** Their responses wait in memory for those before them, so only so many run at once. */
 const MAX_RUNNING = 16

@@ -12,14 +12,14 @@ import Fastify, {
 } from 'fastify'
 import { messageOf, SetupError } from '../config/error.js'
 import type { Settings } from '../config/schema.js'
-import { Failure } from '../policy/failure.js'
+import { Failure } from '../http/failure.js'
 import { FORWARDED_METHODS } from './admit.js'
 import { disguiseForParser, dropDisguises } from './disguise.js'
 import type { Gateway } from './handler.js'
-import { problemOf } from './problem.js'
 import { hidePorts } from './request-ip.js'
 import { responderOf } from './responder.js'
 import { watchHooks } from './unmet-hooks.js'
+import { problemOf } from './wire.js'
 
 type Handler = (request: FastifyRequest, reply: FastifyReply) => void
 

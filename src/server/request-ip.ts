@@ -1,7 +1,7 @@
 // Makes `request.ip` follow `trustProxy` as the rest of the proxy does. Some balancers add the client's port to
 // X-Forwarded-For, and with it each connection would count as another client in a rate limit.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { withoutPort } from '../policy/fields.js'
+import { withoutPort } from '../http/fields.js'
 
 const WITHOUT_PORTS: PropertyDescriptorMap & ThisType<FastifyRequest> = {
   ip: {

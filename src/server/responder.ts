@@ -1,13 +1,13 @@
 // Writes answers to one client, and notices when it leaves or stands still.
 import type { ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
-import type { Client, ClientWatcher, OutgoingHead } from '../flight/client.js'
+import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
 import type { Route } from '../flight/route.js'
-import type { Failure } from '../policy/failure.js'
-import { Fields } from '../policy/fields.js'
+import type { Failure } from '../http/failure.js'
+import { Fields } from '../http/fields.js'
 import type { RawRequest } from './admit.js'
 import type { ClientConnection } from './client-connection.js'
-import { problemOf } from './problem.js'
+import { problemOf } from './wire.js'
 
 const UNROUTED_IDLE_TIMEOUT = 10_000
 /** What a connection may leave unread while the process is at `memoryLimit`. A full pipeline of small bodies fits. */

@@ -3,7 +3,7 @@
 // Node's parser stops at the end of any request with an offer, and drops what came behind it unless the socket is
 // handed over. So it is handed over, and Node then reads the request again, without the offer.
 import type { IncomingMessage } from 'node:http'
-import { Fields } from '../policy/fields.js'
+import { Fields } from '../http/fields.js'
 
 /** Later releases parse the body before they hand the socket over, so that it cannot be read again. */
 const LEAVES_BODIES_UNREAD = Number.parseInt(process.versions.node, 10) <= 24

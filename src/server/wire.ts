@@ -1,6 +1,9 @@
 // HTTP/1.1 responses as bytes, for where Node's own writer is too slow or has let go of the socket.
+
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
-import { MAX_COPIED_BODY, type OutgoingHead } from '../flight/client.js'
+import type { OutgoingHead } from '../body/client.js'
+import { MAX_COPIED_BODY } from '../body/client.js'
+import type { Failure } from '../http/failure.js'
 
 /** Throws on a header that Node would refuse. */
 export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffer): Buffer[] {
@@ -20,4 +23,17 @@ export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffe
   const bytes = Buffer.allocUnsafe(text.length + body.length)
   bytes.set(body, bytes.write(text, 'latin1'))
   return [bytes]
+}
+
+/** The proxy's own errors: RFC 9457 in the body, RFC 9209 in Proxy-Status. */
+export function problemOf(failure: Failure, cacheStatus?: string): { head: OutgoingHead; body: Buffer } {
+  const { status, error, detail, retryAfter } = failure
+  const phrase = STATUS_CODES[status]
+  const body = Buffer.from(`${JSON.stringify({ title: phrase, status, detail })}\n`)
+  const headers = ['content-type', 'application/problem+json', 'cache-control', 'no-store']
+  headers.push('proxy-status', `singleflight; error=${error}`)
+  if (cacheStatus) headers.push('cache-status', cacheStatus)
+  if (retryAfter) headers.push('retry-after', String(retryAfter))
+  headers.push('content-length', String(body.length))
+  return { head: { status, phrase, headers, wire: undefined }, body }
 }

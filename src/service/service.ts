@@ -4,14 +4,14 @@ import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
 import { Adviser } from '../advice/adviser.js'
+import { urlOf } from '../config/addresses.js'
 import { messageOf } from '../config/error.js'
 import { allRoutes, processSettings, type Settings } from '../config/schema.js'
-import { urlOf } from '../config/url.js'
-import { warningsAbout } from '../policy/warnings.js'
 import { listen } from '../server/listen.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
+import { warningsAbout } from './warnings.js'
 
 /** How often advice takes the samples of the processes that serve. */
 const COLLECT_INTERVAL = 1000

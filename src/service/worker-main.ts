@@ -4,7 +4,7 @@ import type { Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
 import type { Core } from './core.js'
 import type { Engine } from './engine.js'
-import { tuneV8 } from './v8-flags.js'
+import { tuneV8 } from './runtime.js'
 
 export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
   start(settings: Settings, salt: string): Promise<void>

@@ -1,5 +1,6 @@
-import { showPath } from '../policy/path.js'
-import { type Request, type Trace, traceOf } from '../policy/request.js'
+import { showPath } from '../http/path.js'
+import type { Request, Trace } from '../key/request.js'
+import { traceOf } from '../key/request.js'
 import type { Log } from './log.js'
 import type { Outcome } from './stats.js'
 

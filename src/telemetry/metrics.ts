@@ -1,6 +1,6 @@
 // Turns a process's plain counts into Prometheus metrics, and those of several processes into one page.
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client'
-import { REASONS } from '../policy/sharing.js'
+import { REASONS } from '../sharing/decision.js'
 import { droppedLines } from './log.js'
 import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, type Tally } from './stats.js'
 

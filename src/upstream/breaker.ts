@@ -1,4 +1,4 @@
-import type { Failure } from '../policy/failure.js'
+import type { Failure } from '../http/failure.js'
 import { breakerOpen } from './failures.js'
 
 type State =

@@ -2,7 +2,7 @@
 import { closeSync, openSync } from 'node:fs'
 import { devNull } from 'node:os'
 import { codeOf } from '../config/error.js'
-import { badRequest, Failure } from '../policy/failure.js'
+import { badRequest, Failure } from '../http/failure.js'
 
 export const TIMEOUT = new Failure(504, 'http_response_timeout', 'The origin did not answer in time.')
 export const STALLED = new Failure(504, 'connection_read_timeout', 'The origin stopped in the middle of its response.')

@@ -1,9 +1,10 @@
 // One request on one connection. This is the only file that speaks undici's handler protocol.
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
-import type { Failure } from '../policy/failure.js'
-import { Fields } from '../policy/fields.js'
-import { parseResponseHead, type ResponseHead } from '../policy/response.js'
+import type { Failure } from '../http/failure.js'
+import { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/response.js'
+import { parseResponseHead } from '../http/response.js'
 import type { UpstreamConnection } from './connection.js'
 import { failureOf, INCOMPLETE, UNKNOWN_CODING } from './failures.js'
 import type { Attempt, ResponseHandler } from './transport.js'

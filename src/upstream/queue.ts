@@ -2,7 +2,6 @@
 //
 // Under overload every fetch waits nearly as long as it may. If one were then started with too little time left, the
 // origin would work for nothing, and so on for all of them. So a fetch that cannot finish is refused instead.
-import { Latency } from './latency.js'
 
 export interface QueueEntry {
   readonly client: string
@@ -87,5 +86,26 @@ export class FairQueue {
     const now = performance.now()
     const { milliseconds, until } = this.#patience
     return now + wait > entry.latestStart(now < until ? milliseconds : Number.POSITIVE_INFINITY)
+  }
+}
+
+/** How long an origin has lately taken to answer, smoothed as TCP smooths its round trips (RFC 6298 section 2). */
+export class Latency {
+  /** Zero until there is a sample. */
+  mean = 0
+  #deviation = 0
+
+  observe(milliseconds: number): void {
+    if (this.mean === 0) this.mean = milliseconds
+    this.#deviation += (Math.abs(milliseconds - this.mean) - this.#deviation) / 4
+    this.mean += (milliseconds - this.mean) / 8
+  }
+
+  /**
+   * The least time with which a fetch is worth starting. The margin for a slow answer takes at most half of `limit`,
+   * or an origin with a long tail could have no queue at all.
+   */
+  neededWithin(limit: number): number {
+    return Math.max(1.1 * this.mean, Math.min(2 * this.mean + 4 * this.#deviation, limit / 2))
   }
 }

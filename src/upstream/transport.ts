@@ -1,11 +1,12 @@
 // How one request reaches one server. The command has its own connections, and the plugin has the app's dispatcher.
+
 import type { Duplex } from 'node:stream'
+import { Transform, type TransformCallback } from 'node:stream'
 import type { RouteSettings } from '../config/schema.js'
-import type { Failure } from '../policy/failure.js'
-import type { Fields } from '../policy/fields.js'
-import type { Request } from '../policy/request.js'
-import type { ResponseHead } from '../policy/response.js'
-import type { Upload } from './upload.js'
+import type { Failure } from '../http/failure.js'
+import type { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/response.js'
+import type { Request } from '../key/request.js'
 
 export interface Outbound {
   request: Request
@@ -47,4 +48,22 @@ export interface Transport {
   send(outbound: Outbound, route: RouteSettings, handler: ResponseHandler, now: number): Attempt
   /** Requests that are under way finish. */
   close(): void
+}
+
+/** A request's body on its way upstream. undici destroys the stream that it is given, so it never gets the client's. */
+export class Upload extends Transform {
+  readonly #watchers: Array<(chunk: Buffer) => void> = []
+  #hasBegun = false
+
+  /** It hears of every chunk, or of none if the first has already passed. */
+  watch(onChunk: (chunk: Buffer) => void): boolean {
+    if (!this.#hasBegun) this.#watchers.push(onChunk)
+    return !this.#hasBegun
+  }
+
+  override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
+    this.#hasBegun = true
+    for (const onChunk of this.#watchers) onChunk(chunk)
+    done(null, chunk)
+  }
 }

@@ -2,14 +2,13 @@
 import { codeOf } from '../config/error.js'
 import { readCertificates } from '../config/pem.js'
 import type { RouteSettings } from '../config/schema.js'
-import type { Failure } from '../policy/failure.js'
+import type { Failure } from '../http/failure.js'
 import type { Log } from '../telemetry/log.js'
 import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
 import { ConnectionPool } from './connection-pool.js'
-import { Latency } from './latency.js'
 import { Member } from './member.js'
-import { FairQueue } from './queue.js'
+import { FairQueue, Latency } from './queue.js'
 import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000

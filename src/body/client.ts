@@ -1,0 +1,56 @@
+import type { Failure } from '../http/failure.js'
+import type { Fields } from '../http/fields.js'
+
+/** Up to this size a body is copied behind its head, which saves more than the copy costs. */
+export const MAX_COPIED_BODY = 8 * 1024
+
+export interface OutgoingHead {
+  readonly status: number
+  readonly phrase: string | undefined
+  /** Name, value, name, value. One list may serve many clients, so it is never changed. */
+  readonly headers: string[]
+  /** Whether the last header is a Content-Length that the origin did not send. */
+  readonly hasAddedLength?: boolean
+  /** The server's memory of the whole response as bytes. A head only ever goes with one body. */
+  wire: Buffer[] | undefined
+}
+
+export interface ClientWatcher {
+  /** The client left, or was cut off, before it had its whole answer. */
+  onGone(): void
+  onDrain?(): void
+}
+
+/** Where an answer goes. The command implements it for HTTP/1.1 and HTTP/2, and the plugin for a Fastify reply. */
+export interface Client {
+  watcher: ClientWatcher | undefined
+  /** Whether the exchange is over, in whatever way. */
+  readonly isClosed: boolean
+  /** Whether its connection has so much unread that it should get no more while memory is short. */
+  readonly isBacklogged: boolean
+  whenClosed(run: () => void): void
+  /** A whole response. False says that the body is in use until the client is closed. */
+  send(head: OutgoingHead, body: Buffer): boolean
+  /** The start of a response that `write` and `end` complete. */
+  open(head: OutgoingHead): void
+  /** False asks for a pause until `onDrain`. */
+  write(chunk: Buffer): boolean
+  end(trailers: Fields | undefined): void
+  /** Ends the response so that it cannot be taken for a complete one. */
+  cut(): void
+  /** The proxy's own answer, or a cut if another has begun. */
+  fail(failure: Failure, cacheStatus?: string): void
+}
+
+/** The length goes last: Node mangles a non-ASCII Content-Disposition that follows it. */
+export function outgoingHead(
+  { status, phrase }: Pick<OutgoingHead, 'status' | 'phrase'>,
+  fields: Fields,
+  cacheStatus: string,
+  length: number | undefined,
+  hasAddedLength = false,
+): OutgoingHead {
+  const headers = [...fields.list, 'cache-status', cacheStatus]
+  if (length !== undefined) headers.push('content-length', String(length))
+  return { status, phrase, headers, hasAddedLength, wire: undefined }
+}

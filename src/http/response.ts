@@ -1,0 +1,65 @@
+// An origin's response head, and what of it goes on to clients.
+import { type Fields, hopByHopIn } from './fields.js'
+
+export interface ResponseHead {
+  readonly status: number
+  /** Absent where the origin's is not plain ASCII, which Node would refuse to write. */
+  readonly phrase: string | undefined
+  /** As received. Sharing is judged on these, so that Connection cannot hide a Set-Cookie from it. */
+  readonly fields: Fields
+  /** What Content-Length declares. */
+  readonly length: number | undefined
+  /** False for HEAD, 204 and 304, whatever they declare (RFC 9112 section 6.3). */
+  readonly hasBody: boolean
+  /** False when only the end of the connection ends the body, so that a cut can look like the end. */
+  readonly isFramed: boolean
+  /** Set where a URL in it named the upstream's own address, and has been given the client's. */
+  readonly wasRelocated?: true
+}
+
+export function parseResponseHead(
+  method: string,
+  status: number,
+  phrase: string | undefined,
+  fields: Fields,
+): ResponseHead {
+  const declared = Number(fields.get('content-length'))
+  const length = Number.isSafeInteger(declared) && status !== 204 ? declared : undefined
+  const hasBody = method !== 'HEAD' && status !== 204 && status !== 304
+  return {
+    status,
+    phrase: phrase && /^[ -~]+$/.test(phrase) ? phrase : undefined,
+    fields,
+    length,
+    hasBody,
+    isFramed: !hasBody || length !== undefined || fields.has('transfer-encoding'),
+  }
+}
+
+/** The fields to pass on, less the length, which is written last. */
+export function endToEnd(fields: Fields): Fields {
+  const isHopByHop = hopByHopIn(fields)
+  return fields.filter((name) => name !== 'content-length' && !isHopByHop(name))
+}
+
+/** Whether it tells of the resource, and not of trouble with a client or the origin. A 404 or 410 does. */
+export function isAnswer(status: number): boolean {
+  return status < 400 || status === 404 || status === 410
+}
+
+/** The statuses with which an origin says that it is in trouble (RFC 5861 section 4). */
+export function isOutage(status: number): boolean {
+  return status === 500 || (status >= 502 && status <= 504)
+}
+
+/** A body that goes on as things happen, so that its start is the past to whoever comes later. */
+export function isLiveFeed({ fields }: ResponseHead): boolean {
+  return /ndjson|json-?seq|jsonl|stream\+json|json-stream|x-mixed-replace|stream=watch/i.test(
+    fields.get('content-type') ?? '',
+  )
+}
+
+/** This proxy's member of Cache-Status (RFC 9211). */
+export function cacheStatus(parameters: string): string {
+  return `singleflight; ${parameters}`
+}

@@ -1,0 +1,68 @@
+// Which requests count as the same request.
+import type { Policy } from '../config/schema.js'
+import { digest } from '../http/digest.js'
+import type { Pair } from '../http/fields.js'
+import { percentDecode } from '../http/path.js'
+import { keyText } from './key-text.js'
+import { type NameTest, nameTest } from './names.js'
+import type { Request } from './request.js'
+
+export class KeyRules {
+  readonly #routeId: string
+  readonly #policy: Policy
+  readonly #isIgnoredParameter: NameTest
+
+  /** `routeId` starts every key. */
+  constructor(policy: Policy, routeId: string) {
+    this.#routeId = routeId
+    this.#policy = policy
+    this.#isIgnoredParameter = nameTest(policy.ignoreQuery)
+  }
+
+  /** `more` is whatever else must agree. */
+  keyOf(request: Request, more: string): string {
+    const body = request.body?.length ? digest(request.body) : ''
+    const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
+    const origin = request.dispatch?.key ?? ''
+    return keyText(
+      [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user],
+      request.head.keyed,
+    )
+  }
+
+  /** The query's parameters that are in the key: each one's name, and its whole text. */
+  parametersOf({ target, path }: Request): Pair[] {
+    if (target.length === path.length) return []
+    const parameters = target
+      .slice(path.length + 1)
+      .split('&')
+      .map((text): Pair => [text.split('=', 1)[0] as string, text])
+      .filter(([name]) => !this.#isIgnoredParameter(name))
+    // The order within a list matters, so all that an origin may take for one list must sort as equals.
+    return this.#policy.sortQuery ? parameters.sort(([a], [b]) => compare(listNameOf(a), listNameOf(b))) : parameters
+  }
+
+  /** Under `sharePublic` a response may cross scopes too, so only its Vary can keep them apart. */
+  #userOf({ head: { scope, credentials } }: Request): string {
+    if (scope === undefined) return credentials && `c${credentials}`
+    return this.#policy.sharePublic ? '' : `s${scope}`
+  }
+
+  #keyedTarget(request: Request): string {
+    const { ignoreQuery, sortQuery } = this.#policy
+    if (ignoreQuery.length === 0 && !sortQuery) return request.target
+    // Servers differ on whether these end a parameter, so one could hide inside another that is ignored or moved.
+    if (/[;#]/.test(request.target.slice(request.path.length))) return request.target
+    const parameters = this.parametersOf(request)
+    return parameters.length === 0 ? request.path : `${request.path}?${parameters.map(([, text]) => text).join('&')}`
+  }
+}
+
+/** `Tag`, `t%61g` and `tag[]` are all `tag`. */
+function listNameOf(name: string): string {
+  return percentDecode(name).toLowerCase().replace(/\[.*/s, '').replace(/[+ .]/g, '_')
+}
+
+function compare(a: string, b: string): number {
+  return a < b ? -1 : a > b ? 1 : 0
+}

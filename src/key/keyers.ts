@@ -1,0 +1,51 @@
+// Request headers that mix noise with what may decide the answer.
+
+import type { Policy } from '../config/schema.js'
+import { cookieNameOf, cookiesIn } from '../http/cookies.js'
+import { membersOf } from '../http/fields.js'
+import { nameTest } from './names.js'
+
+/** Each function gives what stays in the key, if anything. */
+export const PARTLY_KEYED = new Map<string, (value: string) => string | undefined>([
+  ['cache-control', (value) => without(value, isFreshDirective)],
+  ['pragma', (value) => without(value, isFreshDirective)],
+  // Applications put tenants and users in baggage, so only a tracer's own members are noise.
+  ['baggage', (value) => without(value, (member) => member.startsWith('sentry-'))],
+  ['forwarded', withoutAddresses],
+])
+
+export function isFreshDirective(directive: string): boolean {
+  return /^(no-cache|max-age="?0+"?)$/i.test(directive)
+}
+
+function without(value: string, isNoise: (member: string) => boolean): string | undefined {
+  const rest = membersOf(value).filter((member) => !isNoise(member))
+  return rest.length > 0 ? rest.join(',') : undefined
+}
+
+function withoutAddresses(forwarded: string): string | undefined {
+  // A quoted string with a separator in it could hide a host from this split, so such a value stays whole.
+  if (forwarded.split(/[,;]/).some((part) => part.includes('\\') || part.split('"').length % 2 === 0)) return forwarded
+  const elements = forwarded
+    .split(',')
+    .map((element) => element.split(';').filter((pair) => !/^\s*(for|by)=[^\s=]*\s*$/i.test(pair)))
+  return elements.some((pairs) => pairs.length > 0) ? elements.map((pairs) => pairs.join(';')).join(',') : undefined
+}
+
+/** Gives what is left of a Cookie header, if anything. */
+export type CookieFilter = (header: string) => string | undefined
+
+/** A cookie that the origin never sees cannot decide the answer. Undefined where every cookie stays. */
+export function cookieFilterFor({ dropCookies, keepCookies }: Policy): CookieFilter | undefined {
+  if (dropCookies.length === 0 && !keepCookies) return undefined
+  const isDropped = nameTest(dropCookies)
+  const isKept = keepCookies ? nameTest(keepCookies) : () => true
+  return (header) => {
+    let rest: string | undefined
+    for (const cookie of cookiesIn(header)) {
+      const name = cookieNameOf(cookie)
+      if (isKept(name) && !isDropped(name)) rest = rest === undefined ? cookie : `${rest}; ${cookie}`
+    }
+    return rest
+  }
+}

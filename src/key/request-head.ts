@@ -1,0 +1,271 @@
+// A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
+// built only when a leader, a Vary or the access log asks for it.
+//
+// Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
+
+import { badRequest, Failure } from '../http/failure.js'
+import { Fields, membersOf, withoutPort } from '../http/fields.js'
+import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
+import { textOf } from './key-text.js'
+import type { CookieFilter } from './keyers.js'
+import { isFreshDirective } from './keyers.js'
+import { isSigned } from './signatures.js'
+
+/** The other end of a client's connection. */
+export interface Peer {
+  address: string
+  protocol: 'http' | 'https'
+  /** Whether `trustProxy` covers the address. */
+  isTrusted: boolean
+  /** Whether it covers another address. */
+  trusts?: (address: string) => boolean
+}
+
+export interface Message {
+  /** Name, value, name, value. */
+  rawHeaders: readonly string[]
+  host: string
+  /** Path and query, as sent. */
+  target: string
+  httpVersion: string
+  /** HTTP/2 shows a body by leaving the stream open. */
+  hasOpenStream: boolean
+  peer: Peer
+}
+
+const MAX_HOPS = 10
+const PSEUDONYM = 'singleflight-'
+const LOOP = new Failure(502, 'proxy_loop_detected', 'The upstream leads back to this proxy.')
+export const TWO_HOSTS = badRequest('The request names more than one Host.')
+const UNKNOWN_CODING = badRequest('The only transfer coding that the proxy knows is chunked.')
+/** Connection may name these, but they have been acted on by then. */
+export const FRAMING: ReadonlySet<string> = new Set(['host', 'content-length', 'transfer-encoding', 'via'])
+
+export class RequestHead {
+  readonly host: string
+  /** The declared length of the body; undefined when only its end will tell. */
+  length: number | undefined
+  asksFresh = false
+  /** A header asks the origin to take this for another method. */
+  overridesMethod = false
+  ifNoneMatch: string | undefined
+  ifModifiedSince: string | undefined
+  /** A range, a condition that the proxy does not evaluate, or a signature that covers a validator. */
+  hasOtherConditions = false
+  /** The headers' part of the key, less the two validators. */
+  readonly keyed: string[] = []
+  readonly #message: Message
+  readonly #rules: HeaderRules
+  #via: string | undefined
+  #forwardedFor: string | undefined
+  /** HTTP/2 may split Cookie, and HTTP/1.1 must not (RFC 9113 section 8.2.3). */
+  #joinedCookie: string | undefined
+  #fields: Fields | undefined
+  #credentials: string | undefined
+  #scope: string | undefined
+
+  private constructor(message: Message, rules: HeaderRules) {
+    this.host = message.host
+    this.length = message.hasOpenStream ? undefined : 0
+    this.#message = message
+    this.#rules = rules
+  }
+
+  static parse(message: Message, rules: HeaderRules): RequestHead | Failure {
+    return new RequestHead(message, rules).#scan()
+  }
+
+  /** As they go upstream in a read: less Host, hop-by-hop headers and dropped cookies, and with this hop's own. */
+  get fields(): Fields {
+    this.#fields ??= this.#buildFields(this.#rules.cookieFilter)
+    return this.#fields
+  }
+
+  /** A request that bypasses keeps all its cookies. */
+  get fieldsForBypass(): Fields {
+    return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
+  }
+
+  /** Equal for two heads exactly when the credentials that are not in their key are. It is empty where there are none. */
+  get credentials(): string {
+    this.#credentials ??= this.credentialsUnder(this.#rules)
+    return this.#credentials
+  }
+
+  get scope(): string | undefined {
+    return this.#scope
+  }
+
+  get hidesScope(): boolean {
+    return this.#rules.hidesScope
+  }
+
+  /** It goes upstream too. */
+  setScope(scope: string): void {
+    this.#scope = scope
+    this.fields.add('Singleflight-Scope', scope)
+  }
+
+  /** The credentials as they would be for a read with these headers, on a route with these rules. */
+  credentialsUnder(rules: HeaderRules): string {
+    const fields = rules === this.#rules ? this.fields : this.#buildFields(rules.cookieFilter)
+    const list: string[] = []
+    for (const [index, name] of fields.names.entries())
+      if (rules.of(name).isCredential) addSorted(list, name, fields.valueAt(index))
+    return textOf(list)
+  }
+
+  /** The head of another request from the same client, with some of these headers and no body. */
+  only(keep: (name: string) => boolean, rules = this.#rules): RequestHead {
+    const rawHeaders = Fields.from(this.#message.rawHeaders).filter(keep).list
+    // Taking headers out of a valid head leaves it valid.
+    const head = RequestHead.parse({ ...this.#message, rawHeaders, hasOpenStream: false }, rules) as RequestHead
+    if (this.#scope !== undefined) head.setScope(this.#scope)
+    return head
+  }
+
+  /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
+  get clientAddress(): string {
+    const { address, trusts } = this.#message.peer
+    if (!this.#forwardedFor) return address
+    const chain = membersOf(this.#forwardedFor).map(withoutPort)
+    return chain.findLast((member) => !trusts?.(member)) ?? chain[0] ?? address
+  }
+
+  #scan(): RequestHead | Failure {
+    const { rawHeaders, peer, httpVersion, target } = this.#message
+    const rules = this.#rules
+    const { keyed } = this
+    let hosts = 0
+    let signature: string | undefined
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const rule = rules.of(rawHeaders[i] as string)
+      const value = rawHeaders[i + 1] as string
+      switch (rule.role) {
+        case undefined:
+          break
+        case 'host':
+          if (++hosts > 1 || value !== this.host) return TWO_HOSTS
+          break
+        case 'authority':
+          if (value !== this.host) return TWO_HOSTS
+          break
+        case 'connection':
+          if (value === 'keep-alive' || value === 'close' || value === 'Keep-Alive') break
+          return RequestHead.parse({ ...this.#message, rawHeaders: withoutConnectionOptions(rawHeaders) }, rules)
+        case 'content-length':
+          this.length = Number(value)
+          break
+        case 'transfer-encoding':
+          if (value.toLowerCase() !== 'chunked') return UNKNOWN_CODING
+          this.length = undefined
+          break
+        case 'via':
+          this.#via = joined(this.#via, ', ', value)
+          break
+        case 'x-forwarded-for':
+          if (peer.isTrusted) this.#forwardedFor = joined(this.#forwardedFor, ', ', value)
+          break
+        case 'cookie':
+          if (httpVersion !== '2.0') break
+          this.#joinedCookie = joined(this.#joinedCookie, '; ', value)
+          continue
+        case 'freshness':
+          this.asksFresh ||= membersOf(value).some(isFreshDirective)
+          break
+        case 'if-none-match':
+          this.ifNoneMatch = joined(this.ifNoneMatch, ', ', value)
+          continue
+        case 'if-modified-since':
+          this.ifModifiedSince = joined(this.ifModifiedSince, ', ', value)
+          continue
+        case 'condition':
+          this.hasOtherConditions = true
+          break
+        case 'signature':
+          signature = joined(signature, ', ', value)
+          break
+        case 'method-override':
+          this.overridesMethod = true
+      }
+      if (rule.keyer && passes(rule, peer)) addKeyed(keyed, rule, value)
+    }
+    if (signature !== undefined || target.includes('ignedHeaders=')) {
+      if (rules.cookieFilter && isSigned('cookie', signature, target))
+        return RequestHead.parse(this.#message, rules.keepingCookies)
+      const hasValidators = (this.ifNoneMatch ?? this.ifModifiedSince) !== undefined
+      this.hasOtherConditions ||= hasValidators && isSigned('if-', signature, target)
+    }
+    if (this.#joinedCookie !== undefined) addKeyed(keyed, rules.of('cookie'), this.#joinedCookie)
+    if (rules.keysThisHop) for (const [name, value] of this.#thisHop()) addKeyed(keyed, rules.of(name), value)
+
+    const hops = this.#via === undefined ? 0 : this.#via.split(PSEUDONYM).length - 1
+    if (hops >= MAX_HOPS || this.#via?.includes(PSEUDONYM + rules.processId)) return LOOP
+    // With the hops in the key, a request that loops through another process cannot wait for itself.
+    keyed.push(hops === 0 ? peer.protocol : peer.protocol + hops, this.host)
+    return this
+  }
+
+  #buildFields(cookieFilter: CookieFilter | undefined): Fields {
+    const { rawHeaders, peer, host } = this.#message
+    const fields = new Fields()
+    const addCookies = (spelling: string, sent: string): void => {
+      const rest = cookieFilter ? cookieFilter(sent) : sent
+      if (rest !== undefined) fields.add(spelling, rest, 'cookie')
+    }
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const spelling = rawHeaders[i] as string
+      const value = rawHeaders[i + 1] as string
+      const rule = this.#rules.of(spelling)
+      if (rule.role !== 'cookie') {
+        if (passes(rule, peer)) fields.add(spelling, value, rule.name)
+      } else if (this.#joinedCookie === undefined) addCookies(spelling, value)
+    }
+    if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
+    if (this.#rules.processId === undefined) return fields
+    for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
+    if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)
+    if (!fields.has('x-forwarded-proto')) fields.addLowerCased('x-forwarded-proto', peer.protocol)
+    return fields
+  }
+
+  #thisHop(): Array<[name: string, value: string]> {
+    const { httpVersion } = this.#message
+    const hop = `${httpVersion === '2.0' ? '2' : httpVersion} ${PSEUDONYM}${this.#rules.processId}`
+    return [
+      ['x-forwarded-for', joined(this.#forwardedFor || undefined, ', ', this.#message.peer.address)],
+      ['via', joined(this.#via, ', ', hop)],
+    ]
+  }
+}
+
+function passes({ passesFrom }: HeaderRule, peer: Peer): boolean {
+  return passesFrom === 'anyone' || (passesFrom === 'trusted' && peer.isTrusted)
+}
+
+function joined(earlier: string | undefined, separator: string, value: string): string {
+  return earlier === undefined ? value : earlier + separator + value
+}
+
+function addKeyed(keyed: string[], { name, keyer }: HeaderRule, sent: string): void {
+  const value = keyer === WHOLE ? sent : keyer?.(sent)
+  if (value !== undefined) addSorted(keyed, name, value)
+}
+
+/** Keeps the list of names and values sorted by name. Repeated values keep their order. */
+function addSorted(keyed: string[], name: string, value: string): void {
+  let at = keyed.push(name, value) - 2
+  for (; at > 0 && (keyed[at - 2] as string) > name; at -= 2) {
+    keyed[at] = keyed[at - 2] as string
+    keyed[at + 1] = keyed[at - 1] as string
+  }
+  keyed[at] = name
+  keyed[at + 1] = value
+}
+
+/** Takes out Connection, and the headers that it declares to be for this hop alone (RFC 9110 section 7.6.1). */
+function withoutConnectionOptions(rawHeaders: readonly string[]): string[] {
+  const sent = Fields.from(rawHeaders)
+  const listed = new Set(['connection', ...sent.tokens('connection')])
+  return sent.filter((name) => !listed.has(name) || FRAMING.has(name)).list
+}

@@ -1,0 +1,53 @@
+// A client's request as it will go upstream.
+
+import { detach } from '../http/digest.js'
+import type { Addressed } from '../routing/location.js'
+import type { RequestHead } from './request-head.js'
+
+export interface Request extends Addressed {
+  readonly method: string
+  /** Path and query, as sent. */
+  readonly target: string
+  readonly head: RequestHead
+  /** Present where the whole body is in memory. */
+  readonly body: Buffer | undefined
+  /** In the Fastify plugin the app chooses these for each request. */
+  readonly dispatch?: DispatchOptions
+}
+
+export interface DispatchOptions {
+  origin: string | undefined
+  headersTimeout: number | undefined
+  bodyTimeout: number | undefined
+  /** Where there are scope lookups, the base path of the upstream that was chosen. Otherwise it is empty. */
+  lookupBase: string
+  /** All of the above. Requests that differ in any of them share no fetch. */
+  key: string
+}
+
+const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY', 'PROPFIND', 'REPORT', 'SEARCH'])
+
+/** RFC 9110 section 9.2.1, and the safe methods of the IANA registry that Node parses. */
+export function isSafe(method: string): boolean {
+  return SAFE_METHODS.has(method)
+}
+
+/** Whether the scheme authenticates the connection rather than the request (RFC 4559 section 6). */
+export function bindsConnection({ fields }: RequestHead): boolean {
+  return fields.all('authorization').some((value) => /^(ntlm|negotiate)\b/i.test(value))
+}
+
+export interface Trace {
+  requestId?: string | undefined
+  traceId?: string | undefined
+}
+
+export function traceOf({ fields }: RequestHead): Trace {
+  const requestId = fields.get('x-request-id') ?? fields.get('request-id') ?? fields.get('x-correlation-id')
+  const traceId =
+    fields.get('traceparent')?.split('-')[1] ??
+    fields.get('x-b3-traceid') ??
+    fields.get('x-datadog-trace-id') ??
+    fields.get('x-amzn-trace-id')
+  return { requestId: requestId && detach(requestId.slice(0, 128)), traceId: traceId && detach(traceId.slice(0, 128)) }
+}

@@ -1,0 +1,32 @@
+// Requests with one key fall into variants by what a response varies on (RFC 9111 section 4.1).
+import { digest } from '../http/digest.js'
+import { SCOPE } from './names.js'
+import type { Request } from './request.js'
+
+export const NO_NAMES: readonly string[] = []
+
+/** Stands in a Vary list for the target as it was sent. */
+export const TARGET = ':target'
+/** Stands in a Vary list for all the credentials that are not in the key. */
+export const CREDENTIALS = ':credentials'
+
+/** Equal for two requests exactly when they agree in the named headers. */
+export function variantOf(names: readonly string[], request: Request): string {
+  return names.length === 0 ? '' : digest(JSON.stringify(names.map((name) => [name, valuesOf(name, request)])))
+}
+
+function valuesOf(name: string, { target, head }: Request): unknown {
+  if (name === TARGET) return target
+  if (name === CREDENTIALS) return head.credentials
+  // Requests that have no scope are not thereby in the same one.
+  return name === SCOPE && head.scope === undefined ? [head.fields.all(name), head.credentials] : head.fields.all(name)
+}
+
+/** The key of one variant. A key starts with a digit or a digest's mark, never with this mark. */
+export function variantKey(key: string, variant: string): string {
+  return variant === '' ? key : `~${variant}${key}`
+}
+
+export function union(a: readonly string[], b: readonly string[]): readonly string[] {
+  return a.length + b.length === 0 ? a : [...new Set([...a, ...b])].sort()
+}

@@ -1,0 +1,67 @@
+// An origin that builds URLs from Host names the address that the proxy knows it by, which no client can reach.
+import type { RouteSettings } from '../config/schema.js'
+import { Fields } from '../http/fields.js'
+import { basePathOf, isWithin, pathOf } from '../http/path.js'
+import { strippedPrefixOf } from './router.js'
+
+/** What of a request says where it was sent. */
+export interface Addressed {
+  readonly path: string
+  readonly head: { readonly fields: Fields; readonly host: string }
+  /** In the Fastify plugin, the Host that the client named. It need not go upstream. */
+  readonly clientHost?: string | undefined
+  /** In the Fastify plugin `path` is the origin's. These tell what the app's registrations make of a client's. */
+  readonly mounts?: readonly Mount[]
+}
+
+/** Paths below `from` become paths below `to`. A `:name` segment stands for any one segment, the same in both. */
+export interface Mount {
+  from: string
+  to: string
+}
+
+const LOCATIONS = ['location', 'content-location']
+
+/** Gives the fields with the client's host and prefix in such URLs, or undefined where there is none. */
+export function relocate(fields: Fields, route: RouteSettings, request: Addressed): Fields | undefined {
+  if (!fields.has('location') && !fields.has('content-location')) return undefined
+  const list = fields.list.map((text, i) =>
+    i % 2 === 1 && LOCATIONS.includes(fields.names[i >> 1] as string) ? inClientTerms(text, route, request) : text,
+  )
+  return list.some((text, i) => text !== fields.list[i]) ? Fields.from(list) : undefined
+}
+
+/** The prefix under which the client sees the origin: that of any proxy before this one, and then this route's. */
+export function forwardedPrefixOf(route: RouteSettings, { head, path }: Addressed): string {
+  return (head.fields.get('x-forwarded-prefix') ?? '').replace(/\/$/, '') + strippedPrefixOf(route, path)
+}
+
+function inClientTerms(url: string, route: RouteSettings, request: Addressed): string {
+  const [, scheme = '', authority, rest = ''] = /^(https?:)?\/\/([^/?#]+)(.*)$/is.exec(url) ?? []
+  if (authority === undefined) return url
+  const { fields } = request.head
+  const [host = ''] = fields.tokens('x-forwarded-host')
+  const named = canonical(authority)
+  const upstream = route.upstream.find(
+    (each) => canonical(each.startsWith('unix:') ? 'localhost' : new URL(each).host) === named,
+  )
+  if (!upstream || authority.toLowerCase() === host) return url
+
+  const [base, prefix, path] = [basePathOf(upstream), forwardedPrefixOf(route, request), pathOf(rest)]
+  // An origin that reads X-Forwarded-Prefix has put the prefix there itself.
+  const hasPrefix = prefix !== '' && isWithin(path, prefix) && !(base !== '' && isWithin(path, base))
+  const mapped = hasPrefix ? rest : prefix + (isWithin(path, base) ? rest.slice(base.length) : rest)
+  const target = mapped.startsWith('/') ? mapped : `/${mapped}`
+  if (!host) return target.replace(/^[/\\]+/, '/')
+  // A plain origin that says https asks the client to switch to it.
+  const asksForTls = scheme.toLowerCase() === 'https:' && !upstream.startsWith('https:')
+  return `${asksForTls ? 'https' : (fields.tokens('x-forwarded-proto')[0] ?? 'http')}://${host}${target}`
+}
+
+/** Frameworks name this machine in several ways. */
+function canonical(authority: string): string {
+  return authority
+    .toLowerCase()
+    .replace(/:(80|443)$/, '')
+    .replace(/^(127\.0\.0\.1|0\.0\.0\.0|\[::1?\])(?=:|$)/, 'localhost')
+}

@@ -1,0 +1,60 @@
+// What a write may have changed (RFC 9111 section 4.4).
+
+import type { RouteSettings } from '../config/schema.js'
+import { basePathOf, resourceOf } from '../http/path.js'
+import type { ResponseHead } from '../http/response.js'
+import type { Addressed, Mount } from './location.js'
+import { hostnameOf, strippedPrefixOf } from './router.js'
+
+const MAX_LOCATIONS = 4
+
+/** The resources to forget: the write's own, and those that its response names on the same origin. */
+export function resourcesWritten(
+  route: RouteSettings,
+  request: Addressed,
+  response: Pick<ResponseHead, 'fields'> | undefined,
+): string[] {
+  const paths = [request.path]
+  const locations = response ? [...response.fields.all('location'), ...response.fields.all('content-location')] : []
+  for (const location of locations.slice(0, MAX_LOCATIONS)) paths.push(...pathsNamedBy(location, route, request))
+  return [...new Set(paths.map(resourceOf))]
+}
+
+function pathsNamedBy(
+  location: string,
+  route: RouteSettings,
+  { head, path, clientHost, mounts = [] }: Addressed,
+): string[] {
+  const base = `http://relative.invalid${path}`
+  if (!URL.canParse(location, base)) return []
+  const { hostname, pathname } = new URL(location, base)
+  // The origin may know itself by the client's name for it or by the proxy's.
+  const ownHosts = [
+    'relative.invalid',
+    head.host,
+    clientHost ?? head.host,
+    ...head.fields.tokens('x-forwarded-host'),
+    ...head.fields.tokens('forwarded').flatMap((element) => /\bhost="?([^";]+)/.exec(element)?.[1] ?? []),
+    ...route.upstream.map((upstream) => new URL(upstream).host || 'localhost'),
+  ]
+  if (!ownHosts.some((host) => hostnameOf(host) === hostname)) return []
+  // Likewise the path may be in the terms of a proxy before this one, of the client or of the origin.
+  const outer = { from: head.fields.tokens('x-forwarded-prefix').join(''), to: '' }
+  const bases = route.upstream.map((upstream) => ({ from: basePathOf(upstream), to: strippedPrefixOf(route, path) }))
+  return [pathname, ...moved(pathname, outer)].flatMap((each) => [
+    each,
+    ...[...bases, ...mounts].flatMap((mount) => moved(each, mount)),
+  ])
+}
+
+/** Nothing where the path is not below `from`. Too wide a match only costs a fetch, so case does not count. */
+function moved(path: string, { from, to }: Mount): string[] {
+  const [segments, prefix] = [segmentsOf(path), segmentsOf(from)]
+  if (!prefix.every((each, i) => (each.startsWith(':') ? i < segments.length : each === segments[i]))) return []
+  const start = segmentsOf(to).map((each) => (each.startsWith(':') && segments[prefix.indexOf(each)]) || each)
+  return [`/${[...start, ...segments.slice(prefix.length)].join('/')}`]
+}
+
+function segmentsOf(path: string): string[] {
+  return resourceOf(path).split('/').filter(Boolean)
+}

@@ -1,0 +1,36 @@
+// What the command asks of the machine and of V8.
+
+import { readFileSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
+import { setFlagsFromString } from 'node:v8'
+
+/** The CPUs that this process may use. Node 20 counts the machine's, whatever a container's quota says. */
+export function usableCpus(cgroup = '/sys/fs/cgroup'): number {
+  const read = (name: string): string | undefined => {
+    try {
+      return readFileSync(`${cgroup}/${name}`, 'utf8').trim()
+    } catch {
+      return undefined
+    }
+  }
+  // Version 2 says "max" and version 1 says -1 where there is no quota.
+  const [quota, period] = read('cpu.max')?.split(' ') ?? [read('cpu/cpu.cfs_quota_us'), read('cpu/cpu.cfs_period_us')]
+  const limit = Number(quota) / Number(period)
+  return Math.min(availableParallelism(), limit > 0 ? Math.ceil(limit) : Number.POSITIVE_INFINITY)
+}
+
+const FLAGS = [
+  // Left alone, the old generation grows to four times its live size before it is collected.
+  '--heap-growing-percent=40',
+  // After one burst, V8 would allocate every later request in the old generation.
+  '--no-allocation-site-pretenuring',
+  // Optimizing undici's WebAssembly parser takes some 35 MB during the first fetch, and gains little.
+  '--no-wasm-tier-up',
+  '--no-wasm-dynamic-tiering',
+]
+
+/** For processes that are the proxy's own, never for a host program. A flag given to `node` itself wins. */
+export function tuneV8(): void {
+  const given = process.execArgv.join().replaceAll('_', '-')
+  for (const flag of FLAGS) if (!given.includes(flag.replace(/^--(no-)?|=.*/g, ''))) setFlagsFromString(flag)
+}

@@ -1,0 +1,180 @@
+// Who besides the leader may have a response.
+import type { Policy } from '../config/schema.js'
+import { cacheDirectivesOf } from '../http/cache-control.js'
+import { cookieNameOf } from '../http/cookies.js'
+import { detach } from '../http/digest.js'
+import type { Fields, Pair } from '../http/fields.js'
+import type { ResponseHead } from '../http/response.js'
+import { isAnswer } from '../http/response.js'
+import type { HeaderRules } from '../key/header-rules.js'
+import { mayCrossCredentials } from '../key/header-rules.js'
+import type { NameTest } from '../key/names.js'
+import { isCredential, nameTest, SCOPE } from '../key/names.js'
+import type { Request } from '../key/request.js'
+import { CREDENTIALS, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
+import { crosses, crossingOf } from './crossing.js'
+import { type Echo, findEchoes } from './echo.js'
+import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
+import { isValidator, VALIDATORS } from './revalidation.js'
+import { carriesToken } from './tokens.js'
+
+/** Why nobody but the leader may have a response. */
+const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
+/** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
+export const REASONS = [...UNSHAREABLE, 'vary', 'refused'] as const
+export type Reason = (typeof REASONS)[number]
+
+export interface Unshared {
+  reason: Reason
+  /** The cookies, directives or headers behind it. */
+  names: readonly string[]
+  /** For `refused`: what the refused requests had in common. */
+  suspects?: Suspects | undefined
+  /** For `vary`: it was an error for the leader's credentials, which says little of what others would get. */
+  isTentative?: boolean
+}
+
+/** What a response allows, worked out once for all followers. It keeps nothing of the leader's but digests. */
+export interface SharingDecision {
+  /** Set when nobody else may have the response. */
+  unshared: Unshared | undefined
+  /** The headers that the response varies on, as far as the key does not cover them. */
+  vary: readonly string[]
+  /** The leader's variant of those. */
+  variant: string
+  echoes: readonly Echo[]
+  refusal: Refusal | undefined
+  isTentative: boolean
+}
+
+const COOKIE_HEADERS = ['set-cookie', 'set-cookie2']
+const PERSONAL_DIRECTIVES = ['private', 'no-store'] as const
+/** A longer Vary counts as `*`, which bounds what is remembered of it. */
+export const MAX_VARY = 32
+const MAX_NAMES = 8
+
+export class SharingRules {
+  readonly #policy: Policy
+  readonly #headers: HeaderRules
+  readonly #isLeaderOnly: NameTest
+
+  constructor(policy: Policy, headers: HeaderRules) {
+    this.#policy = policy
+    this.#headers = headers
+    this.#isLeaderOnly = nameTest(policy.leaderOnlyCookies)
+  }
+
+  /** `earlier` is set where this fetch follows a refusal. */
+  decide(response: ResponseHead, leader: Request, earlier?: Suspects): SharingDecision {
+    const [unshared] = this.whyUnshareable(response, leader)
+    if (unshared) return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined, isTentative: false }
+    // An echo of the scope is never passed on, so there is nothing to swap.
+    const relayed = this.#headers.hidesScope ? response.fields.filter((name) => name !== SCOPE) : response.fields
+    const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
+    const vary = union(this.varyOf(response, leader.head.scope), varies)
+    const refusal = isRefusal(response.status) ? refusalOf(leader, earlier) : undefined
+    return {
+      unshared,
+      vary,
+      variant: variantOf(vary, leader),
+      echoes,
+      refusal,
+      isTentative: isTentative(response.status, vary),
+    }
+  }
+
+  /** Every reason, in order of rank. */
+  whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshared[] {
+    const { shareDespite, maxSharedBody } = this.#policy
+    const [cookies, tokens]: [string[], string[]] = [[], []]
+    const directives = cacheDirectivesOf(fields)
+    for (let index = 0; index < fields.names.length; index++) {
+      const name = fields.names[index] as string
+      const value = fields.valueAt(index)
+      if (setsCookie(name)) cookies.push(cookieNameOf(value))
+      else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
+    }
+    const found: Unshared[] = []
+    const add = (reason: Reason, names: string[]): void => {
+      if (names.length > 0)
+        found.push({ reason, names: names.slice(0, MAX_NAMES).map((name) => detach(name.slice(0, 64))) })
+    }
+    add(
+      'set-cookie',
+      cookies.filter((name) => !this.#isLeaderOnly(name)),
+    )
+    if (!shareDespite.includes('token')) add('token', tokens)
+    const personal = PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !shareDespite.includes(word))
+    if (personal[0]) add(personal[0], personal)
+    const vary = fields.tokens('vary')
+    if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
+    if (fields.get('content-type')?.toLowerCase().includes('text/event-stream'))
+      found.push({ reason: 'event-stream', names: NO_NAMES })
+    if (hasBody && length !== undefined && length > maxSharedBody) found.push({ reason: 'too-large', names: NO_NAMES })
+    return found
+  }
+
+  /** What the response itself shows that it varies on. */
+  varyOf(response: ResponseHead, leaderScope: string | undefined): string[] {
+    const { status, fields } = response
+    const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
+    if (names.some(isValidator)) names.push(...VALIDATORS)
+    // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
+    const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
+    if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
+    if (mayCrossCredentials(this.#policy) && !crosses(crossingOf(response, this.#policy, leaderScope)))
+      names.push(CREDENTIALS)
+    // The operator has said that a credential does not change the answer, which a refusal may well disprove.
+    if (status < 500 && !isAnswer(status)) names.push(...this.#policy.ignoreHeaders.filter(isCredential))
+    return names.map(detach)
+  }
+
+  /** A token that the leader sent, and that is in the key, is one that every follower sent too. */
+  #isKnownToAll(name: string, value: string, { head }: Request): boolean {
+    return this.#headers.keysWhole(name) && head.fields.get(name) === value
+  }
+
+  /** What the origin sees of the leader alone. */
+  #noiseOf({ head: { fields } }: Request): Pair[] {
+    const noise: Pair[] = []
+    for (let index = 0; index < fields.names.length; index++) {
+      const name = fields.names[index] as string
+      if (!this.#headers.of(name).keyer && name !== 'content-length') noise.push([name, fields.valueAt(index)])
+    }
+    return noise
+  }
+}
+
+/** Undefined where the follower may have the response. */
+export function unsharedFor(
+  follower: Request,
+  { unshared, vary, variant, refusal, isTentative }: SharingDecision,
+): Unshared | undefined {
+  if (unshared) return unshared
+  if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary, isTentative }
+  return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
+}
+
+/** One expired token must not split a crowd into a fetch for each user. */
+export function isTentative(status: number, vary: readonly string[]): boolean {
+  return !isAnswer(status) && vary.includes(CREDENTIALS)
+}
+
+export function refused(suspects?: Suspects): Unshared {
+  return { reason: 'refused', names: NO_NAMES, suspects }
+}
+
+/** What all followers get of a response's headers. */
+export function withoutLeaderFields(fields: Fields, { echoes }: SharingDecision): Fields {
+  return fields.filter((name) => !setsCookie(name) && !echoes.some((echo) => echo.name === name))
+}
+
+/** Trailers come too late to stop sharing, so what would have stopped it is taken out. */
+export function sharedTrailers(trailers: Fields, decision: SharingDecision): Fields {
+  const rest = withoutLeaderFields(trailers, decision)
+  return decision.unshared ? rest : rest.filter((name) => !carriesToken(name, rest.get(name) ?? ''))
+}
+
+function setsCookie(name: string): boolean {
+  return COOKIE_HEADERS.includes(name)
+}
