@@ -3,11 +3,11 @@ import { breakerOpen } from './failures.js'
 
 type State =
   | { name: 'closed'; failures: number }
-  /** Only the probes' verdicts count: requests from before the breaker opened may still be ending. */
+  /** Only the probes' signs count: requests from before the breaker opened may still be ending. */
   | { name: 'open'; until: number; probes: WeakSet<object>; latestProbe: object | undefined }
 
 /** `unknown`: the request ended without saying anything of the origin's health. */
-export type Verdict = 'good' | 'bad' | 'unknown'
+export type Sign = 'good' | 'bad' | 'unknown'
 
 /** A probe may be an upload that takes hours. The next one waits for the cooldown, but at least this long. */
 const MIN_PROBE_TIME = 1000
@@ -37,31 +37,29 @@ export class Breaker {
     return remaining > 0 ? breakerOpen(state.latestProbe ? 0 : remaining) : undefined
   }
 
-  /** A request that is let through must `report` once. */
-  admit(request: object): Failure | undefined {
+  /** For a request that met no refusal. It must `report` once. */
+  admit(request: object): void {
     const state = this.#state
-    const refusal = this.refusal()
-    if (refusal || state.name === 'closed') return refusal
+    if (state.name === 'closed') return
     state.probes.add(request)
     state.latestProbe = request
     state.until = performance.now() + Math.max(this.#cooldown, MIN_PROBE_TIME)
-    return undefined
   }
 
-  report(request: object, verdict: Verdict): void {
+  report(request: object, sign: Sign): void {
     const state = this.#state
     if (state.name === 'closed') {
-      if (verdict === 'good') state.failures = 0
-      if (verdict !== 'bad' || ++state.failures < this.#threshold) return
+      if (sign === 'good') state.failures = 0
+      if (sign !== 'bad' || ++state.failures < this.#threshold) return
       const until = performance.now() + this.#cooldown
       this.#state = { name: 'open', until, probes: new WeakSet(), latestProbe: undefined }
       this.#onChange(true)
-    } else if (verdict === 'good' && state.probes.has(request)) {
+    } else if (sign === 'good' && state.probes.has(request)) {
       this.#state = { name: 'closed', failures: 0 }
       this.#onChange(false)
     } else if (state.latestProbe === request) {
       state.latestProbe = undefined
-      state.until = performance.now() + (verdict === 'bad' ? this.#cooldown : 0)
+      state.until = performance.now() + (sign === 'bad' ? this.#cooldown : 0)
     }
   }
 }

@@ -1,29 +1,21 @@
 // Gets one response from an upstream: through its breaker and queue, over as many attempts as the policy allows,
 // and within one deadline.
-//
-// Invariant: the breaker, a member's health and an error's name blame the origin only for what the origin did.
+
 import type { Duplex } from 'node:stream'
-import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import { SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import type { RouteStats } from '../telemetry/stats.js'
-import type { Verdict } from './breaker.js'
+import type { Blamed } from './blame.js'
+import { Blame } from './blame.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
 import type { Attempt, Outbound, ResponseHandler } from './transport.js'
-import type { Upstream } from './upstream.js'
 
-export interface Destination {
-  readonly settings: RouteSettings
-  readonly upstream: Upstream
-  readonly stats: RouteStats
+export interface Destination extends Blamed {
   readonly retriesLoneRequests: boolean
-  /** A scope endpoint's health and speed say nothing of the origin's, and must never cost an answer. */
-  readonly isForLookups: boolean
   inClientTerms(head: ResponseHead, request: Request): ResponseHead
   watch(outbound: Outbound): FetchWatcher | undefined
 }
@@ -50,8 +42,7 @@ export interface FetchHandler extends ResponseHandler {
 interface Trying {
   name: 'trying'
   attempt: Attempt
-  member: Member
-  startedAt: number
+  blame: Blame
   hasHead: boolean
   watcher: FetchWatcher | undefined
 }
@@ -67,7 +58,6 @@ const OVER: State = { name: 'over' }
 const NO_MEMBERS: readonly Member[] = []
 const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
-const RESULTS = ['2xx', '3xx', '4xx', '5xx']
 /** The origin answers for a timeout only if it had at least this much of the time. */
 const FAIR_SHARE = 0.9
 
@@ -130,11 +120,7 @@ export class Fetch implements ResponseHandler {
 
   abort(): void {
     const state = this.#state
-    if (state.name === 'trying' && !state.hasHead) {
-      this.#record(state, 'aborted', 'unknown')
-      if (!this.#to.isForLookups)
-        this.#to.upstream.queue?.noteAbandoned(performance.now() - this.#since, state.startedAt - this.#since)
-    }
+    if (state.name === 'trying' && !state.hasHead) state.blame.abandoned(this.#since)
     this.#finish()
   }
 
@@ -143,10 +129,7 @@ export class Fetch implements ResponseHandler {
     const head = this.#to.inClientTerms(received, this.#outbound.request)
     const { status } = head
     trying.hasHead = true
-    trying.member.markUp()
-    if (status < 500) this.#noteLatency(trying)
-    const verdict = status < 502 || status > 504 ? 'good' : this.#isUploading ? 'unknown' : 'bad'
-    this.#record(trying, RESULTS[Math.floor(status / 100) - 2] ?? 'other', verdict)
+    trying.blame.answered(status, this.#since, this.#isUploading)
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
@@ -169,29 +152,24 @@ export class Fetch implements ResponseHandler {
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
-    this.#record(this.#state as Trying, 'upgrade', 'good')
+    ;(this.#state as Trying).blame.record('upgrade', 'good')
     this.#finish()
     this.#handler.onUpgrade?.(fields, socket)
   }
 
   onFailure(failure: Failure): void {
     const trying = this.#state as Trying
-    const { attempt, member, hasHead } = trying
+    const { attempt, blame, hasHead } = trying
     const { upstream, settings, stats } = this.#to
-    upstream.logFailure(settings.name, member, failure)
+    upstream.logFailure(settings.name, blame.member, failure)
     if (failure.isRejection) {
-      this.#record(trying, failure.error, 'unknown')
+      blame.record(failure.error)
       return this.#fail(failure)
     }
-    this.#tried = [...this.#tried, member]
+    this.#tried = [...this.#tried, blame.member]
     // A request that never left is safe to give to another member, even if it is a write.
     const failsOver = !attempt.wasSent && this.#tried.length < upstream.members.length
-    if (!hasHead) {
-      // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
-      const isExcused = attempt.wasSent && (attempt.mayHaveBeenStale || this.#isUploading)
-      if (!isExcused && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(member)
-      this.#record(trying, failure.error, failsOver || isExcused ? 'unknown' : 'bad')
-    }
+    if (!hasHead) blame.failed(failure, attempt, this.#isUploading, failsOver)
     if (failsOver) {
       stats.failovers++
       trying.watcher?.onOver(false)
@@ -244,14 +222,16 @@ export class Fetch implements ResponseHandler {
 
   #try(): void {
     const { upstream, settings } = this.#to
-    const refusal = this.#to.isForLookups ? undefined : upstream.breaker?.admit(this)
+    const breaker = this.#to.isForLookups ? undefined : upstream.breaker
+    const refusal = breaker?.refusal()
     if (refusal) return this.#failSoon(refusal)
     const now = performance.now()
-    const member = upstream.pick(now, this.#tried)
+    const blame = new Blame(this.#to, upstream.pick(now, this.#tried), now)
+    breaker?.admit(blame)
     const watcher = this.#to.watch(this.#outbound)
-    const attempt = member.transport.send(this.#outbound, settings, this, now)
+    const attempt = blame.member.transport.send(this.#outbound, settings, this, now)
     this.#firstTriedAt ??= now
-    this.#state = { name: 'trying', attempt, member, startedAt: now, hasHead: false, watcher }
+    this.#state = { name: 'trying', attempt, blame, hasHead: false, watcher }
   }
 
   /** Undefined where there is no retry left, or no time for one. */
@@ -263,13 +243,13 @@ export class Fetch implements ResponseHandler {
     return performance.now() + delay < this.#deadline ? delay : undefined
   }
 
-  #backOff({ attempt, member, watcher }: Trying, delay: number): void {
+  #backOff({ attempt, blame, watcher }: Trying, delay: number): void {
     watcher?.onOver(false)
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
     this.#to.stats.retries++
-    this.#tried = [member]
+    this.#tried = [blame.member]
     const retry = (): void => {
       this.#outbound = this.#handler.outboundForRetry?.() ?? this.#outbound
       this.#try()
@@ -289,41 +269,12 @@ export class Fetch implements ResponseHandler {
     // While paused it is the readers who stand still, and they have timers of their own.
     if (trying.hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
     if (this.#isUploading && trying.attempt.wasSent && this.#outbound.upload?.readableLength === 0) {
-      this.#record(trying, 'aborted', 'unknown')
+      trying.blame.record('aborted')
       return this.#fail(SLOW_REQUEST)
     }
-    this.#noteLatency(trying)
-    if (this.#deadline - (this.#firstTriedAt as number) < FAIR_SHARE * settings.timeout) {
-      this.#record(trying, 'aborted', 'unknown')
-      return this.#fail(upstream.queue ? QUEUE_TIMEOUT : TIMEOUT)
-    }
-    this.#markDown(trying.member)
-    upstream.logFailure(settings.name, trying.member, TIMEOUT)
-    this.#record(trying, TIMEOUT.error, 'bad')
-    this.#fail(TIMEOUT)
-  }
-
-  /** The time that an upload took is the client's. A timeout counts as an answer that took at least so long. */
-  #noteLatency({ startedAt, hasHead }: Trying): void {
-    const { queue, latency } = this.#to.upstream
-    if (!queue || this.#to.isForLookups) return
-    const taken = performance.now() - Math.max(startedAt, this.#since)
-    if (!hasHead && taken < latency.mean) return
-    latency.observe(taken)
-    queue.noteAnswered(taken)
-  }
-
-  #record({ startedAt }: Trying, result: string, verdict: Verdict): void {
-    const { stats, upstream } = this.#to
-    stats.upstreamRequests.add(result)
-    if (verdict === 'bad' || result === '5xx') stats.failuresInARow++
-    else if (verdict === 'good') stats.failuresInARow = 0
-    stats.upstreamSeconds.observe((performance.now() - startedAt) / 1000)
-    if (!this.#to.isForLookups) upstream.breaker?.report(this, verdict)
-  }
-
-  #markDown(member: Member): void {
-    if (!this.#to.isForLookups) member.markDown(performance.now())
+    const hadFairShare = this.#deadline - (this.#firstTriedAt as number) >= FAIR_SHARE * settings.timeout
+    trying.blame.timedOut(this.#since, hadFairShare)
+    this.#fail(upstream.queue && !hadFairShare ? QUEUE_TIMEOUT : TIMEOUT)
   }
 
   #failSoon(failure: Failure): void {
