@@ -1,8 +1,9 @@
-// Finds each read its held response or its flight, and carries out forgets.
+// Finds each read its held response or its flight, and carries out verdicts and forgets.
 
 import type { Client } from '../body/client.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { Forget } from '../fleet/messages.js'
+import { digest, shorten } from '../http/digest.js'
 import { Failure } from '../http/failure.js'
 import { resourceOf } from '../http/path.js'
 import type { HeaderRules } from '../key/header-rules.js'
@@ -10,17 +11,24 @@ import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
-import type { Unshared } from '../sharing/decision.js'
 import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
+import type { FailedFetch, FetchOutcome } from '../sharing/verdict.js'
+import { givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
 import { FanOut } from './fan-out.js'
-import { Flight, type FlightContext, type FlightPlan } from './flight.js'
+import { FleetSource } from './fleet-source.js'
+import type { FlightContext, FlightObserver, FlightPlan } from './flight.js'
+import { ABANDONED, Flight } from './flight.js'
 import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { NextFlights } from './next-flights.js'
-import { resourceId } from './resource-index.js'
-import { conditionalKey, type Read, type Route } from './route.js'
+import { OwnFetch } from './own-fetch.js'
+import { Rescue } from './rescue.js'
+import type { Read, Route } from './route.js'
+import { conditionalKey } from './route.js'
 import { lookupFor, lookupsWrittenBy, ScopeLookup, scopedRulesOf } from './scope-lookup.js'
-import { type SharingHint, SharingHints } from './sharing-hints.js'
+import type { SharingHint } from './sharing-hints.js'
+import { SharingHints } from './sharing-hints.js'
+import type { HeldAnswer } from './waiter.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
 export interface FlightTableOptions {
@@ -34,37 +42,41 @@ export interface FlightTableOptions {
 /** Paths are in the form that `resourceOf` gives. */
 export type ForgetTarget = { paths: readonly string[] } | { prefix: string }
 
-const WAIT_TIMEOUT = new Failure(504, 'http_response_timeout', 'The response did not come within the wait limit.')
-/** After this many regroupings a waiter fetches alone, so that a fickle origin cannot keep it going round. */
-const MAX_REGROUPINGS = 3
+const WAIT_TIMEOUT: FailedFetch = {
+  name: 'failed',
+  failure: new Failure(504, 'http_response_timeout', 'The response did not come within the wait limit.'),
+}
 
 export class FlightTable {
   readonly fanOut = new FanOut()
   readonly persistedQueries = new PersistedQueries((queries) => {
-    void this.#context.coordinator?.announce({ reason: 'admin', resources: [], queries })
+    void this.#coordinator?.announce({ reason: 'admin', resources: [], queries })
   })
+  readonly #index = new FlightIndex()
+  readonly #hints = new SharingHints()
+  readonly #next = new NextFlights((waiter) => this.#find(waiter))
+  readonly #held: HeldResponses
+  readonly #coordinator: Coordinator | undefined
   readonly #context: FlightContext
   readonly #siblings: Set<FlightTable>
   #scoped: readonly HeaderRules[] = []
 
   constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
+    let serial = 0
     this.#siblings = (siblings ?? new Set<FlightTable>()).add(this)
+    this.#held = new HeldResponses(memoryLimit)
+    this.#coordinator = coordinator
     this.#context = {
-      index: new FlightIndex(processId),
-      next: new NextFlights((waiter) => this.#find(waiter)),
-      held: new HeldResponses(memoryLimit),
-      hints: new SharingHints(),
       fanOut: this.fanOut,
-      coordinator,
-      sendBack: (waiter, unshared) => this.#sendBack(waiter, unshared),
-      findPlainFlight: (waiter) => this.#findFlight(waiter, false),
+      newId: () => `${processId}-${(++serial).toString(36)}`,
+      screen: (waiter, outcome, isLeader) => this.#screen(waiter, outcome, isLeader),
     }
     if (coordinator) coordinator.onForget = (forget) => this.#apply(forget)
   }
 
   /** Open or not. */
   get flights(): ReadonlySet<Flight> {
-    return this.#context.index.all
+    return this.#index.all
   }
 
   /** The client gets exactly one answer, unless it leaves first. */
@@ -84,12 +96,9 @@ export class FlightTable {
     reason: Forget['reason'],
     tellsOthers = true,
   ): { count: number; confirmed: Promise<void> | undefined } {
-    const { coordinator } = this.#context
     const forget: Forget =
-      'prefix' in target
-        ? { reason, prefix: target.prefix }
-        : { reason, resources: target.paths.map((path) => resourceId(path, coordinator !== undefined)) }
-    return { count: this.#apply(forget), confirmed: tellsOthers ? coordinator?.announce(forget) : undefined }
+      'prefix' in target ? { reason, prefix: target.prefix } : { reason, resources: target.paths.map(this.#idOf) }
+    return { count: this.#apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
   }
 
   /** Gives a promise where other processes must confirm it. */
@@ -106,17 +115,16 @@ export class FlightTable {
     const ids = new Set(routes.flatMap(({ id, lookups }) => (lookups ? [id, lookups.id] : id)))
     this.#scoped = scopedRulesOf(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
-    this.#context.held.keepOnly(ids)
-    this.#context.hints.clear()
+    this.#held.keepOnly(ids)
+    this.#hints.clear()
   }
 
   /** For when no client is left. Other processes that wait here are told to fetch for themselves. */
   async close(): Promise<void> {
     this.#siblings.delete(this)
-    for (const flight of [...this.flights]) flight.shutDown()
-    // Importing `FORGET_ALL` would load the fleet's message schemas into a process that has no fleet.
-    this.#apply({ reason: 'write', prefix: '/' })
-    await this.#context.coordinator?.close()
+    for (const flight of [...this.flights]) flight.end(ABANDONED)
+    this.#held.forget({ prefix: '/' })
+    await this.#coordinator?.close()
   }
 
   #wait(read: Read, client: Client): void {
@@ -128,109 +136,90 @@ export class FlightTable {
 
   #find(waiter: Waiter): void {
     if (waiter.isSettled) return
-    const { index, held, coordinator } = this.#context
     try {
-      const behind = coordinator && (index.hasOpen || !held.isEmpty) ? coordinator.catchUp(waiter.arrivedAt) : undefined
+      const hasAny = this.#coordinator && (this.#index.hasOpen || !this.#held.isEmpty)
+      const behind = hasAny ? this.#coordinator.catchUp(waiter.arrivedAt) : undefined
       if (behind) return void behind.then(() => this.#find(waiter))
-      const state = waiter.read.route.holds ? held.serve(waiter, 'fresh', 'stale-while-revalidate') : undefined
-      if (!state) this.#findFlight(waiter)
-      else if (state !== 'fresh') this.#refresh(waiter.read)
+      const held = this.#held.find(waiter, 'fresh', 'stale-while-revalidate')
+      if (!held) return this.#findFlight(waiter)
+      waiter.answerFromHold(held)
+      if (held.state !== 'fresh') this.#refresh(waiter.read)
     } catch (error) {
       waiter.reject(error)
     }
   }
 
   #findFlight(waiter: Waiter, maySendValidators = true): void {
-    const { index, hints, next } = this.#context
     const { read } = waiter
-    const hint = hints.about(read.key)
-    const vary = union(hint?.vary ?? NO_NAMES, waiter.vary)
-    const plainKey = keyFor(read, vary)
-    const key = this.#keyWithValidators(read, plainKey, vary, hint, maySendValidators) ?? plainKey
-    const isConditional = key !== plainKey
-    const flight = index.open(key) ?? this.#flightBeforeVary(read, plainKey)
+    const hint = this.#hints.about(read.key)
+    const plan = planFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary), this.#index, maySendValidators, hint)
+    const flight = this.#index.open(plan.key) ?? this.#flightBeforeVary(waiter, plan.key)
 
-    if (!flight) return this.#start(read, key, 'shared', isConditional, waiter)
+    if (!flight) return this.#start(plan, waiter)
     if (flight.isTooOld) {
       flight.forget('age')
-      return this.#start(read, key, 'shared', isConditional, waiter, flight.key === key ? flight : undefined)
+      return this.#start(plan, waiter, flight.key === plan.key ? flight : undefined)
     }
-    if (hint?.unshared) return this.#sendBack(waiter, hint.unshared)
+    if (hint?.unshared) return void this.#screen(waiter, { name: 'unshared', unshared: hint.unshared }, false)
     if (waiter.isTooLateFor(flight.beganAfter)) {
-      if (flight.phase !== 'streaming') return next.add(waiter, flight.key)
+      if (flight.phase !== 'streaming') return this.#next.add(waiter, flight.key)
       flight.forget()
-      return this.#start(read, key, 'shared', isConditional, waiter)
+      return this.#start(plan, waiter)
     }
     if (flight.waiters >= read.route.settings.maxWaiters) return waiter.turnAway('rejected', TOO_MANY_WAITERS)
     flight.join(waiter)
   }
 
-  /**
-   * A lone request goes as it was sent, and a burst with many ETags costs two fetches: one with the first request's
-   * validators, and a plain one whose 200 answers the rest. Undefined says that this read takes the plain flight.
-   */
-  #keyWithValidators(
-    read: Read,
-    plainKey: string,
-    vary: readonly string[],
-    hint: SharingHint | undefined,
-    isAllowed: boolean,
-  ): string | undefined {
-    if (read.validators === undefined) return undefined
-    if (vary.some(isValidator)) return conditionalKey(plainKey)
-    const { index } = this.#context
-    // A date may be a filter, so no flight is started without it.
-    const isDate = read.request.head.ifNoneMatch === undefined
-    const key = conditionalKey(isDate ? keyFor(read, union(vary, VALIDATORS)) : plainKey)
-    const conditional = index.open(key)
-    // Where nothing can be shared, each request may as well keep its own.
-    const isOwn = conditional
-      ? conditional.read.validators === read.validators || hint?.unshared !== undefined
-      : !index.open(plainKey)
-    return isAllowed && isOwn ? key : undefined
-  }
-
   /** It started under the plain key, before variants were known, and may still be the right one to join. */
-  #flightBeforeVary(read: Read, key: string): Flight | undefined {
-    const flight = key === read.key ? undefined : this.#context.index.open(read.key)
-    return flight?.response && !flight.response.unsharedFor(read) ? flight : undefined
+  #flightBeforeVary(waiter: Waiter, key: string): Flight | undefined {
+    const flight = key === waiter.read.key ? undefined : this.#index.open(waiter.read.key)
+    return flight?.response && givesResponse(verdictFor(waiter, flight.response)) ? flight : undefined
   }
 
   #refresh(read: Read): void {
-    const vary = this.#context.hints.about(read.key)?.vary ?? NO_NAMES
-    const isConditional = read.validators !== undefined && vary.some(isValidator)
-    const key = isConditional ? conditionalKey(keyFor(read, vary)) : keyFor(read, vary)
-    const flight = this.#context.index.open(key)
+    const plan = planFor(read, this.#hints.about(read.key)?.vary ?? NO_NAMES, this.#index, false)
+    const flight = this.#index.open(plan.key)
     if (flight && !(flight.phase === 'streaming' && flight.isTooOld)) return
     flight?.forget('age')
-    this.#start(read, key, 'refresh', isConditional)
+    this.#start({ ...plan, kind: 'refresh' })
   }
 
-  #start(
-    read: Read,
-    key: string,
-    kind: FlightPlan['kind'],
-    isConditional: boolean,
-    leader?: Waiter,
-    replaces?: Flight,
-  ): void {
-    const idOf = (path: string): string => resourceId(path, this.#context.coordinator !== undefined)
+  /** `replaced` is the flight of this key that `forgetAfter` has just closed. */
+  #start(plan: FlightPlan, first?: Waiter, replaced?: Flight): void {
+    const { read } = plan
     const path = read.resource?.path ?? resourceOf(read.request.path)
-    const resource = { path, id: idOf(path), parts: read.resource?.parts.map(idOf) }
-    new Flight(this.#context, { read, key, resource, kind, isConditional, replaces }).start(leader)
+    const resource = { path, id: this.#idOf(path), parts: read.resource?.parts.map(this.#idOf) }
+    const flight = new Flight(this.#context, plan, resource)
+    const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
+    if (read.route.holds) observers.push(this.#held)
+    if (replaced) observers.push(new Rescue(flight, replaced))
+    // No other process could have a response that is known to be unshareable.
+    const isInFleet = this.#coordinator?.isUp && flight.isOpen && !this.#hints.about(read.key)?.unshared
+    this.#index.add(flight)
+    flight.start(
+      isInFleet ? new FleetSource(flight, this.#coordinator, this.#next) : new OwnFetch(flight),
+      observers,
+      first,
+    )
   }
 
-  #sendBack(waiter: Waiter, unshared: Unshared): void {
+  #screen(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean {
     const { read } = waiter
-    const times = waiter.noteSentBack(unshared)
-    const regroups = unshared.reason === 'vary' || unshared.reason === 'refused'
-    if (regroups && times <= MAX_REGROUPINGS) this.#findFlight(waiter)
-    else this.#start(read, read.key, 'refetch', read.validators !== undefined, waiter)
+    const stale = read.route.holds && isTrouble(outcome) ? this.#held.find(waiter, 'stale-if-error') : undefined
+    const verdict = verdictFor(waiter, outcome, isLeader, stale !== undefined)
+    waiter.verdict = verdict
+    if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)
+    if (verdict.name === 'stale') waiter.answerFromHold(stale as HeldAnswer)
+    else if (verdict.name === 'regroup' || verdict.name === 'plain') this.#findFlight(waiter, verdict.name !== 'plain')
+    else if (verdict.name === 'alone')
+      this.#start({ read, key: read.key, kind: 'refetch', validators: read.validators }, waiter)
+    else return true
+    return false
   }
 
   #onWaitTimeout(waiter: Waiter): void {
     try {
-      if (!this.#context.held.serve(waiter, 'stale-if-error')) waiter.turnAway('abandoned', WAIT_TIMEOUT)
+      if (this.#screen(waiter, WAIT_TIMEOUT, false)) waiter.turnAway('abandoned', WAIT_TIMEOUT.failure)
     } catch (error) {
       waiter.reject(error)
     }
@@ -238,13 +227,35 @@ export class FlightTable {
 
   #apply(forget: Forget): number {
     if ('queries' in forget && forget.queries) this.persistedQueries.hear(forget.queries)
-    const flights = this.#context.index.byResource.select(forget)
-    const open = flights.filter((flight) => this.#context.index.open(flight.key) === flight)
+    const flights = this.#index.byResource.select(forget)
+    const open = flights.filter(({ isOpen }) => isOpen)
     for (const flight of flights) flight.forget(forget.reason)
-    return open.length + this.#context.held.forget(forget)
+    return open.length + this.#held.forget(forget)
   }
+
+  /** Ids that reach the coordinator are digests, since a path can hold a secret. A lone process saves that work. */
+  readonly #idOf = (path: string): string => (this.#coordinator ? digest(path) : shorten(path))
 }
 
-function keyFor({ key, request }: Read, vary: readonly string[]): string {
-  return variantKey(key, variantOf(vary, request))
+/**
+ * A lone request goes as it was sent, and a burst with many ETags costs two fetches: one with the first request's
+ * validators, and a plain one whose 200 answers the rest.
+ */
+function planFor(
+  read: Read,
+  vary: readonly string[],
+  index: FlightIndex,
+  maySendValidators: boolean,
+  hint?: SharingHint,
+): FlightPlan {
+  const { request, validators } = read
+  const keyFor = (names: readonly string[]): string => variantKey(read.key, variantOf(names, request))
+  const plain: FlightPlan = { read, key: keyFor(vary), kind: 'shared', validators: undefined }
+  if (validators === undefined) return plain
+  // A date may be a filter, so no flight is started without it.
+  const key = conditionalKey(request.head.ifNoneMatch === undefined ? keyFor(union(vary, VALIDATORS)) : plain.key)
+  const other = index.open(key)
+  // Where nothing can be shared, each request may as well keep its own.
+  const isOwn = other ? other.validators === validators || hint?.unshared !== undefined : !index.open(plain.key)
+  return (maySendValidators && isOwn) || vary.some(isValidator) ? { read, key, kind: 'shared', validators } : plain
 }

@@ -1,23 +1,25 @@
 // Responses that outlive their flights, on routes that ask for it.
+
 import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
 import { detach } from '../http/digest.js'
 import { isAnswer, isOutage } from '../http/response.js'
 import { variantKey, variantOf } from '../key/variant.js'
+import type { Unshared } from '../sharing/decision.js'
 import { isValidator } from '../sharing/revalidation.js'
+import { givesResponse, verdictFor } from '../sharing/verdict.js'
+import type { Ending, Flight, FlightObserver } from './flight.js'
 import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
 import { conditionalKey, type Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
-import type { HeldState, Waiter } from './waiter.js'
+import type { HeldAnswer, HeldState, Waiter } from './waiter.js'
 
 interface Entry {
   key: string
   resource: Resource
   response: SharedResponse
   routeId: string
-  /** Set where it answers these validators alone, as a 304 does. */
-  validators: string | undefined
   /** Its fetch began after this. */
   beganAfter: number
   heldAt: number
@@ -32,7 +34,7 @@ interface VaryMarker {
 const JITTER = 0.1
 const ENTRY_OVERHEAD = 2048
 
-export class HeldResponses {
+export class HeldResponses implements FlightObserver {
   readonly #index = new ResourceIndex<Entry>()
   readonly #entries: LRUCache<string, Entry | VaryMarker>
   /** Set by a reload: the routes that are in force. */
@@ -56,8 +58,8 @@ export class HeldResponses {
     return this.#entries.size === 0
   }
 
-  /** Answers the waiter if the time is right for one of `states`, and tells which it was. */
-  serve(waiter: Waiter, ...states: HeldState[]): HeldState | undefined {
+  /** The response that could answer this waiter now, in the first of `states` that the time is right for. */
+  find(waiter: Waiter, ...states: HeldState[]): HeldAnswer | undefined {
     const { read } = waiter
     if (!read.route.holds || waiter.needsFresh) return undefined
     const now = performance.now()
@@ -65,44 +67,52 @@ export class HeldResponses {
     const grace = { fresh: 0, 'stale-while-revalidate': staleWhileRevalidate, 'stale-if-error': staleIfError }
     const entries = this.#entriesFor(read, read.validators !== undefined)
     for (const state of states) {
-      const entry = entries.find(
-        ({ validators, freshUntil, response }) =>
-          (validators ?? read.validators) === read.validators &&
-          now < freshUntil + grace[state] &&
-          !response.unsharedFor(read),
-      )
-      if (!entry) continue
-      waiter.answerFromHold(entry.response, state, Math.floor((now - entry.heldAt) / 1000))
-      return state
+      for (const { response, freshUntil, heldAt } of entries) {
+        const verdict = now < freshUntil + grace[state] && verdictFor(waiter, response)
+        if (verdict && givesResponse(verdict))
+          return { response, verdict, state, age: Math.floor((now - heldAt) / 1000) }
+      }
     }
     return undefined
   }
 
-  /**
-   * A newer answer that cannot be held ends the older one, unless it only says that the origin is in trouble or has
-   * had enough of one client. Tells whether it is of the first kind.
-   */
-  supersede(read: Read, status: number, beganAfter: number): boolean {
-    if (isOutage(status) || status === 408 || status === 429 || status === 431) return false
-    for (const entry of read.route.holds ? this.#entriesFor(read, true) : []) {
-      const isConfirmed = status === 304 && entry.response.isKnownTo(read)
-      if (entry.beganAfter <= beganAfter && !isConfirmed) this.#entries.delete(entry.key)
-    }
-    return true
+  wantsBody({ isCurrent }: Flight): boolean {
+    return isCurrent
   }
 
-  /** Takes each complete response. `mayBeHeld` is false where something has happened since that it may not show. */
-  update(read: Read, resource: Resource, complete: SharedResponse, beganAfter: number, mayBeHeld: boolean): void {
+  afterHead(flight: Flight, { head, decision }: SharedResponse): void {
+    if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
+  }
+
+  afterOutgrowing(flight: Flight): void {
+    if (flight.response) this.#supersede(flight, flight.response.head.status)
+  }
+
+  afterEnd(flight: Flight, ending: Ending): void {
+    if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
+    if (ending.name !== 'complete') return
+    this.#supersede(flight, ending.response.head.status)
+    if (flight.isCurrent) this.#hold(flight, ending.response)
+  }
+
+  /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */
+  #supersede({ read, beganAfter }: Flight, status: number): void {
+    for (const { key, response, beganAfter: older } of isPassing(status) ? [] : this.#entriesFor(read, true)) {
+      const isConfirmed = status === 304 && verdictFor({ read, timesSentBack: 0 }, response).name === 'not-modified'
+      if (older <= beganAfter && !isConfirmed) this.#entries.delete(key)
+    }
+  }
+
+  #hold({ read, resource, beganAfter }: Flight, complete: SharedResponse): void {
     const { route } = read
     const { head, decision, body, fetchIds } = complete
-    if (!route.holds || !this.supersede(read, head.status, beganAfter)) return
+    if (!isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
     if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
-    if (!mayBeHeld || !isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
     // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
     const isForAll =
-      !complete.isConditional ||
+      complete.validators === undefined ||
       (head.status === 200 && read.request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
-    const validators = isForAll ? undefined : read.validators
+    const validators = isForAll ? undefined : complete.validators
     const plainKey = variantKey(read.key, decision.variant)
     const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
     const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
@@ -119,13 +129,12 @@ export class HeldResponses {
     const heldAt = performance.now()
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
-    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, !isForAll)
+    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, validators)
     const entry: Entry = {
       key,
       resource: { ...resource, path: detach(resource.path), id: detach(resource.id) },
       response,
       routeId: route.id,
-      validators,
       beganAfter,
       heldAt,
       freshUntil: heldAt + freshFor,
@@ -164,7 +173,17 @@ export class HeldResponses {
   }
 }
 
+/** Whether the head alone shows that nothing older may be held any longer, and nothing will take its place. */
+export function endsHeld(status: number, unshared: Unshared | undefined): boolean {
+  return (unshared !== undefined || !isHoldable(status)) && !isPassing(status)
+}
+
+/** It only says that the origin is in trouble, or has had enough of one client. */
+function isPassing(status: number): boolean {
+  return isOutage(status) || status === 408 || status === 429 || status === 431
+}
+
 /** A 202 says that the answer is not there yet. */
-export function isHoldable(status: number): boolean {
+function isHoldable(status: number): boolean {
   return isAnswer(status) && status !== 202
 }

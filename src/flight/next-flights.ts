@@ -1,7 +1,8 @@
 // Requests that asked for freshness and came too late for the flight of their key. They take the next one together.
+import type { Flight, FlightObserver } from './flight.js'
 import { TOO_MANY_WAITERS, type Waiter, WaitList } from './waiter.js'
 
-export class NextFlights {
+export class NextFlights implements FlightObserver {
   readonly #byKey = new Map<string, WaitList>()
   readonly #retry: (waiter: Waiter) => void
 
@@ -18,6 +19,14 @@ export class NextFlights {
     this.#byKey.set(key, list)
     if (list.size >= waiter.read.route.settings.maxWaiters) waiter.turnAway('rejected', TOO_MANY_WAITERS)
     else waiter.moveTo(list)
+  }
+
+  afterStreamBegins({ key, isOpen }: Flight): void {
+    if (isOpen) this.release(key)
+  }
+
+  afterClose({ key }: Flight): void {
+    this.release(key)
   }
 
   /** Lets them look for a flight again. Not at once: the flight that calls this is in the middle of a step. */

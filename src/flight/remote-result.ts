@@ -10,7 +10,8 @@ import { SCOPE } from '../key/names.js'
 import type { Unshared } from '../sharing/decision.js'
 import { isTentative, MAX_VARY, withoutLeaderFields } from '../sharing/decision.js'
 import { isRefusal } from '../sharing/refusal.js'
-import type { Ending } from './ending.js'
+import { failed } from '../sharing/verdict.js'
+import type { Ending, Flight } from './flight.js'
 import type { Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
 
@@ -44,31 +45,20 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
   return { result, body: body.chunks() }
 }
 
-/** Sent as soon as the head is in, so that the others need not wait for a body that they cannot have. */
 export function unsharedResult({ reason, names, suspects }: Unshared, status: number): Result {
   return { kind: 'objection', reason, names: [...names], status, suspects: suspects && [...suspects] }
 }
 
 /** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
-export function endingOf(
-  result: DeliveredResult,
-  bytes: Buffer,
-  read: Read,
-  owner: string,
-  isConditional: boolean,
-): Ending | undefined {
+export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight): Ending | undefined {
+  const { route, request } = flight.read
   if (result.kind === 'mismatch') return { name: 'other-validators' }
   if (result.kind === 'failure')
-    return {
-      name: 'failed',
-      failure: new Failure(result.status, result.error, result.detail),
-      onlyClient: result.onlyClient,
-    }
+    return failed(new Failure(result.status, result.error, result.detail), route.settings, result.onlyClient)
   if (result.kind === 'objection') {
     const { reason, names, suspects, status } = result
     return { name: 'unshared', unshared: { reason, names, suspects }, status }
   }
-  const { route, request } = read
   const { vary, variant, echoes, refusal } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
@@ -78,9 +68,9 @@ export function endingOf(
     route.sharing.whyUnshareable(head, request).length === 0 && isRefusal(head.status) === Boolean(refusal)
   if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
   const decision = { unshared: undefined, vary, variant, echoes, refusal, isTentative: isTentative(head.status, vary) }
-  const fetchIds = { flightId: owner, leaderTrace: result.trace }
+  const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
   return {
     name: 'complete',
-    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds, isConditional),
+    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds, flight.validators),
   }
 }

@@ -1,4 +1,3 @@
-import { digest, shorten } from '../http/digest.js'
 import { isWithin } from '../http/path.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 
@@ -9,11 +8,6 @@ export interface Resource {
   readonly id: string
   /** Other ids, which refer to it when a forget has them all. */
   readonly parts?: readonly string[] | undefined
-}
-
-/** Ids that reach the coordinator are digests, since a path can hold a secret. A lone process saves that work. */
-export function resourceId(path: string, isShared: boolean): string {
-  return isShared ? digest(path) : shorten(path)
 }
 
 export type Selection = { resources: readonly string[] } | { prefix: string }

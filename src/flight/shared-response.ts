@@ -4,12 +4,11 @@ import { outgoingHead } from '../body/client.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { RequestHead } from '../key/request-head.js'
-import type { SharingDecision, Unshared } from '../sharing/decision.js'
-import { unsharedFor, withoutLeaderFields } from '../sharing/decision.js'
-import { isNotModified, needsValidators, notModifiedFields, tagOf, VALIDATORS } from '../sharing/revalidation.js'
+import type { SharingDecision } from '../sharing/decision.js'
+import { withoutLeaderFields } from '../sharing/decision.js'
+import { notModifiedFields } from '../sharing/revalidation.js'
 import { fieldsToRelay, uncommonCredentialsIn } from '../sharing/scope.js'
 import type { FetchIds } from '../telemetry/access-log.js'
-import type { Read } from './route.js'
 
 interface Prepared {
   cacheStatus: string
@@ -23,35 +22,22 @@ const NOT_MODIFIED = { status: 304, phrase: undefined }
 
 /** A response, the decision on who may have it, and its head as each kind of waiter gets it. */
 export class SharedResponse {
+  readonly name = 'response'
   readonly head: ResponseHead
   readonly decision: SharingDecision
   readonly body: Body
   readonly fetchIds: FetchIds
-  /** Whether the origin saw its waiters' validators. Its own judgement of them then stands. */
-  readonly isConditional: boolean
+  readonly validators: string | undefined
   /** Followers come in runs that get the same head, so it is prepared once a run. */
   #full: Prepared | undefined
   #notModified: Prepared | undefined
 
-  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds, isConditional: boolean) {
+  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds, validators?: string) {
     this.head = head
     this.decision = decision
     this.body = body
     this.fetchIds = fetchIds
-    this.isConditional = isConditional
-  }
-
-  /** Whether this read's client has the body already, and so gets a 304 that the proxy makes. */
-  isKnownTo({ validators, request }: Read): boolean {
-    if (validators === undefined || this.isConditional || this.head.status !== 200) return false
-    return isNotModified(request.head, tagOf(this.head.fields))
-  }
-
-  /** Undefined where the read may have this response. */
-  unsharedFor({ validators, request }: Read, isLeader = false): Unshared | undefined {
-    if (validators !== undefined && !this.isConditional && needsValidators(this.head, request.head))
-      return { reason: 'vary', names: VALIDATORS }
-    return isLeader ? undefined : unsharedFor(request, this.decision)
+    this.validators = validators
   }
 
   headForLeader(leader: RequestHead, cacheStatus: string, isKnown: boolean): OutgoingHead {

@@ -1,6 +1,9 @@
 import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
+import { NO_NAMES } from '../key/variant.js'
 import type { SharingDecision } from '../sharing/decision.js'
+import type { Ending, Flight, FlightObserver } from './flight.js'
+import type { SharedResponse } from './shared-response.js'
 
 export type SharingHint = Pick<SharingDecision, 'unshared' | 'vary'>
 
@@ -11,7 +14,7 @@ const LIFETIME = 60_000
  * What a key's last response said about sharing, so that the next burst does not wait to be told again.
  * Varnish calls the unshareable half of this hit-for-miss.
  */
-export class SharingHints {
+export class SharingHints implements FlightObserver {
   readonly #byKey = new LRUCache<string, SharingHint>({ max: MAX_HINTS, ttl: LIFETIME })
 
   about(key: string): SharingHint | undefined {
@@ -22,7 +25,16 @@ export class SharingHints {
     this.#byKey.clear()
   }
 
-  learn(key: string, { unshared, vary }: SharingHint): void {
+  afterHead({ read }: Flight, { decision }: SharedResponse): void {
+    if (!decision.isTentative) this.#learn(read.key, decision)
+  }
+
+  afterEnd({ read }: Flight, ending: Ending): void {
+    if (ending.name === 'unshared' && ending.unshared.reason !== 'refused')
+      this.#learn(read.key, { unshared: ending.unshared, vary: NO_NAMES })
+  }
+
+  #learn(key: string, { unshared, vary }: SharingHint): void {
     if (unshared || vary.length > 0) this.#byKey.set(detach(key), { unshared, vary })
     else if (this.#byKey.size > 0) this.#byKey.delete(key)
   }

@@ -5,12 +5,21 @@ import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import type { Unshared } from '../sharing/decision.js'
+import type { Verdict } from '../sharing/verdict.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Outcome } from '../telemetry/stats.js'
 import type { Read } from './route.js'
 import type { SharedResponse } from './shared-response.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
+
+export interface HeldAnswer {
+  response: SharedResponse
+  verdict: Verdict
+  state: HeldState
+  /** In seconds. */
+  age: number
+}
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
@@ -78,11 +87,13 @@ export class Waiter implements ClientWatcher {
   unshared: Unshared | undefined
   /** The headers that responses it could not have varied on. */
   vary = NO_NAMES
+  timesSentBack = 0
+  /** On the outcome that it was last screened for. */
+  verdict: Verdict | undefined
   isSettled = false
   readonly #client: Client
   #list: WaitList | undefined
   #timer: NodeJS.Timeout | undefined
-  #timesSentBack = 0
 
   constructor(read: Read, client: Client) {
     this.read = read
@@ -108,13 +119,12 @@ export class Waiter implements ClientWatcher {
     this.#timer = setTimeout(onTimeout, milliseconds)
   }
 
-  /** Tells how often that has happened now. */
-  noteSentBack(unshared: Unshared): number {
+  noteSentBack(unshared: Unshared): void {
     this.read.route.stats.unshared.add(unshared.reason)
     this.unshared = unshared
-    if (unshared.reason === 'vary' && !(unshared.isTentative && this.#timesSentBack === 0))
+    if (unshared.reason === 'vary' && !(unshared.isTentative && this.timesSentBack === 0))
       this.vary = union(this.vary, unshared.names)
-    return ++this.#timesSentBack
+    this.timesSentBack++
   }
 
   /** A bug, which must end this waiter alone. */
@@ -130,15 +140,15 @@ export class Waiter implements ClientWatcher {
 
   answer(response: SharedResponse, isLeader: boolean): void {
     const status = this.#cacheStatus(isLeader)
-    const isKnown = response.isKnownTo(this.read)
+    const isKnown = this.verdict?.name === 'not-modified'
     const head = isLeader
       ? response.headForLeader(this.read.request.head, status, isKnown)
       : response.headForFollower(this.read.request.head, status, isKnown)
     this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
   }
 
-  answerFromHold(response: SharedResponse, state: HeldState, age: number): void {
-    const head = response.headForFollower(this.read.request.head, HELD[state], response.isKnownTo(this.read), age)
+  answerFromHold({ response, verdict, state, age }: HeldAnswer): void {
+    const head = response.headForFollower(this.read.request.head, HELD[state], verdict.name === 'not-modified', age)
     this.#send(head, response, 'held', state)
   }
 

@@ -14,7 +14,7 @@ import type { Request } from '../key/request.js'
 import { CREDENTIALS, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
-import { appliesTo, isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
+import { isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import { isValidator, VALIDATORS } from './revalidation.js'
 import { carriesToken } from './tokens.js'
 
@@ -145,16 +145,6 @@ export class SharingRules {
   }
 }
 
-/** Undefined where the follower may have the response. */
-export function unsharedFor(
-  follower: Request,
-  { unshared, vary, variant, refusal, isTentative }: SharingDecision,
-): Unshared | undefined {
-  if (unshared) return unshared
-  if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary, isTentative }
-  return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
-}
-
 /** One expired token must not split a crowd into a fetch for each user. */
 export function isTentative(status: number, vary: readonly string[]): boolean {
   return !isAnswer(status) && vary.includes(CREDENTIALS)
@@ -177,4 +167,9 @@ export function sharedTrailers(trailers: Fields, decision: SharingDecision): Fie
 
 function setsCookie(name: string): boolean {
   return COOKIE_HEADERS.includes(name)
+}
+
+/** Whether newcomers may still join for it. After a refusal or one user's error they had better try for themselves. */
+export function isOfferedToAll({ unshared, refusal, isTentative }: SharingDecision): boolean {
+  return !unshared && !refusal && !isTentative
 }

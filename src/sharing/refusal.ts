@@ -45,13 +45,16 @@ export function clientOf(request: Request): string {
   return digest(JSON.stringify(TRAITS.slice(0, CLIENT_TRAITS).map((trait) => trait(request))))
 }
 
-/** Orders requests so that the one least like `failed` comes first. Equals keep their order. */
-export function unlikeFirst<Item>(items: readonly Item[], failed: Request, requestOf: (item: Item) => Request): Item[] {
+/** Orders waiters so that the one least like `failed` comes first. Equals keep their order. */
+export function unlikeFirst<Item extends { read: { request: Request } }>(
+  items: readonly Item[],
+  failed: Request,
+): Item[] {
   const values = TRAITS.map((trait) => trait(failed))
   const distanceOf = (request: Request): number =>
     TRAITS.reduce((sum, trait, i) => 2 * sum + Number(trait(request) !== values[i]), 0)
   return items
-    .map((item) => ({ item, distance: distanceOf(requestOf(item)) }))
+    .map((item) => ({ item, distance: distanceOf(item.read.request) }))
     .sort((a, b) => b.distance - a.distance)
     .map(({ item }) => item)
 }

@@ -67,6 +67,12 @@ export class RouteStats {
   readonly waitSeconds = new Histogram(SECONDS)
   readonly flightSize = new Histogram(SIZES)
 
+  countFlight({ all, duplicates }: { all: number; duplicates: number }): void {
+    this.flightsActive--
+    this.flights.add(duplicates > 0 ? 'true' : 'false')
+    this.flightSize.observe(Math.max(1, all))
+  }
+
   countRequest(outcome: Outcome, status = 0, reason = 'unknown'): void {
     this.requests.add(outcome)
     if (status >= 500) this.errors.add(outcome)

@@ -1,0 +1,112 @@
+// A flight's fetch in this process: it chooses whose request is sent, and has the response judged.
+
+import { Body } from '../body/body.js'
+import type { Failure } from '../http/failure.js'
+import type { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/response.js'
+import { endToEnd } from '../http/response.js'
+import { sharedTrailers } from '../sharing/decision.js'
+import { clientOf, unlikeFirst } from '../sharing/refusal.js'
+import { failed } from '../sharing/verdict.js'
+import type { FetchHandler } from '../upstream/fetch.js'
+import { Fetch } from '../upstream/fetch.js'
+import type { Outbound } from '../upstream/transport.js'
+import type { Flight, Source } from './flight.js'
+import { SharedResponse } from './shared-response.js'
+import type { Waiter } from './waiter.js'
+
+export class OwnFetch implements Source, FetchHandler {
+  beganAfter = Number.POSITIVE_INFINITY
+  readonly #flight: Flight
+  readonly #fetch: Fetch
+  /** The one client whose request has failed in every try so far, or null once a second has been tried. */
+  #onlyClient: string | null | undefined
+
+  /** `timeout` runs from now, whenever `start` follows. */
+  constructor(flight: Flight) {
+    this.#flight = flight
+    this.#fetch = new Fetch(flight.read.route, this, flight.startedAt)
+  }
+
+  get waiters(): number {
+    return this.#flight.waiters
+  }
+
+  get wantedUntil(): number {
+    const { read, isWantedByOthers, waiting } = this.#flight
+    const { waitTimeout } = read.route.settings
+    return !waitTimeout || isWantedByOthers ? Number.POSITIVE_INFINITY : waiting.lastArrival + waitTimeout
+  }
+
+  /** Sends the request of whoever has waited longest. */
+  start(): void {
+    if (this.#flight.endIfUnwanted()) return
+    this.beganAfter = performance.now()
+    this.#flight.read.route.stats.flightsActive++
+    this.#fetch.send(this.#outboundOf(this.#flight.waiting.first))
+  }
+
+  pause(): void {
+    this.#fetch.pause()
+  }
+
+  resume(): void {
+    this.#fetch.resume()
+  }
+
+  afterEnd(): void {
+    this.#fetch.abort()
+  }
+
+  onHead(head: ResponseHead): void {
+    const flight = this.#flight
+    const { route, request } = flight.read
+    const decision = route.sharing.decide(head, request, flight.leader?.unshared?.suspects)
+    flight.receive(
+      new SharedResponse(head, decision, new Body(route, route.buffers, flight), flight, flight.validators),
+    )
+  }
+
+  onBodyPending(): void {
+    this.#flight.awaitBody()
+  }
+
+  onData(chunk: Buffer): void {
+    this.#flight.push(chunk)
+  }
+
+  onEnd(trailers: Fields | undefined): void {
+    const { response } = this.#flight
+    if (!response) return
+    response.body.end(trailers && sharedTrailers(endToEnd(trailers), response.decision))
+    this.#flight.end({ name: 'complete', response })
+  }
+
+  onFailure(failure: Failure): void {
+    const { read } = this.#flight
+    const mayBeCausedByRequest = failure.status === 502 && this.#fetch.wasSent
+    const onlyClient =
+      mayBeCausedByRequest && this.#onlyClient === clientOf(read.request) ? this.#onlyClient : undefined
+    const isOurs = this.beganAfter < Number.POSITIVE_INFINITY
+    this.#flight.end(failed(failure, read.route.settings, onlyClient, isOurs ? read.request : undefined))
+  }
+
+  rewind(): boolean {
+    return this.#flight.rewind()
+  }
+
+  /** It may have been this very request that broke the origin, so the least similar one is tried next. */
+  outboundForRetry(): Outbound {
+    const { read, waiting } = this.#flight
+    const client = clientOf(read.request)
+    this.#onlyClient = this.#onlyClient === undefined || this.#onlyClient === client ? client : null
+    return this.#outboundOf(unlikeFirst(waiting.all(), read.request)[0])
+  }
+
+  #outboundOf(leader: Waiter | undefined): Outbound {
+    this.#flight.lead(leader)
+    const { request } = this.#flight.read
+    const since = leader?.arrivedAt ?? this.#flight.startedAt
+    return { request, fields: request.head.fields, isRepeatable: true, since, isCoalesced: true }
+  }
+}
