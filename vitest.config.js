@@ -1,19 +1,5 @@
 import { defineConfig } from 'vitest/config'
 
-/** These run twice: through the command's server, and through the Fastify plugin. */
-const BOTH_WAYS = [
-  'sharing',
-  'leader-outcomes',
-  'freshness',
-  'bodies',
-  'hold',
-  'keyed-bodies',
-  'real-traffic',
-  'persisted-queries',
-  'users',
-  'stateful',
-]
-
 const project = (name, include) => ({
   test: {
     name,
@@ -30,10 +16,8 @@ export default defineConfig({
   test: {
     projects: [
       project('command', ['test/**/*.test.js']),
-      project(
-        'plugin',
-        BOTH_WAYS.map((name) => `test/${name}.test.js`),
-      ),
+      // The tests in this folder run a second time, through the Fastify plugin instead of the command's server.
+      project('plugin', ['test/e2e/command-and-plugin/**/*.test.js']),
     ],
     globalSetup: ['test/support/build.js'],
     // Tests that start the command import nothing that would tie them to its source.

@@ -1,0 +1,54 @@
+rule_files: [../../config/monitoring/alerts.yaml]
+tests:
+  - interval: 1m
+    # Each alert has a series that must fire it, and one that must not.
+    input_series:
+      - { series: 'up{job="singleflight-proxy",instance="a"}', values: 0x60 }
+      - { series: 'up{job="singleflight-proxy",instance="b"}', values: 1x60 }
+      - { series: 'singleflight_upstream_requests_total{route="bad",result="2xx"}', values: 0+60x60 }
+      - { series: 'singleflight_upstream_requests_total{route="bad",result="connection_refused"}', values: 0+30x60 }
+      - { series: 'singleflight_upstream_requests_total{route="good",result="4xx"}', values: 0+60x60 }
+      - { series: 'singleflight_upstream_requests_total{route="good",result="aborted"}', values: 0+60x60 }
+      - { series: 'singleflight_upstream_requests_total{route="good",result="5xx"}', values: 0+1x60 }
+      - { series: 'singleflight_breaker_open{route="bad"}', values: 1x60 }
+      - { series: 'singleflight_breaker_open{route="good"}', values: 0x60 }
+      - { series: 'singleflight_rejections_total{route="bad",error="connection_limit_reached"}', values: 0+5x60 }
+      - { series: 'singleflight_rejections_total{route="good",error="http_request_error"}', values: 0+5x60 }
+      - { series: 'singleflight_coordinator_up{instance="a",backend="redis"}', values: 0x60 }
+      - { series: 'singleflight_coordinator_up{instance="b",backend="redis"}', values: 1x60 }
+      - { series: 'singleflight_requests_total{route="bad",outcome="refetch"}', values: 0+90x60 }
+      - { series: 'singleflight_requests_total{route="bad",outcome="leader"}', values: 0+10x60 }
+      - { series: 'singleflight_requests_total{route="good",outcome="refetch"}', values: 0+10x60 }
+      - { series: 'singleflight_requests_total{route="good",outcome="duplicate"}', values: 0+90x60 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: SingleflightDown, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: SingleflightDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: singleflight-proxy, instance: a }
+            exp_annotations: { summary: a does not answer scrapes. }
+      - eval_time: 15m
+        alertname: SingleflightOriginFailing
+        exp_alerts:
+          - exp_labels: { severity: critical, route: bad }
+            exp_annotations: { summary: Over 10% of upstream requests fail on route bad. }
+      - eval_time: 5m
+        alertname: SingleflightBreakerOpen
+        exp_alerts:
+          - exp_labels: { severity: critical, route: bad }
+            exp_annotations: { summary: The breaker of route bad is open. }
+      - eval_time: 15m
+        alertname: SingleflightShedding
+        exp_alerts:
+          - exp_labels: { severity: warning, route: bad }
+            exp_annotations: { summary: Route bad answers 503 at maxWaiters or maxQueued. }
+      - eval_time: 5m
+        alertname: SingleflightCoordinatorDown
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, backend: redis }
+            exp_annotations: { summary: "a has lost its redis coordinator, and misses others' writes." }
+      - eval_time: 45m
+        alertname: SingleflightMostlyRefetching
+        exp_alerts:
+          - exp_labels: { severity: info, route: bad }
+            exp_annotations: { summary: Most requests on route bad cannot share a response. See /advice. }
