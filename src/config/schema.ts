@@ -47,7 +47,7 @@ export const processSettings = {
   port: setting(
     port,
     8080,
-    'The port that the proxy listens on; 0 picks a free one. The variable PORT is used too, unless a local upstream has that port.',
+    'The port that the proxy listens on; 0 picks a free one. The variable PORT sets it too, unless an upstream on this machine uses that port.',
   ),
   adminHost: setting(
     addresses.listenAddress,
@@ -81,7 +81,11 @@ export const processSettings = {
     "How long a client connection may be idle. Keep it above your load balancer's own limit.",
   ),
   shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.', 0),
-  shutdownTimeout: setting(duration(0), '25s', 'How long the drain may then take before connections are cut.'),
+  shutdownTimeout: setting(
+    duration(0),
+    '25s',
+    'How long open requests get to finish after shutdownDelay. Then their connections are cut.',
+  ),
   logLevel: setting(
     oneOf('debug', 'info', 'warn', 'error', 'silent'),
     'info',
@@ -215,13 +219,13 @@ export const policySettings = {
   retries: setting(
     integer(0, 10),
     1,
-    'How often a read is tried again after a connection fails. All clients that wait for it share each retry.',
+    'How many times a read is tried again after a connection fails. All clients that wait for it share each retry.',
     0,
   ),
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
     duration(1),
-    'Once a fetch is this old, a new request starts another. Whichever answers first may serve the earlier clients too.',
+    'Once a fetch is this old, a new request starts another. If the new one answers first, it may serve the earlier clients too.',
   ),
   maxWaiters: setting(count, 50_000, 'How many clients may wait for one fetch. Any more get 503.'),
   bufferLimit: setting(
@@ -232,7 +236,7 @@ export const policySettings = {
   maxSharedBody: setting(
     size,
     '128MiB',
-    'The largest declared length that is shared, and how far a slow client may fall behind before it is cut off.',
+    'A response with a larger Content-Length is not shared. A client that falls this far behind the others is cut off.',
   ),
   maxKeyedBody: setting(
     size,
@@ -241,7 +245,7 @@ export const policySettings = {
   ),
   hold: optional(
     duration(1),
-    'Cache a shareable response for this long, less up to 10%. Each worker has its own cache.',
+    'Cache a shareable response for this long, shortened at random by up to 10%. Each worker has its own cache.',
   ),
   staleWhileRevalidate: optional(
     duration(1),
@@ -252,7 +256,11 @@ export const policySettings = {
     count,
     'How many requests one process may have open at an upstream. The rest wait in a queue.',
   ),
-  maxQueued: setting(integer(0, 10_000_000), 10_000, 'How many fetches may wait in that queue. Any more get 503.'),
+  maxQueued: setting(
+    integer(0, 10_000_000),
+    10_000,
+    'How many fetches may wait in the queue of maxUpstreamRequests. Any more get 503.',
+  ),
   breakerFailures: optional(
     count,
     'After this many failures in a row, stop sending requests to the upstream and answer 503.',
@@ -260,7 +268,7 @@ export const policySettings = {
   breakerCooldown: setting(
     duration(1),
     '5s',
-    'How long to wait after that before trying the upstream with one request.',
+    'How long to wait, once breakerFailures is reached, before trying the upstream with one request.',
   ),
 }
 
