@@ -1,8 +1,7 @@
 // Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
 import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
-import type { Request } from '../key/request.js'
-import { isSafe } from '../key/request.js'
+import { isSafe, type Request } from '../key/request.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'

@@ -13,8 +13,7 @@
 import type { BodySource } from '../body/body.js'
 import type { Failure } from '../http/failure.js'
 import { isLiveFeed } from '../http/response.js'
-import type { Trace } from '../key/request.js'
-import { traceOf } from '../key/request.js'
+import { type Trace, traceOf } from '../key/request.js'
 import { isOfferedToAll } from '../sharing/decision.js'
 import { unlikeFirst } from '../sharing/refusal.js'
 import { withoutValidators } from '../sharing/revalidation.js'
@@ -24,8 +23,7 @@ import type { FanOut } from './fan-out.js'
 import type { Resource } from './resource-index.js'
 import type { Read } from './route.js'
 import type { SharedResponse } from './shared-response.js'
-import type { Waiter } from './waiter.js'
-import { WaitList } from './waiter.js'
+import { type Waiter, WaitList } from './waiter.js'
 
 export type Ending =
   | { name: 'complete'; response: SharedResponse }

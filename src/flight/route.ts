@@ -1,5 +1,4 @@
-import type { MemoryBudget } from '../body/memory.js'
-import { MemoryAccount } from '../body/memory.js'
+import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'

@@ -12,9 +12,11 @@ export function shorten(text: string): string {
   return text.length > 2048 ? `#${digest(text)}` : text
 }
 
-/** Texts that carry their length can be joined without two sequences ever giving the same result. */
-export function measured(text: string): string {
-  return `${text.length}:${text}`
+/** Each part carries its length, so two different lists never give the same text. */
+export function textOf(parts: readonly string[]): string {
+  let text = ''
+  for (const part of parts) text += `${part.length}:${part}`
+  return text
 }
 
 /** A copy for keeping. In V8 a slice of a string, and any text joined from one, keeps all of that string alive. */

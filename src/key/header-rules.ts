@@ -3,8 +3,7 @@ import type { Policy } from '../config/schema.js'
 import { canonicalEncodings } from '../http/accept-encoding.js'
 import { HOP_BY_HOP } from '../http/fields.js'
 import { NameTable } from '../http/name-table.js'
-import type { CookieFilter } from './keyers.js'
-import { cookieFilterFor, PARTLY_KEYED } from './keyers.js'
+import { type CookieFilter, cookieFilterFor, PARTLY_KEYED } from './keyers.js'
 import {
   ADDRESS_HEADERS,
   isCircumstance,

@@ -1,9 +1,9 @@
 // Which requests count as the same request.
+
 import type { Policy } from '../config/schema.js'
-import { digest } from '../http/digest.js'
+import { digest, shorten, textOf } from '../http/digest.js'
 import type { Pair } from '../http/fields.js'
 import { percentDecode } from '../http/path.js'
-import { keyText } from './key-text.js'
 import { type NameTest, nameTest } from './names.js'
 import type { Request } from './request.js'
 
@@ -24,10 +24,8 @@ export class KeyRules {
     const body = request.body?.length ? digest(request.body) : ''
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
     const origin = request.dispatch?.key ?? ''
-    return keyText(
-      [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user],
-      request.head.keyed,
-    )
+    const own = [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user]
+    return shorten(textOf(own) + textOf(request.head.keyed))
   }
 
   /** The query's parameters that are in the key: each one's name, and its whole text. */

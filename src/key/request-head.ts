@@ -3,12 +3,11 @@
 //
 // Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
 
+import { textOf } from '../http/digest.js'
 import { badRequest, Failure } from '../http/failure.js'
 import { Fields, membersOf, withoutPort } from '../http/fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
-import { textOf } from './key-text.js'
-import type { CookieFilter } from './keyers.js'
-import { isFreshDirective } from './keyers.js'
+import { type CookieFilter, isFreshDirective } from './keyers.js'
 import { isSigned } from './signatures.js'
 
 /** The other end of a client's connection. */

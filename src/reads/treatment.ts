@@ -1,7 +1,6 @@
 // Whether a request is coalesced, as far as its head can tell.
 import type { Policy } from '../config/schema.js'
-import type { Request } from '../key/request.js'
-import { isSafe } from '../key/request.js'
+import { isSafe, type Request } from '../key/request.js'
 import { isStateful } from './stateful.js'
 
 export type Treatment =

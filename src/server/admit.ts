@@ -1,8 +1,7 @@
 // What a request must be like before it is routed.
 import { type IncomingMessage, METHODS } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
-import type { Failure } from '../http/failure.js'
-import { badRequest, LARGE_HEAD } from '../http/failure.js'
+import { badRequest, type Failure, LARGE_HEAD } from '../http/failure.js'
 import { NameTable } from '../http/name-table.js'
 import type { Message, Peer } from '../key/request-head.js'
 

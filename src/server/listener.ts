@@ -7,12 +7,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { TLSSocket } from 'node:tls'
 import { codeOf } from '../config/error.js'
 import type { Identity } from '../config/pem.js'
-import type { Failure } from '../http/failure.js'
-import { badRequest, LARGE_HEAD, SLOW_REQUEST } from '../http/failure.js'
+import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../http/failure.js'
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
-import { IncomingRequest, LeanRequest } from './incoming-request.js'
+import { IncomingRequest } from './incoming-request.js'
 import { headToReadAgain } from './upgrade-offer.js'
 import { problemOf, serialize } from './wire.js'
 
@@ -26,7 +25,6 @@ export interface ListenerOptions {
   identity: Identity | undefined
   trustProxy: readonly string[]
   keepAliveTimeout: number
-  hasPlugins: boolean
   onRefusal(failure: Failure): void
 }
 
@@ -50,7 +48,7 @@ export class Listener {
       this.#trusted.addSubnet(address, Number(bits ?? (isV6 ? 128 : 32)), isV6 ? 'ipv6' : 'ipv4')
     }
     const limits: http.ServerOptions = {
-      IncomingMessage: options.hasPlugins ? IncomingRequest : LeanRequest,
+      IncomingMessage: IncomingRequest,
       maxHeaderSize: MAX_HEAD,
       headersTimeout: HEAD_TIMEOUT,
       connectionsCheckingInterval: 1000,

@@ -1,8 +1,7 @@
 // HTTP/1.1 responses as bytes, for where Node's own writer is too slow or has let go of the socket.
 
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
-import type { OutgoingHead } from '../body/client.js'
-import { MAX_COPIED_BODY } from '../body/client.js'
+import { MAX_COPIED_BODY, type OutgoingHead } from '../body/client.js'
 import type { Failure } from '../http/failure.js'
 
 /** Throws on a header that Node would refuse. */

@@ -2,10 +2,8 @@
 
 import { secondsIn } from '../http/cache-control.js'
 import { cookiesIn } from '../http/cookies.js'
-import type { Fields } from '../http/fields.js'
-import { membersOf } from '../http/fields.js'
-import type { ResponseHead } from '../http/response.js'
-import { endToEnd } from '../http/response.js'
+import { type Fields, membersOf } from '../http/fields.js'
+import { endToEnd, type ResponseHead } from '../http/response.js'
 import { isCredential, isScopeHeader, nameTest, SCOPE } from '../key/names.js'
 import type { RequestHead } from '../key/request-head.js'
 

@@ -3,13 +3,11 @@
 
 import type { Policy } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
-import type { ResponseHead } from '../http/response.js'
-import { isOutage } from '../http/response.js'
+import { isOutage, type ResponseHead } from '../http/response.js'
 import { mayCrossCredentials } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
 import { variantOf } from '../key/variant.js'
-import type { SharingDecision, Unshared } from './decision.js'
-import { refused } from './decision.js'
+import { refused, type SharingDecision, type Unshared } from './decision.js'
 import { appliesTo, clientOf } from './refusal.js'
 import { isNotModified, needsValidators, tagOf, VALIDATORS } from './revalidation.js'
 

@@ -1,6 +1,5 @@
 import { showPath } from '../http/path.js'
-import type { Request, Trace } from '../key/request.js'
-import { traceOf } from '../key/request.js'
+import { type Request, type Trace, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
 import type { Outcome } from './stats.js'
 

@@ -2,13 +2,11 @@
 // and within one deadline.
 
 import type { Duplex } from 'node:stream'
-import type { Failure } from '../http/failure.js'
-import { SLOW_REQUEST } from '../http/failure.js'
+import { type Failure, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import type { Blamed } from './blame.js'
-import { Blame } from './blame.js'
+import { Blame, type Blamed } from './blame.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
