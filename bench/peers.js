@@ -40,7 +40,7 @@ async function plugin({ rounds }) {
     const targets = []
     for (const name of ['singleflight-proxy/fastify', '@fastify/http-proxy', 'undici deduplicate'])
       targets.push(await startNodePeer(name, origin))
-    // The command sets this flag itself. An app has to choose it.
+    // An app has to choose this flag itself.
     for (const { name } of targets.slice(0, 2))
       targets.push({ ...(await startNodePeer(name, origin, [NO_PRETENURING])), name: `${name}, with the flag` })
     await compare(`the plugin on ${title}`, targets, rounds, 'rate', (target) => steady(target, origin, load))

@@ -1,8 +1,8 @@
 // The files that derive from the settings' schema.
 import { readFileSync } from 'node:fs'
 import { defaultOf } from '../dist/config/describe.js'
-import { jsonSchema } from '../dist/config/json-schema.js'
 import { policySettings, processSettings, routeSettings } from '../dist/config/schema.js'
+import { jsonSchema } from './json-schema.js'
 
 const TABLES = { process: processSettings, policy: policySettings, route: routeSettings }
 

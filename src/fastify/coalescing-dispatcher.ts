@@ -150,16 +150,8 @@ export class CoalescingDispatcher {
     const lookupBase = settings.scopePath?.startsWith(`${base}/`) ? '' : base
     const key = `${origin}${lookupBase} ${headersTimeout ?? ''} ${bodyTimeout ?? ''}`
     const dispatch = { origin, headersTimeout, bodyTimeout, lookupBase, key }
-    return {
-      method,
-      target: path,
-      path: pathOf(path),
-      head,
-      body,
-      dispatch,
-      clientHost: sent?.host,
-      mounts: this.#mounts,
-    }
+    const mounts = this.#mounts
+    return { method, target: path, path: pathOf(path), head, body, dispatch, clientHost: sent?.host, mounts }
   }
 }
 

@@ -3,7 +3,7 @@ import { digest } from '../http/digest.js'
 import type { Log } from '../telemetry/log.js'
 import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
-import { FlightLock, type LockEvent } from './flight-lock.js'
+import { FlightLock, type LockOptions } from './flight-lock.js'
 import { Link, type LinkEvent } from './link.js'
 import type { Forget } from './messages.js'
 
@@ -43,23 +43,10 @@ export class Coordinator {
   }
 
   /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
-  lock(
-    flight: string,
-    key: string,
-    tag: string | undefined,
-    maxAge: number | undefined,
-    onEvent: (event: LockEvent) => void,
-  ): FlightLock {
-    const lock = new FlightLock({
-      flight,
-      key: digest(key),
-      tag: tag && digest(tag),
-      maxAge: maxAge ?? Number.POSITIVE_INFINITY,
-      links: this.links,
-      onEvent,
-      onDone: () => this.#locks.delete(flight),
-    })
-    this.#locks.set(flight, lock)
+  lock({ key, tag, ...rest }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
+    const onDone = (): void => void this.#locks.delete(rest.flight)
+    const lock = new FlightLock({ ...rest, key: digest(key), tag: tag && digest(tag), links: this.links, onDone })
+    this.#locks.set(lock.flight, lock)
     this.#ticker ??= setInterval(() => this.#tick(), TICK).unref()
     return lock
   }

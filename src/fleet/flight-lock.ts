@@ -29,7 +29,7 @@ export interface LockOptions {
   maxAge: number
   /** In order of preference. */
   links: readonly Link[]
-  onEvent: (event: LockEvent) => void
+  emit: (event: LockEvent) => void
   onDone: () => void
 }
 
@@ -44,25 +44,15 @@ const MAX_FOLLOWING_PROCESSES = 10_000
 
 export class FlightLock {
   readonly flight: string
-  readonly #key: string
-  readonly #tag: string | undefined
-  readonly #maxAge: number
-  readonly #links: readonly Link[]
-  readonly #emit: LockOptions['onEvent']
-  readonly #onDone: () => void
+  readonly #options: LockOptions
   /** Other processes' flights that wait for this one. */
   readonly #followers = new Set<string>()
   #state: State = { name: 'done' }
   #isOpen = true
 
-  constructor({ flight, key, tag, maxAge, links, onEvent, onDone }: LockOptions) {
-    this.flight = flight
-    this.#key = key
-    this.#tag = tag
-    this.#maxAge = maxAge
-    this.#links = links
-    this.#emit = onEvent
-    this.#onDone = onDone
+  constructor(options: LockOptions) {
+    this.flight = options.flight
+    this.#options = options
   }
 
   get followers(): number {
@@ -70,27 +60,27 @@ export class FlightLock {
   }
 
   async claim(replacing = ''): Promise<void> {
-    const link = this.#links.find(({ isUp }) => isUp)
+    const link = this.#options.links.find(({ isUp }) => isUp)
     if (!link || !this.#isOpen) return this.#fetchWithoutLock()
     const claiming: State = { name: 'claiming', link }
     this.#state = claiming
-    this.#emit({ type: 'asking' })
+    this.#options.emit({ type: 'asking' })
     const askedAt = performance.now()
-    const lease = await link.guard(link.backend.claim(this.#key, holderOf(this.flight), replacing))
+    const lease = await link.guard(link.backend.claim(this.#options.key, holderOf(this.flight), replacing))
     if (this.#state !== claiming) return
     if (!lease) return this.claim()
 
     const owner = flightOf(lease.holder)
     if (owner === this.flight) {
       this.#state = { name: 'leading', link, renewedAt: askedAt }
-      return this.#emit({ type: 'lead' })
+      return this.#options.emit({ type: 'lead' })
     }
     if (!owner || !(lease.age >= 0)) return this.#fetchWithoutLock()
-    if (lease.age > this.#maxAge) return this.claim(lease.holder)
+    if (lease.age > this.#options.maxAge) return this.claim(lease.holder)
     const following: State = { name: 'following', link, owner, heardAt: performance.now() }
     this.#state = following
-    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#tag })
-    this.#emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
+    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag })
+    this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
     if ((await sent) === 0 && this.#state === following) return this.claim(lease.holder)
   }
 
@@ -99,7 +89,7 @@ export class FlightLock {
     const state = this.#state
     // Commands keep their order, so this also undoes a claim that is still on its way.
     if (this.#isOpen && (state.name === 'claiming' || state.name === 'leading') && state.link.isUp) {
-      void state.link.guard(state.link.backend.release(this.#key, holderOf(this.flight)))
+      void state.link.guard(state.link.backend.release(this.#options.key, holderOf(this.flight)))
     }
     this.#isOpen = false
   }
@@ -109,7 +99,7 @@ export class FlightLock {
     this.close()
     const state = this.#state
     this.#state = { name: 'done' }
-    this.#onDone()
+    this.#options.onDone()
     if (state.name === 'done') return
     if (state.name === 'following')
       void state.link.send([state.owner], { type: 'leave', from: this.flight, to: state.owner })
@@ -124,7 +114,7 @@ export class FlightLock {
     // A follower can hear of the lease before its holder does.
     const holdsLease = (state.name === 'claiming' || state.name === 'leading') && state.link === link
     if (!holdsLease || !this.#isOpen || this.#followers.size >= MAX_FOLLOWING_PROCESSES) return 'gone'
-    if (tag !== this.#tag) return 'mismatch'
+    if (tag !== this.#options.tag) return 'mismatch'
     this.#followers.add(follower)
     return 'admitted'
   }
@@ -138,9 +128,9 @@ export class FlightLock {
     const { result } = message
     if (result.kind === 'gone') return void this.claim(holderOf(state.owner))
     this.#state = { name: 'done' }
-    this.#onDone()
-    if (result.kind === 'alone') this.#emit({ type: 'lead' })
-    else this.#emit({ type: 'result', result, body })
+    this.#options.onDone()
+    if (result.kind === 'alone') this.#options.emit({ type: 'lead' })
+    else this.#options.emit({ type: 'result', result, body })
   }
 
   onDoubt(link: Link, cause: 'down' | 'unreadable'): void {
@@ -155,7 +145,7 @@ export class FlightLock {
     if (state.name === 'following' && now - state.heardAt > LEASE_TIME) void this.claim(holderOf(state.owner))
     if (state.name !== 'leading' || now - state.renewedAt < RENEWAL || !state.link.isUp) return
     state.renewedAt = now
-    if (this.#isOpen) void state.link.guard(state.link.backend.renew(this.#key, holderOf(this.flight)))
+    if (this.#isOpen) void state.link.guard(state.link.backend.renew(this.#options.key, holderOf(this.flight)))
     for (const follower of this.#followers) {
       void state.link
         .send([follower], { type: 'beat', from: this.flight, to: [follower] })
@@ -164,11 +154,11 @@ export class FlightLock {
   }
 
   #dismiss(follower: string): void {
-    if (this.#followers.delete(follower) && this.#followers.size === 0) this.#emit({ type: 'unwanted' })
+    if (this.#followers.delete(follower) && this.#followers.size === 0) this.#options.emit({ type: 'unwanted' })
   }
 
   #fetchWithoutLock(): void {
     this.finish({ kind: 'gone' })
-    this.#emit({ type: 'lead' })
+    this.#options.emit({ type: 'lead' })
   }
 }

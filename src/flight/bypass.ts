@@ -107,7 +107,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   }
 
   onGone(): void {
-    this.#record('abandoned', undefined, undefined)
+    this.#record('abandoned')
     this.onNoReaders()
   }
 
@@ -165,7 +165,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     else proceed()
   }
 
-  #record(outcome: Outcome, status: number | undefined, reason: string | undefined): void {
+  #record(outcome: Outcome, status?: number, reason?: string): void {
     if (this.#isRecorded) return
     this.#isRecorded = true
     const { route, request } = this.#exchange

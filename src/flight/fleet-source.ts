@@ -30,9 +30,9 @@ export class FleetSource implements Source {
   }
 
   start(): void {
-    const { flightId, key, validators, read } = this.#flight
-    const { forgetAfter } = read.route.settings
-    this.#lock = this.#coordinator.lock(flightId, key, validators, forgetAfter, (event) => this.#onLock(event))
+    const { flightId: flight, key, validators: tag, read } = this.#flight
+    const maxAge = read.route.settings.forgetAfter ?? Number.POSITIVE_INFINITY
+    this.#lock = this.#coordinator.lock({ flight, key, tag, maxAge, emit: (event) => this.#onLock(event) })
     void this.#lock.claim()
   }
 

@@ -191,11 +191,8 @@ export class FlightTable {
     // No other process could have a response that is known to be unshareable.
     const isInFleet = this.#coordinator?.isUp && flight.isOpen && !this.#hints.about(read.key)?.unshared
     this.#index.add(flight)
-    flight.start(
-      isInFleet ? new FleetSource(flight, this.#coordinator, this.#next) : new OwnFetch(flight),
-      observers,
-      first,
-    )
+    const source = isInFleet ? new FleetSource(flight, this.#coordinator, this.#next) : new OwnFetch(flight)
+    flight.start(source, observers, first)
   }
 
   #screen(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean {

@@ -60,9 +60,8 @@ export class OwnFetch implements Source, FetchHandler {
     const flight = this.#flight
     const { route, request } = flight.read
     const decision = route.sharing.decide(head, request, flight.leader?.unshared?.suspects)
-    flight.receive(
-      new SharedResponse(head, decision, new Body(route, route.buffers, flight), flight, flight.validators),
-    )
+    const body = new Body(route, route.buffers, flight)
+    flight.receive(new SharedResponse(head, decision, body, flight, flight.validators))
   }
 
   onBodyPending(): void {

@@ -135,7 +135,7 @@ export class Waiter implements ClientWatcher {
   }
 
   onGone(): void {
-    this.#settle('abandoned', undefined, undefined, undefined)
+    this.#settle('abandoned')
   }
 
   answer(response: SharedResponse, isLeader: boolean): void {
@@ -161,7 +161,7 @@ export class Waiter implements ClientWatcher {
 
   turnAway(outcome: 'rejected' | 'abandoned', failure: Failure): void {
     this.#client.fail(failure)
-    this.#settle(outcome, failure.status, failure.error, undefined)
+    this.#settle(outcome, failure.status, failure.error)
   }
 
   #send(head: OutgoingHead, { body, fetchIds }: SharedResponse, outcome: Outcome, reason: string | undefined): void {
@@ -185,12 +185,7 @@ export class Waiter implements ClientWatcher {
     return this.unshared ? `${LEADER}; collapsed=?0; detail=${this.unshared.reason}` : LEADER
   }
 
-  #settle(
-    outcome: Outcome,
-    status: number | undefined,
-    reason: string | undefined,
-    fetchIds: FetchIds | undefined,
-  ): void {
+  #settle(outcome: Outcome, status?: number, reason?: string, fetchIds?: FetchIds): void {
     if (this.isSettled) return
     this.isSettled = true
     if (this.#timer) clearTimeout(this.#timer)

@@ -1,7 +1,7 @@
 // Which requests count as the same request.
 
 import type { Policy } from '../config/schema.js'
-import { digest, shorten, textOf } from '../http/digest.js'
+import { digest, shorten } from '../http/digest.js'
 import type { Pair } from '../http/fields.js'
 import { percentDecode } from '../http/path.js'
 import { type NameTest, nameTest } from './names.js'
@@ -25,7 +25,9 @@ export class KeyRules {
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
     const origin = request.dispatch?.key ?? ''
     const own = [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user]
-    return shorten(textOf(own) + textOf(request.head.keyed))
+    const { keyed } = request.head
+    // Nothing that can go upstream has a line feed, and the count sets apart a request that has one.
+    return shorten([keyed.length, ...own, ...keyed].join('\n'))
   }
 
   /** The query's parameters that are in the key: each one's name, and its whole text. */

@@ -15,16 +15,8 @@ export function nameTest(patterns: readonly string[]): NameTest {
 /** Request ids and trace context. */
 const ID_HEADERS = [
   ...['x-request-id', 'request-id', 'x-correlation-id', 'correlation-id', 'x-trace-id', 'x-ms-client-request-id'],
-  ...[
-    'traceparent',
-    'tracestate',
-    'b3',
-    'x-b3-*',
-    'uber-trace-id',
-    'sentry-trace',
-    'newrelic',
-    'x-newrelic-transaction',
-  ],
+  ...['traceparent', 'tracestate', 'b3', 'x-b3-*', 'uber-trace-id', 'sentry-trace'],
+  ...['newrelic', 'x-newrelic-transaction'],
   ...['x-datadog-trace-id', 'x-datadog-parent-id', 'x-datadog-sampling-priority', 'x-datadog-origin', 'x-datadog-tags'],
   ...['x-amzn-trace-id', 'x-cloud-trace-context', 'grpc-trace-bin', 'x-ot-span-context'],
   ...['elastic-apm-traceparent', 'x-dynatrace', 'x-instana-t', 'x-instana-s', 'sw8'],

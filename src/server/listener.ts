@@ -11,7 +11,7 @@ import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../http/fail
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
-import { IncomingRequest } from './incoming-request.js'
+import { IncomingRequest, LeanRequest } from './incoming-request.js'
 import { headToReadAgain } from './upgrade-offer.js'
 import { problemOf, serialize } from './wire.js'
 
@@ -25,6 +25,7 @@ export interface ListenerOptions {
   identity: Identity | undefined
   trustProxy: readonly string[]
   keepAliveTimeout: number
+  hasPlugins: boolean
   onRefusal(failure: Failure): void
 }
 
@@ -48,7 +49,7 @@ export class Listener {
       this.#trusted.addSubnet(address, Number(bits ?? (isV6 ? 128 : 32)), isV6 ? 'ipv6' : 'ipv4')
     }
     const limits: http.ServerOptions = {
-      IncomingMessage: IncomingRequest,
+      IncomingMessage: options.hasPlugins ? IncomingRequest : LeanRequest,
       maxHeaderSize: MAX_HEAD,
       headersTimeout: HEAD_TIMEOUT,
       connectionsCheckingInterval: 1000,

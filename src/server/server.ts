@@ -39,6 +39,7 @@ export class Server {
       identity: readIdentity(settings),
       trustProxy: settings.trustProxy,
       keepAliveTimeout: settings.keepAliveTimeout,
+      hasPlugins: settings.plugins.length > 0,
       onRefusal: ({ status, error }) => gateway.onRefusal(status, error),
     })
     this.#listener.server

@@ -26,12 +26,8 @@ export async function createEngine(
   log: Log,
   worker?: { primary: Port; salt: string },
 ): Promise<Engine> {
-  return new Engine(
-    settings,
-    log,
-    await prepareCoordination(settings, log, worker?.primary),
-    worker?.salt ?? randomUUID(),
-  )
+  const coordination = await prepareCoordination(settings, log, worker?.primary)
+  return new Engine(settings, log, coordination, worker?.salt ?? randomUUID())
 }
 
 export class Engine implements Core {

@@ -70,14 +70,8 @@ export class SharingRules {
     const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
     const vary = union(this.varyOf(response, leader.head.scope), varies)
     const refusal = isRefusal(response.status) ? refusalOf(leader, earlier) : undefined
-    return {
-      unshared,
-      vary,
-      variant: variantOf(vary, leader),
-      echoes,
-      refusal,
-      isTentative: isTentative(response.status, vary),
-    }
+    const variant = variantOf(vary, leader)
+    return { unshared, vary, variant, echoes, refusal, isTentative: isTentative(response.status, vary) }
   }
 
   /** Every reason, in order of rank. */
@@ -88,7 +82,7 @@ export class SharingRules {
     for (let index = 0; index < fields.names.length; index++) {
       const name = fields.names[index] as string
       const value = fields.valueAt(index)
-      if (setsCookie(name)) cookies.push(cookieNameOf(value))
+      if (setsCookie(name) && !this.#isLeaderOnly(cookieNameOf(value))) cookies.push(cookieNameOf(value))
       else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
     }
     const found: Unshared[] = []
@@ -96,10 +90,7 @@ export class SharingRules {
       if (names.length > 0)
         found.push({ reason, names: names.slice(0, MAX_NAMES).map((name) => detach(name.slice(0, 64))) })
     }
-    add(
-      'set-cookie',
-      cookies.filter((name) => !this.#isLeaderOnly(name)),
-    )
+    add('set-cookie', cookies)
     if (!shareDespite.includes('token')) add('token', tokens)
     const personal = PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !shareDespite.includes(word))
     if (personal[0]) add(personal[0], personal)

@@ -44,153 +44,71 @@ export function metric(name: string, help: string, values: Sample[], aggregator 
   return { name: PREFIX + name, help, type: name.endsWith('_total') ? 'counter' : 'gauge', aggregator, values }
 }
 
-export function routeMetrics(routes: readonly RouteView[]): Metric[] {
-  const plain = (
-    name: string,
-    help: string,
-    read: (stats: RouteStats, upstream: UpstreamHealth | undefined) => number,
-    aggregator?: string,
-  ): Metric =>
-    metric(
-      name,
-      help,
-      routes.map((route) => ({ labels: { route: route.name }, value: read(route.stats, route.upstream) })),
-      aggregator,
-    )
-  // Known values are there from the start, so that `rate` sees their first increase.
-  const labelled = (
-    name: string,
-    help: string,
-    label: string,
-    read: (stats: RouteStats) => Tally,
-    known: readonly string[] = [],
-  ): Metric =>
-    metric(
-      name,
-      help,
-      routes.flatMap((route) => {
-        const { cells } = read(route.stats)
-        return [...new Set([...known, ...cells.keys()])].map((value) => ({
-          labels: { route: route.name, [label]: value },
-          value: cells.get(value)?.count ?? 0,
-        }))
-      }),
-    )
-  const histogram = (name: string, help: string, read: (stats: RouteStats) => Histogram): Metric => ({
-    ...metric(
-      name,
-      help,
-      routes.flatMap((route) => bucketsOf(PREFIX + name, route.name, read(route.stats))),
-    ),
-    type: 'histogram',
-  })
+type KeyOf<Value> = { [Key in keyof RouteStats]: RouteStats[Key] extends Value ? Key : never }[keyof RouteStats]
 
-  return [
-    labelled(
-      'requests_total',
-      'Client requests, each once, by outcome.',
-      'outcome',
-      (stats) => stats.requests,
-      OUTCOMES,
-    ),
-    plain(
-      'duplicates_total',
-      "Followers answered from another's fetch: the fetches saved.",
-      (stats) => stats.requests.cells.get('duplicate')?.count ?? 0,
-    ),
-    labelled('errors_total', 'Client requests that got a 5xx, by outcome.', 'outcome', (stats) => stats.errors, [
-      'leader',
-      'duplicate',
-    ]),
-    labelled('flights_total', 'Ended flights, by whether they had a duplicate.', 'shared', (stats) => stats.flights, [
-      'true',
-      'false',
-    ]),
-    labelled('unshared_total', 'Followers sent back, by reason.', 'reason', (stats) => stats.unshared, REASONS),
-    labelled(
-      'forgets_total',
-      'Flights closed to newcomers early, by reason.',
-      'reason',
-      (stats) => stats.forgets,
-      FORGET_REASONS,
-    ),
-    labelled(
-      'upstream_requests_total',
-      'Attempts at the origin, by status class or error.',
-      'result',
-      (stats) => stats.upstreamRequests,
-      ['2xx', '5xx'],
-    ),
-    labelled('bypasses_total', 'Requests that were not coalesced, by reason.', 'reason', (stats) => stats.bypasses),
-    labelled(
-      'rejections_total',
-      'Requests that the proxy declined, by Proxy-Status error.',
-      'error',
-      (stats) => stats.rejections,
-    ),
-    labelled(
-      'held_answers_total',
-      'Requests answered from a held response, by its state.',
-      'state',
-      (stats) => stats.heldAnswers,
-    ),
-    labelled('cut_offs_total', 'Responses cut off before their end, by reason.', 'reason', (stats) => stats.cutOffs, [
-      'idle',
-      'behind',
-      'upstream',
-    ]),
-    labelled(
-      'scope_lookups_total',
-      "Reads that needed their credentials' scope, by result.",
-      'result',
-      (stats) => stats.scopeLookups,
-    ),
-    plain('retries_total', 'Attempts that repeated a failed one.', (stats) => stats.retries),
-    plain('failovers_total', 'Requests moved on from a member that could not be reached.', (stats) => stats.failovers),
-    plain('flights_active', 'Flights whose fetch is queued or under way.', (stats) => stats.flightsActive),
-    plain('waiters', 'Requests that wait for their answer to begin.', (stats) => stats.waiters),
-    plain(
-      'buffered_bytes',
-      'Memory for response bodies on their way and for keyed request bodies.',
-      (stats) => stats.bufferedBytes,
-    ),
-    plain('held_bytes', 'Memory for the bodies of held responses.', (stats) => stats.heldBytes),
-    plain('queued', 'Fetches that wait for a slot under maxUpstreamRequests.', (stats) => stats.queued),
-    plain('tunnels', 'Open WebSockets.', (stats) => stats.tunnels),
-    plain(
+/** The values that follow a label are there from the start, so that `rate` sees their first increase. */
+const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: string, ...known: string[]]> = [
+  ['requests', 'requests', 'Client requests, each once, by outcome.', 'outcome', ...OUTCOMES],
+  ['errors', 'errors', 'Client requests that got a 5xx, by outcome.', 'outcome', 'leader', 'duplicate'],
+  ['flights', 'flights', 'Ended flights, by whether they had a duplicate.', 'shared', 'true', 'false'],
+  ['unshared', 'unshared', 'Followers sent back, by reason.', 'reason', ...REASONS],
+  ['forgets', 'forgets', 'Flights closed to newcomers early, by reason.', 'reason', ...FORGET_REASONS],
+  ['upstream_requests', 'attempts', 'Attempts at the origin, by status class or error.', 'result', '2xx', '5xx'],
+  ['bypasses', 'bypasses', 'Requests that were not coalesced, by reason.', 'reason'],
+  ['rejections', 'rejections', 'Requests that the proxy declined, by Proxy-Status error.', 'error'],
+  ['held_answers', 'heldAnswers', 'Requests answered from a held response, by its state.', 'state'],
+  ['cut_offs', 'cutOffs', 'Responses cut off before their end, by reason.', 'reason', 'idle', 'behind', 'upstream'],
+  ['scope_lookups', 'scopeLookups', "Reads that needed their credentials' scope, by result.", 'result'],
+]
+
+const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth, help: string, overWorkers?: 'max']> =
+  [
+    ['duplicates_total', 'duplicates', "Followers answered from another's fetch: the fetches saved."],
+    ['retries_total', 'retries', 'Attempts that repeated a failed one.'],
+    ['failovers_total', 'failovers', 'Requests moved on from a member that could not be reached.'],
+    ['flights_active', 'flightsActive', 'Flights whose fetch is queued or under way.'],
+    ['waiters', 'waiters', 'Requests that wait for their answer to begin.'],
+    ['buffered_bytes', 'bufferedBytes', 'Memory for response bodies on their way and for keyed request bodies.'],
+    ['held_bytes', 'heldBytes', 'Memory for the bodies of held responses.'],
+    ['queued', 'queued', 'Fetches that wait for a slot under maxUpstreamRequests.'],
+    ['tunnels', 'tunnels', 'Open WebSockets.'],
+    [
       'upstream_failures_in_a_row',
+      'failures',
       'Attempts that have failed or got a 5xx since the last good one.',
-      (stats) => stats.failuresInARow,
       'max',
-    ),
-    plain(
-      'breaker_open',
-      '1 while the breaker is open.',
-      (_, upstream) => Number(upstream?.isBreakerOpen ?? false),
-      'max',
-    ),
-    plain(
-      'members_down',
-      'Upstream members whose last request failed.',
-      (_, upstream) => upstream?.membersDown ?? 0,
-      'max',
-    ),
-    histogram(
-      'upstream_duration_seconds',
-      "From an attempt's start to its response headers or failure.",
-      (stats) => stats.upstreamSeconds,
-    ),
-    histogram(
-      'wait_seconds',
-      "From a coalesced request's arrival to the start of its answer.",
-      (stats) => stats.waitSeconds,
-    ),
-    histogram(
-      'flight_size',
-      'Waiters that a flight answered. Another process counts as one.',
-      (stats) => stats.flightSize,
-    ),
+    ],
+    ['breaker_open', 'isBreakerOpen', '1 while the breaker is open.', 'max'],
+    ['members_down', 'membersDown', 'Upstream members whose last request failed.', 'max'],
   ]
+
+const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> = [
+  ['upstream_duration_seconds', 'upstreamSeconds', "From an attempt's start to its response headers or failure."],
+  ['wait_seconds', 'waitSeconds', "From a coalesced request's arrival to the start of its answer."],
+  ['flight_size', 'flightSize', 'Waiters that a flight answered. Another process counts as one.'],
+]
+
+export function routeMetrics(routes: readonly RouteView[]): Metric[] {
+  const tallies = TALLIES.map(([name, key, help, label, ...known]) => {
+    const samplesOf = ({ name: route, stats }: RouteView): Sample[] => {
+      const { cells } = stats[key] as Tally
+      const values = [...new Set([...known, ...cells.keys()])]
+      return values.map((value) => ({ labels: { route, [label]: value }, value: cells.get(value)?.count ?? 0 }))
+    }
+    return metric(`${name}_total`, help, routes.flatMap(samplesOf))
+  })
+  const numbers = NUMBERS.map(([name, key, help, aggregator]) => {
+    const sampleOf = ({ name: route, stats, upstream }: RouteView): Sample => ({
+      labels: { route },
+      value: Number(key in stats ? stats[key as KeyOf<number>] : (upstream?.[key as keyof UpstreamHealth] ?? 0)),
+    })
+    return metric(name, help, routes.map(sampleOf), aggregator)
+  })
+  const histograms = HISTOGRAMS.map(([name, key, help]): Metric => {
+    const samples = routes.flatMap((route) => bucketsOf(PREFIX + name, route.name, route.stats[key]))
+    return { ...metric(name, help, samples), type: 'histogram' }
+  })
+  return [...tallies, ...numbers, ...histograms]
 }
 
 function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogram): Sample[] {
@@ -207,20 +125,11 @@ function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogr
 }
 
 export function coordinatorMetrics(links: readonly LinkHealth[]): Metric[] {
-  const each = (read: (link: LinkHealth) => number): Sample[] =>
-    links.map((link) => ({ labels: { backend: link.backend }, value: read(link) }))
+  const up = links.map(({ backend, isUp }) => ({ labels: { backend }, value: Number(isUp) }))
+  const errors = links.map(({ backend, errors }) => ({ labels: { backend }, value: errors }))
   return [
-    metric(
-      'coordinator_up',
-      '1 while every process reaches the coordinator.',
-      each((link) => Number(link.isUp)),
-      'min',
-    ),
-    metric(
-      'coordinator_errors_total',
-      'Outages of the coordinator, and unreadable messages.',
-      each((link) => link.errors),
-    ),
+    metric('coordinator_up', '1 while every process reaches the coordinator.', up, 'min'),
+    metric('coordinator_errors_total', 'Outages of the coordinator, and unreadable messages.', errors),
   ]
 }
 

@@ -4,8 +4,7 @@ export const OUTCOMES = ['leader', 'duplicate', 'refetch', 'bypass', 'held', 're
 export type Outcome = (typeof OUTCOMES)[number]
 export const FORGET_REASONS = ['write', 'age', 'size', 'admin'] as const
 export type ForgetReason = (typeof FORGET_REASONS)[number]
-export const LOOKUP_RESULTS = ['found', 'held', 'none', 'failed', 'timeout'] as const
-export type LookupResult = (typeof LOOKUP_RESULTS)[number]
+export type LookupResult = 'found' | 'held' | 'none' | 'failed' | 'timeout'
 
 /** Counts by a label's value. The values come from the code, never from a client. */
 export class Tally<Label extends string = string> {
@@ -47,14 +46,14 @@ export class RouteStats {
   readonly flights = new Tally<'true' | 'false'>()
   readonly unshared = new Tally()
   readonly forgets = new Tally<ForgetReason>()
-  readonly upstreamRequests = new Tally()
+  readonly attempts = new Tally()
   readonly rejections = new Tally()
   readonly heldAnswers = new Tally()
   readonly bypasses = new Tally()
   readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
   readonly scopeLookups = new Tally<LookupResult>()
   /** Attempts since the origin last answered with less than 500. */
-  failuresInARow = 0
+  failures = 0
   retries = 0
   failovers = 0
   flightsActive = 0
@@ -66,6 +65,10 @@ export class RouteStats {
   readonly upstreamSeconds = new Histogram(SECONDS)
   readonly waitSeconds = new Histogram(SECONDS)
   readonly flightSize = new Histogram(SIZES)
+
+  get duplicates(): number {
+    return this.requests.cells.get('duplicate')?.count ?? 0
+  }
 
   countFlight({ all, duplicates }: { all: number; duplicates: number }): void {
     this.flightsActive--

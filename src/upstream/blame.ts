@@ -7,9 +7,8 @@ import type { Failure } from '../http/failure.js'
 import type { RouteStats } from '../telemetry/stats.js'
 import type { Sign } from './breaker.js'
 import { TIMEOUT } from './failures.js'
-import type { Member } from './member.js'
 import type { Attempt } from './transport.js'
-import type { Upstream } from './upstream.js'
+import type { Member, Upstream } from './upstream.js'
 
 export interface Blamed {
   readonly settings: RouteSettings
@@ -64,9 +63,9 @@ export class Blame {
 
   record(result: string, sign: Sign = 'unknown'): void {
     const { stats, upstream, isForLookups } = this.#to
-    stats.upstreamRequests.add(result)
-    if (sign === 'bad' || result === '5xx') stats.failuresInARow++
-    else if (sign === 'good') stats.failuresInARow = 0
+    stats.attempts.add(result)
+    if (sign === 'bad' || result === '5xx') stats.failures++
+    else if (sign === 'good') stats.failures = 0
     stats.upstreamSeconds.observe((performance.now() - this.#startedAt) / 1000)
     if (!isForLookups) upstream.breaker?.report(this, sign)
   }

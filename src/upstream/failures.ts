@@ -4,60 +4,43 @@ import { devNull } from 'node:os'
 import { codeOf } from '../config/error.js'
 import { badRequest, Failure } from '../http/failure.js'
 
-export const TIMEOUT = new Failure(504, 'http_response_timeout', 'The origin did not answer in time.')
-export const STALLED = new Failure(504, 'connection_read_timeout', 'The origin stopped in the middle of its response.')
-export const QUEUE_FULL = new Failure(503, 'connection_limit_reached', 'Too many requests wait for the origin.', 1)
-export const QUEUE_TOO_LONG = new Failure(
-  503,
+const bad = (error: string, detail: string): Failure => new Failure(502, error, detail)
+const busy = (error: string, detail: string): Failure => new Failure(503, error, detail, 1)
+const late = (error: string, detail: string): Failure => new Failure(504, error, detail)
+
+export const TIMEOUT = late('http_response_timeout', 'The origin did not answer in time.')
+export const STALLED = late('connection_read_timeout', 'The origin stopped in the middle of its response.')
+export const QUEUE_FULL = busy('connection_limit_reached', 'Too many requests wait for the origin.')
+export const QUEUE_TOO_LONG = busy(
   'connection_limit_reached',
   'The queue for the origin is too long to answer in time.',
-  1,
 )
-export const QUEUE_TIMEOUT = new Failure(
-  504,
+export const QUEUE_TIMEOUT = late(
   'connection_limit_reached',
   'The time ran out after a wait in the queue for the origin.',
 )
-export const INCOMPLETE = new Failure(502, 'http_response_incomplete', "The origin's response was cut short.")
-export const UNKNOWN_CODING = new Failure(
-  502,
-  'http_response_transfer_coding',
-  'The origin used an unknown transfer coding.',
-)
+export const INCOMPLETE = bad('http_response_incomplete', "The origin's response was cut short.")
+export const UNKNOWN_CODING = bad('http_response_transfer_coding', 'The origin used an unknown transfer coding.')
 
-const TERMINATED = new Failure(502, 'connection_terminated', 'The origin closed the connection without an answer.')
-const EXHAUSTED = new Failure(
-  503,
-  'proxy_internal_error',
-  'The proxy has run out of file descriptors, ports or memory.',
-  1,
-)
-const PROTOCOL = new Failure(502, 'http_protocol_error', "The origin's response is not valid HTTP.")
+const TERMINATED = bad('connection_terminated', 'The origin closed the connection without an answer.')
+const EXHAUSTED = busy('proxy_internal_error', 'The proxy has run out of file descriptors, ports or memory.')
+const PROTOCOL = bad('http_protocol_error', "The origin's response is not valid HTTP.")
+const NOT_ACCEPTED = late('connection_timeout', 'The origin did not accept the connection in time.')
+const UNVERIFIED = bad('tls_certificate_error', "The origin's certificate could not be verified.")
+const UNWRITABLE = badRequest('The request cannot be written as HTTP/1.1.')
 
 const BY_CODE: ReadonlyArray<readonly [RegExp, Failure]> = [
   [/^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EADDRNOTAVAIL|EAI_MEMORY)$/, EXHAUSTED],
-  [/^(ECONNREFUSED|ENOENT|EACCES)$/, new Failure(502, 'connection_refused', 'The origin refused the connection.')],
-  [/^(ENOTFOUND|EAI_)/, new Failure(502, 'dns_error', "The origin's name could not be resolved.")],
-  [/^E(HOST|NET)UNREACH$/, new Failure(502, 'destination_ip_unroutable', 'There is no route to the origin.')],
-  [
-    /^(UND_ERR_CONNECT_TIMEOUT|ETIMEDOUT)$/,
-    new Failure(504, 'connection_timeout', 'The origin did not accept the connection in time.'),
-  ],
-  [
-    /CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$/,
-    new Failure(502, 'tls_certificate_error', "The origin's certificate could not be verified."),
-  ],
-  [/^(ERR_SSL|ERR_TLS|EPROTO$)/, new Failure(502, 'tls_protocol_error', 'TLS with the origin failed.')],
-  [
-    /^UND_ERR_HEADERS_OVERFLOW$/,
-    new Failure(502, 'http_response_header_section_size', "The origin's headers are too large."),
-  ],
+  [/^(ECONNREFUSED|ENOENT|EACCES)$/, bad('connection_refused', 'The origin refused the connection.')],
+  [/^(ENOTFOUND|EAI_)/, bad('dns_error', "The origin's name could not be resolved.")],
+  [/^E(HOST|NET)UNREACH$/, bad('destination_ip_unroutable', 'There is no route to the origin.')],
+  [/^(UND_ERR_CONNECT_TIMEOUT|ETIMEDOUT)$/, NOT_ACCEPTED],
+  [/CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$/, UNVERIFIED],
+  [/^(ERR_SSL|ERR_TLS|EPROTO$)/, bad('tls_protocol_error', 'TLS with the origin failed.')],
+  [/^UND_ERR_HEADERS_OVERFLOW$/, bad('http_response_header_section_size', "The origin's headers are too large.")],
   [/^(HPE_|UND_ERR_RES_CONTENT_LENGTH_MISMATCH$)/, PROTOCOL],
   [/^UND_ERR_HEADERS_TIMEOUT$/, TIMEOUT],
-  [
-    /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/,
-    badRequest('The request cannot be written as HTTP/1.1.'),
-  ],
+  [/^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/, UNWRITABLE],
 ]
 
 export function failureOf(error: Error, hasHead: boolean): Failure {

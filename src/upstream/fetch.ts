@@ -8,9 +8,9 @@ import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { Blame, type Blamed } from './blame.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
-import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
 import type { Attempt, Outbound, ResponseHandler } from './transport.js'
+import type { Member } from './upstream.js'
 
 export interface Destination extends Blamed {
   readonly retriesLoneRequests: boolean

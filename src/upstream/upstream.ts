@@ -7,11 +7,43 @@ import type { Log } from '../telemetry/log.js'
 import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
 import { ConnectionPool } from './connection-pool.js'
-import { Member } from './member.js'
 import { FairQueue, Latency } from './queue.js'
 import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000
+/** How long a failed member is skipped before one request tries it again. */
+const REST = 2000
+
+/** One server of an upstream, and whether it is taking requests. */
+export class Member {
+  readonly url: string
+  readonly transport: Transport
+  #skippedUntil = 0
+
+  constructor(url: string, transport: Transport) {
+    this.url = url
+    this.transport = transport
+  }
+
+  get isDown(): boolean {
+    return this.#skippedUntil > 0
+  }
+
+  /** Whether a request should come here now. A member that is down takes one in each period of rest. */
+  accepts(now: number): boolean {
+    if (this.#skippedUntil > now) return false
+    if (this.isDown) this.markDown(now)
+    return true
+  }
+
+  markDown(now: number): void {
+    this.#skippedUntil = now + REST
+  }
+
+  markUp(): void {
+    this.#skippedUntil = 0
+  }
+}
 
 export class Upstream {
   readonly members: readonly Member[]
@@ -86,13 +118,8 @@ export class Upstreams {
       return part
     }
     const upstreams = routes.map((route) => {
-      const {
-        upstream,
-        maxUpstreamRequests: slots,
-        maxQueued,
-        breakerFailures: failures,
-        breakerCooldown: cooldown,
-      } = route
+      const { upstream, maxUpstreamRequests: slots, maxQueued } = route
+      const { breakerFailures: failures, breakerCooldown: cooldown } = route
       const ca = route.upstreamCa && readCertificates(route.upstreamCa, 'upstreamCa')
       const servers = upstream.map((url) => url.replace(/^(https?:\/\/[^/]+).*/, '$1')).sort()
       const onChange = (isOpen: boolean): void =>

@@ -7,7 +7,7 @@ import { handleOn } from './client.js'
 import { spawnProxy } from './command.js'
 import { startPlugin } from './plugin.js'
 
-/** Whether this run goes through the Fastify plugin. vitest.config.js lists the tests that go both ways. */
+/** Whether this run goes through the Fastify plugin. The tests in e2e/command-and-plugin/ go both ways. */
 export const IS_PLUGIN = inject('wayIn') === 'plugin'
 
 export async function startOrigin({

@@ -1,10 +1,10 @@
 // The config file's JSON Schema, for editors.
-import { isList } from './kind.js'
-import { policySettings, ROUTES_HELP, routeSettings, type Setting, type Table, topLevelSettings } from './schema.js'
+import { isList } from '../dist/config/kind.js'
+import { policySettings, ROUTES_HELP, routeSettings, topLevelSettings } from '../dist/config/schema.js'
 
 const SCALAR = ['string', 'number']
 
-function propertyOf({ kind, help, default: initial }: Setting): object {
+function propertyOf({ kind, help, default: initial }) {
   const list = isList(kind) ? { type: [...SCALAR, 'boolean', 'null', 'array'], items: { type: SCALAR } } : {}
   return {
     description: `${help} Expects ${kind.expected}.`,
@@ -14,12 +14,12 @@ function propertyOf({ kind, help, default: initial }: Setting): object {
   }
 }
 
-function objectOf(table: Table, more: object): object {
+function objectOf(table, more) {
   const properties = Object.fromEntries(Object.entries(table).map(([key, setting]) => [key, propertyOf(setting)]))
   return { type: 'object', properties: { ...properties, ...more }, additionalProperties: false }
 }
 
-export function jsonSchema(): object {
+export function jsonSchema() {
   const route = { ...objectOf({ ...routeSettings, ...policySettings }, {}), required: ['name'] }
   return {
     $schema: 'http://json-schema.org/draft-07/schema#',
