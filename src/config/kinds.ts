@@ -74,6 +74,7 @@ export const headerName: Kind<Scalar, string> = withNameHint(
 )
 export const cookieName = withNameHint(matching('name', 'a cookie name, which may end in *', TOKEN_PATTERN))
 export const parameterName = withNameHint(matching('name', 'a parameter name, which may end in *', /^[^\s&=*]*\*?$/))
+export const memberName = matching('name', 'the name of a JSON member, without its parents', /^[\w$@.:-]{1,64}$/)
 export const requestTarget = matching('path', 'a path at the origin, such as /auth/scope', /^\/(?!\/)[!"$-~]{0,500}$/)
 
 export const filePath: Kind<Scalar, string> = textual('file', 'the path of a file', (text, directory) =>

@@ -1,5 +1,6 @@
 // Turns layers of raw values into checked settings.
 import { isParameter } from './addresses.js'
+import { withAuto } from './auto.js'
 import { SetupError, suggest } from './error.js'
 import { hasShape, isList } from './kind.js'
 import { whyUnreachable } from './misreadings.js'
@@ -32,10 +33,11 @@ const OFF = /^(0(ms|[smhd])?|off|false|no)$/
 
 /** Later layers beat earlier ones. Every layer is checked, even where it is beaten. */
 export function mergeLayers(layers: readonly Layer[]): Settings {
-  const values = defaultsOf(topLevelSettings)
-  for (const layer of layers) Object.assign(values, parseLayer(layer, topLevelSettings, topLevelKeys))
+  const given: Partial<Settings> = {}
+  for (const layer of layers) Object.assign(given, parseLayer(layer, topLevelSettings, topLevelKeys))
+  const values = { ...defaultsOf(topLevelSettings), ...given } as Settings
   const withRoutes = layers.findLast((layer) => layer.values.routes !== undefined)
-  return { ...values, routes: withRoutes ? parseRoutes(withRoutes, values) : [] } as Settings
+  return { ...withAuto(values, given.verify), routes: withRoutes ? parseRoutes(withRoutes, values, given.verify) : [] }
 }
 
 /** Settings that a proxy can run on. */
@@ -112,7 +114,8 @@ function hintFor(key: string, known: readonly string[]): string {
   return key in routeSettings ? ' It belongs on a route, under routes.' : suggest(key, known)
 }
 
-function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
+/** Routes inherit what the operator wrote, and not what `auto` made of it, so that each can take that back. */
+function parseRoutes(layer: Layer, topLevel: Values, verify: boolean | undefined): RouteSettings[] {
   const source = layer.sourceOf('routes')
   const given = layer.values.routes
   const list = (typeof given === 'string' ? parseYaml(given, source) : given) ?? []
@@ -144,7 +147,7 @@ function parseRoutes(layer: Layer, topLevel: Values): RouteSettings[] {
     if (!route.upstream?.length) throw fault(`route "${route.name}" has no upstream, and there is none to inherit`)
     names.add(route.name)
     places.set(place, route.name)
-    return route
+    return withAuto(route, (own.verify as boolean | undefined) ?? (own.auto ? undefined : verify))
   })
 }
 

@@ -132,6 +132,21 @@ export const policySettings = {
     true,
     'Let identical requests that overlap share one fetch. Turn it off for an endpoint that must answer each caller differently.',
   ),
+  auto: setting(
+    boolean,
+    false,
+    'Turn on verify, drop known analytics cookies, ignore known campaign parameters, and share verified private responses among services.',
+  ),
+  verify: setting(
+    boolean,
+    false,
+    'Share a response only once two fetches for its key have agreed. That costs one more fetch a minute for each busy key. With auto it is on unless you set it.',
+  ),
+  verifyIgnore: setting(
+    listOf(kinds.memberName),
+    [],
+    'More JSON members whose number or string may differ between two responses that agree. Durations and request ids already may.',
+  ),
   methods: setting(
     listOf(oneOf('GET', 'HEAD', 'QUERY', 'POST', 'OPTIONS', 'PROPFIND', 'REPORT', 'SEARCH')),
     ['GET', 'HEAD', 'OPTIONS', 'QUERY'],

@@ -4,6 +4,7 @@
 // form may change whenever `KEY_VERSION` does.
 import { z } from 'zod'
 import { MAX_VARY, REASONS } from '../sharing/decision.js'
+import { isIdText, MAX_IDS } from '../sharing/excuses.js'
 
 const VERSION = 1
 
@@ -28,6 +29,12 @@ const result = z.discriminatedUnion('kind', [
     echoes: z.array(z.object({ name, source: name.optional() })),
     refusal: z.object({ isFirst: z.boolean(), suspects }).optional(),
     trace: z.object({ requestId: text.optional(), traceId: text.optional() }),
+    leader: z
+      .object({
+        traits: z.array(z.tuple([z.string(), z.string()])),
+        ids: z.array(z.string().refine(isIdText)).max(MAX_IDS),
+      })
+      .optional(),
   }),
   z.object({
     kind: z.literal('objection'),

@@ -86,7 +86,7 @@ export class FleetSource implements Source {
         for (const waiter of flight.waiting.all())
           if (waiter.isTooLateFor(event.beganAfter)) this.#next.add(waiter, key)
         if (!flight.isOpen) this.#next.release(key)
-        return void flight.endIfUnwanted()
+        return flight.endIfUnwanted() ? undefined : flight.announceChoice()
       case 'result': {
         const ending = endingOf(event.result, event.body, flight)
         if (!ending) return this.#onLock({ type: 'lead' })

@@ -11,6 +11,7 @@ import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
+import { Agreements } from '../sharing/agreements.js'
 import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
 import { FanOut } from './fan-out.js'
@@ -24,7 +25,8 @@ import { Rescue } from './rescue.js'
 import { conditionalKey, type Read, type Route } from './route.js'
 import { lookupFor, lookupsWrittenBy, ScopeLookup, scopedRulesOf } from './scope-lookup.js'
 import { type SharingHint, SharingHints } from './sharing-hints.js'
-import { type HeldAnswer, TOO_MANY_WAITERS, Waiter } from './waiter.js'
+import { Verification, type VerificationContext } from './verification.js'
+import { type HeldAnswer, type HeldState, TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
 export interface FlightTableOptions {
   processId: string
@@ -53,6 +55,7 @@ export class FlightTable {
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
   readonly #context: FlightContext
+  readonly #verifying: VerificationContext
   readonly #siblings: Set<FlightTable>
   #scoped: readonly HeaderRules[] = []
 
@@ -64,7 +67,14 @@ export class FlightTable {
     this.#context = {
       fanOut: this.fanOut,
       newId: () => `${processId}-${(++serial).toString(36)}`,
-      screen: (waiter, outcome, isLeader) => this.#screen(waiter, outcome, isLeader),
+      screen: (waiter, outcome, flight) => this.#screen(waiter, outcome, flight),
+    }
+    this.#verifying = {
+      agreements: new Agreements(),
+      hints: this.#hints,
+      held: this.#held,
+      fetchAlone: (waiter, validators, witness) => this.#fetchAlone(waiter, validators, [witness]),
+      sendBack: (waiter, outcome) => this.#sendBack(waiter, outcome),
     }
     if (coordinator) coordinator.onForget = (forget) => this.#apply(forget)
   }
@@ -135,7 +145,7 @@ export class FlightTable {
       const hasAny = this.#coordinator && (this.#index.hasOpen || !this.#held.isEmpty)
       const behind = hasAny ? this.#coordinator.catchUp(waiter.arrivedAt) : undefined
       if (behind) return void behind.then(() => this.#find(waiter))
-      const held = this.#held.find(waiter, 'fresh', 'stale-while-revalidate')
+      const held = this.#findHeld(waiter, 'fresh', 'stale-while-revalidate')
       if (!held) return this.#findFlight(waiter)
       waiter.answerFromHold(held)
       if (held.state !== 'fresh') this.#refresh(waiter.read)
@@ -144,10 +154,17 @@ export class FlightTable {
     }
   }
 
+  /** Responses are held by the variants that they name, and not by those that `verify` has found. */
+  #findHeld(waiter: Waiter, ...states: HeldState[]): HeldAnswer | undefined {
+    const { route, key } = waiter.read
+    return route.holds && this.#hints.traitsOf(key).length === 0 ? this.#held.find(waiter, ...states) : undefined
+  }
+
   #findFlight(waiter: Waiter, maySendValidators = true): void {
     const { read } = waiter
     const hint = this.#hints.about(read.key)
-    const plan = planFor(read, union(hint?.vary ?? NO_NAMES, waiter.vary), this.#index, maySendValidators, hint)
+    const vary = union(union(hint?.vary ?? NO_NAMES, waiter.vary), this.#hints.traitsOf(read.key))
+    const plan = planFor(read, vary, this.#index, maySendValidators, hint)
     const flight = this.#index.open(plan.key) ?? this.#flightBeforeVary(waiter, plan.key)
 
     if (!flight) return this.#start(plan, waiter)
@@ -155,7 +172,8 @@ export class FlightTable {
       flight.forget('age')
       return this.#start(plan, waiter, flight.key === plan.key ? flight : undefined)
     }
-    if (hint?.unshared) return void this.#screen(waiter, { name: 'unshared', unshared: hint.unshared }, false)
+    if (hint?.unshared) return void this.#screen(waiter, { name: 'unshared', unshared: hint.unshared })
+    if (read.route.settings.verify && flight.observerOf(Verification)?.divert(waiter)) return
     if (waiter.isTooLateFor(flight.beganAfter)) {
       if (flight.phase !== 'streaming') return this.#next.add(waiter, flight.key)
       flight.forget()
@@ -181,37 +199,67 @@ export class FlightTable {
 
   /** `replaced` is the flight of this key that `forgetAfter` has just closed. */
   #start(plan: FlightPlan, first?: Waiter, replaced?: Flight): void {
-    const { read } = plan
-    const path = read.resource?.path ?? resourceOf(read.request.path)
-    const resource = { path, id: this.#idOf(path), parts: read.resource?.parts.map(this.#idOf) }
-    const flight = new Flight(this.#context, plan, resource)
+    const { route, key } = plan.read
+    const flight = this.#create(plan)
+    const verification = route.settings.verify ? new Verification(this.#verifying, flight, plan.vary) : undefined
+    // The others ask for a response's proof, so the verification hears of it first.
     const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
-    if (read.route.holds) observers.push(this.#held)
-    if (replaced) observers.push(new Rescue(flight, replaced))
+    if (verification) observers.unshift(verification)
+    if (route.holds) observers.push(this.#held)
+    if (replaced) observers.push(new Rescue(replaced))
     // No other process could have a response that is known to be unshareable.
-    const isInFleet = this.#coordinator?.isUp && flight.isOpen && !this.#hints.about(read.key)?.unshared
-    this.#index.add(flight)
+    const isInFleet = this.#coordinator?.isUp && !this.#hints.about(key)?.unshared && !verification?.isDiffering
     const source = isInFleet ? new FleetSource(flight, this.#coordinator, this.#next) : new OwnFetch(flight)
     flight.start(source, observers, first)
   }
 
-  #screen(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean {
+  #fetchAlone(waiter: Waiter, validators: string | undefined, observers: readonly FlightObserver[]): void {
     const { read } = waiter
-    const stale = read.route.holds && isTrouble(outcome) ? this.#held.find(waiter, 'stale-if-error') : undefined
-    const verdict = verdictFor(waiter, outcome, isLeader, stale !== undefined)
+    const flight = this.#create({ read, key: read.key, kind: 'refetch', validators, vary: NO_NAMES })
+    flight.start(new OwnFetch(flight), [this.#index, this.#hints, ...observers], waiter)
+  }
+
+  #create(plan: FlightPlan): Flight {
+    const { resource, request } = plan.read
+    const path = resource?.path ?? resourceOf(request.path)
+    const flight = new Flight(this.#context, plan, {
+      path,
+      id: this.#idOf(path),
+      parts: resource?.parts.map(this.#idOf),
+    })
+    this.#index.add(flight)
+    return flight
+  }
+
+  /** `flight` is the one whose outcome it is. */
+  #screen(waiter: Waiter, outcome: FetchOutcome, flight?: Flight): boolean {
+    const { read } = waiter
+    const stale = isTrouble(outcome) ? this.#findHeld(waiter, 'stale-if-error') : undefined
+    const verdict = verdictFor(waiter, outcome, waiter === flight?.leader, stale !== undefined)
     waiter.verdict = verdict
     if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)
     if (verdict.name === 'stale') waiter.answerFromHold(stale as HeldAnswer)
     else if (verdict.name === 'regroup' || verdict.name === 'plain') this.#findFlight(waiter, verdict.name !== 'plain')
-    else if (verdict.name === 'alone')
-      this.#start({ read, key: read.key, kind: 'refetch', validators: read.validators }, waiter)
+    else if (verdict.name === 'alone') this.#fetchAlone(waiter, read.validators, read.route.holds ? [this.#held] : [])
+    else if (verdict.name === 'verify') flight?.observerOf(Verification)?.add(waiter)
     else return true
     return false
   }
 
+  /** Witnesses may fail again and again, so here `timeout` counts from the waiter's own arrival. */
+  #sendBack(waiter: Waiter, outcome: FetchOutcome): void {
+    const isLate = performance.now() - waiter.arrivedAt > waiter.read.route.settings.timeout
+    try {
+      if (isLate && outcome.name === 'unverified' && outcome.cause === 'chance') this.#onWaitTimeout(waiter)
+      else this.#screen(waiter, outcome)
+    } catch (error) {
+      waiter.reject(error)
+    }
+  }
+
   #onWaitTimeout(waiter: Waiter): void {
     try {
-      if (this.#screen(waiter, WAIT_TIMEOUT, false)) waiter.turnAway('abandoned', WAIT_TIMEOUT.failure)
+      if (this.#screen(waiter, WAIT_TIMEOUT)) waiter.turnAway('abandoned', WAIT_TIMEOUT.failure)
     } catch (error) {
       waiter.reject(error)
     }
@@ -242,12 +290,13 @@ function planFor(
 ): FlightPlan {
   const { request, validators } = read
   const keyFor = (names: readonly string[]): string => variantKey(read.key, variantOf(names, request))
-  const plain: FlightPlan = { read, key: keyFor(vary), kind: 'shared', validators: undefined }
+  const plain: FlightPlan = { read, key: keyFor(vary), kind: 'shared', validators: undefined, vary }
   if (validators === undefined) return plain
   // A date may be a filter, so no flight is started without it.
-  const key = conditionalKey(request.head.ifNoneMatch === undefined ? keyFor(union(vary, VALIDATORS)) : plain.key)
+  const names = request.head.ifNoneMatch === undefined ? union(vary, VALIDATORS) : vary
+  const key = conditionalKey(names === vary ? plain.key : keyFor(names))
   const other = index.open(key)
   // Where nothing can be shared, each request may as well keep its own.
   const isOwn = other ? other.validators === validators || hint?.unshared !== undefined : !index.open(plain.key)
-  return (maySendValidators && isOwn) || vary.some(isValidator) ? { read, key, kind: 'shared', validators } : plain
+  return (maySendValidators && isOwn) || vary.some(isValidator) ? { ...plain, key, validators, vary: names } : plain
 }

@@ -27,13 +27,16 @@ import { type Waiter, WaitList } from './waiter.js'
 
 export type Ending =
   | { name: 'complete'; response: SharedResponse }
-  | Exclude<FetchOutcome, Offer>
+  | Exclude<FetchOutcome, Offer | { name: 'unverified' }>
   /** Nobody wants it any more, a newer flight has taken its waiters, or the process stops. */
   | { name: 'abandoned' }
 
 /** Reacts to a flight from outside. It hears of each event before the waiters do. */
 export interface FlightObserver {
+  /** It is now known whose request is sent, or which other process fetches. */
+  afterChoice?(flight: Flight): void
   afterHead?(flight: Flight, response: SharedResponse): void
+  afterData?(flight: Flight, chunk: Buffer): void
   afterStreamBegins?(flight: Flight): void
   /** Its body is too large or too live to be kept. */
   afterOutgrowing?(flight: Flight): void
@@ -62,7 +65,7 @@ export interface FlightContext {
   readonly fanOut: FanOut
   newId(): string
   /** Tells whether the waiter is to have this outcome. If not, it has been seen to. */
-  screen(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean
+  screen(waiter: Waiter, outcome: FetchOutcome, flight: Flight): boolean
 }
 
 export interface FlightPlan {
@@ -72,6 +75,8 @@ export interface FlightPlan {
   kind: 'shared' | 'refresh' | 'refetch'
   /** The validators that go upstream. All its waiters then have the same ones. */
   validators: string | undefined
+  /** The names by whose values `key` is narrower than the read's own. */
+  vary: readonly string[]
 }
 
 type State =
@@ -105,6 +110,7 @@ export class Flight implements BodySource {
   #read: Read
   #leader: Waiter | undefined
   #id: string | undefined
+  #keepers = 0
 
   constructor(context: FlightContext, { read, key, kind, validators }: FlightPlan, resource: Resource) {
     this.key = key
@@ -127,6 +133,11 @@ export class Flight implements BodySource {
 
   get beganAfter(): number {
     return this.#source.beganAfter
+  }
+
+  /** Whether another process fetches for it. */
+  get isRemote(): boolean {
+    return this.#source.owner !== undefined
   }
 
   get phase(): State['name'] {
@@ -183,12 +194,37 @@ export class Flight implements BodySource {
     source.start()
   }
 
+  observerOf<Kind>(kind: abstract new (...args: never[]) => Kind): Kind | undefined {
+    return this.#observers.find((observer) => observer instanceof kind) as Kind | undefined
+  }
+
   join(waiter: Waiter): void {
     const state = this.#state
-    if ('response' in state && !this.#context.screen(waiter, state.response, false)) return
+    if ('response' in state && !this.#context.screen(waiter, state.response, this)) return
     if (state.name !== 'streaming') return waiter.moveTo(this.waiting)
     this.count(1)
     waiter.answer(state.response, false)
+  }
+
+  /** For waiters that wait elsewhere: keeps the body's start for `readmit`, until the function that this gives is called. */
+  keep({ body }: SharedResponse): () => void {
+    const release = body.retain()
+    this.#keepers++
+    return () => {
+      if (--this.#keepers === 0 && this.#state === ENDED) this.#tally()
+      release()
+    }
+  }
+
+  readmit(waiters: readonly Waiter[], response: SharedResponse): void {
+    for (const waiter of waiters) waiter.moveTo(this.waiting)
+    // After a rewind they wait for the next head, with the rest.
+    if (this.#state !== WAITING) this.#screen(waiters, response)
+    if (this.#state.name === 'streaming' || this.#state === ENDED) this.#deliver(response)
+  }
+
+  announceChoice(): void {
+    for (const observer of this.#observers) observer.afterChoice?.(this)
   }
 
   /** Makes this waiter's request the one that goes upstream. */
@@ -240,6 +276,7 @@ export class Flight implements BodySource {
     if (!response) return
     const { settings, buffers } = this.#read.route
     if (this.#state.name === 'streaming') this.#state.lastDataAt = performance.now()
+    for (const observer of this.#observers) observer.afterData?.(this, chunk)
     response.body.push(chunk)
     if (response.body.size <= settings.bufferLimit && !buffers.memory.isFull) return
     this.#outgrow('size')
@@ -262,6 +299,7 @@ export class Flight implements BodySource {
     if (state.name === 'ended') return
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = ENDED
+    this.#keepers++
     for (const observer of this.#observers) observer.afterEnd?.(this, ending)
     this.#close()
     if (ending.name === 'complete') {
@@ -272,8 +310,7 @@ export class Flight implements BodySource {
       if (ending.name !== 'abandoned') this.#screen(this.waiting.all(), ending)
       if (ending.name === 'failed') this.#fail(ending.failure)
     }
-    if (this.#source.owner === undefined && this.beganAfter < Number.POSITIVE_INFINITY)
-      this.#read.route.stats.countFlight(this.served)
+    if (--this.#keepers === 0) this.#tally()
   }
 
   /** Tells whether it is over. */
@@ -299,8 +336,12 @@ export class Flight implements BodySource {
     this.endIfUnwanted()
   }
 
+  #tally(): void {
+    if (!this.isRemote && this.beganAfter < Number.POSITIVE_INFINITY) this.#read.route.stats.countFlight(this.served)
+  }
+
   #screen(waiters: readonly Waiter[], outcome: FetchOutcome): void {
-    for (const waiter of waiters) this.#context.screen(waiter, outcome, waiter === this.#leader)
+    for (const waiter of waiters) this.#context.screen(waiter, outcome, this)
   }
 
   #stream(response: SharedResponse): void {

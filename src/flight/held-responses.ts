@@ -5,7 +5,7 @@ import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
 import { detach } from '../http/digest.js'
 import { isAnswer, isOutage } from '../http/response.js'
-import { variantKey, variantOf } from '../key/variant.js'
+import { NETWORK, variantKey, variantOf } from '../key/variant.js'
 import type { Unshared } from '../sharing/decision.js'
 import { isValidator } from '../sharing/revalidation.js'
 import { givesResponse, verdictFor } from '../sharing/verdict.js'
@@ -76,6 +76,11 @@ export class HeldResponses implements FlightObserver {
     return undefined
   }
 
+  /** Under `verify` a response is served only once its proof allows. Until then it is here to be compared with the next. */
+  latest(read: Read, status: number): SharedResponse | undefined {
+    return this.#entriesFor(read, true).find(({ response }) => response.head.status === status)?.response
+  }
+
   wantsBody({ isCurrent }: Flight): boolean {
     return isCurrent
   }
@@ -105,8 +110,10 @@ export class HeldResponses implements FlightObserver {
 
   #hold({ read, resource, beganAfter }: Flight, complete: SharedResponse): void {
     const { route } = read
-    const { head, decision, body, fetchIds } = complete
+    const { head, decision, body, fetchIds, proof } = complete
     if (!isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
+    // `auto` lets a private response be shared, but never kept.
+    if (decision.vary.includes(NETWORK)) return
     if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
     // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
     const isForAll =
@@ -116,8 +123,9 @@ export class HeldResponses implements FlightObserver {
     const plainKey = variantKey(read.key, decision.variant)
     const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
     const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
+    const sealed = proof ? JSON.stringify(proof.seal()).length : 0
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
-    const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD
+    const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD + sealed
     const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
     const freshFor = route.holdFor(head) * (1 - Math.random() * JITTER)
     const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
@@ -129,7 +137,8 @@ export class HeldResponses implements FlightObserver {
     const heldAt = performance.now()
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
-    const response = new SharedResponse(head, decision, Body.of(bytes, route, route.heldBuffers), origin, validators)
+    const copy = Body.of(bytes, route, route.heldBuffers)
+    const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators, proof })
     const entry: Entry = {
       key,
       resource: { ...resource, path: detach(resource.path), id: detach(resource.id) },

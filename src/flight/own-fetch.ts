@@ -5,6 +5,7 @@ import type { Failure } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
 import { sharedTrailers } from '../sharing/decision.js'
+import { Proof } from '../sharing/proof.js'
 import { clientOf, unlikeFirst } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
@@ -42,6 +43,7 @@ export class OwnFetch implements Source, FetchHandler {
     this.beganAfter = performance.now()
     this.#flight.read.route.stats.flightsActive++
     this.#fetch.send(this.#outboundOf(this.#flight.waiting.first))
+    this.#flight.announceChoice()
   }
 
   pause(): void {
@@ -61,7 +63,8 @@ export class OwnFetch implements Source, FetchHandler {
     const { route, request } = flight.read
     const decision = route.sharing.decide(head, request, flight.leader?.unshared?.suspects)
     const body = new Body(route, route.buffers, flight)
-    flight.receive(new SharedResponse(head, decision, body, flight, flight.validators))
+    const proof = route.needsProof(head, decision) ? new Proof({ request, response: head.fields }) : undefined
+    flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))
   }
 
   onBodyPending(): void {

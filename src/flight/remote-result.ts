@@ -8,6 +8,7 @@ import { Fields } from '../http/fields.js'
 import { parseResponseHead } from '../http/response.js'
 import { SCOPE } from '../key/names.js'
 import { isTentative, MAX_VARY, type Unshared, withoutLeaderFields } from '../sharing/decision.js'
+import { Proof } from '../sharing/proof.js'
 import { isRefusal } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
 import type { Ending, Flight } from './flight.js'
@@ -27,7 +28,7 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
       : { result: { kind: 'failure', status: status as 502 | 504, error, detail, onlyClient: ending.onlyClient } }
   }
   if (ending.name !== 'complete') return { result: { kind: 'gone' } }
-  const { head, decision, body, fetchIds } = ending.response
+  const { head, decision, body, fetchIds, proof } = ending.response
   if (body.trailers || body.size > MAX_TRAVELLING_BODY || decision.vary.length > MAX_VARY) return ALONE
   const result: Result = {
     kind: 'answer',
@@ -40,6 +41,7 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
     echoes: [...decision.echoes],
     refusal: decision.refusal && { ...decision.refusal, suspects: [...decision.refusal.suspects] },
     trace: route.logsAccess ? fetchIds.leaderTrace : {},
+    leader: proof?.seal(),
   }
   return { result, body: body.chunks() }
 }
@@ -67,9 +69,10 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
     route.sharing.whyUnshareable(head, request).length === 0 && isRefusal(head.status) === Boolean(refusal)
   if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
   const decision = { unshared: undefined, vary, variant, echoes, refusal, isTentative: isTentative(head.status, vary) }
+  const proof = result.leader && new Proof(result.leader)
+  if (route.needsProof(head, decision) && !proof) return undefined
   const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
-  return {
-    name: 'complete',
-    response: new SharedResponse(head, decision, Body.of(bytes, route, route.buffers), fetchIds, flight.validators),
-  }
+  const body = Body.of(bytes, route, route.buffers)
+  const response = new SharedResponse({ head, decision, body, fetchIds, validators: flight.validators, proof })
+  return { name: 'complete', response }
 }

@@ -8,15 +8,12 @@ import { endsHeld } from './held-responses.js'
 import type { SharedResponse } from './shared-response.js'
 import type { Waiter } from './waiter.js'
 
-const rescues = new WeakMap<Flight, Rescue>()
-
 export class Rescue implements FlightObserver {
   #older: readonly Flight[]
 
-  constructor(flight: Flight, replaced: Flight) {
-    const earlier = rescues.get(replaced)
+  constructor(replaced: Flight) {
+    const earlier = replaced.observerOf(Rescue)
     this.#older = [replaced, ...(earlier ? earlier.#older : [])].filter(({ phase }) => phase === 'waiting')
-    rescues.set(flight, this)
   }
 
   afterHead(flight: Flight, response: SharedResponse): void {

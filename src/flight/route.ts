@@ -1,12 +1,17 @@
 import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
+import { patternOf } from '../http/path-pattern.js'
 import type { ResponseHead } from '../http/response.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
 import type { Request } from '../key/request.js'
+import { showTraits } from '../key/traits.js'
 import { relocate } from '../routing/location.js'
-import { SharingRules } from '../sharing/decision.js'
+import type { Difference } from '../sharing/comparison.js'
+import { type SharingDecision, SharingRules } from '../sharing/decision.js'
+import { Excuses } from '../sharing/excuses.js'
+import { provesNothing } from '../sharing/proof.js'
 import { isRevalidation, validatorsOf } from '../sharing/revalidation.js'
 import { scopeLifetime } from '../sharing/scope.js'
 import { logAccess, type RequestRecord } from '../telemetry/access-log.js'
@@ -52,6 +57,8 @@ export class Route {
   readonly headers: HeaderRules
   readonly keys: KeyRules
   readonly sharing: SharingRules
+  /** Present under `verify`. */
+  readonly excuses: Excuses | undefined
   readonly buffers: MemoryAccount
   readonly heldBuffers: MemoryAccount
   readonly logsAccess: boolean
@@ -77,6 +84,7 @@ export class Route {
     this.headers = new HeaderRules(settings, processId, hidesScope ?? hasScopes)
     this.keys = new KeyRules(settings, this.id)
     this.sharing = new SharingRules(settings, this.headers)
+    this.excuses = settings.verify ? new Excuses(settings.verifyIgnore) : undefined
     this.buffers = new MemoryAccount(memory, stats, 'bufferedBytes')
     this.heldBuffers = new MemoryAccount(memory, stats, 'heldBytes')
     this.logsAccess = accessLog
@@ -93,6 +101,10 @@ export class Route {
   /** In milliseconds. */
   holdFor({ fields }: ResponseHead): number {
     return this.isForLookups ? scopeLifetime(fields) : (this.settings.hold ?? 0)
+  }
+
+  needsProof({ status }: ResponseHead, { unshared }: SharingDecision): boolean {
+    return this.settings.verify && !unshared && !provesNothing(status)
   }
 
   readOf(request: Request): Read {
@@ -112,6 +124,11 @@ export class Route {
     return this.#observer?.(this, outbound)
   }
 
+  reportDifference({ path }: Request, { part, member = '' }: Difference, traits: readonly string[]): void {
+    const found = { path: patternOf(path), difference: part, member, between: showTraits(traits) }
+    this.stats.differences.add(this.settings.name, found, this.log)
+  }
+
   /** Called once for each request. */
   record(request: Request, record: RequestRecord): void {
     this.stats.countRequest(record.outcome, record.status, record.reason)
@@ -128,6 +145,7 @@ export class Route {
 function lookupSettings(settings: RouteSettings): RouteSettings {
   return {
     ...settings,
+    verify: false,
     sharePublic: false,
     scopePath: undefined,
     shareDespite: ['private', 'no-store', 'token'],

@@ -4,6 +4,7 @@ import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { RequestHead } from '../key/request-head.js'
 import { type SharingDecision, withoutLeaderFields } from '../sharing/decision.js'
+import type { Proof } from '../sharing/proof.js'
 import { notModifiedFields } from '../sharing/revalidation.js'
 import { fieldsToRelay, uncommonCredentialsIn } from '../sharing/scope.js'
 import type { FetchIds } from '../telemetry/access-log.js'
@@ -16,6 +17,8 @@ interface Prepared {
   head: OutgoingHead
 }
 
+type Parts = Pick<SharedResponse, 'head' | 'decision' | 'body' | 'fetchIds' | 'validators' | 'proof'>
+
 const NOT_MODIFIED = { status: 304, phrase: undefined }
 
 /** A response, the decision on who may have it, and its head as each kind of waiter gets it. */
@@ -26,16 +29,18 @@ export class SharedResponse {
   readonly body: Body
   readonly fetchIds: FetchIds
   readonly validators: string | undefined
+  readonly proof: Proof | undefined
   /** Followers come in runs that get the same head, so it is prepared once a run. */
   #full: Prepared | undefined
   #notModified: Prepared | undefined
 
-  constructor(head: ResponseHead, decision: SharingDecision, body: Body, fetchIds: FetchIds, validators?: string) {
+  constructor({ head, decision, body, fetchIds, validators, proof }: Parts) {
     this.head = head
     this.decision = decision
     this.body = body
     this.fetchIds = fetchIds
     this.validators = validators
+    this.proof = proof
   }
 
   headForLeader(leader: RequestHead, cacheStatus: string, isKnown: boolean): OutgoingHead {

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
-import { NO_NAMES } from '../key/variant.js'
-import type { SharingDecision } from '../sharing/decision.js'
+import { NO_NAMES, union } from '../key/variant.js'
+import { MAX_VARY, type SharingDecision } from '../sharing/decision.js'
 import type { Ending, Flight, FlightObserver } from './flight.js'
 import type { SharedResponse } from './shared-response.js'
 
@@ -16,6 +16,17 @@ const LIFETIME = 60_000
  */
 export class SharingHints implements FlightObserver {
   readonly #byKey = new LRUCache<string, SharingHint>({ max: MAX_HINTS, ttl: LIFETIME })
+
+  /** The traits that `verify` has found a key's answer to depend on. No response says so, so none can take it back. */
+  readonly #traits = new LRUCache<string, readonly string[]>({ max: MAX_HINTS, ttl: LIFETIME })
+
+  traitsOf(key: string): readonly string[] {
+    return (this.#traits.size > 0 && this.#traits.get(key)) || NO_NAMES
+  }
+
+  learnTraits(key: string, names: readonly string[]): void {
+    this.#traits.set(detach(key), union(this.traitsOf(key), names.map(detach)).slice(0, MAX_VARY))
+  }
 
   about(key: string): SharingHint | undefined {
     return this.#byKey.size === 0 ? undefined : this.#byKey.get(key)

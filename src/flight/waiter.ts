@@ -90,6 +90,9 @@ export class Waiter implements ClientWatcher {
   timesSentBack = 0
   /** On the outcome that it was last screened for. */
   verdict: Verdict | undefined
+  isWitness = false
+  /** When it was first sent back because two responses disagreed. */
+  disagreedAt = Number.POSITIVE_INFINITY
   isSettled = false
   readonly #client: Client
   #list: WaitList | undefined
@@ -124,7 +127,8 @@ export class Waiter implements ClientWatcher {
     this.unshared = unshared
     if (unshared.reason === 'vary' && !(unshared.isTentative && this.timesSentBack === 0))
       this.vary = union(this.vary, unshared.names)
-    this.timesSentBack++
+    this.isWitness = false
+    if (!unshared.isPassing) this.timesSentBack++
   }
 
   /** A bug, which must end this waiter alone. */
@@ -177,12 +181,14 @@ export class Waiter implements ClientWatcher {
 
   #outcome(isLeader: boolean): Outcome {
     if (!isLeader) return 'duplicate'
+    if (this.isWitness) return 'witness'
     return this.unshared ? 'refetch' : 'leader'
   }
 
   #cacheStatus(isLeader: boolean): string {
     if (!isLeader) return DUPLICATE
-    return this.unshared ? `${LEADER}; collapsed=?0; detail=${this.unshared.reason}` : LEADER
+    const detail = this.isWitness ? 'witness' : this.unshared?.reason
+    return detail ? `${LEADER}; collapsed=?0; detail=${detail}` : LEADER
   }
 
   #settle(outcome: Outcome, status?: number, reason?: string, fetchIds?: FetchIds): void {

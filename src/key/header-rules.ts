@@ -11,6 +11,7 @@ import {
   isForm,
   isId,
   isIdentity,
+  isOfTheClient,
   isScopeHeader,
   METHOD_OVERRIDES,
   type NameTest,
@@ -49,6 +50,8 @@ export interface HeaderRule {
   readonly keyer: Keyer | undefined
   /** It would be in the key, if responses on this route could not cross credentials. */
   readonly isCredential: boolean
+  /** Its name as a trait, if it is one. */
+  readonly trait: string | undefined
 }
 
 export const WHOLE: Keyer = (value) => value
@@ -88,6 +91,8 @@ export class HeaderRules {
   readonly cookieFilter: CookieFilter | undefined
   /** Whether the scope's header is the proxy's own, so that clients neither send nor see it. */
   readonly hidesScope: boolean
+  readonly isIgnoredParameter: NameTest | undefined
+  readonly sortsQuery: boolean
   readonly #policy: Policy
   readonly #isForced: NameTest
   readonly #isIgnored: NameTest
@@ -99,6 +104,8 @@ export class HeaderRules {
     this.processId = processId
     this.hidesScope = hidesScope
     this.#policy = policy
+    this.isIgnoredParameter = policy.ignoreQuery.length > 0 ? nameTest(policy.ignoreQuery) : undefined
+    this.sortsQuery = policy.sortQuery
     this.cookieFilter = cookieFilterFor(policy)
     // An origin that answers by the client's address may read it from the platform's header as well.
     const keysAddress = ['x-forwarded-for', 'forwarded', ...ADDRESS_HEADERS].some(nameTest(policy.keyHeaders))
@@ -132,7 +139,9 @@ export class HeaderRules {
     const leavesKey =
       keyer !== undefined && mayCrossCredentials(this.#policy) && isCredential(name) && !this.#isForced(name)
     const { role, passesFrom } = this.#handlingOf(name)
-    return { name, role, passesFrom, keyer: leavesKey ? undefined : keyer, isCredential: leavesKey }
+    const isLeftOut = keyer === undefined && name !== 'content-length' && !isId(name) && !isCircumstance(name)
+    const trait = isLeftOut || isOfTheClient(name) || name === 'forwarded' ? `:${name}` : undefined
+    return { name, role, passesFrom, keyer: leavesKey ? undefined : keyer, isCredential: leavesKey, trait }
   }
 
   #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {

@@ -50,7 +50,7 @@ export class KeyRules {
 
   #keyedTarget(request: Request): string {
     const { ignoreQuery, sortQuery } = this.#policy
-    if (ignoreQuery.length === 0 && !sortQuery) return request.target
+    if ((ignoreQuery.length === 0 && !sortQuery) || request.target === request.path) return request.target
     // Servers differ on whether these end a parameter, so one could hide inside another that is ignored or moved.
     if (/[;#]/.test(request.target.slice(request.path.length))) return request.target
     const parameters = this.parametersOf(request)

@@ -3,6 +3,7 @@
 import type { Policy } from '../config/schema.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { membersOf } from '../http/fields.js'
+import { NameTable } from '../http/name-table.js'
 import { nameTest } from './names.js'
 
 /** Each function gives what stays in the key, if anything. */
@@ -40,12 +41,11 @@ export function cookieFilterFor({ dropCookies, keepCookies }: Policy): CookieFil
   if (dropCookies.length === 0 && !keepCookies) return undefined
   const isDropped = nameTest(dropCookies)
   const isKept = keepCookies ? nameTest(keepCookies) : () => true
+  const stays = new NameTable((name) => isKept(name) && !isDropped(name))
   return (header) => {
     let rest: string | undefined
-    for (const cookie of cookiesIn(header)) {
-      const name = cookieNameOf(cookie)
-      if (isKept(name) && !isDropped(name)) rest = rest === undefined ? cookie : `${rest}; ${cookie}`
-    }
+    for (const cookie of cookiesIn(header))
+      if (stays.get(cookieNameOf(cookie))) rest = rest === undefined ? cookie : `${rest}; ${cookie}`
     return rest
   }
 }

@@ -41,11 +41,24 @@ export const ADDRESS_HEADERS = [
   ...PLATFORM_ADDRESS_HEADERS,
 ]
 
-/** The client's software and address, and data about timing, hops and retries. */
-const CIRCUMSTANCE_HEADERS = [
-  ...['user-agent', 'x-amz-user-agent', 'referer', 'priority', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
+/** The client's software and address, and the page that it came from. */
+const CLIENT_HEADERS = [
+  ...['user-agent', 'x-amz-user-agent', 'referer', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
   ...['x-forwarded-for', ...ADDRESS_HEADERS],
-  ...['via', 'cdn-loop', 'fastly-ff', 'akamai-origin-hop', 'x-azure-requestchain', 'x-azure-requestchainv2'],
+]
+
+/** Those, and data about timing, hops and retries. */
+const CIRCUMSTANCE_HEADERS = [
+  ...CLIENT_HEADERS,
+  ...[
+    'priority',
+    'via',
+    'cdn-loop',
+    'fastly-ff',
+    'akamai-origin-hop',
+    'x-azure-requestchain',
+    'x-azure-requestchainv2',
+  ],
   ...['x-request-start', 'x-queue-start', 'x-timer', 'connect-time', 'total-route-time'],
   ...['x-envoy-attempt-count', 'x-envoy-expected-rq-timeout-ms', 'amz-sdk-request', 'amz-sdk-retry'],
 ]
@@ -72,6 +85,7 @@ export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-m
 
 export const isId: NameTest = nameTest(ID_HEADERS)
 export const isCircumstance: NameTest = nameTest(CIRCUMSTANCE_HEADERS)
+export const isOfTheClient: NameTest = nameTest(CLIENT_HEADERS.filter((name) => name !== 'x-client-port'))
 export const isIdentity: NameTest = nameTest(IDENTITY_HEADERS)
 export const isForm: NameTest = nameTest(FORM_HEADERS)
 

@@ -5,10 +5,11 @@
 
 import { textOf } from '../http/digest.js'
 import { badRequest, Failure } from '../http/failure.js'
-import { Fields, membersOf, withoutPort } from '../http/fields.js'
+import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
 import { isSigned } from './signatures.js'
+import { type Traits, traitsOf } from './traits.js'
 
 /** The other end of a client's connection. */
 export interface Peer {
@@ -62,6 +63,7 @@ export class RequestHead {
   #fields: Fields | undefined
   #credentials: string | undefined
   #scope: string | undefined
+  #traits: Traits | undefined
 
   private constructor(message: Message, rules: HeaderRules) {
     this.host = message.host
@@ -89,6 +91,24 @@ export class RequestHead {
   get credentials(): string {
     this.#credentials ??= this.credentialsUnder(this.#rules)
     return this.#credentials
+  }
+
+  get traits(): Traits {
+    if (this.#traits) return this.#traits
+    const { rawHeaders, peer, target } = this.#message
+    const headers: Pair[] = this.#forwardedFor ? [[':x-forwarded-for', this.#forwardedFor]] : []
+    let hasCredentials = false
+    for (let i = 0; i < rawHeaders.length; i += 2) {
+      const rule = this.#rules.of(rawHeaders[i] as string)
+      const sent = rule.trait && passes(rule, peer) ? (rawHeaders[i + 1] as string) : undefined
+      const value = sent && rule.role === 'cookie' && this.#rules.cookieFilter ? this.#rules.cookieFilter(sent) : sent
+      if (value !== undefined) headers.push([rule.trait as string, value])
+      hasCredentials ||= rule.isCredential
+    }
+    const credentials = hasCredentials ? this.credentials : ''
+    const sender = { headers, clientAddress: this.clientAddress, peerAddress: peer.address, credentials, target }
+    this.#traits = traitsOf(sender, this.#rules)
+    return this.#traits
   }
 
   get scope(): string | undefined {

@@ -8,7 +8,8 @@ import { isAnswer, type ResponseHead } from '../http/response.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
-import { CREDENTIALS, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
+import { CREDENTIALS } from '../key/traits.js'
+import { NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
 import { isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
@@ -18,7 +19,7 @@ import { carriesToken } from './tokens.js'
 /** Why nobody but the leader may have a response. */
 const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
 /** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
-export const REASONS = [...UNSHAREABLE, 'vary', 'refused'] as const
+export const REASONS = [...UNSHAREABLE, 'vary', 'refused', 'differs', 'unverified'] as const
 export type Reason = (typeof REASONS)[number]
 
 export interface Unshared {
@@ -29,7 +30,11 @@ export interface Unshared {
   suspects?: Suspects | undefined
   /** For `vary`: it was an error for the leader's credentials, which says little of what others would get. */
   isTentative?: boolean
+  /** It was bad luck, and does not count towards the regroupings after which a waiter fetches alone. */
+  isPassing?: boolean
 }
+
+type Unshareable = Unshared & { reason: (typeof UNSHAREABLE)[number] }
 
 /** What a response allows, worked out once for all followers. It keeps nothing of the leader's but digests. */
 export interface SharingDecision {
@@ -54,11 +59,14 @@ export class SharingRules {
   readonly #policy: Policy
   readonly #headers: HeaderRules
   readonly #isLeaderOnly: NameTest
+  /** Frameworks put `private` or `no-store` on all that they send. Under `auto` that alone does not stop services from sharing. */
+  readonly #sharesOnceVerified: boolean
 
   constructor(policy: Policy, headers: HeaderRules) {
     this.#policy = policy
     this.#headers = headers
     this.#isLeaderOnly = nameTest(policy.leaderOnlyCookies)
+    this.#sharesOnceVerified = policy.auto && policy.verify
   }
 
   /** `earlier` is set where this fetch follows a refusal. */
@@ -75,24 +83,23 @@ export class SharingRules {
   }
 
   /** Every reason, in order of rank. */
-  whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshared[] {
+  whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshareable[] {
     const { shareDespite, maxSharedBody } = this.#policy
     const [cookies, tokens]: [string[], string[]] = [[], []]
-    const directives = cacheDirectivesOf(fields)
     for (let index = 0; index < fields.names.length; index++) {
       const name = fields.names[index] as string
       const value = fields.valueAt(index)
       if (setsCookie(name) && !this.#isLeaderOnly(cookieNameOf(value))) cookies.push(cookieNameOf(value))
       else if (carriesToken(name, value) && !this.#isKnownToAll(name, value, leader)) tokens.push(name)
     }
-    const found: Unshared[] = []
-    const add = (reason: Reason, names: string[]): void => {
+    const found: Unshareable[] = []
+    const add = (reason: Unshareable['reason'], names: string[]): void => {
       if (names.length > 0)
         found.push({ reason, names: names.slice(0, MAX_NAMES).map((name) => detach(name.slice(0, 64))) })
     }
     add('set-cookie', cookies)
     if (!shareDespite.includes('token')) add('token', tokens)
-    const personal = PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !shareDespite.includes(word))
+    const personal = this.#sharesOnceVerified ? [] : this.#personalMarksOf(fields)
     if (personal[0]) add(personal[0], personal)
     const vary = fields.tokens('vary')
     if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
@@ -110,11 +117,18 @@ export class SharingRules {
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
     const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
-    if (mayCrossCredentials(this.#policy) && !crosses(crossingOf(response, this.#policy, leaderScope)))
+    const isPersonal = this.#sharesOnceVerified && this.#personalMarksOf(fields).length > 0
+    if (isPersonal) names.push(NETWORK)
+    if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
     // The operator has said that a credential does not change the answer, which a refusal may well disprove.
     if (status < 500 && !isAnswer(status)) names.push(...this.#policy.ignoreHeaders.filter(isCredential))
     return names.map(detach)
+  }
+
+  #personalMarksOf(fields: Fields): Array<(typeof PERSONAL_DIRECTIVES)[number]> {
+    const directives = cacheDirectivesOf(fields)
+    return PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !this.#policy.shareDespite.includes(word))
   }
 
   /** A token that the leader sent, and that is in the key, is one that every follower sent too. */

@@ -23,6 +23,10 @@ const CARRIES_IDS = /request-?id|req-id|correlation|trace|span-?id|transaction-?
 const REDIRECTS = new Set(['location', 'content-location', 'refresh'])
 const DISTINCTIVE_LENGTH = 8
 
+export function carriesIds(name: string): boolean {
+  return isId(name) || CARRIES_IDS.test(name)
+}
+
 export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
   const found: Echoes = { echoes: [], varies: [] }
   const decoded = response.names.map((_, i) => fullyDecoded(response.valueAt(i)))
@@ -39,7 +43,7 @@ export function findEchoes(noise: readonly Pair[], response: Fields): Echoes {
         ((mayBeInAnyUrl || isRedirect[i]) && isInUrl(name, value, source, sent))
       if (!isWhole && !isPart) continue
       if (name === 'set-cookie') continue
-      if (name !== source && !isId(name) && !CARRIES_IDS.test(name)) found.varies.push(source)
+      if (name !== source && !carriesIds(name)) found.varies.push(source)
       else found.echoes.push({ name, source: isWhole ? source : undefined })
     }
   }

@@ -8,6 +8,7 @@ import { mayCrossCredentials } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
 import { variantOf } from '../key/variant.js'
 import { refused, type SharingDecision, type Unshared } from './decision.js'
+import type { Proof } from './proof.js'
 import { appliesTo, clientOf } from './refusal.js'
 import { isNotModified, needsValidators, tagOf, VALIDATORS } from './revalidation.js'
 
@@ -18,6 +19,8 @@ export type Offer = {
   readonly decision: SharingDecision
   /** The validators that the origin saw. Its own judgement of those stands. */
   readonly validators: string | undefined
+  /** Present where followers need one. */
+  readonly proof?: Proof | undefined
 }
 
 export interface FailedFetch {
@@ -36,6 +39,11 @@ export type FetchOutcome =
   | { readonly name: 'unshared'; readonly unshared: Unshared; readonly status?: number }
   /** Another process revalidates this key with other validators. */
   | { readonly name: 'other-validators' }
+  /**
+   * The flight's witnesses did not vouch for this waiter: by `chance` (they failed, or disagreed for the first time),
+   * because bodies are too `slow` to compare, or because it has traits that are still `unproven`.
+   */
+  | { readonly name: 'unverified'; readonly cause: 'chance' | 'slow' | 'unproven' }
 
 export interface Candidate {
   readonly read: { readonly request: Request; readonly validators: string | undefined }
@@ -47,6 +55,8 @@ export type Verdict =
   /** The client has the body already, so the proxy makes a 304. */
   | { readonly name: 'not-modified' }
   | { readonly name: 'stale' }
+  /** Wait until a witness has vouched for it, or be one. */
+  | { readonly name: 'verify' }
   /** Take another flight, with the others whom the reason does not set apart. */
   | { readonly name: 'regroup'; readonly unshared: Unshared }
   /** Take the flight that carries no validators. */
@@ -57,6 +67,8 @@ export type Verdict =
 const ANSWER: Verdict = { name: 'answer' }
 const NOT_MODIFIED: Verdict = { name: 'not-modified' }
 const STALE: Verdict = { name: 'stale' }
+const VERIFY: Verdict = { name: 'verify' }
+const UNVERIFIED: Unshared = { reason: 'unverified', names: [] }
 const PLAIN: Verdict = { name: 'plain' }
 const FAIL: Verdict = { name: 'fail' }
 /** After this many regroupings a waiter fetches alone, so that a fickle origin cannot keep it going round. */
@@ -66,6 +78,10 @@ const MAX_REGROUPINGS = 3
 export function verdictFor(waiter: Candidate, outcome: FetchOutcome, isLeader = false, hasStale = false): Verdict {
   if (outcome.name === 'failed') return afterFailure(waiter, outcome, hasStale)
   if (outcome.name === 'other-validators') return PLAIN
+  if (outcome.name === 'unverified') {
+    if (outcome.cause === 'chance') return { name: 'regroup', unshared: { ...UNVERIFIED, isPassing: true } }
+    return outcome.cause === 'slow' ? { name: 'alone', unshared: UNVERIFIED } : sendBack(waiter, UNVERIFIED)
+  }
   if (hasStale && isTrouble(outcome)) return STALE
   if (outcome.name === 'unshared') return sendBack(waiter, outcome.unshared)
 
@@ -76,6 +92,7 @@ export function verdictFor(waiter: Candidate, outcome: FetchOutcome, isLeader = 
   if (isUnseen && needsValidators(head, request.head)) return sendBack(waiter, { reason: 'vary', names: VALIDATORS })
   const unshared = isLeader ? undefined : unsharedFor(request, decision)
   if (unshared) return sendBack(waiter, unshared)
+  if (!isLeader && outcome.proof?.vouchesFor(request) === false) return VERIFY
   return isUnseen && head.status === 200 && isNotModified(request.head, tagOf(head.fields)) ? NOT_MODIFIED : ANSWER
 }
 
@@ -115,6 +132,6 @@ function afterFailure(
 }
 
 function sendBack({ timesSentBack }: Candidate, unshared: Unshared): Verdict {
-  const regroups = (unshared.reason === 'vary' || unshared.reason === 'refused') && timesSentBack < MAX_REGROUPINGS
+  const regroups = ['vary', 'refused', 'unverified'].includes(unshared.reason) && timesSentBack < MAX_REGROUPINGS
   return { name: regroups ? 'regroup' : 'alone', unshared }
 }

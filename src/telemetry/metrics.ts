@@ -59,6 +59,7 @@ const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: s
   ['held_answers', 'heldAnswers', 'Requests answered from a held response, by its state.', 'state'],
   ['cut_offs', 'cutOffs', 'Responses cut off before their end, by reason.', 'reason', 'idle', 'behind', 'upstream'],
   ['scope_lookups', 'scopeLookups', "Reads that needed their credentials' scope, by result.", 'result'],
+  ['verifications', 'verifications', 'Compared pairs, by result.', 'result', 'agreed', 'differed', 'inconclusive'],
 ]
 
 const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth, help: string, overWorkers?: 'max']> =
@@ -108,7 +109,11 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     const samples = routes.flatMap((route) => bucketsOf(PREFIX + name, route.name, route.stats[key]))
     return { ...metric(name, help, samples), type: 'histogram' }
   })
-  return [...tallies, ...numbers, ...histograms]
+  const differing = routes.flatMap(({ name: route, stats }) =>
+    stats.differences.all.map((endpoint) => ({ labels: { route, ...endpoint }, value: 1 })),
+  )
+  const help = '1 for each endpoint that verify has found to differ in the last ten minutes.'
+  return [...tallies, ...numbers, metric('differing_endpoints', help, differing, 'max'), ...histograms]
 }
 
 function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogram): Sample[] {

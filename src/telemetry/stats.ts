@@ -1,6 +1,16 @@
 // Plain numbers that the request path can afford to keep. The admin listener turns them into metrics.
+import { Differences } from './differences.js'
 
-export const OUTCOMES = ['leader', 'duplicate', 'refetch', 'bypass', 'held', 'rejected', 'abandoned'] as const
+export const OUTCOMES = [
+  'leader',
+  'duplicate',
+  'refetch',
+  'witness',
+  'bypass',
+  'held',
+  'rejected',
+  'abandoned',
+] as const
 export type Outcome = (typeof OUTCOMES)[number]
 export const FORGET_REASONS = ['write', 'age', 'size', 'admin'] as const
 export type ForgetReason = (typeof FORGET_REASONS)[number]
@@ -52,6 +62,8 @@ export class RouteStats {
   readonly bypasses = new Tally()
   readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
   readonly scopeLookups = new Tally<LookupResult>()
+  readonly verifications = new Tally<'agreed' | 'differed' | 'inconclusive'>()
+  readonly differences = new Differences()
   /** Attempts since the origin last answered with less than 500. */
   failures = 0
   retries = 0

@@ -1,0 +1,85 @@
+// A request's traits are what the origin sees of it, the key leaves out, and an answer might yet depend on: its address,
+// its software, its referer, and each header or parameter that a setting ignores. Ids and timing are not traits.
+import { isIP } from 'node:net'
+import { membersOf, type Pair, withoutPort } from '../http/fields.js'
+import { ADDRESS_HEADERS, type NameTest } from './names.js'
+
+/** Each name starts with a colon, so that it can stand in a Vary list beside the names of headers. */
+export type Traits = ReadonlyMap<string, string>
+
+export const CREDENTIALS = ':credentials'
+/** Stands for all that is too much to be told apart, and so can never be shown not to matter. */
+export const REST = ':rest'
+export const MAX_TRAITS = 32
+const MAX_NAME = 64
+
+/** Origins differ in which address they take for the client's, so each is a trait of its own. */
+const [CLIENT, FIRST, CHAIN] = [':address', ':first-address', ':x-forwarded-for']
+const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADERS.map((name) => `:${name}`)])
+
+interface Sender {
+  /** The headers that are traits, by their traits' names. */
+  headers: readonly Pair[]
+  clientAddress: string
+  peerAddress: string
+  /** Those that are not in the key. */
+  credentials: string
+  target: string
+}
+
+interface QueryRules {
+  isIgnoredParameter: NameTest | undefined
+  sortsQuery: boolean
+}
+
+export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: QueryRules): Traits {
+  const traits = new Map<string, string>().set(CLIENT, sender.clientAddress)
+  const add = (name: string, value: string): void => {
+    const fits = (traits.size < MAX_TRAITS && name.length <= MAX_NAME) || traits.has(name) || ADDRESSES.has(name)
+    const [as, text] = fits ? [name, value] : [REST, `${name} ${value}`]
+    const earlier = traits.get(as)
+    traits.set(as, earlier === undefined ? text : `${earlier},${text}`)
+  }
+  if (sender.credentials) traits.set(CREDENTIALS, sender.credentials)
+  for (const [name, value] of sender.headers) add(name, value)
+  const forwardedFor = traits.get(CHAIN)
+  if (forwardedFor !== undefined) {
+    const chain = [...membersOf(forwardedFor).map(withoutPort), sender.peerAddress]
+    traits.set(FIRST, chain[0] as string).set(CHAIN, chain.join())
+  }
+  const query = isIgnoredParameter || sortsQuery ? sender.target.indexOf('?') : -1
+  for (const text of query === -1 ? [] : sender.target.slice(query + 1).split('&')) {
+    const name = text.split('=', 1)[0] as string
+    if (isIgnoredParameter?.(name)) add(`:?${name}`, text)
+    else if (sortsQuery) add(':?', name)
+  }
+  return traits
+}
+
+/** One word for every private network, and otherwise all the addresses that the origin is told. */
+export function networkOf(traits: Traits): string {
+  const told = [...traits].filter(([name]) => ADDRESSES.has(name))
+  const addresses = told.flatMap(([name, value]) =>
+    name === ':forwarded' ? [...value.matchAll(/\bfor="?([^";,]*)/gi)].map(([, node = '']) => node) : membersOf(value),
+  )
+  return addresses.map(withoutPort).every(isPrivate) ? 'private' : told.sort().join()
+}
+
+/** Loopback, link-local, and the ranges of RFC 1918, RFC 6598 and RFC 4193. */
+const PRIVATE_V4 =
+  /^(::ffff:)?(10|127|169\.254|192\.168|172\.(1[6-9]|2\d|3[01])|100\.(6[4-9]|[7-9]\d|1[01]\d|12[0-7]))\./i
+const PRIVATE_V6 = /^(::1$|(fe[89ab][\da-f]|f[cd][\da-f]{2}):)/i
+
+function isPrivate(address: string): boolean {
+  return (PRIVATE_V4.test(address) || PRIVATE_V6.test(address)) && isIP(address) > 0
+}
+
+/** As operators are told of them. A client chooses the end of a name that a setting gives with an asterisk. */
+export function showTraits(names: readonly string[]): string {
+  const shown = (name: string): string => {
+    if (ADDRESSES.has(name)) return 'address'
+    if (name === ':?') return 'parameter order'
+    return /^:\??[\w.[\]-]{1,32}$/.test(name) && !/\d{3}/.test(name) && name !== REST ? name.slice(1) : 'other'
+  }
+  return [...new Set(names.map(shown))].sort().slice(0, 4).join(', ')
+}

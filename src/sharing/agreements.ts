@@ -1,0 +1,99 @@
+// What pairs of responses have lately shown about each key. It holds digests of keys and names of traits, and no value.
+//
+// Invariant: an entry that is lost costs a witness, and never lets a response or a herd through.
+import { LRUCache } from 'lru-cache'
+import { detach } from '../http/digest.js'
+import { MAX_TRAITS, REST } from '../key/traits.js'
+import type { Agreement } from './proof.js'
+
+interface Doubt {
+  /** When the first pair disagreed. */
+  readonly since: number
+  /** The traits in which every disagreeing pair differed, and no agreeing one. */
+  suspects: readonly string[]
+  /** A second pair has disagreed, so the key's requests go straight upstream. */
+  isConfirmed: boolean
+  agreedInARow: number
+  /** No more pairs are compared before this. */
+  readonly restsUntil: number
+}
+
+const MAX_KEYS = 10_000
+const LIFETIME = 60_000
+const MAX_PROVEN = 2 * MAX_TRAITS
+const PAIRS_TO_RECOVER = 3
+/** Bounds the work of comparing a key that goes on differing. */
+const BYTES_A_MILLISECOND = 1024
+
+export class Agreements {
+  readonly #agreements = new LRUCache<string, Agreement>({ max: MAX_KEYS, ttl: LIFETIME })
+  readonly #doubts = new LRUCache<string, Doubt>({ max: MAX_KEYS, ttl: LIFETIME })
+
+  /** These two spare a lone request the digest of its key. */
+  get hasAgreements(): boolean {
+    return this.#agreements.size > 0
+  }
+
+  get hasDoubts(): boolean {
+    return this.#doubts.size > 0
+  }
+
+  /** A response with another status ends the agreement. */
+  about(id: string, status?: number): Agreement | undefined {
+    const agreement = this.#agreements.get(id)
+    if (status === undefined || !agreement || agreement.status === status) return agreement
+    this.#end(id)
+    return undefined
+  }
+
+  doubtAbout(id: string): Readonly<Doubt> | undefined {
+    return this.#doubts.get(id)
+  }
+
+  /**
+   * For a pair that agreed although it differed in these traits. Later pairs add traits to an agreement but no time.
+   * Gives the traits that the key varies on, if this pair shows that only those made others disagree.
+   */
+  agree(id: string, status: number, traits: readonly string[]): readonly string[] | undefined {
+    const doubt = this.#doubts.get(id)
+    const suspects = doubt?.suspects.filter((name) => !traits.includes(name)) ?? []
+    if (doubt?.isConfirmed && suspects.length === 0 && ++doubt.agreedInARow < PAIRS_TO_RECOVER) return undefined
+    if (doubt && suspects.length > 0 && !doubt.isConfirmed) doubt.suspects = suspects
+    else this.#doubts.delete(id)
+    if (doubt?.isConfirmed && suspects.length > 0) return suspects
+
+    const known = this.about(id, status)
+    const names = [...(known?.proven ?? []), ...traits.filter((name) => name !== REST).map(detach)]
+    const proven = new Set([...new Set(names)].slice(0, MAX_PROVEN))
+    if (known) known.proven = proven
+    else this.#agreements.set(id, { status, proven })
+    return undefined
+  }
+
+  disagree(id: string, traits: readonly string[], confirms: boolean, bytes: number): Readonly<Doubt> {
+    const known = this.#doubts.get(id)
+    const doubt = {
+      since: known?.since ?? performance.now(),
+      suspects: known?.suspects.filter((name) => traits.includes(name)) ?? traits.map(detach),
+      isConfirmed: confirms || known?.isConfirmed === true,
+      agreedInARow: 0,
+      restsUntil: performance.now() + bytes / BYTES_A_MILLISECOND,
+    }
+    this.#end(id)
+    this.#doubts.set(id, doubt)
+    return doubt
+  }
+
+  /** The key's variants start afresh, each under an id of its own. */
+  split(id: string): void {
+    this.#end(id)
+    this.#doubts.delete(id)
+  }
+
+  /** Held responses that rely on it stop being served too. */
+  #end(id: string): void {
+    const agreement = this.#agreements.peek(id)
+    if (agreement) agreement.proven = undefined
+    this.#agreements.delete(id)
+  }
+}
