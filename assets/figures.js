@@ -17,12 +17,16 @@ const COUNTS = {
 }
 
 export function readMetrics(text) {
-  const point = { at: performance.now(), all: { ...NO_COUNTS }, routes: new Map(), coordinators: [] }
+  const point = { at: performance.now(), all: { ...NO_COUNTS }, routes: new Map(), coordinators: [], differing: [] }
   for (const [, name, labelText, value] of text.matchAll(/^singleflight_(\w+)\{(.*)\} (\S+)$/gm)) {
-    if (name !== 'coordinator_up' && !COUNTS[name]) continue
+    if (name !== 'coordinator_up' && name !== 'differing_endpoints' && !COUNTS[name]) continue
     const labels = Object.fromEntries([...labelText.matchAll(/(\w+)="([^"]*)"/g)].map(([, key, each]) => [key, each]))
     if (name === 'coordinator_up') {
       point.coordinators.push({ name: COORDINATORS[labels.backend] ?? "The workers' coordinator", isUp: value === '1' })
+      continue
+    }
+    if (name === 'differing_endpoints') {
+      point.differing.push(labels)
       continue
     }
     if (!point.routes.has(labels.route)) point.routes.set(labels.route, { ...NO_COUNTS })

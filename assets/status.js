@@ -94,6 +94,17 @@ function showFigures(now, settings) {
   )
 }
 
+function showDiffering(endpoints) {
+  byId('differing-section').hidden = endpoints.length === 0
+  const rowOf = ({ route, path, difference, member, between, setting }) => [
+    path,
+    route,
+    `the ${member ? `member ${member}` : difference}${between ? `, between requests that differed in ${between}` : ''}`,
+    setting,
+  ]
+  fillTable('differing', endpoints.map(rowOf))
+}
+
 function showChart() {
   const ratesOf = (name) =>
     history.slice(1).map((point, i) => (1000 * (point.all[name] - history[i].all[name])) / (point.at - history[i].at))
@@ -169,6 +180,7 @@ async function refresh() {
   try {
     const [routes, flights, advice, metrics] = await Promise.all(['routes', 'flights', 'advice', 'metrics'].map(load))
     showFigures(readMetrics(await metrics.text()), (await routes.json()).routes)
+    showDiffering(history.at(-1).differing)
     showChart()
     showFlights((await flights.json()).flights)
     showAdvice((await advice.json()).advice)

@@ -13,6 +13,7 @@ services:
     build: ..
     environment:
       SFP_UPSTREAM: http://origin:3000
+      SFP_AUTO: "true"
       # Set this in your shell to use the status page on http://localhost:9464.
       SFP_ADMIN_TOKEN: ${SFP_ADMIN_TOKEN:-}
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:9464:9464"]

@@ -8,6 +8,7 @@ workers: auto
 # tlsKey: tls/key.pem
 
 # Every route inherits these.
+auto: true
 timeout: 20s
 maxUpstreamRequests: 200
 breakerFailures: 10

@@ -32,6 +32,7 @@ spec:
           env:
             - { name: SFP_UPSTREAM, value: "http://127.0.0.1:3000" }
             - { name: SFP_PRESERVE_HOST, value: "true" }
+            - { name: SFP_AUTO, value: "true" }
             - { name: SFP_SHUTDOWN_DELAY, value: 5s }
             - { name: SFP_SHUTDOWN_TIMEOUT, value: 25s }
             - { name: SFP_MEMORY_LIMIT, value: 128MiB }

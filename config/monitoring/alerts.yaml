@@ -46,3 +46,10 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "Most requests on route {{ $labels.route }} cannot share a response. See /advice."
+
+      - alert: SingleflightEndpointDiffers
+        expr: max by (route, path, difference, member, setting) (singleflight_differing_endpoints) == 1
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.path }} is not shared, because the {{ or $labels.member $labels.difference }} differs between its responses."
+          description: "If clients may get each other's, set {{ $labels.setting }} on a route for it. If not, set coalesce: false there."

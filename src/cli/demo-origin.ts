@@ -23,10 +23,8 @@ export async function startDemoOrigin(): Promise<DemoOrigin> {
     freeAt[freeAt.indexOf(earliest)] = doneAt
     await sleep(doneAt - performance.now())
     response.setHeader('content-type', 'application/json')
-    if (path === '/login') response.setHeader('set-cookie', `session=${serial}`)
-    response.end(
-      `${JSON.stringify(path === '/feed' ? { items: ['the same for every device'] } : { path, originRequest: serial })}\n`,
-    )
+    const body = path === '/ticket' ? { ticket: serial } : { path, items: ['the same for everyone'] }
+    response.end(`${JSON.stringify(body)}\n`)
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
   const origin: DemoOrigin = {

@@ -1,4 +1,4 @@
-// The `demo` command: one burst straight to a slow origin, and one through the proxy.
+// The `demo` command: one burst straight to a slow origin, one through the proxy, and one that must not be shared.
 import { get } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Layer, resolveSettings } from '../config/resolve.js'
@@ -6,22 +6,36 @@ import { type DemoOrigin, POOL_SIZE, QUERY_TIME, startDemoOrigin } from './demo-
 import { serve } from './serve.js'
 
 const BURST = 200
+const TICKETS = 20
 const TRAFFIC_TIME = 60 * 60_000
 
 export async function demo(flags: Layer, staysUp: boolean): Promise<void> {
   const origin = await startDemoOrigin()
   try {
-    const base: Layer = { values: { logLevel: 'warn', ...(!staysUp && { port: 0, adminPort: 0 }) }, sourceOf: String }
+    const base: Layer = {
+      values: { auto: true, logLevel: 'error', ...(!staysUp && { port: 0, adminPort: 0 }) },
+      sourceOf: String,
+    }
     const own: Layer = { values: { upstream: origin.url }, sourceOf: String }
     const service = await serve(() => resolveSettings([base, flags, own]))
 
-    console.log(`${BURST} clients ask for the same report at once.`)
+    console.log(`${BURST} visitors ask for the same report at once, each with an analytics cookie of their own.`)
     console.log(`The origin takes ${QUERY_TIME} ms a request, and works on ${POOL_SIZE} at a time.\n`)
     const [direct, proxied] = [await measure(origin.url, origin), await measure(service.url, origin)]
     const row = (label: string, a: string, b: string): void =>
       console.log(label.padEnd(18) + a.padStart(10) + b.padStart(20))
     row('', 'direct', 'through the proxy')
     for (const [label, value] of Object.entries(direct)) row(label, value, proxied[label] ?? '')
+
+    console.log(
+      `\n${TICKETS} visitors ask for a ticket at once. Each must get their own, but the origin does not say so.`,
+    )
+    const tickets = await Promise.all(
+      Array.from({ length: TICKETS }, (_, i) => timedGet(`${service.url}/ticket`, visitor(i))),
+    )
+    console.log(
+      `The proxy compared answers before sharing any, and they got ${new Set(tickets.map(({ text }) => text)).size} different tickets.`,
+    )
 
     if (!staysUp) return await service.close()
     console.log(suggestions(service.url, service.adminUrl))
@@ -32,22 +46,33 @@ export async function demo(flags: Layer, staysUp: boolean): Promise<void> {
   }
 }
 
-function timedGet(
-  url: string,
-  headers: Record<string, string> = {},
-): Promise<{ status: number | undefined; ms: number }> {
+interface Result {
+  status: number | undefined
+  text: string
+  ms: number
+}
+
+function visitor(number: number): Record<string, string> {
+  return { cookie: `_ga=GA1.1.${1_000_000 + number}.1700000000` }
+}
+
+function timedGet(url: string, headers: Record<string, string> = {}): Promise<Result> {
   const start = performance.now()
   return new Promise((resolve) => {
-    const done = (status: number | undefined): void => resolve({ status, ms: performance.now() - start })
+    let text = ''
+    const done = (status: number | undefined): void => resolve({ status, text, ms: performance.now() - start })
     get(url, { agent: false, headers }, (response) => {
-      response.on('close', () => done(response.complete ? response.statusCode : undefined)).resume()
+      response.on('data', (chunk) => {
+        text += chunk
+      })
+      response.on('close', () => done(response.complete ? response.statusCode : undefined))
     }).on('error', () => done(undefined))
   })
 }
 
 async function measure(url: string, origin: DemoOrigin): Promise<Record<string, string>> {
   const before = origin.requests
-  const results = await Promise.all(Array.from({ length: BURST }, () => timedGet(`${url}/report`)))
+  const results = await Promise.all(Array.from({ length: BURST }, (_, i) => timedGet(`${url}/report`, visitor(i))))
   const times = results.map(({ ms }) => Math.round(ms)).sort((a, b) => a - b)
   return {
     'clients answered': String(results.filter(({ status }) => status === 200).length),
@@ -63,8 +88,8 @@ The proxy stays up, with some traffic of its own for an hour. Ctrl-C stops it.
 
   Status page:         ${adminUrl}/
   One request:         curl -i ${url}/report
-  Five share a fetch:  for i in 1 2 3 4 5; do curl -s ${url}/mine & done; wait
-  Cookies never do:    for i in 1 2 3 4 5; do curl -s ${url}/login & done; wait
+  Five share:          for i in 1 2 3 4 5; do curl -si ${url}/mine | grep -i ^cache-status & done; wait
+  Tickets do not:      for i in 1 2 3 4 5; do curl -s ${url}/ticket & done; wait
   Metrics:             curl -s ${adminUrl}/metrics | grep ^singleflight_duplicates
   Advice:              curl -s ${adminUrl}/advice`
 }

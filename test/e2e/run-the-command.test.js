@@ -63,6 +63,7 @@ test('the demo measures both bursts and exits', async () => {
   const { code, stdout } = await cli('demo')
   const [, direct, proxied] = /origin requests +(\d+) +(\d+)/.exec(stdout).map(Number)
   expect([code, direct, proxied < direct]).toEqual([0, 200, true])
+  expect(stdout).toContain('they got 20 different tickets')
 })
 
 describe.each([1, 2])('with %i worker(s)', (workers) => {

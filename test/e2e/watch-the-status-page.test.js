@@ -54,6 +54,16 @@ describeWith(['chromium'], 'the status page', () => {
     await shows('#state').toContain('does not answer')
   })
 
+  test('an endpoint that verify found to differ has a row', async () => {
+    const { proxy, origin } = await setup({ verify: true })
+    const { shows } = await open(proxy)
+    const { all } = await proxy.gather(6, '/orders/17/ticket')
+    for (const _ of [1, 2]) for (const hit of await origin.take(2)) hit.answer(`{"ticket":${hit.n}}`)
+    for (const hit of await origin.take(2)) hit.answer()
+    await all
+    await shows('#differing').toMatch(/\/orders\/:id\/ticket\s+default\s+the member ticket\s+verifyIgnore: \[ticket\]/)
+  })
+
   test.each([
     ['refuses connections', async (origin) => origin.close()],
     ['answers 500', (origin) => Object.assign(origin, { handler: (hit) => hit.answer('', {}, 500) })],

@@ -20,7 +20,24 @@ tests:
       - { series: 'singleflight_requests_total{route="bad",outcome="leader"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="refetch"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="duplicate"}', values: 0+90x60 }
+      - series: 'singleflight_differing_endpoints{route="bad",path="/tickets/:id",difference="body",member="key",setting="verifyIgnore: [key]"}'
+        values: 1x60
     alert_rule_test:
+      - eval_time: 1m
+        alertname: SingleflightEndpointDiffers
+        exp_alerts:
+          - exp_labels:
+              {
+                severity: info,
+                route: bad,
+                path: "/tickets/:id",
+                difference: body,
+                member: key,
+                setting: "verifyIgnore: [key]",
+              }
+            exp_annotations:
+              summary: "/tickets/:id is not shared, because the key differs between its responses."
+              description: "If clients may get each other's, set verifyIgnore: [key] on a route for it. If not, set coalesce: false there."
       - { eval_time: 1m, alertname: SingleflightDown, exp_alerts: [] }
       - eval_time: 5m
         alertname: SingleflightDown
