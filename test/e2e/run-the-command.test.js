@@ -66,6 +66,24 @@ test('the demo measures both bursts and exits', async () => {
   expect(stdout).toContain('they got 20 different tickets')
 })
 
+test('an endpoint that differs takes one line in the log, which has no value in it', async () => {
+  const { proxy, origin } = await setup({ auto: true }, startCommand)
+  for (const _ of [1, 2]) {
+    const before = origin.hits.length
+    origin.handler = undefined
+    const { all } = await proxy.gather(6, '/uploads/hush12345?hush=1')
+    origin.handler = (hit) => hit.answer(`{"key":"hush${hit.n}"}`)
+    for (const hit of origin.hits.slice(before)) origin.handler(hit)
+    await all
+  }
+  proxy.child.kill('SIGTERM')
+  await expect.poll(() => proxy.logged(/stopped/)).toHaveLength(1)
+  expect(proxy.logged(/differs/)).toMatchObject([
+    { path: '/uploads/:id', member: 'key', setting: 'verifyIgnore: [key]' },
+  ])
+  expect(JSON.stringify(proxy.logs)).not.toContain('hush')
+})
+
 describe.each([1, 2])('with %i worker(s)', (workers) => {
   const start = (options) => setup({ workers, ...options }, startCommand)
 

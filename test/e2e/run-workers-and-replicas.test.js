@@ -69,6 +69,24 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     },
   )
 
+  test.each([
+    ['agrees', () => 'same', 2],
+    ['differs', (hit) => `${hit.n}`, 5],
+  ])(
+    "under verify a replica compares another's response with a witness of its own, which %s",
+    async (_, body, fetches) => {
+      const { origin, proxies, traffic, follow, lead } = await replicas(2, { verify: true })
+      const { leader, hit } = await lead(headers({ 'user-agent': 'hush' }))
+      const { all } = await follow(proxies[1], 4)
+      const witness = await origin.next()
+      origin.handler = (next) => next.answer(body(next))
+      for (const each of [hit, witness]) origin.handler(each)
+      const answers = new Set(texts([await leader, ...(await all)]))
+      expect([origin.hits.length, answers.size]).toEqual([fetches, fetches === 2 ? 1 : 5])
+      expect(traffic.join()).not.toContain('hush')
+    },
+  )
+
   test('three make one fetch, and Redis sees no key and keeps nothing', async () => {
     const { redis, origin, proxies, traffic, follow, lead } = await replicas(3, { leaderOnlyCookies: ['LB'] })
     const as = (id) => headers({ authorization: 'hush', 'x-request-id': id })

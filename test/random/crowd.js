@@ -3,8 +3,9 @@ import { hash } from 'node:crypto'
 import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
-import { brokenPromise } from './promises.js'
+import { brokenPromise, LATE_KEY } from './promises.js'
 import { CROSSING, readsAfterLogout, TEAM_PATHS, TEAM_USERS } from './teams.js'
+import { LATE_KEY_LIMIT, UNMARKED_PATHS } from './unmarked.js'
 
 const USERS = [
   {},
@@ -15,11 +16,11 @@ const USERS = [
 ]
 const PATHS = ['/plain/1', '/plain/2', '/vary/1', '/personal/1', '/vary/personal', '/limited', '/moved', '/poll']
 const SESSION = '/session?EIO=4&transport=polling'
-const ADDRESSES = [BANNED, '192.0.2.1', '192.0.2.2']
+const ADDRESSES = [BANNED, '192.0.2.1', '192.0.2.2', '10.0.0.1', '10.0.0.2']
 const PATIENCE = 15_000
 
 /** Gives counts of what happened, and the promises that were broken. */
-export async function runCrowd({ proxies, origin, random, requests, concurrency, prefixes, graphql, chaos }) {
+export async function runCrowd({ proxies, origin, random, requests, concurrency, prefixes, graphql, verifies, chaos }) {
   const agent = new Agent({ keepAlive: true })
   const pick = (list) => list[random(list.length)]
   /** By path, the newest version whose writer has been answered: as all replicas must know it, and as each must. */
@@ -37,13 +38,17 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     shed: 0,
     notModified: 0,
     crossed: 0,
+    witnesses: 0,
+    differs: 0,
+    /** For how many milliseconds an endpoint that began to differ halfway was still shared. */
+    lateKeysFor: 0,
   }
   const violations = []
 
   function compose(id) {
     const prefix = pick(prefixes)
     const mayCross = CROSSING.test(`${prefix}/`)
-    const path = prefix + pick(mayCross ? TEAM_PATHS : PATHS)
+    const path = prefix + pick(mayCross ? TEAM_PATHS : verifies?.test(prefix) && random(2) ? UNMARKED_PATHS : PATHS)
     const headers = {
       ...pick(mayCross ? [...USERS, ...TEAM_USERS] : USERS),
       ...(mayCross && random(8) === 0 && { 'singleflight-scope': pick(['red', 'blue']) }),
@@ -63,7 +68,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
         mayCross && pick(['anyone', 'red', undefined]),
       )
     if (random(12) === 0) headers['if-modified-since'] = new Date(random(2) * 1000).toUTCString()
-    const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail'])
+    const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail', '?utm_source=ad'])
     if (luck === 50 && !mayCross) return { path: `${prefix}/session`, target: prefix + SESSION, method: 'GET', headers }
     const request = { path, target: path + query, method: 'GET', headers, isWrite: luck >= 96 }
     if (graphql && path.startsWith(graphql)) {
@@ -85,6 +90,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
       if (await readsAfterLogout(pick(proxies), id, agent)) violations.push({ broken: 'a read after a logout', id })
       return
     }
+    if (counts.sent >= requests / 2) origin.turnedAt ??= performance.now()
     const request = compose(id)
     const { path, target, method, headers, body } = request
     const proxy = pick(proxies)
@@ -124,8 +130,11 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (result.status === 304) counts.notModified++
     if (/"audience"/.test(result.text) && !result.text.includes(whoIs(headers))) counts.crossed++
     if (/hit/.test(cacheStatus)) counts.held++
+    if (/witness/.test(cacheStatus)) counts.witnesses++
+    if (/differs/.test(cacheStatus)) counts.differs++
     const broken = brokenPromise(request, result, floor)
-    if (broken)
+    if (broken === LATE_KEY) counts.lateKeysFor = Math.max(counts.lateKeysFor, Math.round(sentAt - origin.turnedAt))
+    if (broken && (broken !== LATE_KEY || counts.lateKeysFor > LATE_KEY_LIMIT))
       violations.push({
         broken,
         id,
@@ -137,6 +146,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
       })
   }
 
+  origin.turnedAt = undefined
   const user = async () => {
     while (counts.sent < requests && violations.length < 10) await visit(`request-${++counts.sent}-x`)
   }

@@ -4,6 +4,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
+import { unmarkedStamp } from './unmarked.js'
 
 export const END = '<end>'
 export const MUTATION = 'mutation { a }'
@@ -15,6 +16,8 @@ export async function startFickleOrigin(random) {
   const versions = new Map()
   const origin = {
     requests: 0,
+    /** When `/late-key` began to hand out keys. */
+    turnedAt: undefined,
     /** By request id, the version that a write made. */
     applied: new Map(),
     versionOf: (path) => versions.get(path) ?? 0,
@@ -38,7 +41,15 @@ export async function startFickleOrigin(random) {
     if (luck < 15) return req.socket.resetAndDestroy()
     let status = luck < 30 ? 503 : luck < 45 && !path.includes('/limited') ? 429 : 200
     const headers = { 'x-request-id': id }
-    const stamp = { who: whoIs(req.headers), url, asked, version, since: req.headers['if-modified-since'] }
+    const stamp = {
+      who: whoIs(req.headers),
+      url: withoutTracking(url),
+      asked,
+      version,
+      since: req.headers['if-modified-since'],
+    }
+    if (status === 200) Object.assign(stamp, unmarkedStamp(req, origin.turnedAt !== undefined))
+    if (path.endsWith('/no-store')) headers['cache-control'] = 'no-store'
     const isBanned = path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)
     if (CROSSING.test(path) && !isWrite && status === 200 && !isBanned) {
       const meant = audienceFor(req, path, version, random)
@@ -78,7 +89,9 @@ export async function startFickleOrigin(random) {
       if (req.headers['if-none-match'] === headers.etag) return res.writeHead(304, headers).end()
     }
     if (req.headers.cookie?.includes('_ga') && req.method === 'GET') stamp.sawDropped = true
-    const filler = random(150) === 0 ? 70_000 + random(400_000) : random(600)
+    // Two fetches of one version must be able to agree.
+    const draw = hash('sha256', path + version, 'buffer').readUInt32BE()
+    const filler = draw % 150 === 0 ? 70_000 + (draw % 400_000) : draw % 600
     const body = Buffer.from(`${JSON.stringify({ ...stamp, filler })}\n${'.'.repeat(filler)}${END}`)
     if (random(2)) headers['content-length'] = body.length
     res.writeHead(status, headers)
@@ -104,6 +117,10 @@ export async function startFickleOrigin(random) {
     url: `http://127.0.0.1:${server.address().port}`,
     close: () => server.close().closeAllConnections(),
   })
+}
+
+export function withoutTracking(target) {
+  return target.replace(/\?utm_.*/, '')
 }
 
 export function whoIs(headers) {

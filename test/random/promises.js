@@ -1,8 +1,9 @@
 // What the crowd checks of each answer.
-import { BANNED, END, loginFor, whoIs } from './origin.js'
+import { BANNED, END, loginFor, whoIs, withoutTracking } from './origin.js'
 import { EXPIRED, isInAudience } from './teams.js'
+import { hasOthersPart } from './unmarked.js'
 
-const withoutTracking = (target) => target.replace(/\?utm_.*/, '')
+export const LATE_KEY = "another's key, from an endpoint that has begun to differ"
 
 /** `floor` is the oldest version that this request may be shown. */
 export function brokenPromise({ target, headers, body = '' }, result, floor) {
@@ -35,7 +36,9 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   const isMeant = stamp.audience
     ? isSameTenant && isInAudience(stamp.audience, headers, target)
     : stamp.who === whoIs(headers)
-  const isOwn = isMeant && withoutTracking(stamp.url) === withoutTracking(target) && stamp.asked === body
+  const isOwn = isMeant && stamp.url === withoutTracking(target) && stamp.asked === body
+  if (hasOthersPart({ target, headers }, stamp))
+    return target.includes('/late-key') ? LATE_KEY : "another's unmarked answer"
   if (stamp.since && stamp.since !== headers['if-modified-since']) return "an answer for another's date"
   if ('cursor' in stamp && stamp.cursor !== (headers['if-none-match'] ?? null)) return "an answer for another's cursor"
   if (!isOwn || (stamp.only ?? id) !== id || (stamp.agent ?? headers['user-agent']) !== headers['user-agent'])

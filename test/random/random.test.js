@@ -11,11 +11,11 @@ async function keepsItsPromises(scenario) {
   expect(counts.whole).toBeGreaterThan(4000)
   for (const kind of ['shared', 'cut', 'left', 'errors', 'writes', 'notModified'])
     expect(counts[kind], kind).toBeGreaterThan(0)
-  for (const kind of ['held', 'crossed']) expect(counts[kind] > 0, kind).toBe(scenario !== 'plain')
-  expect(counts.shed > 0).toBe(!['plain', 'users'].includes(scenario))
+  const lacking = { plain: /held|crossed|shed|witnesses/, users: /shed|witnesses/, verify: /crossed|shed/ }[scenario]
+  for (const kind of ['held', 'crossed', 'shed', 'witnesses']) expect(counts[kind] > 0, kind).toBe(!lacking?.test(kind))
 }
 
-test.each(['plain', 'gateway', 'users', 'workers'])(
+test.each(['plain', 'gateway', 'auto', 'verify', 'users', 'workers'])(
   'a random crowd finds no broken promise: %s',
   LIMIT,
   keepsItsPromises,

@@ -18,6 +18,8 @@ const ROUTES = {
   users: { sharePublic: true, scopePath: '/scope', hold: '30ms', staleWhileRevalidate: '50ms', staleIfError: '1s' },
   teams: { scopePath: '/scope', forgetAfter: '20ms' },
   public: { sharePublic: true },
+  auto: { auto: true },
+  'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,
@@ -31,6 +33,7 @@ const ROUTES = {
 const GATEWAY = {
   prefixes: ['', ...Object.keys(ROUTES).map((name) => `/${name}`)],
   graphql: '/graphql',
+  verifies: /^\/auto/,
   settings: {
     ...BASE,
     memoryLimit: '4MiB',
@@ -46,6 +49,8 @@ const GATEWAY = {
 export const SCENARIOS = {
   plain: { prefixes: [''], settings: BASE },
   gateway: GATEWAY,
+  auto: { ...GATEWAY, verifies: /^/, settings: { ...GATEWAY.settings, auto: true } },
+  verify: { ...GATEWAY, prefixes: ['/auto', '/auto-held'] },
   users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public', '/tenants/home', '/tenants/acme'] },
   workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
   fleet: { ...GATEWAY, replicas: 2, settings: { ...GATEWAY.settings, workers: 2 } },

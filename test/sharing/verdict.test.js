@@ -1,6 +1,7 @@
 // What becomes of a follower, as docs/how-it-works.md tells it.
 import { expect, test } from 'vitest'
 import { Failure } from '../../src/http/failure.ts'
+import { Proof } from '../../src/sharing/proof.ts'
 import { clientOf } from '../../src/sharing/refusal.ts'
 import { failed, verdictFor } from '../../src/sharing/verdict.ts'
 import { requestWith, responseWith, routeWith } from '../support/messages.js'
@@ -11,7 +12,12 @@ function verdict({ response = {}, status = 200, leader = {}, follower = {}, sett
   const [led, read] = [leader, follower].map((headers) => route.readOf(requestWith(route, headers)))
   const head = responseWith(status, response)
   const decision = route.sharing.decide(head, led.request, more.suspects?.(route))
-  const outcome = more.outcome?.(route, led.request) ?? { name: 'response', head, decision, validators: led.validators }
+  const proof = route.needsProof(head, decision)
+    ? new Proof({ request: led.request, response: head.fields })
+    : undefined
+  if (more.proven) proof.agreement = { status, proven: new Set(more.proven) }
+  const offer = { name: 'response', head, decision, validators: led.validators, proof }
+  const outcome = more.outcome?.(route, led.request) ?? offer
   const { name, unshared } = verdictFor({ read, timesSentBack: sentBack }, outcome, more.isLeader, more.hasStale)
   return unshared ? `${name}: ${unshared.reason}` : name
 }
@@ -86,5 +92,21 @@ test.each([
   ],
   ['the same for the second time', { ...BY_AGENT, outcome: resetByLeader, sentBack: 1 }, 'fail'],
 ])('trouble: %s', (_, given, expected) => {
+  expect(verdict(given)).toBe(expected)
+})
+
+const AGENTS = { settings: { verify: true }, leader: BOT, follower: FIREFOX }
+const unverified = (cause) => ({ outcome: () => ({ name: 'unverified', cause }), sentBack: 3 })
+
+test.each([
+  ['no agreement', AGENTS, 'verify'],
+  ['an agreement between equal requests', { ...AGENTS, proven: [] }, 'verify'],
+  ['an agreement between two agents', { ...AGENTS, proven: [':user-agent'] }, 'answer'],
+  ['an outage', { ...AGENTS, status: 503 }, 'answer'],
+  ['a cookie', { ...AGENTS, response: { 'set-cookie': 'a=1' } }, 'alone: set-cookie'],
+  ['witnesses that fail again and again', unverified('chance'), 'regroup: unverified'],
+  ['witnesses that never cover this follower', unverified('unproven'), 'alone: unverified'],
+  ['bodies that are too slow', { ...unverified('slow'), sentBack: 0 }, 'alone: unverified'],
+])('under verify, %s', (_, given, expected) => {
   expect(verdict(given)).toBe(expected)
 })

@@ -1,0 +1,373 @@
+// `verify` and `auto`.
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { Agreements } from '../../../src/sharing/agreements.ts'
+import { headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
+
+const start = (settings) => setup({ verify: true, ...(!IS_PLUGIN && { trustProxy: '127.0.0.1' }), ...settings })
+const from = (address, more) => headers({ 'x-forwarded-for': address, ...more })
+const visitor = (i, more) => from(`203.0.${i >> 8}.${i & 255}`, more)
+const addressOf = (hit) => hit.headers['x-forwarded-for'].split(',')[0]
+const details = (results) =>
+  results
+    .map((result) => /detail=(\w+)|collapsed$|hit|$/.exec(result.headers['cache-status']))
+    .map(([all, detail]) => detail ?? all)
+const tally = (words) =>
+  Object.fromEntries([...new Set(words)].map((word) => [word, words.filter((each) => each === word).length]))
+
+/** A leader that is at the origin and its followers, in order of arrival for the first few. */
+async function crowd({ proxy }, count, options = () => ({}), path = () => '/r') {
+  const each = []
+  for (let i = 0; i < Math.min(count, 6); i++) each.push(...(await proxy.gather(1, path(i), () => options(i))).each)
+  const before = await proxy.metric('waiters')
+  for (let i = 6; i < count; i++) each.push(proxy.send(path(i), options(i)))
+  await proxy.reaches('waiters', before + Math.max(0, count - 6))
+  return { each, all: Promise.all(each) }
+}
+
+/** Gathers a crowd, lets the origin answer from then on, and gives the results and the number of fetches. */
+async function burst(world, count, answer, options, path) {
+  const { origin } = world
+  const before = origin.hits.length
+  origin.handler = undefined
+  const { all } = await crowd(world, count, options, path)
+  origin.handler = answer
+  for (const hit of origin.hits.slice(before)) answer(hit)
+  const results = await all
+  await world.proxy.reaches('flights_active', 0)
+  return { results, fetches: origin.hits.length - before }
+}
+
+const same = (hit) => hit.answer('same')
+const ticket = (hit) => hit.answer(`{"ticket":${hit.n}}`)
+const distinct = ({ results }) => new Set(texts(results)).size
+
+describe('an endpoint that agrees', () => {
+  test('has one witness, whose request is sent at once, and then none for a minute', async () => {
+    const world = await start()
+    const { all } = await crowd(world, 10, visitor)
+    const [leader, witness] = await world.origin.take(2)
+    leader.answer('{"took":1}')
+    await world.proxy.reaches('waiters', 9)
+    witness.answer('{"took":2}')
+    const results = await all
+    expect(texts(results)).toEqual(['{"took":1}', '{"took":2}', ...times(8, '{"took":1}')])
+    expect(details(results)).toEqual(['', 'witness', ...times(8, 'collapsed')])
+    await world.proxy.reaches('flights_total', 1, 'shared="true"')
+    await world.proxy.reaches('requests_total', 1, 'witness')
+    await world.proxy.reaches('verifications_total', 1, 'agreed')
+
+    expect((await burst(world, 10, same, visitor)).fetches).toBe(1)
+    world.skipTime(61_000)
+    expect(distinct(await burst(world, 10, ticket, visitor))).toBe(10)
+    await world.proxy.isAtRest()
+  })
+
+  test('says nothing of another key, variant or status', async () => {
+    const world = await start()
+    const varying = (hit) => hit.answer(hit.headers['user-agent'] === 'a' ? 'same' : `${hit.n}`, { vary: 'User-Agent' })
+    await burst(world, 4, varying, () => headers({ 'user-agent': 'a' }))
+    expect(distinct(await burst(world, 4, varying, () => headers({ 'user-agent': 'b' })))).toBe(4)
+    await burst(world, 4, same, undefined, () => '/s')
+    expect(distinct(await burst(world, 4, ticket, undefined, () => '/s?page=2'))).toBe(4)
+    expect(
+      distinct(
+        await burst(
+          world,
+          4,
+          (hit) => hit.answer(`${hit.n}`, {}, 201),
+          undefined,
+          () => '/s',
+        ),
+      ),
+    ).toBe(4)
+  })
+
+  test('has one more witness for each thing in which a follower is the first to differ, and four at most', async () => {
+    const world = await start({ ignoreHeaders: 'x-*' })
+    const { results, fetches } = await burst(world, 8, same, (i) =>
+      headers(i < 7 ? { [`x-${i}`]: '1' } : { 'x-0': '2' }),
+    )
+    expect([details(results), fetches]).toEqual([['', ...times(4, 'witness'), 'unverified', 'witness', 'collapsed'], 7])
+  })
+
+  test('answers a crowd with many ETags', async () => {
+    const world = await start()
+    const tagged = (hit) => hit.answer('same', { etag: '"1"' })
+    const { results, fetches } = await burst(world, 8, tagged, (i) =>
+      headers(i ? { 'if-none-match': `"${i % 2}"` } : {}),
+    )
+    expect([statuses(results), fetches]).toEqual([[200, 304, 200, 304, 200, 304, 200, 304], 2])
+  })
+})
+
+describe('an endpoint that differs', () => {
+  test('gives each their own, is reported, makes nobody wait, and recovers after three pairs', async () => {
+    const world = await start()
+    const first = await burst(world, 10, ticket, undefined, () => '/orders/17')
+    expect([distinct(first), tally(details(first.results))]).toEqual([
+      10,
+      { '': 1, witness: 2, unverified: 1, differs: 6 },
+    ])
+    await world.proxy.reaches('differing_endpoints', 1, 'path="/orders/:id"')
+    await world.proxy.reaches('differing_endpoints', 1, 'setting="verifyIgnore: [ticket]"')
+
+    world.origin.handler = undefined
+    const { all } = await world.proxy.gather(6, '/orders/17')
+    for (const hit of (await world.origin.take(16)).slice(10)) same(hit)
+    await all
+    await world.proxy.reaches('verifications_total', 3, 'agreed')
+    expect((await burst(world, 10, same, undefined, () => '/orders/17')).fetches).toBe(1)
+  })
+
+  test('is tried again once no pair has disagreed for a minute', async () => {
+    const world = await start()
+    await burst(world, 6, ticket)
+    world.skipTime(61_000)
+    expect((await burst(world, 10, same)).fetches).toBe(2)
+  })
+
+  test('is shared where verifyIgnore names the member', async () => {
+    expect((await burst(await start({ verifyIgnore: 'ticket' }), 10, ticket)).fetches).toBe(2)
+  })
+
+  test.each([
+    ['address', (i) => visitor(i), addressOf],
+    [
+      'platform address',
+      (i) => headers({ 'cf-connecting-ip': `203.0.0.${i}` }),
+      (hit) => hit.headers['cf-connecting-ip'],
+    ],
+    ['user agent', (i) => headers({ 'user-agent': `203.0.0.${i}` }), (hit) => hit.headers['user-agent']],
+    ['referer', (i) => headers({ referer: `203.0.0.${i}` }), (hit) => hit.headers.referer],
+  ])('by %s comes to be shared among those who have the same one', async (_, options, echo) => {
+    const world = await start()
+    const run = () =>
+      burst(
+        world,
+        12,
+        (hit) => hit.answer(echo(hit)),
+        (i) => options(i % 4),
+      )
+    await burst(
+      world,
+      4,
+      (hit) => hit.answer(echo(hit)),
+      () => options(0),
+    )
+    const runs = [await run(), await run(), await run(), await run()]
+    for (const { results } of runs) expect(texts(results)).toEqual(results.map((_, i) => `203.0.0.${i % 4}`))
+    expect(runs.at(-1).fetches).toBe(4)
+  })
+
+  test('by a 403 keeps addresses apart at once', async () => {
+    const world = await start()
+    const guarded = (hit) => hit.answer('', {}, addressOf(hit).endsWith('.0') ? 200 : 403)
+    const { results } = await burst(world, 8, guarded, (i) => visitor(i % 2))
+    expect(statuses(results)).toEqual([200, 403, 200, 403, 200, 403, 200, 403])
+    expect(await world.proxy.metric('unshared_total', 'differs')).toBe(0)
+  })
+
+  test('between users is found out although it says that it is public', async () => {
+    const world = await start({ sharePublic: true })
+    const personal = (hit) => hit.answer(hit.headers.authorization, { 'cache-control': 's-maxage=1' })
+    await burst(world, 3, personal, () => headers({ authorization: '0' }))
+    const { results } = await burst(world, 8, personal, (i) => headers({ authorization: `${i}` }))
+    expect(texts(results)).toEqual(results.map((_, i) => `${i}`))
+  })
+})
+
+describe('a crowd of 1,000 never passes', () => {
+  const CROWD = 1000
+
+  test('because the data changed once', async () => {
+    const world = await start()
+    const { fetches } = await burst(world, CROWD, (hit) => hit.answer(hit.n === 1 ? 'old' : 'new'), visitor)
+    expect(fetches).toBe(4)
+  })
+
+  test('because of one disagreement now and one before it came', async () => {
+    const world = await start()
+    await burst(world, 2, ticket)
+    expect((await burst(world, CROWD, (hit) => hit.answer(hit.n === 3 ? 'old' : 'new'))).fetches).toBe(4)
+  })
+
+  test('because the origin fails, each time with another page', async () => {
+    const { results, fetches } = await burst(await start(), CROWD, (hit) => hit.answer(`${hit.n}`, {}, 503), visitor)
+    expect([tally(statuses(results)), fetches]).toEqual([{ 503: CROWD }, 2])
+  })
+
+  test.each([429, 503])('because every witness gets %i for several flights', async (status) => {
+    const world = await start()
+    const answer = (hit) => (hit.n % 5 === 1 || hit.n > 25 ? same(hit) : hit.answer('', {}, status))
+    const { results, fetches } = await burst(world, CROWD, answer)
+    expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD - 20, [status]: 20 }, 27])
+  })
+
+  test('because its witness leaves', async () => {
+    const world = await start()
+    const { each, all } = await crowd(world, CROWD)
+    const [leader, witness] = await world.origin.take(2)
+    each[1].leave()
+    await witness.aborted()
+    world.origin.handler = same
+    same(leader)
+    expect([tally(texts(await all)), world.origin.hits.length]).toEqual([{ same: CROWD - 1, '': 1 }, 3])
+  })
+
+  test('because the queue has no room for a witness, which is then answered as a follower', async () => {
+    const { results, fetches } = await burst(await start({ maxUpstreamRequests: 1, maxQueued: 0 }), CROWD, same)
+    expect([tally(texts(results)), fetches]).toEqual([{ same: CROWD }, 2])
+  })
+
+  test('because the tables are so full that each finding is pushed out at once', async () => {
+    const world = await start()
+    const { disagree } = Agreements.prototype
+    const spy = vi.spyOn(Agreements.prototype, 'disagree').mockImplementation(function (...args) {
+      const doubt = disagree.apply(this, args)
+      for (let i = 0; i < 10_000; i++) {
+        this.agree(`agreed ${i}`, 200, [])
+        disagree.call(this, `differed ${i}`, [], true, 0)
+      }
+      return doubt
+    })
+    onTestFinished(() => spy.mockRestore())
+    expect((await burst(world, CROWD, (hit) => hit.answer(hit.n === 1 ? 'old' : 'new'))).fetches).toBe(4)
+    expect(spy).toHaveBeenCalledOnce()
+  })
+
+  test('because memory is full', async () => {
+    const world = await start({ memoryLimit: '1KiB' })
+    const { results, fetches } = await burst(world, CROWD, (hit) => hit.answer('x'.repeat(2000)))
+    expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD }, 3])
+    await world.proxy.isAtRest()
+  })
+})
+
+describe('streams', () => {
+  const MIB = 2 ** 20
+
+  test('a large body is shared once its first MiB agrees, and a late joiner can be the witness', async () => {
+    const { proxy, origin } = await start()
+    const leader = proxy.send('/r')
+    const { res } = await origin.next()
+    res.write(Buffer.alloc(2 * MIB))
+    await leader.response
+    const { all, each } = await proxy.gather(4, '/r')
+    const witness = await origin.next()
+    witness.res.write(Buffer.alloc(2 * MIB))
+    await Promise.all(each.map(({ response }) => response))
+    for (const stream of [res, witness.res]) stream.end('end')
+    expect([(await all).map(({ bytes }) => bytes.length), origin.hits.length]).toEqual([times(4, 2 * MIB + 3), 2])
+    await proxy.isAtRest()
+  })
+
+  test('a body that outgrows the buffer before its witness is heard goes to the others by the next flight', async () => {
+    const world = await start({ bufferLimit: '64KiB' })
+    const { results, fetches } = await burst(world, 6, (hit) => hit.answer(Buffer.alloc(3 * MIB)))
+    expect([results.map(({ bytes }) => bytes.length), fetches]).toEqual([times(6, 3 * MIB), 3])
+    await world.proxy.isAtRest()
+  })
+
+  test('followers share the failure of a body that is cut while they wait for the witness', async () => {
+    const world = await start({ retries: 0 })
+    const { each, all } = await crowd(world, 4)
+    const [leader, witness] = await world.origin.take(2)
+    leader.res.write('part')
+    await each[0].response
+    leader.reset()
+    await world.proxy.reaches('waiters', 1)
+    same(witness)
+    expect(statuses(await all).map((status) => status >= 500)).toEqual([false, false, true, true])
+    await world.proxy.isAtRest()
+  })
+
+  test('followers fetch alone when both bodies are too slow to compare', async () => {
+    const world = await start()
+    const { all } = await crowd(world, 4)
+    const slow = await world.origin.take(2)
+    for (const { res } of slow) res.write('slow')
+    for (const hit of await world.origin.take(2)) hit.answer('own')
+    for (const { res } of slow) res.end()
+    expect(details(await all)).toEqual(['', 'witness', 'unverified', 'unverified'])
+  })
+})
+
+describe('hold', () => {
+  const inTurn = async ({ proxy }, list) => {
+    const results = []
+    for (const options of list) results.push(await proxy.send('/r', options))
+    return results
+  }
+
+  test('serves nothing until two answers in a row agree, and then only what they vouch for', async () => {
+    const world = await start({ hold: '1m' })
+    world.origin.handler = ticket
+    expect(details(await inTurn(world, times(3, {})))).toEqual(['', '', ''])
+    world.origin.handler = (hit) => hit.answer(addressOf(hit))
+    const results = await inTurn(
+      world,
+      [0, 0, 0, 1, 0].map((i) => visitor(i)),
+    )
+    expect([
+      details(results),
+      texts(results)
+        .map((text) => text.at(-1))
+        .join(''),
+    ]).toEqual([['', '', 'hit', '', ''], '00010'])
+    expect(await world.proxy.metric('verifications_total', 'differed')).toBe(0)
+  })
+
+  test("serves a leader's response once its witness agrees", async () => {
+    const world = await start({ hold: '1m' })
+    await burst(world, 3, same, visitor)
+    expect(details(await inTurn(world, [visitor(9)]))).toEqual(['hit'])
+  })
+})
+
+describe('auto', () => {
+  const noStore = (hit) => hit.answer('same', { 'cache-control': 'no-store' })
+
+  test('joins visitors with analytics cookies and campaign links, but no two sessions', async () => {
+    const world = await start({ auto: true })
+    const options = (i) => visitor(i, { cookie: `_ga=${i}${i > 7 ? `; sid=${i}` : ''}` })
+    const answer = (hit) => hit.answer(hit.headers.cookie ?? 'guest')
+    const { results, fetches } = await burst(world, 10, answer, options, (i) => `/r?utm_source=${i}`)
+    expect([texts(results), fetches]).toEqual([[...times(8, 'guest'), 'sid=8', 'sid=9'], 4])
+  })
+
+  test.each([
+    ['services', (i) => from(`10.0.0.${i}`), 2],
+    ['one visitor', () => visitor(1), 2],
+    ['visitors', (i) => visitor(i), 8],
+    ["visitors behind a platform's header", (i) => from('10.0.0.1', { 'cf-connecting-ip': `203.0.113.${i}` }), 8],
+    ['services with credentials of their own', (i) => from('10.0.0.1', { authorization: `${i}` }), 8],
+  ])('shares no-store as it should among %s', async (_, options, expected) => {
+    const world = await start({ auto: true, sharePublic: true, hold: '1m' })
+    expect((await burst(world, 8, noStore, options)).fetches).toBe(expected)
+    expect(await world.proxy.metric('held_bytes')).toBe(0)
+  })
+
+  test('shares no no-store without verify', async () => {
+    expect((await burst(await start({ auto: true, verify: false }), 4, noStore)).fetches).toBe(4)
+  })
+
+  test('shares no no-store between two users of one scope', async () => {
+    const world = await start({ auto: true, scopePath: '/scope' })
+    const answer = (hit) =>
+      hit.answer('same', { 'singleflight-scope': 'team', vary: 'Singleflight-Scope', 'cache-control': 'no-store' })
+    world.origin.handler = (hit) => hit.url === '/scope' && answer(hit)
+    const all = Promise.all([0, 1, 2, 3].map((i) => world.proxy.send('/r', headers({ authorization: `${i}` }))))
+    await world.proxy.reaches('scope_lookups_total', 4)
+    const waiting = world.origin.hits.filter(({ url }) => url === '/r')
+    world.origin.handler = answer
+    for (const hit of waiting) answer(hit)
+    expect(details(await all)).not.toContain('collapsed')
+  })
+})
+
+test.skipIf(IS_PLUGIN)('a reload that changes the policy verifies anew', async () => {
+  const world = await start()
+  await burst(world, 4, same)
+  await world.proxy.reload({ upstream: world.origin.url, verify: true, timeout: '9s' })
+  expect(distinct(await burst(world, 4, ticket))).toBe(4)
+})

@@ -1,0 +1,41 @@
+import { expect, test } from 'vitest'
+import { networkOf, showTraits } from '../../src/key/traits.ts'
+import { differencesBetween } from '../../src/sharing/proof.ts'
+import { requestWith, routeWith } from '../support/messages.js'
+
+const route = routeWith({ ignoreHeaders: 'x-device', ignoreQuery: 'utm_*', sortQuery: true, sharePublic: true })
+const traitsOf = ({ target, address, ...headers }) => requestWith(route, headers, { target, address }).head.traits
+
+test.each([
+  [{ 'x-request-id': '1', 'x-request-start': '1' }, {}, ''],
+  [{ 'x-forwarded-for': '192.0.2.1:1000' }, { 'x-forwarded-for': '192.0.2.1:2000' }, ''],
+  [{ address: '10.0.0.1' }, {}, 'address'],
+  [{ 'cf-connecting-ip': '192.0.2.1' }, {}, 'address'],
+  [{ 'user-agent': 'a', referer: 'b', 'x-device': 'c' }, {}, 'referer, user-agent, x-device'],
+  [{ target: '/r?utm_id=1&a=1' }, { target: '/r?a=1&utm_id=2' }, '?utm_id'],
+  [{ target: '/r?a&b' }, { target: '/r?b&a' }, 'parameter order'],
+  [{ target: '/r?utm_secret12345=1' }, {}, 'other'],
+  [{ cookie: 'a=1' }, { cookie: 'a=2' }, 'credentials'],
+])('%j and %j differ in "%s"', (a, b, shown) => {
+  expect(showTraits(differencesBetween(traitsOf(a), traitsOf(b), new Set()))).toBe(shown)
+})
+
+test('two balancers before one client do not vouch for other clients', () => {
+  const behind = (address) => traitsOf({ address, 'x-forwarded-for': '192.0.2.1' })
+  expect(differencesBetween(behind('10.0.0.1'), behind('10.0.0.2'), new Set())).toEqual([':x-forwarded-for'])
+})
+
+test.each([
+  [{ 'x-forwarded-for': '10.1.2.3, 172.31.0.1:80, 192.168.0.1, 100.64.0.1, 169.254.0.1, [fd00::1]:80, fe80::1' }, true],
+  [{ forwarded: 'for="[::1]:80";proto=https' }, true],
+  [{ 'x-forwarded-for': '172.32.0.1' }, false],
+  [{ 'x-forwarded-for': '100.128.0.1' }, false],
+  [{ 'x-forwarded-for': 'fd::1' }, false],
+  [{ 'x-forwarded-for': '10.evil.example' }, false],
+  [{ 'x-forwarded-for': '192.0.2.1, 10.0.0.1' }, false],
+  [{ 'fly-client-ip': '192.0.2.1' }, false],
+  [{ forwarded: 'for=192.0.2.1' }, false],
+  [{ address: '192.0.2.1' }, false],
+])('%j is on a private network: %s', (sender, isPrivate) => {
+  expect(networkOf(traitsOf(sender)) === 'private').toBe(isPrivate)
+})

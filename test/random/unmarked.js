@@ -1,0 +1,24 @@
+// Endpoints that answer each caller differently and do not say so. Only routes that verify are asked for them.
+import { hash } from 'node:crypto'
+
+export const UNMARKED_PATHS = ['/key', '/address', '/address/no-store', '/agent', '/campaign', '/time', '/late-key']
+/** An agreement's minute, the longest that any route serves a held response, and the time that a client may stall. */
+export const LATE_KEY_LIMIT = 62_000
+
+/** By path, what the answer to this request must show. It is no copy of the request's id, which would be excused. */
+function ownPartOf(target, headers) {
+  const [path, query] = target.split('?')
+  if (path.endsWith('key')) return hash('sha256', headers['x-request-id']).slice(0, 12)
+  if (path.includes('/address')) return headers['x-forwarded-for'].split(',')[0]
+  if (path.endsWith('/agent')) return headers['user-agent']
+  return path.endsWith('/campaign') ? (query ?? '') : undefined
+}
+
+export function unmarkedStamp({ url, headers }, hasTurned) {
+  if (url.includes('/time')) return { now: new Date().toISOString(), took: Math.random() }
+  return url.includes('/late-key') && !hasTurned ? {} : { own: ownPartOf(url, headers) }
+}
+
+export function hasOthersPart({ target, headers }, { own }) {
+  return own !== undefined && own !== ownPartOf(target, headers)
+}
