@@ -51,5 +51,5 @@ groups:
         expr: max by (route, path, difference, member, setting) (singleflight_differing_endpoints) == 1
         labels: { severity: info }
         annotations:
-          summary: "{{ $labels.path }} is not shared, because the {{ or $labels.member $labels.difference }} differs between its responses."
+          summary: "{{ $labels.path }} is not shared, because its responses differ in the {{ or $labels.member $labels.difference }}."
           description: "If clients may get each other's, set {{ $labels.setting }} on a route for it. If not, set coalesce: false there."

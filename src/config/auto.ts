@@ -8,7 +8,7 @@ import type { Policy } from './schema.js'
 export const ANALYTICS_COOKIES: readonly string[] = [
   ...['_ga', '_ga_*', '_gid', '_gat', '_gat_*', '_gac_*', '_gcl_*', '_dc_gtm_*', '__utm*', '__gads', '__gpi', '__eoi'],
   ...['_fbp', '_fbc', '_uetsid', '_uetvid', '_clck', '_clsk', '_ttp', '_tt_enable_cookie', '_pin_unauth', '_rdt_uuid'],
-  ...['_scid', '_scid_r', 'li_fat_id', '_hj*', '_pk_*', '_ym_*', '_dd_s', 'AMP_*', '_sp_id.*', '_sp_ses.*'],
+  ...['_scid', '_scid_r', 'li_fat_id', '_hj*', '_pk_*', '_ym_*', '_dd_s', 'AMP_*', '_sp_id*', '_sp_ses*'],
   ...['__hstc', '__hssc', '__hssrc', '_mkto_trk', 's_cc', 's_sq', 'AMCV_*', 'AMCVS_*'],
 ]
 

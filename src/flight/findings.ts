@@ -31,6 +31,7 @@ export interface Disagreement {
 }
 
 export const DIFFERS = { name: 'unshared', unshared: { reason: 'differs', names: NO_NAMES } } as const
+export const TOO_SLOW: FetchOutcome = { name: 'unverified', cause: 'slow' }
 export const BY_CHANCE: FetchOutcome = { name: 'unverified', cause: 'chance' }
 
 export class Findings {
@@ -96,6 +97,12 @@ export class Findings {
     const { isConfirmed, suspects } = agreements.disagree(this.#id, traits, isSecond, bytes)
     if (isConfirmed) read.route.reportDifference(read.request, difference, suspects)
     return isConfirmed ? DIFFERS : BY_CHANCE
+  }
+
+  /** So that the next burst does not wait to be told again. */
+  tooSlow(): FetchOutcome {
+    this.#known.agreements.noteTooSlow(this.#id)
+    return TOO_SLOW
   }
 
   /** Two answers in a row can agree without overlapping. If they differ, that proves nothing. */

@@ -62,6 +62,7 @@ export class OwnFetch implements Source, FetchHandler {
     const flight = this.#flight
     const { route, request } = flight.read
     const decision = route.sharing.decide(head, request, flight.leader?.unshared?.suspects)
+    if (decision.unshared?.reason === 'set-cookie') route.warnOfDroppedCookies(decision.unshared.names)
     const body = new Body(route, route.buffers, flight)
     const proof = route.needsProof(head, decision) ? new Proof({ request, response: head.fields }) : undefined
     flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))

@@ -66,7 +66,7 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   // Only the sender knows its leader's scope, and can tell whether the response names another.
   const namesAllVary = route.sharing.varyOf(head, head.fields.get(SCOPE)).every((name) => vary.includes(name))
   const isShareable =
-    route.sharing.whyUnshareable(head, request).length === 0 && isRefusal(head.status) === Boolean(refusal)
+    route.sharing.whyUnshareable(head, request).length === 0 && (refusal !== undefined || !isRefusal(head.status))
   if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
   const decision = { unshared: undefined, vary, variant, echoes, refusal, isTentative: isTentative(head.status, vary) }
   const proof = result.leader && new Proof(result.leader)

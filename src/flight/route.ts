@@ -1,10 +1,12 @@
 import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
+import { ANALYTICS_COOKIES } from '../config/auto.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { ResponseHead } from '../http/response.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
+import { nameTest } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { showTraits } from '../key/traits.js'
 import { relocate } from '../routing/location.js'
@@ -69,6 +71,7 @@ export class Route {
   /** Present under `scopePath`. */
   readonly lookups: Route | undefined
   readonly #observer: RouteParts['observer']
+  #hasWarned = false
 
   constructor(settings: RouteSettings, parts: RouteParts) {
     const { upstream, stats, memory, log, accessLog, processId, identity, hidesScope, isForLookups = false } = parts
@@ -122,6 +125,17 @@ export class Route {
 
   watch(outbound: Outbound): FetchWatcher | undefined {
     return this.#observer?.(this, outbound)
+  }
+
+  /** An origin that sets an analytics cookie where it sees none would give each visitor a new id on every read. */
+  warnOfDroppedCookies(set: readonly string[]): void {
+    if (!this.settings.auto || this.#hasWarned) return
+    const cookie = ANALYTICS_COOKIES.find(
+      (pattern) => this.settings.dropCookies.includes(pattern) && set.some(nameTest([pattern])),
+    )
+    this.#hasWarned = cookie !== undefined
+    const text = `the origin sets the cookie ${cookie}, which auto takes out of reads. If the origin needs it, set keepCookies: ["*"] and list the others in dropCookies`
+    if (cookie) this.log.warn({ route: this.settings.name }, text)
   }
 
   reportDifference({ path }: Request, { part, member = '' }: Difference, traits: readonly string[]): void {

@@ -1,9 +1,10 @@
 import { NO_NAMES, variantOf } from '../key/variant.js'
 import { type Comparison, differenceInHeads } from '../sharing/comparison.js'
+import { isNarrower } from '../sharing/decision.js'
 import type { Excuses } from '../sharing/excuses.js'
 import { differencesBetween, NO_TRAITS } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
-import { BY_CHANCE, DIFFERS, Findings, type Knowledge, type ProvenResponse } from './findings.js'
+import { BY_CHANCE, DIFFERS, Findings, type Knowledge, type ProvenResponse, TOO_SLOW } from './findings.js'
 import type { Ending, Flight, FlightObserver } from './flight.js'
 import { Sampling } from './sampling.js'
 import type { SharedResponse } from './shared-response.js'
@@ -20,7 +21,6 @@ const MAX_WITNESSES = 4
 /** How long after both heads the bodies may take to give enough for a comparison. */
 const SAMPLING_TIME = 5000
 const UNPROVEN: FetchOutcome = { name: 'unverified', cause: 'unproven' }
-const TOO_SLOW: FetchOutcome = { name: 'unverified', cause: 'slow' }
 
 export class Verification implements FlightObserver {
   readonly #context: VerificationContext
@@ -220,13 +220,13 @@ export class Verification implements FlightObserver {
 
   /** A few are still compared, to see the key recover. The last place is for one that could clear a suspect. */
   #sendStraight(waiter: Waiter): void {
-    const { suspects = NO_NAMES, restsUntil = 0 } = this.#findings.differing ?? {}
+    const { suspects = NO_NAMES, restsUntil = 0, isSlow } = this.#findings.differing ?? {}
     const mayClear = (traits: string[]): boolean => suspects.some((name) => !traits.includes(name))
     const canCompare = this.#flight.phase === 'waiting' || this.#response !== undefined
     const hasRoom = canCompare && this.#called < MAX_WITNESSES && performance.now() >= restsUntil
     if (!hasRoom || (this.#called === MAX_WITNESSES - 1 && !mayClear(this.#differencesOf(waiter.read))))
-      return this.#context.sendBack(waiter, DIFFERS)
-    waiter.noteSentBack(DIFFERS.unshared)
+      return this.#context.sendBack(waiter, isSlow ? TOO_SLOW : DIFFERS)
+    waiter.noteSentBack({ reason: isSlow ? 'unverified' : 'differs', names: NO_NAMES })
     this.#call(waiter)
   }
 
@@ -234,11 +234,18 @@ export class Verification implements FlightObserver {
     const [response, own, theirs] = [this.#response, this.#sampling, witness.sampling]
     if (witness.isBeingCompared) return
     if (witness.hasFailed) return this.#conclude(witness, 'failed')
-    if (!response || !own || !theirs) return
+    if (!response || !own) return
+    if (!theirs) {
+      // A fetch that hangs must not keep the followers for all of `timeout`.
+      const patience = Math.max(SAMPLING_TIME, 2 * (performance.now() - this.#flight.startedAt))
+      if (own.sample) witness.timer ??= setTimeout(() => this.#conclude(witness, 'failed'), patience)
+      return
+    }
     const { vary, variant } = response.decision
     const inHeads = differenceInHeads(response.head, theirs.response.head)
     if (variantOf(vary, witness.request) !== variant) this.#dismiss(witness)
     else if (inHeads) this.#conclude(witness, inHeads)
+    else if (isNarrower(theirs.response.decision, response.decision)) this.#conclude(witness, { part: 'headers' })
     else if (own.sample && theirs.sample) {
       witness.isBeingCompared = true
       clearTimeout(witness.timer)
@@ -249,7 +256,7 @@ export class Verification implements FlightObserver {
 
   /** One slow body beside a quick one is bad luck. */
   #onTooSlow(witness: Witness): void {
-    if (!this.#sampling?.sample) this.#ending ??= witness.sampling?.sample ? UNPROVEN : TOO_SLOW
+    if (!this.#sampling?.sample) this.#ending ??= witness.sampling?.sample ? UNPROVEN : this.#findings.tooSlow()
     this.#conclude(witness, 'failed')
   }
 

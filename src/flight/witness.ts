@@ -12,7 +12,7 @@ export class Witness implements FlightObserver {
   /** It failed, left or met trouble, and so proves nothing. */
   hasFailed = false
   isBeingCompared = false
-  /** Runs from when both heads are here. */
+  /** Limits the wait for its head, and then for its sample. */
   timer: NodeJS.Timeout | undefined
   #onProgress: (() => void) | undefined
   readonly #onTurnedAway: (waiter: Waiter) => void
@@ -38,6 +38,8 @@ export class Witness implements FlightObserver {
   afterHead({ read: { route, request } }: Flight, response: SharedResponse): void {
     if (!this.#onProgress) return
     const { status, fields } = response.head
+    clearTimeout(this.timer)
+    this.timer = undefined
     this.hasFailed = provesNothing(status)
     this.sampling?.release()
     this.sampling = new Sampling(response, response.proof ?? new Proof({ request, response: fields }), route.buffers)

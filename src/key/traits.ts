@@ -42,6 +42,10 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   }
   if (sender.credentials) traits.set(CREDENTIALS, sender.credentials)
   for (const [name, value] of sender.headers) add(name, value)
+  // Many sites have one page for phones and another for crawlers, and two desktop browsers say nothing of either.
+  const agent = traits.get(':user-agent')
+  if (agent?.includes('Mobi')) traits.set(':phone', '')
+  if (agent?.includes('+http')) traits.set(':crawler', '')
   const forwardedFor = traits.get(CHAIN)
   if (forwardedFor !== undefined) {
     const chain = [...membersOf(forwardedFor).map(withoutPort), sender.peerAddress]
@@ -54,6 +58,10 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
     else if (sortsQuery) add(':?', name)
   }
   return traits
+}
+
+export function hasIgnoredParameter(traits: Traits): boolean {
+  return [...traits.keys()].some((name) => name.startsWith(':?') && name.length > 2)
 }
 
 /** One word for every private network, and otherwise all the addresses that the origin is told. */

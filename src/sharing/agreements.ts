@@ -13,6 +13,8 @@ interface Doubt {
   suspects: readonly string[]
   /** A second pair has disagreed, so the key's requests go straight upstream. */
   isConfirmed: boolean
+  /** Its pairs did not disagree, but were too slow to compare. */
+  readonly isSlow?: boolean
   agreedInARow: number
   /** No more pairs are compared before this. */
   readonly restsUntil: number
@@ -82,6 +84,11 @@ export class Agreements {
     this.#end(id)
     this.#doubts.set(id, doubt)
     return doubt
+  }
+
+  noteTooSlow(id: string): void {
+    const since = performance.now()
+    this.#doubts.set(id, { since, suspects: [], isConfirmed: true, isSlow: true, agreedInARow: 0, restsUntil: 0 })
   }
 
   /** The key's variants start afresh, each under an id of its own. */

@@ -20,7 +20,7 @@ export interface Sample {
 }
 
 export interface Difference {
-  part: 'status' | 'content-type' | 'location' | 'length' | 'body'
+  part: 'status' | 'content-type' | 'location' | 'headers' | 'length' | 'body'
   /** The first JSON member that differs, where that can be told. */
   member?: string | undefined
 }
@@ -31,7 +31,8 @@ export type Comparison = 'agreed' | 'unknown' | Difference
 export function differenceInHeads(a: ResponseHead, b: ResponseHead): Difference | undefined {
   if (a.status !== b.status) return { part: 'status' }
   const part = (['content-type', 'location'] as const).find((name) => a.fields.get(name) !== b.fields.get(name))
-  return part && { part }
+  // The answer to a HEAD has only its length to show what the body would be.
+  return part ? { part } : !a.hasBody && a.status !== 304 && a.length !== b.length ? { part: 'length' } : undefined
 }
 
 export async function compare(a: Sample, b: Sample, excuses: Excuses): Promise<Comparison> {

@@ -8,7 +8,7 @@ import { isAnswer, type ResponseHead } from '../http/response.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
-import { CREDENTIALS } from '../key/traits.js'
+import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
 import { NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
@@ -77,7 +77,9 @@ export class SharingRules {
     const relayed = this.#headers.hidesScope ? response.fields.filter((name) => name !== SCOPE) : response.fields
     const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
     const vary = union(this.varyOf(response, leader.head.scope), varies)
-    const refusal = isRefusal(response.status) ? refusalOf(leader, earlier) : undefined
+    // A value that the origin cannot cope with must not fail those who sent another, or none.
+    const mayBeOwnFault = response.status === 500 && this.#policy.verify && hasIgnoredParameter(leader.head.traits)
+    const refusal = isRefusal(response.status) || mayBeOwnFault ? refusalOf(leader, earlier) : undefined
     const variant = variantOf(vary, leader)
     return { unshared, vary, variant, echoes, refusal, isTentative: isTentative(response.status, vary) }
   }
@@ -145,6 +147,11 @@ export class SharingRules {
     }
     return noise
   }
+}
+
+/** Whether `other` could not have gone to all who may have `one`. */
+export function isNarrower(other: SharingDecision, one: SharingDecision): boolean {
+  return other.unshared !== undefined || other.vary.some((name) => !one.vary.includes(name))
 }
 
 /** One expired token must not split a crowd into a fetch for each user. */

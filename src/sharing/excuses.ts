@@ -29,8 +29,9 @@ const QUOTE = `(?:${QUOTES.map(([quote]) => quote).join('|')})`
 const COLON = String.raw`\s{0,8}:\s{0,8}`
 const NUMBER = String.raw`-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?`
 
+/** Not where it is a part of a name, such as an upload's. */
 const ISO_TIME =
-  /(?<!\w)(\d{4})(-?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d{1,9})?)?(Z|[+-]\d\d(?::?\d\d)?)?(?!\w)/g
+  /(?<![\w/.=-])(\d{4})(-?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d{1,9})?)?(Z|[+-]\d\d(?::?\d\d)?)?(?![\w/]|[.:+-]\w)/g
 const HTTP_TIME = /\b(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun), \d\d [A-Z][a-z]{2} \d{4} \d\d:\d\d:\d\d GMT/g
 const EPOCH = new RegExp(
   String.raw`(\d{10}(?:\d{3})?(?:\.\d{1,9})?)(?![\w.-])(?<=${QUOTE}([\w$@.-]{1,64})${QUOTE}${COLON}${QUOTE}?\1)`,
@@ -99,8 +100,8 @@ export function isIdText(text: string): boolean {
   return ID_TEXT.test(text)
 }
 
-/** The JSON member in whose value this text ends. A name with a number in it may be data, and is not given. */
+/** The JSON member in whose value this text ends. A name with a number or many capitals in it may be data, and is not given. */
 export function memberAtEndOf(text: string): string | undefined {
   const name = LAST_MEMBER.exec(text.slice(-1024).replace(/^[\s\S]*[,{](?=\s*(?:\\?"|&quot;))/, ''))?.[1]
-  return name && !/\d{3}|@./.test(name.slice(1)) ? name : undefined
+  return name && !/\d{3}|@.|([A-Z].*){4}/.test(name.slice(1)) ? name : undefined
 }

@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
 import type { Log } from './log.js'
 
-/** It never has a value of a request's or of a response's. */
+/** It has names, and no value of a member, header or parameter. */
 export type DifferingEndpoint = {
   /** As a pattern. */
   path: string
@@ -44,7 +44,7 @@ export class Differences {
     const what = member ? `the member ${member}` : `the ${found.difference}`
     log.warn(
       { route, ...endpoint },
-      `${path} is not shared, because ${what} differs between its responses. If clients may get each other's, set ${setting} on a route for it. If not, set coalesce: false there`,
+      `${path} is not shared, because its responses differ in ${what}. If clients may get each other's, set ${setting} on a route for it. If not, set coalesce: false there`,
     )
   }
 }

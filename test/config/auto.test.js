@@ -2,6 +2,7 @@ import { expect, test } from 'vitest'
 import { parse } from 'yaml'
 import { showSettings } from '../../src/config/describe.ts'
 import { resolveOptions } from '../../src/config/resolve.ts'
+import { warningsAbout } from '../../src/service/warnings.ts'
 
 const resolve = (top, route) =>
   resolveOptions({ upstream: 'a:1', ...top, routes: [{ name: 'r', prefix: '/r', ...route }] })
@@ -26,6 +27,7 @@ test.each([
 ])('with %j at the top level and %j on a route, the route has %j', (top, route, effect) => {
   const settings = resolve(top, route)
   expect(effectOf(settings.routes[0])).toEqual(effect)
+  expect(warningsAbout(settings)).toEqual([])
   // What `check` prints is a config file with the same meaning.
   expect(resolveOptions(parse(showSettings(settings)))).toEqual(settings)
 })

@@ -78,10 +78,21 @@ test('an endpoint that differs takes one line in the log, which has no value in 
   }
   proxy.child.kill('SIGTERM')
   await expect.poll(() => proxy.logged(/stopped/)).toHaveLength(1)
-  expect(proxy.logged(/differs/)).toMatchObject([
+  expect(proxy.logged(/differ in/)).toMatchObject([
     { path: '/uploads/:id', member: 'key', setting: 'verifyIgnore: [key]' },
   ])
   expect(JSON.stringify(proxy.logs)).not.toContain('hush')
+})
+
+test('the log says once that the origin sets a cookie which auto drops', async () => {
+  const { proxy, origin } = await setup({ auto: true }, startCommand)
+  origin.handler = (hit) => hit.answer('', { 'set-cookie': '_fbp=1' })
+  for (const _ of [1, 2]) await proxy.send('/')
+  proxy.child.kill('SIGTERM')
+  await expect.poll(() => proxy.logged(/stopped/)).toHaveLength(1)
+  expect(proxy.logs.filter(({ level }) => level === 'warn')).toMatchObject([
+    { msg: expect.stringContaining('cookie _fbp') },
+  ])
 })
 
 describe.each([1, 2])('with %i worker(s)', (workers) => {

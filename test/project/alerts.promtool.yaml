@@ -36,7 +36,7 @@ tests:
                 setting: "verifyIgnore: [key]",
               }
             exp_annotations:
-              summary: "/tickets/:id is not shared, because the key differs between its responses."
+              summary: "/tickets/:id is not shared, because its responses differ in the key."
               description: "If clients may get each other's, set verifyIgnore: [key] on a route for it. If not, set coalesce: false there."
       - { eval_time: 1m, alertname: SingleflightDown, exp_alerts: [] }
       - eval_time: 5m

@@ -88,6 +88,7 @@ test.each([
 
 test.each([
   ['a time that is not now', '{"slot":"2026-03-01T12:15:00Z"}', '{"slot":"2026-03-01T12:30:00Z"}', 'slot'],
+  ['the time in a name', '{"key":"up/2026-03-01T12:00:00.1Z.jpg"}', '{"key":"up/2026-03-01T12:00:00.2Z.jpg"}', 'key'],
   ['the time under another name', '{"update_id":1772366400001}', '{"update_id":1772366400002}', 'update_id'],
   ['the time inside an id', '{"ts":"1772366400001-0"}', '{"ts":"1772366400002-0"}', 'ts'],
   ['an object under an excused name', '{"took":{"a":1}}', '{"took":{"a":2}}', 'a'],

@@ -159,6 +159,35 @@ describe('an endpoint that differs', () => {
     expect(runs.at(-1).fetches).toBe(4)
   })
 
+  test('by a cookie that only the witness gets is not shared', async () => {
+    const world = await start({ auto: true })
+    const landing = (hit) => hit.answer('same', hit.url.includes('gclid') ? { 'set-cookie': `s=${hit.n}` } : {})
+    const { results } = await burst(world, 8, landing, undefined, (i) => (i ? `/r?gclid=${i}` : '/r'))
+    expect(results.filter((result) => result.headers['set-cookie'])).toHaveLength(7)
+  })
+
+  test('between phones and desktops is found out although two desktops agree', async () => {
+    const page = (hit) => hit.answer(String(hit.headers['user-agent'].includes('Mobile')))
+    const agent = (i) => headers({ 'user-agent': i < 3 ? `Desktop ${i}` : 'Mobile' })
+    expect(texts((await burst(await start(), 6, page, agent)).results)).toEqual([
+      ...times(3, 'false'),
+      ...times(3, 'true'),
+    ])
+  })
+
+  test('in the length that it gives a HEAD is not shared', async () => {
+    const answer = (hit) => hit.answer('', { 'content-length': hit.n })
+    expect((await burst(await start(), 6, answer, () => ({ method: 'HEAD' }))).fetches).toBe(6)
+  })
+
+  test("by a 500 for the leader's campaign parameter answers the others", async () => {
+    const answer = (hit) => hit.answer('', {}, hit.url.includes('?') ? 500 : 200)
+    const { results } = await burst(await start({ auto: true }), 8, answer, undefined, (i) =>
+      i ? '/r' : '/r?utm_id=a',
+    )
+    expect(statuses(results)).toEqual([500, ...times(7, 200)])
+  })
+
   test('by a 403 keeps addresses apart at once', async () => {
     const world = await start()
     const guarded = (hit) => hit.answer('', {}, addressOf(hit).endsWith('.0') ? 200 : 403)
@@ -201,6 +230,20 @@ describe('a crowd of 1,000 never passes', () => {
     const answer = (hit) => (hit.n % 5 === 1 || hit.n > 25 ? same(hit) : hit.answer('', {}, status))
     const { results, fetches } = await burst(world, CROWD, answer)
     expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD - 20, [status]: 20 }, 27])
+  })
+
+  test('because the origin answers 500 to visitors who each have a campaign of their own', async () => {
+    const answer = (hit) => hit.answer('', {}, 500)
+    expect((await burst(await start({ auto: true }), CROWD, answer, visitor, (i) => `/r?gclid=${i}`)).fetches).toBe(4)
+  })
+
+  test('because its witness hangs', async () => {
+    const world = await start()
+    const { each } = await crowd(world, CROWD)
+    const [leader] = await world.origin.take(2)
+    world.origin.handler = same
+    same(leader)
+    expect([tally(texts(await Promise.all(each.slice(2)))), world.origin.hits.length]).toEqual([{ same: CROWD - 2 }, 3])
   })
 
   test('because its witness leaves', async () => {
@@ -281,7 +324,7 @@ describe('streams', () => {
     await world.proxy.isAtRest()
   })
 
-  test('followers fetch alone when both bodies are too slow to compare', async () => {
+  test('followers fetch alone when both bodies are too slow to compare, and the next burst does not wait', async () => {
     const world = await start()
     const { all } = await crowd(world, 4)
     const slow = await world.origin.take(2)
@@ -289,6 +332,8 @@ describe('streams', () => {
     for (const hit of await world.origin.take(2)) hit.answer('own')
     for (const { res } of slow) res.end()
     expect(details(await all)).toEqual(['', 'witness', 'unverified', 'unverified'])
+    await world.proxy.gather(6, '/r')
+    expect(await world.origin.take(6)).toHaveLength(6)
   })
 })
 
