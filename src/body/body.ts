@@ -11,6 +11,7 @@ import type { Log } from '../telemetry/log.js'
 import type { RouteStats } from '../telemetry/stats.js'
 import type { Client, ClientWatcher } from './client.js'
 import { costOf, type MemoryAccount } from './memory.js'
+import type { Splice } from './splice.js'
 
 /** The route on which a body travels. */
 interface BodyOwner {
@@ -35,6 +36,7 @@ interface Link {
 
 interface Reader extends ClientWatcher {
   client: Client
+  splice: Splice | undefined
   at: Link
   sent: number
   /** The chunk that its client has yet to take. That stays in memory, and so it stays on the account. */
@@ -42,7 +44,7 @@ interface Reader extends ClientWatcher {
 }
 
 /** Up to this size a body goes out in one write. A larger one goes in pieces, because TLS copies what it is given. */
-const PIECE = 64 * 1024
+export const PIECE = 64 * 1024
 const EMPTY = Buffer.alloc(0)
 
 export class Body {
@@ -124,9 +126,10 @@ export class Body {
   }
 
   /** From the first byte. Allowed while the replay is kept or readers are expected. */
-  addReader(client: Client): void {
+  addReader(client: Client, splice?: Splice): void {
     const reader: Reader = {
       client,
+      splice,
       at: this.#first,
       sent: 0,
       blockedOn: undefined,
@@ -178,7 +181,7 @@ export class Body {
         link.next.cursors++
         reader.at = link.next
         reader.sent += link.chunk.length
-        if (reader.client.write(link.chunk)) continue
+        if (writeTo(reader, link.chunk)) continue
         reader.blockedOn = link
         link.cursors++
         this.#blocked++
@@ -248,4 +251,13 @@ export class Body {
     this.#wake ??= () => this.#pace()
     memory.onceRoom(this.#wake)
   }
+}
+
+function writeTo({ client, splice }: Reader, chunk: Buffer): boolean {
+  return splice
+    ? splice
+        .piecesOf(chunk)
+        .map((piece) => client.write(piece))
+        .at(-1) === true
+    : client.write(chunk)
 }

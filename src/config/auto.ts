@@ -1,5 +1,5 @@
 // What `auto` adds to a policy.
-import type { Policy } from './schema.js'
+import { type Policy, PROTOCOLS } from './schema.js'
 
 /**
  * Scripts in the page set and read these, and the origin has no use for them. Names that an app might choose for a
@@ -25,6 +25,7 @@ export function withAuto<P extends Policy>(policy: P, verify = true): P {
   return {
     ...policy,
     verify,
+    protocols: plus(policy.protocols, PROTOCOLS),
     // `keepCookies` already drops all that the operator does not want.
     dropCookies: plus(policy.dropCookies, policy.keepCookies ? [] : ANALYTICS_COOKIES),
     // The origin still sees an ignored parameter, so only a witness can show that it does not matter.

@@ -75,6 +75,12 @@ export const headerName: Kind<Scalar, string> = withNameHint(
 export const cookieName = withNameHint(matching('name', 'a cookie name, which may end in *', TOKEN_PATTERN))
 export const parameterName = withNameHint(matching('name', 'a parameter name, which may end in *', /^[^\s&=*]*\*?$/))
 export const memberName = matching('name', 'the name of a JSON member, without its parents', /^[\w$@.:-]{1,64}$/)
+/** A long run of hexadecimal digits that is no SHA-256 is a slip. */
+export const documentId = matching(
+  'id',
+  'a SHA-256 in 64 lower-case hexadecimal digits, or a documentId',
+  /^([\da-f]{64}|(?![\dA-Fa-f]{41,}$)[\w:.-]{1,128})$/,
+)
 export const requestTarget = matching('path', 'a path at the origin, such as /auth/scope', /^\/(?!\/)[!"$-~]{0,500}$/)
 
 export const filePath: Kind<Scalar, string> = textual('file', 'the path of a file', (text, directory) =>

@@ -34,6 +34,7 @@ function optional<In, Out>(
 }
 
 const { boolean, integer, listOf, oneOf } = kinds
+export const PROTOCOLS = ['graphql', 'json-rpc', 'prometheus', 'elasticsearch', 'git', 'embeddings'] as const
 const port = integer(0, 65_535)
 const count = integer(1, 10_000_000)
 const headerNames = listOf(kinds.headerName)
@@ -135,7 +136,7 @@ export const policySettings = {
   auto: setting(
     boolean,
     false,
-    'Turn on verify, drop known analytics cookies, ignore known campaign parameters, and share verified private responses among services.',
+    'Turn on verify and all protocols, drop known analytics cookies, ignore known campaign parameters, and share verified private responses among services.',
   ),
   verify: setting(
     boolean,
@@ -153,10 +154,20 @@ export const policySettings = {
     'The methods whose requests may share a fetch. List POST only where every POST is a read.',
   ),
   graphql: setting(boolean, false, 'Let a POST share a fetch when, and only when, it is a GraphQL query.'),
-  persistedQueries: setting(
-    listOf(kinds.matching('hash', 'a SHA-256 in 64 lower-case hexadecimal digits', /^[\da-f]{64}$/)),
+  protocols: setting(
+    listOf(oneOf(...PROTOCOLS)),
     [],
-    'Hashes of persisted GraphQL documents that have only queries. The proxy learns others as their documents pass.',
+    `Protocols whose reads may share a fetch although they are POSTs: ${PROTOCOLS.join(', ')}. With auto it has them all.`,
+  ),
+  rpcReads: setting(
+    listOf(kinds.matching('method', 'the exact name of a JSON-RPC method', /^[\w./:$-]{1,128}$/)),
+    [],
+    'More JSON-RPC methods that only read. Those of Ethereum, Solana, Bitcoin and MCP are known.',
+  ),
+  persistedQueries: setting(
+    listOf(kinds.documentId),
+    [],
+    'Hashes or ids of persisted GraphQL documents that have only queries. The proxy learns others as their documents pass.',
   ),
   varyHeaders: optional(
     headerNames,

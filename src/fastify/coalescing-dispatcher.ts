@@ -121,10 +121,10 @@ export class CoalescingDispatcher {
 
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined
-    const treatment = treatmentOf(request, route.settings)
+    const treatment = treatmentOf(request, route)
     if (treatment === 'coalesce') this.#flights.joinOrLead(route, request, client)
     else if (treatment === 'key-body') keyBodyAndJoin({ route, request, client, upload }, this.#flights)
-    else bypass({ route, request, client, upload }, this.#flights, treatment === 'write')
+    else bypass({ route, request, client, upload }, this.#flights.forgetWritten, treatment === 'write')
   }
 
   /** reply-from calls this under `destroyAgent`, which `close` obeys. */

@@ -29,6 +29,8 @@ const result = z.discriminatedUnion('kind', [
     echoes: z.array(z.object({ name, source: name.optional() })),
     refusal: z.object({ isFirst: z.boolean(), suspects }).optional(),
     trace: z.object({ requestId: text.optional(), traceId: text.optional() }),
+    carriesError: z.boolean().optional(),
+    slots: z.array(z.object({ at: z.int().min(0), call: z.int().min(0) })).optional(),
     leader: z
       .object({
         traits: z.array(z.tuple([z.string(), z.string()])),
@@ -42,6 +44,7 @@ const result = z.discriminatedUnion('kind', [
     names: z.array(text).max(MAX_VARY),
     status,
     suspects: suspects.optional(),
+    isTentative: z.boolean().optional(),
   }),
   z.object({
     kind: z.literal('failure'),

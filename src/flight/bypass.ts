@@ -6,14 +6,14 @@ import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import type { RequestHead } from '../key/request-head.js'
+import { isCoalesced, type ProtocolName } from '../reads/protocol.js'
 import { isStateful } from '../reads/stateful.js'
-import { isCoalesced } from '../reads/treatment.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { fieldsToRelay, withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import { Upload } from '../upstream/transport.js'
-import type { FlightTable } from './flight-table.js'
 import type { Route } from './route.js'
 
 /** A request that has been routed, and the client that sent it. */
@@ -23,20 +23,25 @@ export interface Exchange {
   client: Client
   /** Its body, unless that is in the request already. */
   upload: Readable | undefined
+  /** The protocol whose write it is. */
+  protocol?: ProtocolName | undefined
   /** For a request to upgrade: takes over when the origin agrees. */
   tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
 
-type BypassReason = 'upgrade' | 'method' | 'graphql' | 'route' | 'body' | 'stateful'
+type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | ProtocolName
+
+/** Gives a promise where other processes must confirm it. */
+export type ForgetWritten = (paths: readonly string[], writer: RequestHead) => Promise<unknown> | undefined
 
 /** A write also forgets the flights and held responses on its path. */
-export function bypass(exchange: Exchange, flights: FlightTable, isWrite: boolean): void {
-  new Bypass(exchange, flights, isWrite).start()
+export function bypass(exchange: Exchange, forgetWritten: ForgetWritten, isWrite: boolean): void {
+  new Bypass(exchange, forgetWritten, isWrite).start()
 }
 
 class Bypass implements FetchHandler, ClientWatcher, BodySource {
   readonly #exchange: Exchange
-  readonly #flights: FlightTable
+  readonly #forgetWritten: ForgetWritten
   readonly #isWrite: boolean
   readonly #arrivedAt = performance.now()
   readonly #reason: BypassReason
@@ -45,9 +50,9 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   #stopUpload: (() => void) | undefined
   #isRecorded = false
 
-  constructor(exchange: Exchange, flights: FlightTable, isWrite: boolean) {
+  constructor(exchange: Exchange, forgetWritten: ForgetWritten, isWrite: boolean) {
     this.#exchange = exchange
-    this.#flights = flights
+    this.#forgetWritten = forgetWritten
     this.#isWrite = isWrite
     this.#reason = reasonFor(exchange)
     this.#fetch = new Fetch(exchange.route, this, this.#arrivedAt)
@@ -160,7 +165,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     const { route, request } = this.#exchange
     const paths =
       this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
-    const confirmed = paths && this.#flights.forgetWritten(paths, request.head)
+    const confirmed = paths && this.#forgetWritten(paths, request.head)
     if (confirmed) void confirmed.then(proceed)
     else proceed()
   }
@@ -173,10 +178,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   }
 }
 
-function reasonFor({ route: { settings }, request, tunnel }: Exchange): BypassReason {
+function reasonFor({ route: { settings }, request, tunnel, protocol }: Exchange): BypassReason {
   if (tunnel) return 'upgrade'
   if (!settings.coalesce) return 'route'
   if (isStateful(request)) return 'stateful'
+  if (protocol) return protocol
   if (settings.graphql && request.method === 'POST') return 'graphql'
   return isCoalesced(request.method, settings) && !request.head.overridesMethod ? 'body' : 'method'
 }

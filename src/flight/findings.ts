@@ -8,6 +8,7 @@ import { type Agreement, type Proof, provesNothing } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import type { Flight } from './flight.js'
 import type { HeldResponses } from './held-responses.js'
+import { plainKeyOf } from './route.js'
 import { Sampling } from './sampling.js'
 import type { SharedResponse } from './shared-response.js'
 import type { SharingHints } from './sharing-hints.js'
@@ -58,25 +59,26 @@ export class Findings {
     return doubt?.isConfirmed ? doubt : undefined
   }
 
-  onHead({ head, decision, proof }: SharedResponse): void {
+  onHead(response: SharedResponse): void {
+    const { head, decision, proof } = response
     const { agreements } = this.#known
     // Each variant needs an agreement of its own.
     if (!decision.vary.every((name) => this.#vary.includes(name)))
-      this.#cachedId = digest(variantKey(this.#flight.key, decision.variant))
+      this.#cachedId = digest(variantKey(plainKeyOf(this.#flight.key), decision.variant))
     if (!agreements.hasAgreements || provesNothing(head.status)) return
-    const agreement = agreements.about(this.#id, head.status)
+    const agreement = agreements.about(this.#id, statusOf(response))
     if (proof) proof.agreement = agreement
   }
 
   /** Both give what becomes of the followers that wait, if they cannot have this response. */
-  agree({ head, proof }: ProvenResponse, traits: readonly string[]): FetchOutcome | undefined {
+  agree(response: ProvenResponse, traits: readonly string[]): FetchOutcome | undefined {
     const { agreements } = this.#known
     this.#flight.read.route.stats.verifications.add('agreed')
     // Beside a witness that disagreed, this one shows at most that the answer depends on who asks.
     if (this.#hasDisagreed && !this.differing?.suspects.some((name) => !traits.includes(name))) return undefined
-    const varies = agreements.agree(this.#id, head.status, traits)
+    const varies = agreements.agree(this.#id, statusOf(response), traits)
     if (varies) return this.#varyOn(varies)
-    proof.agreement = agreements.about(this.#id, head.status)
+    response.proof.agreement = agreements.about(this.#id, statusOf(response))
     return undefined
   }
 
@@ -124,7 +126,7 @@ export class Findings {
   }
 
   get #id(): string {
-    this.#cachedId ??= digest(this.#flight.key)
+    this.#cachedId ??= digest(plainKeyOf(this.#flight.key))
     return this.#cachedId
   }
 
@@ -133,4 +135,9 @@ export class Findings {
     this.#known.hints.learnTraits(this.#flight.read.key, names)
     return { name: 'unshared', unshared: { reason: 'vary', names } }
   }
+}
+
+/** Two errors in a 200 that agree say nothing of the answers that follow them. */
+function statusOf({ head, decision }: SharedResponse): number {
+  return decision.carriesError ? -head.status : head.status
 }

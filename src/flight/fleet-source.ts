@@ -5,7 +5,7 @@ import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
 import { refused } from '../sharing/decision.js'
 import { ABANDONED, type Ending, type Flight, type Source } from './flight.js'
 import type { NextFlights } from './next-flights.js'
-import { OwnFetch } from './own-fetch.js'
+import type { OwnFetch } from './own-fetch.js'
 import { endingOf, resultOf, unsharedResult } from './remote-result.js'
 import type { SharedResponse } from './shared-response.js'
 
@@ -18,9 +18,9 @@ export class FleetSource implements Source {
   #lock!: FlightLock
   #ownerBeganAfter = 0
 
-  constructor(flight: Flight, coordinator: Coordinator, next: NextFlights) {
+  constructor(flight: Flight, own: OwnFetch, coordinator: Coordinator, next: NextFlights) {
     this.#flight = flight
-    this.#own = new OwnFetch(flight)
+    this.#own = own
     this.#coordinator = coordinator
     this.#next = next
   }
@@ -52,7 +52,7 @@ export class FleetSource implements Source {
   /** The others need not wait for a body that they cannot have. */
   afterHead(_flight: Flight, { head, decision }: SharedResponse): void {
     const unshared = decision.unshared ?? (decision.refusal?.isFirst && refused(decision.refusal.suspects))
-    if (unshared) this.#lock.finish(unsharedResult(unshared, head.status))
+    if (unshared) this.#lock.finish(unsharedResult(unshared, head.status, decision.isTentative))
   }
 
   afterStreamBegins(): void {

@@ -8,12 +8,12 @@ import { Failure } from '../http/failure.js'
 import { resourceOf } from '../http/path.js'
 import type { HeaderRules } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
-import type { RequestHead } from '../key/request-head.js'
 import { NO_NAMES, union, variantKey, variantOf } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { Agreements } from '../sharing/agreements.js'
 import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
+import { bypass, type ForgetWritten } from './bypass.js'
 import { FanOut } from './fan-out.js'
 import { FleetSource } from './fleet-source.js'
 import { ABANDONED, Flight, type FlightContext, type FlightObserver, type FlightPlan } from './flight.js'
@@ -21,6 +21,7 @@ import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { NextFlights } from './next-flights.js'
 import { OwnFetch } from './own-fetch.js'
+import { ProtocolFetch } from './protocol-fetch.js'
 import { Rescue } from './rescue.js'
 import { conditionalKey, type Read, type Route } from './route.js'
 import { lookupFor, lookupsWrittenBy, ScopeLookup, scopedRulesOf } from './scope-lookup.js'
@@ -106,8 +107,7 @@ export class FlightTable {
     return { count: this.#apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
   }
 
-  /** Gives a promise where other processes must confirm it. */
-  forgetWritten(paths: readonly string[], writer: RequestHead): Promise<unknown> | undefined {
+  readonly forgetWritten: ForgetWritten = (paths, writer) => {
     const pending = [...this.#siblings].flatMap(
       (table) =>
         table.forget({ paths: [...paths, ...lookupsWrittenBy(writer, table.#scoped)] }, 'write').confirmed ?? [],
@@ -209,14 +209,19 @@ export class FlightTable {
     if (replaced) observers.push(new Rescue(replaced))
     // No other process could have a response that is known to be unshareable.
     const isInFleet = this.#coordinator?.isUp && !this.#hints.about(key)?.unshared && !verification?.isDiffering
-    const source = isInFleet ? new FleetSource(flight, this.#coordinator, this.#next) : new OwnFetch(flight)
-    flight.start(source, observers, first)
+    const own = this.#fetchFor(flight)
+    flight.start(isInFleet ? new FleetSource(flight, own, this.#coordinator, this.#next) : own, observers, first)
   }
 
   #fetchAlone(waiter: Waiter, validators: string | undefined, observers: readonly FlightObserver[]): void {
     const { read } = waiter
     const flight = this.#create({ read, key: read.key, kind: 'refetch', validators, vary: NO_NAMES })
-    flight.start(new OwnFetch(flight), [this.#index, this.#hints, ...observers], waiter)
+    flight.start(this.#fetchFor(flight), [this.#index, this.#hints, ...observers], waiter)
+  }
+
+  #fetchFor(flight: Flight): OwnFetch {
+    const protocol = flight.read.route.protocols.of(flight.read.request)
+    return protocol ? new ProtocolFetch(flight, protocol, this.forgetWritten) : new OwnFetch(flight)
   }
 
   #create(plan: FlightPlan): Flight {
@@ -241,9 +246,22 @@ export class FlightTable {
     if (verdict.name === 'stale') waiter.answerFromHold(stale as HeldAnswer)
     else if (verdict.name === 'regroup' || verdict.name === 'plain') this.#findFlight(waiter, verdict.name !== 'plain')
     else if (verdict.name === 'alone') this.#fetchAlone(waiter, read.validators, read.route.holds ? [this.#held] : [])
+    else if (verdict.name === 'write') this.#sendAsWrite(waiter)
     else if (verdict.name === 'verify') flight?.observerOf(Verification)?.add(waiter)
     else return true
     return false
+  }
+
+  #sendAsWrite(waiter: Waiter): void {
+    const { route, request } = waiter.read
+    const exchange = {
+      route,
+      request,
+      client: waiter.handOver(),
+      upload: undefined,
+      protocol: request.reading?.protocol,
+    }
+    bypass(exchange, this.forgetWritten, true)
   }
 
   /** Witnesses may fail again and again, so here `timeout` counts from the waiter's own arrival. */

@@ -266,7 +266,7 @@ export class Flight implements BodySource {
   /** The body did not come with the head. */
   awaitBody(): void {
     const state = this.#state
-    if (state.name !== 'buffering') return
+    if (state.name !== 'buffering' || state.timer) return
     if (state.response.decision.unshared?.reason === 'event-stream') this.#stream(state.response)
     else state.timer = setTimeout(() => this.#stream(state.response), BUFFERING_TIME)
   }

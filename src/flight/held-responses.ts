@@ -111,7 +111,8 @@ export class HeldResponses implements FlightObserver {
   #hold({ read, resource, beganAfter }: Flight, complete: SharedResponse): void {
     const { route } = read
     const { head, decision, body, fetchIds, proof } = complete
-    if (!isHoldable(head.status) || decision.unshared || !head.isFramed || body.trailers) return
+    if (!isHoldable(head.status) || decision.unshared || decision.carriesError || !head.isFramed || body.trailers)
+      return
     // `auto` lets a private response be shared, but never kept.
     if (decision.vary.includes(NETWORK)) return
     if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return

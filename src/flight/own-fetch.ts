@@ -4,7 +4,7 @@ import { Body } from '../body/body.js'
 import type { Failure } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
-import { sharedTrailers } from '../sharing/decision.js'
+import { type SharingDecision, sharedTrailers } from '../sharing/decision.js'
 import { Proof } from '../sharing/proof.js'
 import { clientOf, unlikeFirst } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
@@ -59,13 +59,7 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   onHead(head: ResponseHead): void {
-    const flight = this.#flight
-    const { route, request } = flight.read
-    const decision = route.sharing.decide(head, request, flight.leader?.unshared?.suspects)
-    if (decision.unshared?.reason === 'set-cookie') route.warnOfDroppedCookies(decision.unshared.names)
-    const body = new Body(route, route.buffers, flight)
-    const proof = route.needsProof(head, decision) ? new Proof({ request, response: head.fields }) : undefined
-    flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))
+    this.receive(head, this.decide(head))
   }
 
   onBodyPending(): void {
@@ -104,10 +98,33 @@ export class OwnFetch implements Source, FetchHandler {
     return this.#outboundOf(unlikeFirst(waiting.all(), read.request)[0])
   }
 
+  protected get wasSent(): boolean {
+    return this.#fetch.wasSent
+  }
+
+  protected get isRepeatable(): boolean {
+    return true
+  }
+
+  protected decide(head: ResponseHead): SharingDecision {
+    const { read, leader } = this.#flight
+    const decision = read.route.sharing.decide(head, read.request, leader?.unshared?.suspects)
+    if (decision.unshared?.reason === 'set-cookie') read.route.warnOfDroppedCookies(decision.unshared.names)
+    return decision
+  }
+
+  protected receive(head: ResponseHead, decision: SharingDecision): void {
+    const flight = this.#flight
+    const { route, request } = flight.read
+    const body = new Body(route, route.buffers, flight)
+    const proof = route.needsProof(head, decision, request) ? new Proof({ request, response: head.fields }) : undefined
+    flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))
+  }
+
   #outboundOf(leader: Waiter | undefined): Outbound {
     this.#flight.lead(leader)
     const { request } = this.#flight.read
     const since = leader?.arrivedAt ?? this.#flight.startedAt
-    return { request, fields: request.head.fields, isRepeatable: true, since, isCoalesced: true }
+    return { request, fields: request.head.fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
   }
 }

@@ -42,12 +42,14 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
     refusal: decision.refusal && { ...decision.refusal, suspects: [...decision.refusal.suspects] },
     trace: route.logsAccess ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
+    carriesError: decision.carriesError,
+    slots: decision.slots && [...decision.slots],
   }
   return { result, body: body.chunks() }
 }
 
-export function unsharedResult({ reason, names, suspects }: Unshared, status: number): Result {
-  return { kind: 'objection', reason, names: [...names], status, suspects: suspects && [...suspects] }
+export function unsharedResult({ reason, names, suspects }: Unshared, status: number, isTentative: boolean): Result {
+  return { kind: 'objection', reason, names: [...names], status, suspects: suspects && [...suspects], isTentative }
 }
 
 /** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
@@ -57,20 +59,33 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   if (result.kind === 'failure')
     return failed(new Failure(result.status, result.error, result.detail), route.settings, result.onlyClient)
   if (result.kind === 'objection') {
-    const { reason, names, suspects, status } = result
-    return { name: 'unshared', unshared: { reason, names, suspects }, status }
+    const { reason, names, suspects, status, isTentative } = result
+    return { name: 'unshared', unshared: { reason, names, suspects, isTentative }, status }
   }
-  const { vary, variant, echoes, refusal } = result
+  const { vary, variant, echoes, refusal, carriesError, slots } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
   // Only the sender knows its leader's scope, and can tell whether the response names another.
   const namesAllVary = route.sharing.varyOf(head, head.fields.get(SCOPE)).every((name) => vary.includes(name))
   const isShareable =
     route.sharing.whyUnshareable(head, request).length === 0 && (refusal !== undefined || !isRefusal(head.status))
-  if (!isWhole || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
-  const decision = { unshared: undefined, vary, variant, echoes, refusal, isTentative: isTentative(head.status, vary) }
+  const ids = request.reading?.ids?.length ?? 0
+  const fitsIds =
+    slots?.every(({ at, call }, i) => call < ids && at <= bytes.length && at >= (slots[i - 1]?.at ?? 0)) ??
+    (ids === 0 || head.status >= 300)
+  if (!isWhole || !fitsIds || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
+  const decision = {
+    unshared: undefined,
+    vary,
+    variant,
+    echoes,
+    refusal,
+    isTentative: isTentative(head.status, vary),
+    carriesError,
+    slots,
+  }
   const proof = result.leader && new Proof(result.leader)
-  if (route.needsProof(head, decision) && !proof) return undefined
+  if (route.needsProof(head, decision, request) && !proof) return undefined
   const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
   const body = Body.of(bytes, route, route.buffers)
   const response = new SharedResponse({ head, decision, body, fetchIds, validators: flight.validators, proof })

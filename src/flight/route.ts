@@ -9,6 +9,8 @@ import { KeyRules } from '../key/key.js'
 import { nameTest } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { showTraits } from '../key/traits.js'
+import { NETWORK } from '../key/variant.js'
+import { Protocols } from '../reads/protocols.js'
 import { relocate } from '../routing/location.js'
 import type { Difference } from '../sharing/comparison.js'
 import { type SharingDecision, SharingRules } from '../sharing/decision.js'
@@ -59,6 +61,7 @@ export class Route {
   readonly headers: HeaderRules
   readonly keys: KeyRules
   readonly sharing: SharingRules
+  readonly protocols: Protocols
   /** Present under `verify`. */
   readonly excuses: Excuses | undefined
   readonly buffers: MemoryAccount
@@ -87,6 +90,7 @@ export class Route {
     this.headers = new HeaderRules(settings, processId, hidesScope ?? hasScopes)
     this.keys = new KeyRules(settings, this.id)
     this.sharing = new SharingRules(settings, this.headers)
+    this.protocols = new Protocols(settings)
     this.excuses = settings.verify ? new Excuses(settings.verifyIgnore) : undefined
     this.buffers = new MemoryAccount(memory, stats, 'bufferedBytes')
     this.heldBuffers = new MemoryAccount(memory, stats, 'heldBytes')
@@ -106,8 +110,13 @@ export class Route {
     return this.isForLookups ? scopeLifetime(fields) : (this.settings.hold ?? 0)
   }
 
-  needsProof({ status }: ResponseHead, { unshared }: SharingDecision): boolean {
-    return this.settings.verify && !unshared && !provesNothing(status)
+  /** Git's packs differ from run to run, and each is right. */
+  verifies({ reading }: Request): boolean {
+    return this.settings.verify && reading?.protocol !== 'git'
+  }
+
+  needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
+    return (this.verifies(request) || vary.includes(NETWORK)) && !unshared && !provesNothing(status)
   }
 
   readOf(request: Request): Read {
@@ -159,6 +168,7 @@ export class Route {
 function lookupSettings(settings: RouteSettings): RouteSettings {
   return {
     ...settings,
+    auto: false,
     verify: false,
     sharePublic: false,
     scopePath: undefined,
@@ -187,4 +197,8 @@ export interface Read {
 /** Under this key stands the one flight, or held 304, that carries a read's validators. */
 export function conditionalKey(key: string): string {
   return `?${key}`
+}
+
+export function plainKeyOf(key: string): string {
+  return key.startsWith('?') ? key.slice(1) : key
 }

@@ -26,7 +26,15 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
   const head = request.head.only(goesInLookup, lookups.headers)
   // A prefix may name a tenant. It is stripped from the lookup as from the read, and told to the origin in the same way.
   const target = strippedPrefixOf(settings, request.path) + settings.scopePath
-  const read = lookups.readOf({ ...request, method: 'GET', target, path: pathOf(target), head, body: undefined })
+  const read = lookups.readOf({
+    ...request,
+    method: 'GET',
+    target,
+    path: pathOf(target),
+    head,
+    body: undefined,
+    reading: undefined,
+  })
   const parts = credentialPartsOf(request.head.fields).slice(0, MAX_READ_PARTS).map(resourceFor)
   return { ...read, resource: { path: resourceFor(request.head.credentials), parts } }
 }

@@ -41,12 +41,12 @@ export class SharingHints implements FlightObserver {
   }
 
   afterEnd({ read }: Flight, ending: Ending): void {
-    if (ending.name === 'unshared' && ending.unshared.reason !== 'refused')
+    if (ending.name === 'unshared' && ending.unshared.reason !== 'refused' && !ending.unshared.isTentative)
       this.#learn(read.key, { unshared: ending.unshared, vary: NO_NAMES })
   }
 
   #learn(key: string, { unshared, vary }: SharingHint): void {
-    if (unshared || vary.length > 0) this.#byKey.set(detach(key), { unshared, vary })
+    if ((unshared && !unshared.isPassing) || vary.length > 0) this.#byKey.set(detach(key), { unshared, vary })
     else if (this.#byKey.size > 0) this.#byKey.delete(key)
   }
 }

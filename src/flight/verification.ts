@@ -166,7 +166,9 @@ export class Verification implements FlightObserver {
     const isChosen = flight.beganAfter < Number.POSITIVE_INFINITY
     // Where one has failed, the origin gets no other until the leader is out of the way.
     const isEarly = this.#failed > 0 && !this.#sampling?.sample
-    if (this.#called >= MAX_WITNESSES || this.#ending || this.#wasWritten || !isChosen || isEarly) return false
+    const isNeeded = this.#response !== undefined || flight.read.route.verifies(waiter.read.request)
+    if (!isNeeded || this.#called >= MAX_WITNESSES || this.#ending || this.#wasWritten || !isChosen || isEarly)
+      return false
     if (this.#covered === undefined) this.#covered = this.#coverage()
     if (this.#covered && this.#differencesOf(waiter.read, this.#covered).length === 0) return false
     waiter.isWitness = true

@@ -1,6 +1,8 @@
 // One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
 
-import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import type { Body } from '../body/body.js'
+import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead } from '../body/client.js'
+import { Splice } from '../body/splice.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
@@ -138,6 +140,12 @@ export class Waiter implements ClientWatcher {
     else this.turnAway('rejected', INTERNAL_ERROR)
   }
 
+  /** Gives up its client, which is then served and recorded as a bypass. */
+  handOver(): Client {
+    this.#leave()
+    return this.#client
+  }
+
   onGone(): void {
     this.#settle('abandoned')
   }
@@ -168,15 +176,28 @@ export class Waiter implements ClientWatcher {
     this.#settle(outcome, failure.status, failure.error)
   }
 
-  #send(head: OutgoingHead, { body, fetchIds }: SharedResponse, outcome: Outcome, reason: string | undefined): void {
+  #send(head: OutgoingHead, response: SharedResponse, outcome: Outcome, reason: string | undefined): void {
+    const { body, decision, fetchIds } = response
     const client = this.#client
     if (client.isBacklogged && this.read.route.buffers.memory.isFull) return this.turnAway('rejected', NOT_READING)
     if (head.status === 304) client.send(head, EMPTY)
+    else if (decision.slots)
+      this.#sendWithOwnIds(head, body, new Splice(decision.slots, this.read.request.reading?.ids ?? []))
     else if (!body.whole) {
       client.open(head)
       body.addReader(client)
     } else if (!client.send(head, body.whole)) client.whenClosed(body.retain())
     this.#settle(outcome, head.status, reason, fetchIds)
+  }
+
+  #sendWithOwnIds(shared: OutgoingHead, body: Body, splice: Splice): void {
+    // The length is the last header.
+    const length = Number(shared.headers.at(-1)) + splice.addedLength
+    const head = { ...shared, headers: shared.headers.with(-1, String(length)), wire: undefined }
+    if (body.whole && body.size <= MAX_COPIED_BODY)
+      return void this.#client.send(head, Buffer.concat(splice.piecesOf(body.whole)))
+    this.#client.open(head)
+    body.addReader(this.#client, splice)
   }
 
   #outcome(isLeader: boolean): Outcome {
@@ -193,13 +214,17 @@ export class Waiter implements ClientWatcher {
 
   #settle(outcome: Outcome, status?: number, reason?: string, fetchIds?: FetchIds): void {
     if (this.isSettled) return
-    this.isSettled = true
-    if (this.#timer) clearTimeout(this.#timer)
     const { route, request } = this.read
     const waitMs = performance.now() - this.arrivedAt
-    route.stats.waiters--
     route.stats.waitSeconds.observe(waitMs / 1000)
     route.record(request, { outcome, status, reason, waitMs, fetchIds })
+    this.#leave()
+  }
+
+  #leave(): void {
+    this.isSettled = true
+    if (this.#timer) clearTimeout(this.#timer)
+    this.read.route.stats.waiters--
     this.#list?.remove(this)
     this.#list = undefined
   }

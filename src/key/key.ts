@@ -21,7 +21,8 @@ export class KeyRules {
 
   /** `more` is whatever else must agree. */
   keyOf(request: Request, more: string): string {
-    const body = request.body?.length ? digest(request.body) : ''
+    const { reading } = request
+    const body = reading ? `${reading.protocol} ${reading.key}` : request.body?.length ? digest(request.body) : ''
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
     const origin = request.dispatch?.key ?? ''
     const own = [this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user]

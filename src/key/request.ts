@@ -1,5 +1,6 @@
 // A client's request as it will go upstream.
 
+import type { Policy } from '../config/schema.js'
 import { detach } from '../http/digest.js'
 import type { Addressed } from '../routing/location.js'
 import type { RequestHead } from './request-head.js'
@@ -11,8 +12,18 @@ export interface Request extends Addressed {
   readonly head: RequestHead
   /** Present where the whole body is in memory. */
   readonly body: Buffer | undefined
+  /** Present where a protocol has shown that this POST is a read. */
+  readonly reading?: Reading | undefined
   /** In the Fastify plugin the app chooses these for each request. */
   readonly dispatch?: DispatchOptions
+}
+
+export interface Reading {
+  readonly protocol: Policy['protocols'][number]
+  /** Stands in the key for the body. */
+  readonly key: string
+  /** The ids of its JSON-RPC calls, as the bytes that it sent. They are not in the key. */
+  readonly ids?: readonly Buffer[] | undefined
 }
 
 export interface DispatchOptions {

@@ -5,7 +5,9 @@ import type { OperationDefinitionNode } from 'graphql'
 import { LRUCache } from 'lru-cache'
 import { detach, digest } from '../http/digest.js'
 import type { Request } from '../key/request.js'
+import { type Json, meaningOf, member } from './json.js'
 import { hashIn, type PersistedQueries, persistedId } from './persisted-queries.js'
+import { ANSWER, ERROR, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 
 /** `unknown-hash` is a persisted operation whose document has not passed. `none` is not GraphQL as far as one can tell. */
 export type GraphqlVerdict = 'query' | 'write' | 'unknown-hash' | 'none'
@@ -35,30 +37,71 @@ const parsed = new LRUCache<string, Call[]>({
 })
 let parser: typeof import('graphql') | undefined
 
-/** Each document that passes teaches `persisted` its hash. `listed` are the hashes that the operator vouches for. */
+/** graphql.github.io/graphql-over-http */
+export const graphql: Protocol = {
+  name: 'graphql',
+  depth: 2,
+  hasErrorsIn200: true,
+
+  isCandidate: (request) => /^application\/(json|graphql)$/.test(mediaTypeOf(request)),
+
+  read(request, body, { policy, persisted }) {
+    const isJson = mediaTypeOf(request) === 'application/json'
+    const isListed = policy.protocols.includes('graphql')
+    // Most JSON is not GraphQL, and is spared the parser.
+    const signs = ['"query"', '"persistedQuery"', '"documentId"']
+    if (isJson && !signs.some((sign) => body.includes(sign)) && !request.target.includes('documentId=')) return 'other'
+    const verdict = judgeGraphql(request, body, persisted, policy.persistedQueries, isListed)
+    if (verdict !== 'query') return verdict === 'none' ? 'other' : 'write'
+    const meaning = isJson ? meaningOf(body) : undefined
+    return isJson && !meaning && body.length > 0 ? 'write' : { key: (isListed && meaning?.key) || digest(body) }
+  },
+
+  judge(body) {
+    const results = body?.items ?? (body ? [body] : [])
+    const isResult = (each: Json): boolean =>
+      Boolean(member(each, 'data') ?? member(each, 'errors')?.items) &&
+      [...(each.members?.keys() ?? [])].every((name) => ['data', 'errors', 'extensions'].includes(name))
+    if (results.length === 0 || !results.every(isResult)) return OTHER
+    return results.some((each) => (member(each, 'errors') ?? { value: null }).value !== null) ? ERROR : ANSWER
+  },
+}
+
+/** It is a read like any other GET. Only its errors set it apart. */
+export function isGraphqlByGet({ method, target }: Request): boolean {
+  return method === 'GET' && /[?&](query|extensions|documentId)=/.test(target)
+}
+
+/** Each document that passes teaches `persisted` its hash. `listed` are the ids that the operator vouches for. */
 export function judgeGraphql(
   request: Request,
   body: Buffer,
   persisted: PersistedQueries,
   listed: readonly string[],
+  knowsDocumentIds = false,
 ): GraphqlVerdict {
-  const { fields } = request.head
-  const type = /^application\/(json|graphql)\s*(;\s*charset="?utf-?8"?)?$/i.exec(fields.get('content-type') ?? '')?.[1]
-  if (!type || fields.has('content-encoding')) return 'none'
-  const key = type + digest(body)
-  const calls = parsed.get(key) ?? callsIn(body.toString(), type.toLowerCase() === 'json')
+  const type = /^application\/(json|graphql)$/.exec(mediaTypeOf(request))?.[1]
+  if (!type) return 'none'
+  const url = new URLSearchParams(request.target.slice(request.path.length))
+  const [idInUrl, repeated] = knowsDocumentIds ? url.getAll('documentId') : []
+  if (repeated !== undefined) return 'write'
+  if (idInUrl !== undefined) url.delete('documentId')
+  const key = `${type} ${knowsDocumentIds} ${idInUrl === undefined ? '' : digest(idInUrl)} ${digest(body)}`
+  const calls = parsed.get(key) ?? callsIn(body.toString(), type === 'json', knowsDocumentIds, idInUrl)
   parsed.set(key, calls)
   if (calls.length === 0) return 'none'
 
   for (const { ids, isPersisted } of calls) persisted.learn(ids, isPersisted)
-  if (calls.some(({ isQuery }) => isQuery === false) || mayUrlSelectAnother(request, calls)) return 'write'
-  const isKnown = (id: string): boolean => persisted.isQuery(id) || listed.includes(hashIn(id))
+  if (calls.some(({ isQuery }) => isQuery === false) || mayUrlSelectAnother(url, calls)) return 'write'
+  const isKnown = (id: string): boolean =>
+    persisted.isQuery(id) ||
+    [hashIn(id).replace(/^=/, ''), `sha256:${hashIn(id)}`].some((form) => listed.includes(form))
   return calls.every(({ isQuery }) => isQuery === true || isKnown(isQuery as string)) ? 'query' : 'unknown-hash'
 }
 
 /** Some servers let the URL choose the document or the operation. Many clients only repeat its name there, for logs. */
-function mayUrlSelectAnother({ target, path }: Request, calls: readonly Call[]): boolean {
-  return [...new URLSearchParams(target.slice(path.length))].some(([parameter, value]) => {
+function mayUrlSelectAnother(url: URLSearchParams, calls: readonly Call[]): boolean {
+  return [...url].some(([parameter, value]) => {
     if (/^(query|extensions)\b|id$/i.test(parameter) && !calls.every(({ name }) => name === parameter && value === ''))
       return true
     if (!/query|operation|extensions/i.test(parameter)) return false
@@ -68,13 +111,34 @@ function mayUrlSelectAnother({ target, path }: Request, calls: readonly Call[]):
   })
 }
 
-function callsIn(text: string, isJson: boolean): Call[] {
+function callsIn(text: string, isJson: boolean, knowsDocumentIds: boolean, idInUrl: string | undefined): Call[] {
   try {
-    const batch: unknown[] = [isJson ? JSON.parse(text) : { query: text }].flat()
-    return batch.length > MAX_BATCH ? [WRITE] : batch.map((call) => callOf(call, MAX_TOKENS / batch.length))
+    const batch: unknown[] = [isJson ? JSON.parse(text || '{}') : { query: text }].flat()
+    const readOne = (call: unknown): Call =>
+      knowsDocumentIds && (idInUrl !== undefined || 'documentId' in (call as object))
+        ? documentCallOf({ documentId: idInUrl, ...(call as object) }, idInUrl)
+        : callOf(call, MAX_TOKENS / batch.length)
+    return batch.length > MAX_BATCH ? [WRITE] : batch.map(readOne)
   } catch {
     return []
   }
+}
+
+/** A persisted document of GraphQL over HTTP, appendix A. Nothing else in the request may name another. */
+function documentCallOf(call: Record<string, unknown>, idInUrl: string | undefined): Call {
+  const { documentId, operationName = null, variables: _, ...others } = call
+  const isPlain = (text: unknown, pattern: RegExp): text is string => typeof text === 'string' && pattern.test(text)
+  if (
+    Object.keys(others).length > 0 ||
+    !isPlain(documentId, /^[\w:.-]{1,128}$/) ||
+    (idInUrl ?? documentId) !== documentId
+  )
+    return WRITE
+  if (operationName !== null && !isPlain(operationName, /^\w{1,128}$/)) return WRITE
+  // Only the prefix says that an id is a document's hash, and so may be one that has been learned.
+  const id = /^sha256:([\da-f]{64})$/.exec(documentId)?.[1] ?? `=${documentId}`
+  const name = operationName === null ? undefined : detach(operationName)
+  return { name, isQuery: detach(persistedId(id, operationName)), ids: [], isPersisted: true }
 }
 
 /** Throws where it is not GraphQL. */

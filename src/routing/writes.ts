@@ -15,6 +15,9 @@ export function resourcesWritten(
   response: Pick<ResponseHead, 'fields'> | undefined,
 ): string[] {
   const paths = [request.path]
+  // A push changes what git's two other paths give.
+  const repository = /^(.*)\/git-receive-pack$/s.exec(request.path)?.[1]
+  if (repository !== undefined) paths.push(`${repository}/git-upload-pack`, `${repository}/info/refs`)
   const locations = response ? [...response.fields.all('location'), ...response.fields.all('content-location')] : []
   for (const location of locations.slice(0, MAX_LOCATIONS)) paths.push(...pathsNamedBy(location, route, request))
   return [...new Set(paths.map(resourceOf))]

@@ -50,9 +50,9 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
 
   // Bypass: writes, WebSockets and whatever else needs a fetch of its own.
   const tunnel = tunnelFor(raw, client)
-  const treatment = tunnel ? 'pass' : treatmentOf(request, route.settings)
+  const treatment = tunnel ? 'pass' : treatmentOf(request, route)
   if (treatment === 'pass' || treatment === 'write')
-    return bypass({ route, request, client, upload: raw, tunnel }, flights, treatment === 'write')
+    return bypass({ route, request, client, upload: raw, tunnel }, flights.forgetWritten, treatment === 'write')
 
   // Key, and then join the flight of that key or lead a new one.
   if (treatment === 'key-body') return keyBodyAndJoin({ route, request, client, upload: raw }, flights)

@@ -40,10 +40,10 @@ export class Agreements {
     return this.#doubts.size > 0
   }
 
-  /** A response with another status ends the agreement. */
+  /** A response with another status ends the agreement. A 304 stands for a 200, but not the other way round. */
   about(id: string, status?: number): Agreement | undefined {
     const agreement = this.#agreements.get(id)
-    if (status === undefined || !agreement || agreement.status === status) return agreement
+    if (!agreement || [undefined, agreement.status, agreement.status === 200 && 304].includes(status)) return agreement
     this.#end(id)
     return undefined
   }

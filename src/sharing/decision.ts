@@ -19,7 +19,7 @@ import { carriesToken } from './tokens.js'
 /** Why nobody but the leader may have a response. */
 const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
 /** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
-export const REASONS = [...UNSHAREABLE, 'vary', 'refused', 'differs', 'unverified'] as const
+export const REASONS = [...UNSHAREABLE, 'vary', 'refused', 'differs', 'unverified', 'not-a-read'] as const
 export type Reason = (typeof REASONS)[number]
 
 export interface Unshared {
@@ -28,8 +28,8 @@ export interface Unshared {
   names: readonly string[]
   /** For `refused`: what the refused requests had in common. */
   suspects?: Suspects | undefined
-  /** For `vary`: it was an error for the leader's credentials, which says little of what others would get. */
-  isTentative?: boolean
+  /** It says little of what others would get, as an error for the leader's credentials does. */
+  isTentative?: boolean | undefined
   /** It was bad luck, and does not count towards the regroupings after which a waiter fetches alone. */
   isPassing?: boolean
 }
@@ -46,7 +46,12 @@ export interface SharingDecision {
   variant: string
   echoes: readonly Echo[]
   refusal: Refusal | undefined
+  /** It says nothing of what the key's next response will be like. */
   isTentative: boolean
+  /** A 200 that carries a protocol's error is shared but never held. */
+  carriesError?: boolean | undefined
+  /** Where each caller's own ids go into the body, which has none. */
+  slots?: ReadonlyArray<{ at: number; call: number }> | undefined
 }
 
 const COOKIE_HEADERS = ['set-cookie', 'set-cookie2']
@@ -72,7 +77,7 @@ export class SharingRules {
   /** `earlier` is set where this fetch follows a refusal. */
   decide(response: ResponseHead, leader: Request, earlier?: Suspects): SharingDecision {
     const [unshared] = this.whyUnshareable(response, leader)
-    if (unshared) return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined, isTentative: false }
+    if (unshared) return forLeaderAlone(unshared)
     // An echo of the scope is never passed on, so there is nothing to swap.
     const relayed = this.#headers.hidesScope ? response.fields.filter((name) => name !== SCOPE) : response.fields
     const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
@@ -157,6 +162,10 @@ export function isNarrower(other: SharingDecision, one: SharingDecision): boolea
 /** One expired token must not split a crowd into a fetch for each user. */
 export function isTentative(status: number, vary: readonly string[]): boolean {
   return !isAnswer(status) && vary.includes(CREDENTIALS)
+}
+
+export function forLeaderAlone(unshared: Unshared, isTentative = false): SharingDecision {
+  return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined, isTentative }
 }
 
 export function refused(suspects?: Suspects): Unshared {

@@ -62,6 +62,8 @@ export type Verdict =
   /** Take the flight that carries no validators. */
   | { readonly name: 'plain' }
   | { readonly name: 'alone'; readonly unshared: Unshared }
+  /** It only looked like a read, and goes upstream as the write that it may be. */
+  | { readonly name: 'write'; readonly unshared: Unshared }
   | { readonly name: 'fail' }
 
 const ANSWER: Verdict = { name: 'answer' }
@@ -132,6 +134,7 @@ function afterFailure(
 }
 
 function sendBack({ timesSentBack }: Candidate, unshared: Unshared): Verdict {
+  if (unshared.reason === 'not-a-read') return { name: 'write', unshared }
   const regroups = ['vary', 'refused', 'unverified'].includes(unshared.reason) && timesSentBack < MAX_REGROUPINGS
   return { name: regroups ? 'regroup' : 'alone', unshared }
 }

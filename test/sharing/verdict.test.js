@@ -12,7 +12,7 @@ function verdict({ response = {}, status = 200, leader = {}, follower = {}, sett
   const [led, read] = [leader, follower].map((headers) => route.readOf(requestWith(route, headers)))
   const head = responseWith(status, response)
   const decision = route.sharing.decide(head, led.request, more.suspects?.(route))
-  const proof = route.needsProof(head, decision)
+  const proof = route.needsProof(head, decision, led.request)
     ? new Proof({ request: led.request, response: head.fields })
     : undefined
   if (more.proven) proof.agreement = { status, proven: new Set(more.proven) }

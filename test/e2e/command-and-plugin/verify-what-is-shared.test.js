@@ -90,6 +90,15 @@ describe('an endpoint that agrees', () => {
     expect([details(results), fetches]).toEqual([['', ...times(4, 'witness'), 'unverified', 'witness', 'collapsed'], 7])
   })
 
+  test('needs no new witness when its visitors come back with an ETag, but two 304s say nothing of a 200', async () => {
+    const world = await start()
+    const [known, notModified] = [() => headers({ 'if-none-match': '"1"' }), (hit) => hit.answer('', {}, 304)]
+    await burst(world, 4, same)
+    expect((await burst(world, 4, notModified, known)).fetches).toBe(1)
+    expect((await burst(world, 4, notModified, known, () => '/s')).fetches).toBe(2)
+    expect(distinct(await burst(world, 4, ticket, known, () => '/s'))).toBe(4)
+  })
+
   test('answers a crowd with many ETags', async () => {
     const world = await start()
     const tagged = (hit) => hit.answer('same', { etag: '"1"' })

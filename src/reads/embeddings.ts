@@ -1,0 +1,21 @@
+// OpenAI's embeddings (platform.openai.com/docs/api-reference/embeddings), and the many servers that copy that API.
+
+import { meaningOf, member } from './json.js'
+import { ANSWER, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
+
+export const embeddings: Protocol = {
+  name: 'embeddings',
+  depth: 3,
+
+  isCandidate: (request) => request.path.endsWith('/embeddings') && mediaTypeOf(request) === 'application/json',
+
+  read(_request, body) {
+    const meaning = meaningOf(body)
+    return meaning?.names.includes('model') && meaning.names.includes('input') ? { key: meaning.key } : 'write'
+  },
+
+  judge(body) {
+    const [first] = member(body, 'data')?.items ?? []
+    return member(first, 'embedding') ? ANSWER : OTHER
+  },
+}

@@ -1,0 +1,55 @@
+// What the proxy needs to know of a protocol whose reads travel by POST. In any doubt, a request is a write.
+import type { Policy } from '../config/schema.js'
+import type { ResponseHead } from '../http/response.js'
+import type { Reading, Request } from '../key/request.js'
+import type { Json } from './json.js'
+import type { PersistedQueries } from './persisted-queries.js'
+
+export type ProtocolName = Policy['protocols'][number]
+
+export interface Protocol {
+  readonly name: ProtocolName
+  /** By its head alone. Only a candidate's body is read before it is sent. */
+  isCandidate(request: Request): boolean
+  /** `other` says that the body is not this protocol's at all. */
+  read(request: Request, body: Buffer, context: ReadContext): Pick<Reading, 'key' | 'ids'> | 'write' | 'other'
+  /** `body` is absent where it is not JSON, or was not needed. Its places are those of `text`. */
+  judge(body: Json | undefined, head: ResponseHead, request: Request, text: string): Judgement
+  /** How many levels of a response's JSON `judge` looks into. With none it needs only the head. */
+  readonly depth: number
+  /** Whether a 200 can carry an error. */
+  readonly hasErrorsIn200?: true
+}
+
+export interface ReadContext {
+  readonly policy: Policy
+  readonly persisted: PersistedQueries
+}
+
+export interface Judgement {
+  /** An `error` is in the protocol's shape, and is shared but never held. */
+  shape: 'answer' | 'error' | 'other'
+  /** Where each caller's own ids belong, and the index of the call that each answers. */
+  ids?: Array<{ start: number; end: number; call: number }> | undefined
+}
+
+export const ANSWER: Judgement = { shape: 'answer' }
+export const ERROR: Judgement = { shape: 'error' }
+export const OTHER: Judgement = { shape: 'other' }
+
+/** In lower case. Empty where the body is compressed or in another charset, and so cannot be read here. */
+export function mediaTypeOf({ head: { fields } }: Request): string {
+  const [, type = '', parameters = ''] =
+    /^([^;\s]+)\s*(;.*)?$/.exec(fields.get('content-type')?.toLowerCase() ?? '') ?? []
+  const isPlain = /^(;\s*(charset="?utf-?8"?|compatible-with=\d+)\s*)*$/.test(parameters)
+  return isPlain && !fields.has('content-encoding') ? type : ''
+}
+
+/** The names in the query, decoded and in lower case. Some servers also end a parameter at a semicolon. */
+export function parametersOf({ target, path }: Request): string[] {
+  return [...new URLSearchParams(target.slice(path.length).replaceAll(';', '&').toLowerCase()).keys()]
+}
+
+export function isCoalesced(method: string, policy: Policy): boolean {
+  return policy.coalesce && (policy.methods as string[]).includes(method)
+}
