@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only STACK]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'

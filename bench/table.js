@@ -10,16 +10,18 @@ const COLUMNS = {
   redisMicros: ['Redis µs a request', 0],
   share: ['% of CPU time', 1],
   kept: ['% of capacity answered', 1],
-  installed: ['% as installed', 0],
-  advised: ['% after one round of advice', 0],
+  withoutAuto: ['% without `--auto`', 0],
+  first: ['% in the first burst', 0],
+  later: ['% in later bursts', 0],
   best: ['% at best', 0],
-  burstFetches: ['fetches a burst', 1],
+  bestByLanguage: ['% at best with languages apart', 0],
   p50: ['p50 ms', 0],
   p99: ['p99 ms', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],
   atRest: ['MB at rest', 0],
   wrong: ['wrong answers', 0],
+  wrongWithoutAuto: ['wrong without `--auto`', 0],
 }
 
 /** In Markdown, with the columns that the rows have. A wrong answer from this proxy fails the run. */

@@ -5,10 +5,10 @@ import { PersistedQueryLink } from '@apollo/client/link/persisted-queries'
 import { ApolloServer } from '@apollo/server'
 import { expressMiddleware } from '@as-integrations/express5'
 import express from 'express'
-import { serve } from './express.js'
+import { service } from './addresses.js'
+import { CLIENTS, times, writeTogether } from './clients.js'
+import { serve } from './serve.js'
 
-const CLIENTS = 30
-const MUTATIONS = 5
 const query = gql`query Stock($shop: String!) { stock(shop: $shop) }`
 const mutation = gql`mutation Sell { sell }`
 
@@ -22,31 +22,31 @@ function stackWith(name, links) {
     })
     await server.start()
     const open = (url) => {
-      const clients = Array.from({ length: CLIENTS }, () => {
-        const link = ApolloLink.from([...links(), new HttpLink({ uri: `${url}/graphql` })])
+      const clients = times(CLIENTS, (i) => {
+        const link = ApolloLink.from([...links(), new HttpLink({ uri: `${url}/graphql`, headers: service(i) })])
         return new ApolloClient({ link, cache: new InMemoryCache() })
       })
-      let sent = 0
       const ask = async (client, i) => {
         const shop = `shop ${i % 2}`
         const { data } = await client.query({ query, variables: { shop }, fetchPolicy: 'no-cache' })
-        return { got: data.stock, expected: `${shop} sold ${sent}` }
+        return { got: data.stock, expected: `${shop} sold ${sold}` }
       }
       return {
-        // If identical mutations were ever merged, every later answer would be wrong.
-        async prepare() {
-          await Promise.all(clients.slice(0, MUTATIONS).map((client) => client.mutate({ mutation })))
-          sent += MUTATIONS
-        },
         burst: () => Promise.all(clients.map(ask)),
+        probe: () =>
+          writeTogether(
+            clients,
+            (client) => client.mutate({ mutation }),
+            () => sold,
+          ),
       }
     }
     return { ...(await serve(express().use('/graphql', express.json(), expressMiddleware(server)))), open }
   }
-  return { name, start }
+  return { name, tag: 'post', start }
 }
 
 export const apollo = stackWith('Apollo Client and Server', () => [])
-export const apolloPersisted = stackWith('The same with persisted queries', () => [
+export const apolloPersisted = stackWith('Apollo with persisted queries', () => [
   new PersistedQueryLink({ sha256: (text) => hash('sha256', text) }),
 ])

@@ -2,7 +2,7 @@
 import { fileURLToPath } from 'node:url'
 import { freePort } from '../../test/support/client.js'
 import { ALL_CORES, start } from '../processes.js'
-import { fetchTogether, openVisitors, USERS } from './browsers.js'
+import { fetchTogether, languageOf, openVisitors, USERS } from './browsers.js'
 
 async function signIn(page, url, user) {
   await page.goto(`${url}/login`)
@@ -13,6 +13,7 @@ async function signIn(page, url, user) {
 
 export const django = {
   name: 'Chromium with analytics cookies, Django',
+  tag: 'get',
   async start() {
     const port = await freePort()
     const folder = fileURLToPath(new URL('.', import.meta.url))
@@ -26,6 +27,7 @@ export const django = {
         (await fetchTogether(pages, (i) => `/headlines?utm_source=mail${i % 4}`)).map((got, i) => ({
           got,
           expected: { headline: 'Rain', user: USERS[i] ?? null },
+          language: languageOf(i),
         }))
       return { close, burst }
     }

@@ -1,19 +1,14 @@
 // Chromium before Express, which gives each JSON answer an ETag.
-import { once } from 'node:events'
 import cors from 'cors'
 import express from 'express'
-import { fetchTogether, openVisitors, USERS } from './browsers.js'
+import { fetchTogether, languageOf, openVisitors, USERS } from './browsers.js'
+import { serve } from './serve.js'
 
 const PAGE = '<!doctype html><link rel="icon" href="data:,"><title>Shop</title>'
 
-export async function serve(app) {
-  const server = app.listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  return { port: server.address().port, stop: () => server.close().closeAllConnections() }
-}
-
 export const sameOrigin = {
   name: 'Chromium with analytics cookies, Express',
+  tag: 'get',
   async start() {
     let version = 0
     const app = express()
@@ -39,6 +34,7 @@ export const sameOrigin = {
           (await fetchTogether(pages, '/api/catalog')).map((got, i) => ({
             got,
             expected: { version, user: USERS[i] ?? null },
+            language: languageOf(i),
           })),
       }
     }
@@ -48,25 +44,25 @@ export const sameOrigin = {
 
 export const crossOrigin = {
   name: 'Chromium from another origin, Express',
+  tag: 'get',
   async start() {
+    let edition = 0
     const site = await serve(express().get('/', (_req, res) => res.send(PAGE)))
     const api = await serve(
       express()
         .use(cors({ origin: true, credentials: true, maxAge: 0 }))
-        .get('/api/news/:day', (req, res) => res.json({ day: req.params.day })),
+        .get('/api/news', (_req, res) => res.json({ edition })),
     )
     const open = async (url) => {
       const { pages, close } = await openVisitors(`http://127.0.0.1:${site.port}`)
       const options = { credentials: 'include', headers: { 'x-app-version': '4.2' } }
-      let days = 0
-      const burst = async () => {
-        const day = `${++days}`
-        return (await fetchTogether(pages, `${url}/api/news/${day}`, options)).map((got) => ({
+      const burst = async () =>
+        (await fetchTogether(pages, `${url}/api/news`, options)).map((got, i) => ({
           got,
-          expected: { day },
+          expected: { edition },
+          language: languageOf(i),
         }))
-      }
-      return { close, burst, preflights: 1 }
+      return { close, burst, prepare: () => edition++ }
     }
     return { port: api.port, open, stop: () => Promise.all([site.stop(), api.stop()]) }
   },

@@ -1,15 +1,14 @@
 // The share of fetches that the proxy saves between real clients and real servers.
 //
 // A stack's `start` gives its server's port, and `open`, which makes its clients for a proxy's URL. Their `burst` sends
-// them all at once, and gives what each got and what it should have got. `prepare` is not counted, and
-// `probe` is only checked. `fetches` counts the dear ones, where not all are.
+// them all at once, and gives what each `got`, what it `expected` and, for a browser, its `language`. `prepare` comes
+// between bursts and is not counted. `probe` follows each burst and is only checked. `fetches` counts the dear ones,
+// where not all are.
 import { once } from 'node:events'
-import { writeFileSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { isDeepStrictEqual } from 'node:util'
 import { freePort } from '../../test/support/client.js'
-import { runCommand, spawnProxy } from '../../test/support/command.js'
-import { scratch } from '../processes.js'
+import { spawnProxy } from '../../test/support/command.js'
 import { printTable } from '../table.js'
 import { apollo, apolloPersisted } from './apollo.js'
 import { django } from './django.js'
@@ -17,9 +16,9 @@ import { crossOrigin, sameOrigin } from './express.js'
 import { prometheus } from './prometheus.js'
 import { teams } from './teams.js'
 
-const STACKS = [sameOrigin, crossOrigin, apollo, apolloPersisted, django, prometheus, teams]
+const STACKS = [sameOrigin, crossOrigin, django, teams, apollo, apolloPersisted, prometheus]
 const DELAY = 250
-const BURSTS = 3
+const LATER_BURSTS = 2
 
 /** Stands before the server, makes it slow, and counts what reaches it. */
 async function startDelay(port) {
@@ -36,53 +35,75 @@ async function startDelay(port) {
   return Object.assign(delay, { url: `127.0.0.1:${server.address().port}` })
 }
 
-async function measure(clients, delay, proxy) {
-  const total = { requests: 0, fetches: 0, needed: 0, wrong: 0 }
+async function countBurst(clients, delay, proxy) {
   const fetched = clients.fetches ?? (() => delay.fetches)
-  for (let n = 0; n < BURSTS; n++) {
-    await clients.prepare?.()
-    const [requests, fetches] = [await proxy.metric('requests_total'), fetched()]
-    const answers = await clients.burst()
-    total.requests += (await proxy.metric('requests_total')) - requests
-    total.fetches += fetched() - fetches
-    total.needed += new Set(answers.map(({ expected }) => JSON.stringify(expected))).size + (clients.preflights ?? 0)
-    answers.push(...((await clients.probe?.()) ?? []))
-    total.wrong += answers.filter(({ got, expected }) => !isDeepStrictEqual(got, expected)).length
+  const before = { requests: await proxy.metric('requests_total'), fetches: fetched() }
+  const answers = await clients.burst()
+  const requests = (await proxy.metric('requests_total')) - before.requests
+  const fetches = fetched() - before.fetches
+  // One answer can take several requests, such as a preflight or the three of a clone, and each needs its fetch.
+  const needed = (keyOf) => (new Set(answers.map((one) => JSON.stringify(keyOf(one)))).size * requests) / answers.length
+  const checked = [...answers, ...((await clients.probe?.()) ?? [])]
+  return {
+    requests,
+    fetches,
+    needed: needed(({ expected }) => expected),
+    neededByLanguage: needed(({ expected, language }) => [expected, language]),
+    wrong: checked.filter(({ got, expected }) => !isDeepStrictEqual(got, expected)).length,
   }
-  const saved = (fetches) => 100 * (1 - fetches / total.requests)
-  return { saved: saved(total.fetches), best: saved(total.needed), wrong: total.wrong, fetches: total.fetches / BURSTS }
+}
+
+async function measure(clients, delay, proxy) {
+  const first = await countBurst(clients, delay, proxy)
+  const later = []
+  while (later.length < LATER_BURSTS) {
+    await clients.prepare?.()
+    later.push(await countBurst(clients, delay, proxy))
+  }
+  const sum = (bursts, key) => bursts.reduce((total, burst) => total + burst[key], 0)
+  const saved = (bursts, key) => 100 * (1 - sum(bursts, key) / sum(bursts, 'requests'))
+  return {
+    first: saved([first], 'fetches'),
+    later: saved(later, 'fetches'),
+    best: saved(later, 'needed'),
+    bestByLanguage: saved(later, 'neededByLanguage'),
+    wrong: sum([first, ...later], 'wrong'),
+    counts: [first, ...later].map(({ fetches, requests }) => `${fetches}/${requests}`).join(' '),
+  }
 }
 
 async function rowOf(stack) {
   const server = await stack.start()
   const delay = await startDelay(server.port)
   const ports = { port: await freePort(), adminPort: await freePort() }
-  let proxy = await spawnProxy({ ...ports, upstream: delay.url, preserveHost: true })
-  const clients = await server.open(proxy.url)
-  const installed = await measure(clients, delay, proxy)
-
-  const config = `${scratch}/advised-${ports.port}.yaml`
-  const { stdout } = await runCommand(['advice', '--yaml', '--all', `--admin-port=${ports.adminPort}`])
-  writeFileSync(config, stdout)
-  await proxy.stop()
-  proxy = await spawnProxy({ ...ports, config, ...stack.settings })
-  const advised = await measure(clients, delay, proxy)
-  console.log(`\n# ${stack.name}\n${stdout.replace(/^\s*(#.*|upstream:.*)?\n/gm, '').trimEnd()}`)
-
-  await Promise.all([clients.close?.(), proxy.stop(), server.stop()])
-  const wrong = installed.wrong + advised.wrong
-  return {
-    name: stack.name,
-    installed: installed.saved,
-    advised: advised.saved,
-    best: advised.best,
-    burstFetches: advised.fetches,
-    wrong,
+  const common = { ...ports, upstream: delay.url, preserveHost: true, trustProxy: '127.0.0.1', ...stack.settings }
+  let proxy
+  let clients
+  /** Each phase has a new proxy on the same ports, so that the clients can stay. */
+  const phase = async (settings) => {
+    await proxy?.stop()
+    proxy = await spawnProxy({ ...common, ...settings })
+    clients ??= await server.open(proxy.url)
+    return measure(clients, delay, proxy)
   }
+  // This one comes first, so that its first burst finds the clients and the server as cold as the proxy.
+  const { counts, ...auto } = await phase({ auto: true })
+  const plain = await phase({})
+  await Promise.all([clients.close?.(), proxy.stop(), server.stop()])
+
+  console.log(`${stack.name}: fetches/requests ${counts}, and without --auto ${plain.counts}`)
+  if (plain.wrong > 0 && !stack.needsVerify) process.exitCode = 1
+  return { name: stack.name, ...auto, withoutAuto: plain.later, wrongWithoutAuto: plain.wrong }
 }
 
 export async function savings({ only }) {
+  const isTag = STACKS.some(({ tag }) => tag === only)
+  const stacks = STACKS.filter(({ name, tag }) => (isTag ? tag === only : name.includes(only)))
+  if (stacks.length === 0) throw new Error(`No stack has "${only}" as its tag or in its name.`)
   const rows = []
-  for (const stack of STACKS.filter(({ name }) => name.includes(only))) rows.push(await rowOf(stack))
-  printTable(`fetches saved, in ${BURSTS} bursts before an origin that takes ${DELAY} ms`, rows)
+  for (const stack of stacks) rows.push(await rowOf(stack))
+  printTable(
+    `fetches saved, in a first burst and ${LATER_BURSTS} later ones, before an origin that takes ${DELAY} ms`,
+    rows,
+  )
 }

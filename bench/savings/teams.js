@@ -2,14 +2,16 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import express from 'express'
 import session from 'express-session'
-import { serve } from './express.js'
+import { visitor } from './addresses.js'
+import { serve } from './serve.js'
 
 const USERS = 200
 const teamOf = (user) => `team ${user % 5}`
 
 export const teams = {
   name: '200 users of 5 teams, express-session',
-  /** Only the origin's owner can choose this, so advice explains it and does not write it. */
+  tag: 'get',
+  /** Only the origin's owner can choose this, so `auto` cannot. */
   settings: { scopePath: '/scope' },
   async start() {
     let reports = 0
@@ -31,12 +33,14 @@ export const teams = {
       })
     const open = async (url) => {
       const signIn = async (user) =>
-        (await fetch(`${url}/login/${user}`, { method: 'POST' })).headers.get('set-cookie').split(';')[0]
+        (await fetch(`${url}/login/${user}`, { method: 'POST', headers: visitor(user) })).headers
+          .get('set-cookie')
+          .split(';')[0]
       const cookies = await Promise.all(Array.from({ length: USERS }, (_, user) => signIn(user)))
       const askAll = (path, expectedOf) =>
         Promise.all(
           cookies.map(async (cookie, user) => ({
-            got: await (await fetch(url + path, { headers: { cookie } })).json(),
+            got: await (await fetch(url + path, { headers: { cookie, ...visitor(user) } })).json(),
             expected: expectedOf(user),
           })),
         )
