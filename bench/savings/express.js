@@ -62,7 +62,7 @@ export const crossOrigin = {
           expected: { edition },
           language: languageOf(i),
         }))
-      return { close, burst, prepare: () => edition++ }
+      return { close, burst, prepare: () => edition++, preflights: 1 }
     }
     return { port: api.port, open, stop: () => Promise.all([site.stop(), api.stop()]) }
   },

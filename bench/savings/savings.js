@@ -13,10 +13,24 @@ import { printTable } from '../table.js'
 import { apollo, apolloPersisted } from './apollo.js'
 import { django } from './django.js'
 import { crossOrigin, sameOrigin } from './express.js'
+import { nextIds, nextPage, nextPageInside } from './next.js'
 import { prometheus } from './prometheus.js'
 import { teams } from './teams.js'
+import { trpc } from './trpc.js'
 
-const STACKS = [sameOrigin, crossOrigin, django, teams, apollo, apolloPersisted, prometheus]
+const STACKS = [
+  sameOrigin,
+  crossOrigin,
+  django,
+  teams,
+  nextPage,
+  nextPageInside,
+  nextIds,
+  trpc,
+  apollo,
+  apolloPersisted,
+  prometheus,
+]
 const DELAY = 250
 const LATER_BURSTS = 2
 
@@ -41,8 +55,10 @@ async function countBurst(clients, delay, proxy) {
   const answers = await clients.burst()
   const requests = (await proxy.metric('requests_total')) - before.requests
   const fetches = fetched() - before.fetches
-  // One answer can take several requests, such as a preflight or the three of a clone, and each needs its fetch.
-  const needed = (keyOf) => (new Set(answers.map((one) => JSON.stringify(keyOf(one)))).size * requests) / answers.length
+  // One answer can take several requests, such as the three of a clone. A preflight is the same for all.
+  const { preflights = 0 } = clients
+  const requestsEach = requests / answers.length - preflights
+  const needed = (keyOf) => new Set(answers.map((one) => JSON.stringify(keyOf(one)))).size * requestsEach + preflights
   const checked = [...answers, ...((await clients.probe?.()) ?? [])]
   return {
     requests,
@@ -101,7 +117,12 @@ export async function savings({ only }) {
   const stacks = STACKS.filter(({ name, tag }) => (isTag ? tag === only : name.includes(only)))
   if (stacks.length === 0) throw new Error(`No stack has "${only}" as its tag or in its name.`)
   const rows = []
-  for (const stack of stacks) rows.push(await rowOf(stack))
+  for (const stack of stacks) {
+    const lacking = stack.lacks?.()
+    if (lacking) console.log(`${stack.name}: left out for want of ${lacking}.`)
+    else rows.push(await rowOf(stack))
+  }
+  if (rows.length === 0) return
   printTable(
     `fetches saved, in a first burst and ${LATER_BURSTS} later ones, before an origin that takes ${DELAY} ms`,
     rows,
