@@ -27,6 +27,7 @@ const TOOLS = {
 const SAVINGS_TOOLS = {
   chromium: 'chromium',
   prometheus: 'prometheus',
+  git: 'git',
   gunicorn: 'gunicorn',
   'django-admin': 'python3-django',
 }

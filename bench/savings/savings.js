@@ -12,8 +12,13 @@ import { spawnProxy } from '../../test/support/command.js'
 import { printTable } from '../table.js'
 import { apollo, apolloPersisted } from './apollo.js'
 import { django } from './django.js'
+import { elasticsearch, opensearch } from './elasticsearch.js'
+import { ethers, viem } from './ethereum.js'
 import { crossOrigin, sameOrigin } from './express.js'
+import { git } from './git.js'
+import { mcp } from './mcp.js'
 import { nextIds, nextPage, nextPageInside } from './next.js'
+import { openai } from './openai.js'
 import { prometheus } from './prometheus.js'
 import { teams } from './teams.js'
 import { trpc } from './trpc.js'
@@ -30,6 +35,13 @@ const STACKS = [
   apollo,
   apolloPersisted,
   prometheus,
+  ethers,
+  viem,
+  mcp,
+  git,
+  openai,
+  elasticsearch,
+  opensearch,
 ]
 const DELAY = 250
 const LATER_BURSTS = 2
