@@ -20,8 +20,11 @@ function stackWith(name, connect) {
       const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params })
       return (await (await fetch(`http://127.0.0.1:${port}`, { method: 'POST', body })).json()).result
     }
+    // While it mines, ganache can give two transactions one nonce. So it mines only when they are counted.
+    await direct('miner_stop')
     const [from] = await direct('eth_accounts')
     const balance = async () => Number(await direct('eth_getBalance', PAYEE, 'latest'))
+    const paid = () => direct('evm_mine').then(balance)
     // The node picks the nonce, so these are equal in all but their ids. Each adds one to the balance.
     const pay = (client) => client.send('eth_sendTransaction', [{ from, to: PAYEE, value: '0x1' }])
     // The read makes this a batch that only its second call forbids sharing.
@@ -35,7 +38,7 @@ function stackWith(name, connect) {
           return Promise.all(clients.map(async (client) => ({ got: (await client.read()).map(Number), expected })))
         },
         probe: async () => [
-          ...(await writeTogether(clients.slice(0, PAYERS), pay, balance)),
+          ...(await writeTogether(clients.slice(0, PAYERS), pay, paid)),
           ...arrivals(CLIENTS, new Set(await Promise.all(clients.map(watch))).size),
         ],
       }
