@@ -1,7 +1,7 @@
-// What ten times the job costs, and what writes cost. Each row has a process of its own.
+// What ten times the job costs, and what writes, JSON-RPC and `auto` cost. Each row has a process of its own.
 import { alternate, burst, steady } from './load.js'
-import { KIB, startSlowOrigin } from './origins.js'
-import { HOT } from './peers.js'
+import { KIB, startFastOrigin, startSlowOrigin } from './origins.js'
+import { CROWD, HOT, UNIQUE } from './peers.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
@@ -40,5 +40,24 @@ export async function writes({ rounds }) {
   await compare('hot, with writes', await startSlowOrigin(), rounds, steady, [
     ['no writes', HOT],
     ['5% writes to the hot path', { ...HOT, writes: 5 }],
+  ])
+}
+
+export async function rpc({ rounds }) {
+  const load = { connections: 5000, size: 100_000 }
+  await compare('5,000 callers, 100 kB', await startSlowOrigin(), rounds, burst, [
+    ['GET', load],
+    ['JSON-RPC, each with its own id', { ...load, crowd: 'rpc' }, { protocols: 'json-rpc' }],
+  ])
+}
+
+export async function auto({ rounds }) {
+  await compare('crowd under auto', await startSlowOrigin(), rounds, steady, [
+    ['plain', CROWD],
+    ['auto, with analytics cookies', { ...CROWD, crowd: 'tracked' }, { auto: true }],
+  ])
+  await compare('unique under auto', await startFastOrigin(), rounds, steady, [
+    ['plain', UNIQUE],
+    ['auto', UNIQUE, { auto: true }],
   ])
 }

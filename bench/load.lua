@@ -1,5 +1,6 @@
 -- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none),
--- and who asks: none, visitors (browser headers, five of which differ each time) or users (with cookies and ETags too).
+-- and who asks: none, visitors (browser headers, five of which differ each time), tracked (visitors with analytics
+-- cookies), users (with a session and an ETag too) or rpc (JSON-RPC calls, each with an id of its own).
 local ffi = require("ffi")
 ffi.cdef("typedef struct { long seconds, nanoseconds; } moment; int clock_gettime(int, moment *);")
 
@@ -23,6 +24,8 @@ local VISITOR = table.concat({
   "traceparent: 00-4bf92f3577b34da6%016x-%016x-01",
   "",
 }, "\r\n")
+local TRACKED = "Cookie: _ga=GA1.1.%d.1700000000; _fbp=fb.1.1700000000000.%d\r\n"
+local CALL = '{"jsonrpc":"2.0","id":%d,"method":"eth_getLogs","params":[]}'
 local USER = 'Cookie: _ga=GA1.1.%d.1700000000; sid=%032x\r\nIf-None-Match: "old-%d"\r\n'
 
 local function say(text)
@@ -55,19 +58,25 @@ function request()
   local target = prefix .. string.format("%0" .. (32 - #prefix) .. "d", keys > 0 and sent % keys or sent)
   outstanding[target] = (outstanding[target] or 0) + 1
   if sent == burst then say("sent") end
-  if writes > 0 and math.random(100) <= writes then return wrk.format("PUT", target, nil, "x") end
+  if writes > 0 and math.random(100) <= writes then return wrk.format("POST", target, nil, "{}") end
+  if crowd == "rpc" then
+    outstanding[tostring(sent)] = 1
+    return wrk.format("POST", target, { ["Content-Type"] = "application/json" }, string.format(CALL, sent))
+  end
   if crowd ~= "none" then
     local own = string.format(VISITOR, 100 + sent % 41, sent % 997, sent % 251, sent % 241, sent, sent, sent)
     if crowd == "users" then own = own .. string.format(USER, sent, sent, sent % 50) end
+    if crowd == "tracked" then own = own .. string.format(TRACKED, sent, sent) end
     return prepared.head .. target .. prepared.open .. own .. "\r\n"
   end
   return prepared.head .. target .. prepared.tail
 end
 
 function response(status, _, body)
-  local target = body:sub(1, 32)
+  local id = crowd == "rpc" and body:match('^{"jsonrpc":"2.0","id":(%d+),')
+  local target = id or body:sub(1, 32)
   local count = outstanding[target]
-  if status ~= 200 or #body ~= size or not count then
+  if status ~= 200 or #body ~= size + (id and #id or 0) or not count then
     wrong = wrong + 1
   else
     outstanding[target] = count > 1 and count - 1 or nil

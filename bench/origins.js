@@ -2,6 +2,7 @@
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
+import { text } from 'node:stream/consumers'
 import { freePort, send } from '../test/support/client.js'
 import { LOAD_CORE, scratch, start } from './processes.js'
 
@@ -9,12 +10,20 @@ export const KIB = 1024
 /** The load pads its targets to this length. */
 export const TARGET_LENGTH = 32
 
+/** Without its id the answer has this size. */
+function answerCall(id, size, res) {
+  const frame = (id, result) => `{"jsonrpc":"2.0","id":${id},"result":"${result}"}`
+  res.writeHead(200, { 'content-type': 'application/json' }).end(frame(id, '.'.repeat(size - frame('', '').length)))
+}
+
 /** Answers after `delay` ms, or at `release` while `isGated`. */
 export async function startSlowOrigin() {
   const origin = { count: 0, delay: 2, size: KIB, isGated: false, held: [], fetches: async () => origin.count }
   const server = createServer({ keepAliveTimeout: 60_000 }, (req, res) => {
     origin.count++
-    const answer = () => {
+    const isCall = req.headers['content-type'] === 'application/json'
+    const answer = async () => {
+      if (isCall) return answerCall(JSON.parse(await text(req)).id, origin.size, res)
       const body = Buffer.alloc(origin.size, '.')
       body.write(req.url)
       res

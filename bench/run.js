@@ -6,7 +6,7 @@ import { installTools } from '../scripts/install-tools.js'
 import { advice } from './advice.js'
 import { buildCommit } from './commit.js'
 import { fleet } from './fleet.js'
-import { growth, writes } from './growth.js'
+import { auto, growth, rpc, writes } from './growth.js'
 import { latency } from './latency.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
@@ -16,7 +16,7 @@ import { savings } from './savings/savings.js'
 import { start } from './start.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons, start, latency, growth, writes, advice, memory, fleet, overload, savings }
+const PARTS = { ...comparisons, start, latency, growth, writes, auto, rpc, advice, memory, fleet, overload, savings }
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',

@@ -29,11 +29,10 @@ routes:
     upstream: http://127.0.0.1:3003
     methods: [GET, POST]
 
-  # Queries are coalesced, and mutations are not.
+  # With auto, queries are coalesced and mutations are not.
   - name: graphql
     prefix: /graphql
     upstream: http://127.0.0.1:3004
-    graphql: true
 
   # A framework that marks everything private, behind a balancer with a sticky cookie.
   - name: accounts

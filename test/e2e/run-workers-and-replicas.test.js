@@ -87,6 +87,21 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     },
   )
 
+  test('JSON-RPC callers on another replica get their own ids', async () => {
+    const { origin, proxies, follow, lead } = await replicas(2, { protocols: 'json-rpc' })
+    const type = { 'content-type': 'application/json' }
+    const call = (id) => ({
+      method: 'POST',
+      headers: type,
+      body: `{"jsonrpc":"2.0","id":${id},"method":"net_version"}`,
+    })
+    const reply = (id) => `{"jsonrpc":"2.0","id":${id},"result":"1"}`
+    const { leader, hit } = await lead(call(77))
+    const { all } = await follow(proxies[1], 2, call)
+    hit.answer(reply(77), type)
+    expect([texts([await leader, ...(await all)]), origin.hits.length]).toEqual([[77, 0, 1].map(reply), 1])
+  })
+
   test('three make one fetch, and Redis sees no key and keeps nothing', async () => {
     const { redis, origin, proxies, traffic, follow, lead } = await replicas(3, { leaderOnlyCookies: ['LB'] })
     const as = (id) => headers({ authorization: 'hush', 'x-request-id': id })

@@ -4,6 +4,7 @@ import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
 import { brokenPromise, LATE_KEY } from './promises.js'
+import { composeRpc, RPC } from './rpc.js'
 import { CROSSING, readsAfterLogout, TEAM_PATHS, TEAM_USERS } from './teams.js'
 import { LATE_KEY_LIMIT, UNMARKED_PATHS } from './unmarked.js'
 
@@ -40,6 +41,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     crossed: 0,
     witnesses: 0,
     differs: 0,
+    spliced: 0,
     /** For how many milliseconds an endpoint that began to differ halfway was still shared. */
     lateKeysFor: 0,
   }
@@ -71,6 +73,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     const query = pick(['', '', '', '', '', '', '?view=2', '?utm_source=mail', '?utm_source=ad'])
     if (luck === 50 && !mayCross) return { path: `${prefix}/session`, target: prefix + SESSION, method: 'GET', headers }
     const request = { path, target: path + query, method: 'GET', headers, isWrite: luck >= 96 }
+    if (RPC.test(path)) return composeRpc(request, random)
     if (graphql && path.startsWith(graphql)) {
       headers['content-type'] = 'application/json'
       const query = request.isWrite ? MUTATION : `{ field${random(2)} }`
@@ -130,6 +133,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (result.status === 304) counts.notModified++
     if (/"audience"/.test(result.text) && !result.text.includes(whoIs(headers))) counts.crossed++
     if (/hit/.test(cacheStatus)) counts.held++
+    if (RPC.test(path) && /collapsed$|hit/.test(cacheStatus)) counts.spliced++
     if (/witness/.test(cacheStatus)) counts.witnesses++
     if (/differs/.test(cacheStatus)) counts.differs++
     const broken = brokenPromise(request, result, floor)

@@ -3,6 +3,7 @@ import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { answerRpc, isRpcWrite, RPC } from './rpc.js'
 import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
 import { unmarkedStamp } from './unmarked.js'
 
@@ -30,7 +31,8 @@ export async function startFickleOrigin(random) {
     const url = (req.headers['x-forwarded-prefix'] ?? '') + req.url
     const path = url.split('?')[0]
     const id = req.headers['x-request-id']
-    const isWrite = req.method === 'PUT' || asked.includes(MUTATION) || asked.includes(hash('sha256', MUTATION))
+    const isWrite =
+      req.method === 'PUT' || isRpcWrite(asked) || asked.includes(MUTATION) || asked.includes(hash('sha256', MUTATION))
     if (isWrite) origin.applied.set(id, origin.change(path))
     // Read now and sent later, as a slow query's result is.
     const version = origin.versionOf(path)
@@ -48,6 +50,7 @@ export async function startFickleOrigin(random) {
       version,
       since: req.headers['if-modified-since'],
     }
+    if (RPC.test(path)) return answerRpc(res, status, stamp, id, random)
     if (status === 200) Object.assign(stamp, unmarkedStamp(req, origin.turnedAt !== undefined))
     if (path.endsWith('/no-store')) headers['cache-control'] = 'no-store'
     const isBanned = path.includes('/limited') && req.headers['x-forwarded-for'].startsWith(BANNED)

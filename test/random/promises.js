@@ -1,5 +1,6 @@
 // What the crowd checks of each answer.
 import { BANNED, END, loginFor, whoIs, withoutTracking } from './origin.js'
+import { brokenRpcPromise, RPC } from './rpc.js'
 import { EXPIRED, isInAudience } from './teams.js'
 import { hasOthersPart } from './unmarked.js'
 
@@ -23,6 +24,7 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
     return Number.parseInt(result.headers.etag.slice(1), 10) < floor ? 'an old 304' : undefined
   }
 
+  if (RPC.test(target.split('?')[0])) return brokenRpcPromise({ body, headers }, result, floor, whoIs(headers))
   const [line, rest] = result.text.split('\n')
   if (!result.error && !result.text.endsWith(END)) return 'a cut body looked whole'
   if (rest === undefined) return undefined

@@ -8,6 +8,7 @@ async function keepsItsPromises(scenario) {
   const { counts, violations } = await withScenario(scenario, { seed: 7 }, (play) => play(8000, 200))
   expect(violations).toEqual([])
   // A run in which nothing was shared or nothing went wrong would prove nothing.
+  if (scenario === 'verify') expect(counts.spliced).toBeGreaterThan(0)
   expect(counts.whole).toBeGreaterThan(4000)
   for (const kind of ['shared', 'cut', 'left', 'errors', 'writes', 'notModified'])
     expect(counts[kind], kind).toBeGreaterThan(0)

@@ -1,7 +1,17 @@
 // Endpoints that answer each caller differently and do not say so. Only routes that verify are asked for them.
 import { hash } from 'node:crypto'
 
-export const UNMARKED_PATHS = ['/key', '/address', '/address/no-store', '/agent', '/campaign', '/time', '/late-key']
+export const UNMARKED_PATHS = [
+  '/key',
+  '/address',
+  '/address/no-store',
+  '/agent',
+  '/campaign',
+  '/time',
+  '/late-key',
+  '/rpc',
+  '/rpc',
+]
 /** An agreement's minute, the longest that any route serves a held response, and the time that a client may stall. */
 export const LATE_KEY_LIMIT = 62_000
 
