@@ -139,22 +139,29 @@ function showFlights(flights) {
   )
 }
 
-function showAdvice(advice) {
+function showAdvice({ advice, total: { requests, saved, savedWithLiveLines, savedWithQuestions } }) {
+  const [now, live, asked] = [saved, savedWithLiveLines, savedWithQuestions].map((count) => percent(count, requests))
+  show(
+    'gain',
+    requests > 0
+      ? `Saved now: ${now}. With the settings that need no question: ${live}. If the answer to each question is yes: ${asked}.`
+      : '',
+  )
   // Redrawing would take away a setting that is being selected to copy.
   const isSelecting = !getSelection().isCollapsed && byId('advice').contains(getSelection().anchorNode)
   if (isSelecting || JSON.stringify(advice) === shownAdvice) return
   shownAdvice = JSON.stringify(advice)
   byId('no-advice').hidden = advice.length > 0
   byId('offer').hidden = !advice.some(({ setting }) => setting)
-  const evidence = { identical: 'were identical', different: 'differed', unknown: 'have not been compared yet' }
   const items = advice.slice(0, MAX_ROWS).map((each) => {
-    const { summary, fetches, route, example, responses, setting, path, risk, confirm } = each
+    const { summary, fetches, example, setting, path, risk, confirm } = each
     const item = element('li', '')
-    const cost = `That cost about ${counted(fetches, 'fetch')} on route ${route}, for example on ${example}. The responses ${evidence[responses]}.`
-    item.append(element('strong', summary), element('p', fetches > 0 ? cost : `It happened on ${example}.`))
+    const cost = `That cost about ${counted(fetches, 'fetch')}, for example on ${example}.`
+    item.append(element('strong', summary))
+    if (example) item.append(element('p', fetches > 0 ? cost : `It was seen on ${example}.`))
+    if (confirm) item.append(element('p', `Question: ${confirm}`, 'warn'))
     if (setting) item.append(element('pre', path ? `path: ${path}\n${setting}` : setting))
     item.append(element('p', setting ? `Risk: ${risk}` : risk, 'note'))
-    if (confirm) item.append(element('p', `First check: ${confirm}`, 'warn'))
     return item
   })
   byId('advice').replaceChildren(...items)
@@ -168,7 +175,7 @@ async function copyConfig() {
   }
   try {
     await navigator.clipboard.writeText(byId('config').textContent)
-    show('copied', 'Copied. Read each risk before you use it.')
+    show('copied', 'Copied. Its questions are commented out.')
   } catch {
     // Browsers allow that only on HTTPS and localhost.
     getSelection().selectAllChildren(byId('config'))
@@ -183,7 +190,7 @@ async function refresh() {
     showDiffering(history.at(-1).differing)
     showChart()
     showFlights((await flights.json()).flights)
-    showAdvice((await advice.json()).advice)
+    showAdvice(await advice.json())
     byId('login').hidden = true
     Object.assign(byId('status'), { hidden: false, className: '' })
   } catch (error) {

@@ -12,11 +12,26 @@ import { memory } from './memory.js'
 import { overload } from './overload.js'
 import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
-import { savings } from './savings/savings.js'
+import { savings, trial } from './savings/savings.js'
 import { start } from './start.js'
 import { PEERS } from './targets.js'
 
-const PARTS = { ...comparisons, start, latency, growth, writes, auto, rpc, advice, memory, fleet, overload, savings }
+const PARTS = {
+  ...comparisons,
+  start,
+  latency,
+  growth,
+  writes,
+  auto,
+  rpc,
+  advice,
+  memory,
+  fleet,
+  overload,
+  savings,
+  trial,
+}
+const COUNTED = ['savings', 'trial']
 const TOOLS = {
   wrk: 'wrk',
   nginx: 'nginx-light',
@@ -51,14 +66,16 @@ const peers = values.peers.split(',').filter(Boolean)
 if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
 if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
 if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
-const missing = installTools(Object.assign({}, ...parts.map((part) => (part === 'savings' ? SAVINGS_TOOLS : TOOLS))))
+const missing = installTools(
+  Object.assign({}, ...parts.map((part) => (COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS))),
+)
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 
 const commit = values.commit && buildCommit(values.commit)
 console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.rounds} rounds`)
 for (const part of parts) {
   // Savings are counted and not timed, and their browsers need both cores to send at once.
-  spawnSync('taskset', ['-a', '-p', '-c', part === 'savings' ? ALL_CORES : LOAD_CORE, String(process.pid)])
+  spawnSync('taskset', ['-a', '-p', '-c', COUNTED.includes(part) ? ALL_CORES : LOAD_CORE, String(process.pid)])
   await PARTS[part]({ rounds: Number(values.rounds), peers, commit, only: values.only })
 }
 process.exit()

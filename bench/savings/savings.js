@@ -5,10 +5,12 @@
 // between bursts and is not counted. `probe` follows each burst and is only checked. `fetches` counts the dear ones,
 // where not all are.
 import { once } from 'node:events'
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { isDeepStrictEqual } from 'node:util'
 import { freePort } from '../../test/support/client.js'
-import { spawnProxy } from '../../test/support/command.js'
+import { runCommand, spawnProxy } from '../../test/support/command.js'
+import { scratch, waitFor } from '../processes.js'
 import { printTable } from '../table.js'
 import { apollo, apolloPersisted } from './apollo.js'
 import { django } from './django.js'
@@ -100,31 +102,74 @@ async function measure(clients, delay, proxy) {
   }
 }
 
-async function rowOf(stack) {
+/** `run` gets a function that starts a proxy before the stack, and one that measures the latest. */
+async function withStack(stack, run) {
   const server = await stack.start()
   const delay = await startDelay(server.port)
   const ports = { port: await freePort(), adminPort: await freePort() }
   const common = { ...ports, upstream: delay.url, preserveHost: true, trustProxy: '127.0.0.1', ...stack.settings }
   let proxy
   let clients
-  /** Each phase has a new proxy on the same ports, so that the clients can stay. */
-  const phase = async (settings) => {
+  // Each new proxy has the same ports, so that the clients can stay.
+  const start = async (settings) => {
     await proxy?.stop()
     proxy = await spawnProxy({ ...common, ...settings })
     clients ??= await server.open(proxy.url)
-    return measure(clients, delay, proxy)
+    return proxy
   }
-  // This one comes first, so that its first burst finds the clients and the server as cold as the proxy.
-  const { counts, ...auto } = await phase({ auto: true })
-  const plain = await phase({})
+  const row = await run(start, () => measure(clients, delay, proxy))
   await Promise.all([clients.close?.(), proxy.stop(), server.stop()])
-
-  console.log(`${stack.name}: fetches/requests ${counts}, and without --auto ${plain.counts}`)
-  if (plain.wrong > 0 && !stack.needsVerify) process.exitCode = 1
-  return { name: stack.name, ...auto, withoutAuto: plain.later, wrongWithoutAuto: plain.wrong }
+  return { name: stack.name, ...row }
 }
 
-export async function savings({ only }) {
+async function underAuto(stack, start, measure) {
+  // This one comes first, so that its first burst finds the clients and the server as cold as the proxy.
+  const { counts, ...auto } = await start({ auto: true }).then(measure)
+  const plain = await start({}).then(measure)
+  console.log(`${stack.name}: fetches/requests ${counts}, and without --auto ${plain.counts}`)
+  if (plain.wrong > 0 && !stack.needsVerify) process.exitCode = 1
+  return { ...auto, withoutAuto: plain.later, wrongWithoutAuto: plain.wrong }
+}
+
+/** As a new user would: a trial, `advice --apply` and a reload. Once with no to every question, and once with yes. */
+async function afterTrial(stack, start, measure) {
+  const [config, answered] = [`${scratch}/trial.yaml`, `${scratch}/answered.yaml`]
+  for (const file of [config, answered]) writeFileSync(file, 'coalesce: false\n')
+  const proxy = await start({ config })
+  await measure()
+  const { advice, total } = JSON.parse((await proxy.admin('/advice')).text)
+  const questions = advice.flatMap(({ confirm }) => confirm ?? [])
+  const apply = (...flags) =>
+    runCommand(['advice', '--apply', `--admin-port=${new URL(proxy.adminUrl).port}`, ...flags])
+  await Promise.all([apply('--config', config), apply('--config', answered, '--all')])
+  const reload = async (count) => {
+    proxy.child.kill('SIGHUP')
+    await waitFor('the reload', async () => (await proxy.metric('reloads_total', 'ok')) === count)
+    return measure()
+  }
+  console.log(`${stack.name}: ${readFileSync(config, 'utf8').trim()}; ${questions.join(' ')}`)
+  const live = await reload(1)
+  copyFileSync(answered, config)
+  const all = questions.length > 0 ? await reload(2) : live
+  const foretold = (100 * total.savedWithQuestions) / total.requests
+  return {
+    live: live.later,
+    questions: questions.length,
+    foretold,
+    answered: all.later,
+    best: all.best,
+    wrong: live.wrong + (all === live ? 0 : all.wrong),
+  }
+}
+
+export const savings = tableOf('under --auto', underAuto)
+export const trial = tableOf('after a trial and advice', afterTrial)
+
+function tableOf(title, rowOf) {
+  return (options) => printRows(title, rowOf, options)
+}
+
+async function printRows(title, rowOf, { only }) {
   const isTag = STACKS.some(({ tag }) => tag === only)
   const stacks = STACKS.filter(({ name, tag }) => (isTag ? tag === only : name.includes(only)))
   if (stacks.length === 0) throw new Error(`No stack has "${only}" as its tag or in its name.`)
@@ -132,11 +177,11 @@ export async function savings({ only }) {
   for (const stack of stacks) {
     const lacking = stack.lacks?.()
     if (lacking) console.log(`${stack.name}: left out for want of ${lacking}.`)
-    else rows.push(await rowOf(stack))
+    else rows.push(await withStack(stack, (...tools) => rowOf(stack, ...tools)))
   }
   if (rows.length === 0) return
   printTable(
-    `fetches saved, in a first burst and ${LATER_BURSTS} later ones, before an origin that takes ${DELAY} ms`,
+    `fetches saved ${title}, in a first burst and ${LATER_BURSTS} later ones, before an origin that takes ${DELAY} ms`,
     rows,
   )
 }

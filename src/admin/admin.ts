@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
-import type { Advice } from '../advice/advice.js'
+import type { Report } from '../advice/advice.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
 import { pathOf, resourceOf } from '../http/path.js'
@@ -18,7 +18,7 @@ export interface AdminBackend {
   metrics(): Promise<string>
   routes(): readonly RouteSettings[]
   flights(): Promise<FlightRow[]>
-  advice(): Promise<Advice[]>
+  advice(): Promise<Report>
   advisedConfig(includesAll: boolean): Promise<string>
   forget(target: ForgetTarget): Promise<number>
 }
@@ -69,7 +69,7 @@ export function createAdmin(backend: AdminBackend, token: string | undefined): F
     })),
   }))
   app.get('/flights', async () => ({ flights: await backend.flights() }))
-  app.get('/advice', async () => ({ advice: await backend.advice() }))
+  app.get('/advice', () => backend.advice())
   app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>
     reply
       .type('application/yaml; charset=utf-8')

@@ -1,18 +1,11 @@
-// Turns a route's evidence and plan into items for people.
+// Turns evidence into what there is to gain, the few questions that only a person can answer, and warnings.
+import { isParameter, pathPrefix } from '../config/addresses.js'
+import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { settingLine } from '../config/describe.js'
-import type { RouteSettings } from '../config/schema.js'
-import type { PathEvidence, Tally } from './evidence.js'
-import {
-  descriptionOf,
-  isBypass,
-  isPartOfCredentials,
-  kindOf,
-  lifting,
-  nameOf,
-  type Obstacle,
-  remedyFor,
-} from './obstacles.js'
-import { canHaveRoute, MIN_SAMPLES, type Plan } from './plan.js'
+import { givenFor } from '../config/resolve.js'
+import { allRoutes, DEFAULT_ROUTE, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
+import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf } from './causes.js'
+import type { Cost, Endpoint, Evidence } from './evidence.js'
 
 export interface Advice {
   route: string
@@ -26,7 +19,7 @@ export interface Advice {
   summary: string
   /** A line for the route's settings, or null where none is advised. */
   setting: string | null
-  /** The one path for which the setting is meant, or null where it is for the whole route. */
+  /** The path pattern for which the setting is meant, or null where it is for the whole route. */
   path: string | null
   /** What the setting risks, or why there is none. */
   risk: string
@@ -34,114 +27,209 @@ export interface Advice {
   confirm: string | null
 }
 
-export interface Finding {
-  obstacle: Obstacle
-  /** Set where the setting is for this path alone. */
-  at: PathEvidence | undefined
-  advice: Advice
+/** In requests. The last two include those before them. */
+export interface Total {
+  requests: number
+  saved: number
+  savedWithLiveLines: number
+  savedWithQuestions: number
 }
 
-export interface RouteAdvice {
-  route: RouteSettings
-  plan: Plan
-  /** The dearest first. */
-  findings: Finding[]
+export interface Report {
+  advice: Advice[]
+  total: Total
 }
 
-const NO_TALLY: Tally = { fetches: 0, identical: 0, different: 0, mayBeNeeded: undefined }
-const MAX_UNREMEDIED = 50
-const HOW_TO_ALLOW =
-  'The responses were identical, and the origin can allow sharing in two ways. If anyone may see them, have it send Cache-Control: s-maxage=1, and set sharePublic. If a team or role may, have it send Vary: Singleflight-Scope, and set scopePath.'
+const MAX_QUESTIONS_A_CAUSE = 3
+const MAX_UNREMEDIED = 10
+const MIB = 2 ** 20
 
-/** `hostSigns` gives the path on which each was seen. */
-export function findingsOf(
+/** A top level that does not coalesce is a trial, unless some route has been chosen to. */
+export function isTrial({ coalesce, routes }: Settings): boolean {
+  return !coalesce && !routes.some((route) => route.coalesce)
+}
+
+export function reportOn(
+  settings: Settings,
+  evidence: Evidence,
+  { requests, saved }: Pick<Total, 'requests' | 'saved'>,
+): Report {
+  const routes = allRoutes(settings)
+  const items = new Map<string, Advice & { dearest: number }>()
+  const gains = [0, 0, 0]
+  const warnings: Advice[] = []
+  if (isTrial(settings))
+    items.set('trial', { ...itemFor(cause('trial'), DEFAULT_ROUTE, ''), setting: 'auto: true', dearest: 0 })
+
+  for (const at of evidence.endpoints) {
+    const route = routes.find(({ name }) => name === at.route)
+    // The operator has turned sharing off there, and needs no advice on it.
+    if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) continue
+    if (at.differing > 0)
+      warnings.push({
+        ...itemFor(cause('differs', `${at.method} ${at.pattern}`), at.route, at.example),
+        responses: 'different',
+        samples: at.differing,
+      })
+    for (const cost of at.costs.values()) {
+      const causes = causesUnder(route, cost)
+      const whyNot = (each: Cause): string | undefined => whyNotOffered(each, at, route, settings, evidence)
+      const stays = causes.filter((each) => whyNot(each) !== undefined)
+      const effort = stays.length > 0 ? 2 : effortFor(causes)
+      if (causes.length > 0) gains[effort] = (gains[effort] as number) + cost.fetches
+      // Where something must stay, lifting the rest would gain nothing.
+      for (const [id, group] of groupedBy(stays.length > 0 ? stays : causes, (each) =>
+        idOf(each, at, stays.length > 0),
+      )) {
+        const first = group[0] as Cause
+        const item = items.get(id) ?? { ...itemFor(first, at.route, at.example), dearest: 0 }
+        const names = [
+          ...new Set([...item.names, ...group.flatMap((each) => nameOf(each).split(', ').filter(Boolean))]),
+        ]
+        const offer =
+          stays.length > 0 ? { risk: whyNot(first) as string } : offerFor(first, at, route, cost, item.setting)
+        const samples = item.samples + cost.identical
+        items.set(id, {
+          ...item,
+          ...offer,
+          ...(cost.fetches > item.dearest && { example: at.example, dearest: cost.fetches }),
+          names,
+          summary: descriptionOf(first).summary(names.join(', ')),
+          fetches: item.fetches + cost.fetches,
+          responses: samples > 0 ? 'identical' : 'unknown',
+          samples,
+        })
+      }
+    }
+  }
+
+  const counts = new Map<string, number>()
+  const isFew = ({ setting, confirm, names }: Advice): boolean => {
+    const group = confirm ? `? ${names}` : (setting ?? '')
+    counts.set(group, (counts.get(group) ?? 0) + 1)
+    return (counts.get(group) as number) <= (confirm ? MAX_QUESTIONS_A_CAUSE : MAX_UNREMEDIED)
+  }
+  const advice = [...items.values()]
+    .sort((a, b) => b.fetches - a.fetches)
+    .filter(isFew)
+    .map(({ dearest: _, ...item }) => item)
+  const plus = (...efforts: number[]): number =>
+    Math.min(
+      requests,
+      efforts.reduce((sum, effort) => sum + (gains[effort] as number), saved),
+    )
+  return {
+    advice: [...advice, ...warnings],
+    total: { requests, saved, savedWithLiveLines: plus(0), savedWithQuestions: plus(0, 1) },
+  }
+}
+
+export function itemFor(of: Cause, route: string, example: string): Advice {
+  const { reason, summary, risk } = descriptionOf(of)
+  const exact = (kindOf(of) === 'protocol' || reason === 'private') && (nameOf(of).split(', ')[0] as Advice['reason'])
+  const costs = { fetches: 0, responses: 'unknown', samples: 0 } as const
+  return {
+    route,
+    reason: exact || reason,
+    names: [],
+    example,
+    ...costs,
+    summary: summary(nameOf(of)),
+    setting: null,
+    path: null,
+    risk,
+    confirm: null,
+  }
+}
+
+/** Equal requests that both fetched had a witness or a write between them, unless the response was too large to join. */
+export function causesUnder({ auto, verify, bufferLimit }: RouteSettings, { causes, size }: Cost): Cause[] {
+  const rest = causes.filter((each) => kindOf(each) !== 'inside' || !auto || !verify)
+  return rest.length === 0 && size > bufferLimit ? [cause('late')] : rest
+}
+
+/** One line turns `auto` on for all, so its causes make one item each. A question is about one endpoint. */
+function idOf(of: Cause, { route, method, pattern }: Endpoint, stays: boolean): string {
+  const { live } = descriptionOf(of)
+  if (stays) return `${route} ${of}`
+  return live === 'auto' ? kindOf(of) : live ? `${route} ${live}` : `${route} ${method} ${pattern} ${of}`
+}
+
+function whyNotOffered(
+  of: Cause,
+  at: Endpoint,
   route: RouteSettings,
-  paths: readonly PathEvidence[],
-  plan: Plan,
-  hostSigns: ReadonlyMap<Obstacle, string>,
-): Finding[] {
-  const findings: Finding[] = []
-  const add = (obstacle: Obstacle, on: readonly PathEvidence[], lifted?: Set<Obstacle>, at?: PathEvidence): void => {
-    const tallies = on.map(({ tallies }) => tallies.get(obstacle) ?? NO_TALLY)
-    const sum = (count: 'fetches' | 'identical' | 'different'): number =>
-      tallies.reduce((total, tally) => total + tally[count], 0)
-    const [fetches, identical] = [sum('fetches'), sum('identical')]
-    if (fetches === 0 && !hostSigns.has(obstacle)) return
-    // Where it is lifted, responses that differed are explained by something else that stays.
-    const isForbidden = on.some((each) => plan.forbidden.get(each)?.has(obstacle))
-    const different = lifted ? 0 : Math.max(sum('different'), Number(isForbidden))
-    const { reason, summary, remedy } = descriptionOf(obstacle)
-    const name = nameOf(obstacle)
-    const dearest = on[tallies.findIndex((tally) => tally.fetches === Math.max(...tallies.map((each) => each.fetches)))]
-    const advice: Advice = {
-      route: route.name,
-      reason,
-      names: reason === 'host' ? [] : name ? [name] : reason === 'private' || reason === 'no-store' ? [reason] : [],
-      example: hostSigns.get(obstacle) ?? dearest?.path ?? '',
-      fetches,
-      responses: different > 0 ? 'different' : identical > 0 ? 'identical' : 'unknown',
-      samples: identical + different,
-      summary: summary(name),
-      setting: null,
-      path: at?.path ?? null,
-      risk:
-        typeof remedy === 'string' ? remedy : lifted ? remedy.risk : whyNot(remedy.key, identical, different, dearest),
-      confirm: lifted ? questionFor(obstacle, route, at, lifted, tallies) : null,
-    }
-    if (typeof remedy === 'string' && isPartOfCredentials(obstacle) && advice.responses === 'identical')
-      advice.risk = `${remedy} ${HOW_TO_ALLOW}`
-    if (lifted && typeof remedy !== 'string') advice.setting = settingLine(remedy.key, lifting(route, lifted))
-    findings.push({ obstacle, at, advice })
+  settings: Settings,
+  evidence: Evidence,
+): string | undefined {
+  const { live, ask, risk } = descriptionOf(of)
+  if (live === 'auto') {
+    const isTakenBack = (route.auto && route.coalesce) || givenFor(route).auto === false
+    return isTakenBack && kindOf(of) !== 'trial'
+      ? 'auto would lift this, but the settings of this route take that back.'
+      : undefined
   }
+  if (!ask) return live ? undefined : risk
+  if (evidence.isBlamed(of) || at.differing > 0)
+    return 'Requests that differed in this have got different answers, so they must stay apart.'
+  if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
+  if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))
+    return 'No two successful responses have been compared yet.'
+  // A new route never says `coalesce: true`, and so could not take over from one that needs to.
+  const inherits = settings.coalesce || isTrial(settings) || route.path !== undefined
+  return inherits && canHaveRoute(at.pattern, route, settings.routes)
+    ? undefined
+    : 'This path cannot be given a route of its own.'
+}
 
-  for (const obstacle of new Set([...hostSigns.keys(), ...paths.flatMap(({ tallies }) => [...tallies.keys()])])) {
-    if (kindOf(obstacle) === 'public' && route.sharePublic) continue
-    const on = paths.filter(({ tallies }) => tallies.has(obstacle))
-    if (plan.everywhere.has(obstacle)) {
-      add(
-        obstacle,
-        on.filter((at) => !plan.forbidden.get(at)?.has(obstacle)),
-        plan.everywhere,
-      )
-      continue
-    }
-    const rest = on.filter((at) => !plan.byPath.get(at)?.has(obstacle))
-    for (const at of on) if (!rest.includes(at)) add(obstacle, [at], plan.byPath.get(at), at)
-    for (const group of isBypass(obstacle) ? rest.map((at) => [at]) : [rest]) add(obstacle, group)
-  }
-  findings.sort(
-    (a, b) => b.advice.fetches - a.advice.fetches || Number(isBypass(b.obstacle)) - Number(isBypass(a.obstacle)),
+/** A route with a path comes before any prefix, and must not take another's requests. */
+function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
+  const segments = pattern.split('/').filter(Boolean)
+  const depthOf = ({ prefix = '/' }: RouteSettings): string[] => prefix.split('/').filter(Boolean)
+  const isTaken = (other: RouteSettings): boolean =>
+    other !== parent &&
+    !other.path &&
+    other.hostname === parent.hostname &&
+    depthOf(other).length >= depthOf(parent).length &&
+    depthOf(other).every(
+      (each, i) => i < segments.length && (each === segments[i] || [each, segments[i] as string].some(isParameter)),
+    )
+  const isBelowPrefix = depthOf(parent).every((each, i) => each === segments[i] || isParameter(each))
+  const isNamed = segments.length === 0 || !segments.every(isParameter)
+  return (
+    parent.path !== undefined ||
+    (pathPrefix.parse(pattern) === pattern && isNamed && isBelowPrefix && !routes.some(isTaken))
   )
-  let unremedied = 0
-  return findings.filter(({ advice }) => advice.setting !== null || ++unremedied <= MAX_UNREMEDIED)
 }
 
-function whyNot(key: string, identical: number, different: number, at: PathEvidence | undefined): string {
-  if (different > 0)
-    return `The responses differed, so do not use ${key} here: clients would get each other's responses.`
-  if (key === 'methods' && at?.isRpc) return 'This path also takes GraphQL or JSON-RPC, where writes look like reads.'
-  if (identical < MIN_SAMPLES) return `Too few successful responses have been compared to advise ${key}.`
-  if (at && !canHaveRoute(at))
-    return `This path cannot be written as a route, and too few others agree to advise ${key} for them all.`
-  return `Responses differed elsewhere on this route, and too few have been compared here to advise ${key}.`
-}
-
-function questionFor(
-  obstacle: Obstacle,
+function offerFor(
+  of: Cause,
+  at: Endpoint,
   route: RouteSettings,
-  at: PathEvidence | undefined,
-  lifted: Set<Obstacle>,
-  tallies: readonly Tally[],
-): string | null {
-  const path = at?.path ?? route.path
-  // What was seen of requests that bypass is of use only once they may be coalesced.
-  for (const each of [obstacle, ...(path ? lifted : [])]) {
-    const question = remedyFor(each)?.question?.(path ?? '', nameOf(each))
-    if (question) return question
+  { size }: Cost,
+  earlier: string | null,
+): Partial<Advice> {
+  const { live, ask } = descriptionOf(of)
+  if (live === 'auto') return { route: DEFAULT_ROUTE, setting: 'auto: true' }
+  if (live) {
+    const mebibytes = Math.max(Math.ceil((1.25 * size) / MIB), Number.parseInt(earlier?.split(' ')[1] ?? '0', 10))
+    return { setting: `${live}: ${mebibytes}MiB`, example: at.example }
   }
-  if (tallies.some(({ mayBeNeeded }) => mayBeNeeded) && !tallies.some(({ mayBeNeeded }) => mayBeNeeded === false))
-    return `Does the origin give the same response to a client without the cookie ${nameOf(obstacle)}? Its value looks like a session.`
-  // A site that is reached by its own name and certificate may well refuse any other.
-  const isNamedSite = kindOf(obstacle) === 'host' && route.upstream.some((url) => url.startsWith('https:'))
-  return isNamedSite ? 'Does the origin accept the host name that your clients use?' : null
+  const [key, question] = ask as NonNullable<typeof ask>
+  const [path, own] = [route.path ?? at.pattern, withoutAuto(route, key)]
+  const value = Array.isArray(own) ? [...new Set([...own, ...nameOf(of).split(', ')])] : true
+  return { setting: settingLine(key, { [key]: value }), path, confirm: question(at.method, path, nameOf(of)) }
+}
+
+/** `auto` adds its own entries again. */
+function withoutAuto(route: RouteSettings, key: keyof Policy): unknown {
+  const added: readonly unknown[] = route.auto ? [...ANALYTICS_COOKIES, ...CAMPAIGN_PARAMETERS] : []
+  const value = route[key]
+  return Array.isArray(value) ? value.filter((item) => !added.includes(item)) : value
+}
+
+function groupedBy(causes: readonly Cause[], idOf: (each: Cause) => string): Map<string, Cause[]> {
+  const groups = new Map<string, Cause[]>()
+  for (const each of causes) groups.set(idOf(each), [...(groups.get(idOf(each)) ?? []), each])
+  return groups
 }

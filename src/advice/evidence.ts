@@ -1,201 +1,162 @@
-// Compares samples in pairs, and keeps what they show. It runs once for all workers, so it sees pairs across them.
+// What the samples and counts of all workers show, for each endpoint.
 //
-// Invariant: that two requests got different answers is never forgotten. When there is no room for it as it is, it is
-// kept in a form that forbids more.
-import { isBypass, isPartOfCredentials, kindOf, type Obstacle, obstacle, remedyFor } from './obstacles.js'
+// Invariant: that two values got different answers is never forgotten. When there is no room for it, nothing is offered.
+
+import { LRUCache } from 'lru-cache'
+import { PathPatterns, patternOf } from '../http/path-pattern.js'
+import { type Cause, cause, effortFor, kindOf, nameOf } from './causes.js'
 import type { Answer, Sample } from './sample.js'
 
-export interface Tally {
-  /** An estimate of the fetches that this obstacle had a part in causing. */
+/** The fetches that one set of causes has cost together. */
+export interface Cost {
+  causes: Cause[]
   fetches: number
-  /** Pairs of overlapping requests that it kept apart, by how their responses compared. */
+  /** Pairs of them whose responses were compared, and were identical. */
   identical: number
-  different: number
-  /** For a cookie: it held something like a secret, and the origin was never seen to answer the same without it. */
-  mayBeNeeded: boolean | undefined
+  /** The largest of their responses. */
+  size: number
 }
 
-export class PathEvidence {
+export interface Endpoint {
   route: string
-  /** Absent for the record of paths that have been evicted. */
-  readonly path: string | undefined
-  readonly tallies = new Map<Obstacle, Tally>()
-  /** Each set is all that kept two overlapping requests with different answers apart, so it must never be lifted whole. */
-  conflicts: Obstacle[][] = []
-  /** The same, for requests that did not overlap. The data may simply have changed in between. */
-  doubts: Obstacle[][] = []
-  /** Its answers have been seen to change with time. */
-  isLive = false
-  isRpc = false
-  /** There were too many conflicts to keep, so nothing may be lifted. */
-  isSaturated = false
-  recent: Compared[] = []
-
-  constructor(route: string, path: string | undefined) {
-    this.route = route
-    this.path = path
-  }
-
-  tallyOf(of: Obstacle): Tally {
-    const tally = this.tallies.get(of) ?? { fetches: 0, identical: 0, different: 0, mayBeNeeded: undefined }
-    if (this.tallies.size < MAX_TALLIES) this.tallies.set(of, tally)
-    return tally
-  }
-
-  /** A set forbids all that contain it, so only the smallest are kept. */
-  note(list: 'conflicts' | 'doubts', apart: Obstacle[]): void {
-    const contains = (outer: Obstacle[], inner: Obstacle[]): boolean => inner.every((each) => outer.includes(each))
-    if (apart.length === 0 || this[list].some((known) => contains(apart, known))) return
-    this[list] = this[list].filter((known) => !contains(known, apart))
-    if (this[list].length < MAX_SETS || (apart.length === 1 && this[list].length < 4 * MAX_SETS)) this[list].push(apart)
-    else if (apart.length > 1) for (const each of apart) this.note(list, [each])
-    else this.isSaturated = true
-  }
+  method: string
+  pattern: string
+  example: string
+  /** By their causes, joined. */
+  costs: Map<string, Cost>
+  /** Overlapping pairs of equal requests that got different answers. */
+  differing: number
+  /** Something sent to it with this method was a write. */
+  takesWrites: boolean
 }
 
-interface Compared extends Sample {
-  /** The parts in which an overlapping request with the same answer differed from this one. */
-  agreedAcross: Set<Obstacle>
-}
-
-const MAX_PATHS = 500
-const MAX_TALLIES = 64
-const MAX_SETS = 32
-const MAX_RECENT_A_PATH = 64
-const MAX_RECENT = 2000
-const RECENT_TIME = 60_000
+const MAX_ENDPOINTS = 500
+const MAX_COSTS = 32
+const MAX_BLAMED = 1000
+/** Samples to compare the next with. */
+const [MAX_QUESTIONS, MAX_RIVALS] = [250, 32]
+const RIVAL_TIME = 60_000
 
 export class Evidence {
-  /** The least recently sampled comes first. */
-  readonly #paths = new Map<string, PathEvidence>()
-  readonly #evicted = new Map<string, PathEvidence>()
-  #recent: Array<{ sample: Compared; at: PathEvidence }> = []
+  readonly patterns = new PathPatterns()
+  readonly #endpoints = new LRUCache<string, Endpoint>({ max: MAX_ENDPOINTS })
+  readonly #rivals = new LRUCache<string, Sample[]>({ max: MAX_QUESTIONS, ttl: RIVAL_TIME })
+  /** The endpoints at which two values of a part got different answers. */
+  readonly #blamed = new Map<Cause, Set<Endpoint>>()
 
-  /** The paths of this route, and the record of those that are no longer known. */
-  about(route: string): PathEvidence[] {
-    return [...this.#paths.values(), ...this.#evicted.values()].filter((evidence) => evidence.route === route)
+  /** Endpoints that have turned out to be one are merged. */
+  get endpoints(): Endpoint[] {
+    const merged = new Map<string, Endpoint>()
+    for (const each of this.#endpoints.values()) {
+      const pattern = this.patterns.widen(each.pattern)
+      const id = `${each.route} ${each.method} ${pattern}`
+      const all = merged.get(id) ?? { ...each, pattern, costs: new Map(), differing: 0 }
+      merged.set(id, {
+        ...all,
+        differing: all.differing + each.differing,
+        takesWrites: all.takesWrites || each.takesWrites,
+      })
+      for (const cost of each.costs.values()) addCost(all, cost)
+    }
+    return [...merged.values()]
+  }
+
+  /** An endpoint that never answers twice alike says nothing against a part. */
+  isBlamed(part: Cause): boolean {
+    return (
+      this.#blamed.size >= MAX_BLAMED ||
+      [...(this.#blamed.get(part) ?? [])].some(({ differing }, i) => differing === 0 || i >= 7)
+    )
   }
 
   add(samples: readonly Sample[]): void {
     for (const sample of samples.toSorted((a, b) => a.startedAt - b.startedAt)) {
-      const at = this.#evidenceFor(sample)
-      at.isRpc ||= sample.isRpc
-      if (sample.question === '') continue
-      const compared = { ...sample, agreedAcross: new Set<Obstacle>() }
-      compareWithRecent(compared, at)
-      at.recent = [...at.recent.slice(1 - MAX_RECENT_A_PATH), compared]
-      this.#recent.push({ sample: compared, at })
+      const at = this.#endpointOf(sample)
+      at.takesWrites ||= sample.question === ''
+      if (sample.question !== '') this.#compareWithRivals(sample, at)
     }
-    const oldest = performance.timeOrigin + performance.now() - RECENT_TIME
-    this.#recent = this.#recent.filter(({ sample, at }, i, all) => {
-      const stays = sample.endedAt > oldest && all.length - i <= MAX_RECENT
-      if (!stays) at.recent = at.recent.filter((other) => other !== sample)
-      return stays
-    })
   }
 
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
   resetCosts(): void {
-    this.#recent = []
-    for (const evidence of this.#paths.values()) {
-      evidence.tallies.clear()
-      evidence.recent = []
+    this.#rivals.clear()
+    for (const { costs } of this.#endpoints.values()) costs.clear()
+  }
+
+  #endpointOf({ route, method, path }: Sample): Endpoint {
+    const pattern = this.patterns.widen(patternOf(path))
+    const id = `${route} ${method} ${pattern}`
+    const at = this.#endpoints.get(id) ?? {
+      route,
+      method,
+      pattern,
+      example: path,
+      costs: new Map(),
+      differing: 0,
+      takesWrites: false,
+    }
+    this.#endpoints.set(id, at)
+    return at
+  }
+
+  /** The fetch is put down to the causes that set it apart from the rival with which it could most easily have shared. */
+  #compareWithRivals(sample: Sample, at: Endpoint): void {
+    const rivals = this.#rivals.get(sample.question) ?? []
+    let nearest: (Cost & { rank: number }) | undefined
+    for (const rival of rivals) {
+      const parts = partsThatDiffer(sample, rival)
+      const overlaps = sample.startedAt < rival.endedAt && rival.startedAt < sample.endedAt
+      const verdict = compare(sample.answer, rival.answer)
+      if (verdict === 'different') this.#blame(parts, overlaps, sample, at)
+      if (verdict === 'different' || !overlaps) continue
+      const causes = [...new Set([...parts, ...sample.causes, ...rival.causes])]
+        .map((each) =>
+          kindOf(each) === 'marks' && sample.network === rival.network ? cause('inside', nameOf(each)) : each,
+        )
+        .sort()
+      const rank = 1000 * effortFor(causes) + causes.length
+      const size = Math.max(sample.size, rival.size)
+      if (!nearest || rank < nearest.rank)
+        nearest = { causes, rank, size, fetches: sample.weight, identical: Number(verdict === 'identical') }
+    }
+    if (nearest) addCost(at, nearest)
+    // A fetch that live lines would have saved could not have been joined. Where few are sampled, each must stand in for its leader.
+    if (nearest && effortFor(nearest.causes) === 0 && sample.weight === 1) return
+    this.#rivals.set(sample.question, [...rivals.slice(1 - MAX_RIVALS), sample])
+  }
+
+  #blame(parts: readonly Cause[], overlaps: boolean, { causes }: Sample, at: Endpoint): void {
+    // Different users may well get different answers.
+    if (effortFor(parts) === 2) return
+    if (overlaps && effortFor(parts) === 0) {
+      if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
+      else at.differing++
+    }
+    // A parameter is the likelier cause, and is blamed even where the data could have changed in between.
+    const parameters = parts.filter((each) => kindOf(each) === 'query' && (overlaps || nameOf(each) !== '_'))
+    for (const part of parameters.length > 0 || !overlaps ? parameters : parts) {
+      const where = this.#blamed.get(part) ?? new Set<Endpoint>()
+      if (where.size < 8 && this.#blamed.size < MAX_BLAMED) this.#blamed.set(part, where.add(at))
     }
   }
+}
 
-  #evidenceFor({ pathId, route, path }: Sample): PathEvidence {
-    const evidence = this.#paths.get(pathId) ?? new PathEvidence(route, path)
-    // A reload may have given the path a route of its own.
-    evidence.route = route
-    this.#paths.delete(pathId)
-    if (this.#paths.size >= MAX_PATHS) this.#evictOne()
-    this.#paths.set(pathId, evidence)
-    return evidence
+function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost): void {
+  const known = costs.get(causes.join('\n')) ?? { causes, fetches: 0, identical: 0, size: 0 }
+  const sum = {
+    causes,
+    fetches: known.fetches + fetches,
+    identical: known.identical + identical,
+    size: Math.max(known.size, size),
   }
-
-  /** Paths that showed nothing go first. */
-  #evictOne(): void {
-    let [oldest] = this.#paths
-    for (const entry of this.#paths) {
-      if (entry[1].tallies.size > 0 || entry[1].conflicts.length > 0 || entry[1].isRpc) continue
-      oldest = entry
-      break
-    }
-    const [id, { route, conflicts, doubts, isLive, isSaturated }] = oldest as [string, PathEvidence]
-    this.#paths.delete(id)
-    const record = this.#evicted.get(route) ?? new PathEvidence(route, undefined)
-    this.#evicted.set(route, record)
-    record.isLive = true
-    record.isSaturated ||= isSaturated
-    for (const apart of conflicts) record.note('conflicts', apart)
-    for (const apart of doubts) record.note(isLive ? 'doubts' : 'conflicts', apart)
-  }
+  if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), sum)
 }
 
-function compareWithRecent(sample: Compared, at: PathEvidence): void {
-  let nearest: { blamed: Obstacle[]; distance: number } | undefined
-  const earlier: Array<{ other: Compared; parts: Obstacle[] }> = []
-  for (const other of at.recent) {
-    if (other.question !== sample.question) continue
-    const parts = partsThatDiffer(sample, other)
-    const verdict = compare(sample.answer, other.answer)
-    const overlaps = sample.startedAt < other.endedAt && other.startedAt < sample.endedAt
-    // If only one of the two responses was private, the other could have been shared.
-    const apart = [...parts, ...sample.obstacles.filter((each) => other.obstacles.includes(each))]
-    // Either could have led, so one public response is enough for `sharePublic` to mix them up.
-    for (const way of verdict === 'different' ? [apart, sample.isPublic || other.isPublic ? asPublic(apart) : []] : [])
-      if (way.every(remedyFor)) at.note(overlaps ? 'conflicts' : 'doubts', way)
-    if (!overlaps) {
-      if (verdict === 'different') earlier.push({ other, parts })
-      continue
-    }
-    // Where something can never be lifted, lifting the rest would gain nothing.
-    const needsPublic =
-      sample.isPublic && other.isPublic && apart.some((each) => isPartOfCredentials(each) && !remedyFor(each))
-    const all = [...new Set([...(needsPublic ? asPublic(apart) : apart), ...sample.obstacles, ...other.obstacles])]
-    const fixed = all.filter((each) => !remedyFor(each))
-    const blamed = fixed.length > 0 ? fixed : all
-    if (verdict) for (const each of blamed) at.tallyOf(each)[verdict]++
-    if (verdict === 'identical') noteAgreement(sample, other, parts, at)
-    const distance = all.length + 1000 * fixed.length + (verdict === 'different' ? 100 : 0)
-    if (!nearest || distance < nearest.distance)
-      nearest = { blamed: verdict === 'different' ? likeliest(blamed) : blamed, distance }
-  }
-  for (const each of nearest?.blamed ?? []) at.tallyOf(each).fetches += sample.weight
-  // It was time, and not the request, if at each time the answer held across the parts that differ.
-  at.isLive ||= earlier.some(({ other, parts }) =>
-    parts.every(
-      (part) => kindOf(part) === 'analytics' || (sample.agreedAcross.has(part) && other.agreedAcross.has(part)),
-    ),
-  )
-}
-
-/** The same obstacles, with all the credentials as the one that `sharePublic` lifts. */
-function asPublic(apart: Obstacle[]): Obstacle[] {
-  return [...new Set(apart.map((each) => (isPartOfCredentials(each) ? obstacle('public') : each)))]
-}
-
-function noteAgreement(a: Compared, b: Compared, parts: readonly Obstacle[], at: PathEvidence): void {
-  for (const part of parts) {
-    a.agreedAcross.add(part)
-    b.agreedAcross.add(part)
-    const tally = kindOf(part) === 'cookie' ? at.tallies.get(part) : undefined
-    if (tally && !(a.parts[part] && b.parts[part])) tally.mayBeNeeded = false
-    else if (tally && a.opaque.includes(part)) tally.mayBeNeeded ??= true
-  }
-}
-
-/** Requests for different things often differ in their analytics cookies too, but not because of them. */
-function likeliest(blamed: Obstacle[]): Obstacle[] {
-  const rest = blamed.filter((each) => kindOf(each) !== 'analytics')
-  return rest.some((each) => !isBypass(each)) ? rest : blamed
-}
-
-function partsThatDiffer(a: Sample, b: Sample): Obstacle[] {
-  const differing = (Object.keys(a.parts) as Obstacle[]).filter((part) => a.parts[part] !== b.parts[part])
-  for (const part of Object.keys(b.parts) as Obstacle[]) if (a.parts[part] === undefined) differing.push(part)
+function partsThatDiffer(a: Sample, b: Sample): Cause[] {
+  const differing = (Object.keys(a.parts) as Cause[]).filter((part) => a.parts[part] !== b.parts[part])
+  for (const part of Object.keys(b.parts) as Cause[]) if (a.parts[part] === undefined) differing.push(part)
   const common = ({ order }: Sample): string => order.filter((part) => !differing.includes(part)).join()
-  return a.order.length > 1 && common(a) !== common(b) ? [...differing, obstacle('order')] : differing
+  return a.order.length > 1 && common(a) !== common(b) ? [...differing, cause('order')] : differing
 }
 
 function compare(a: Answer | undefined, b: Answer | undefined): 'identical' | 'different' | undefined {

@@ -1,31 +1,21 @@
 // What advice knows of headers, cookies and parameters by their names alone.
 
-import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
-import { nameTest } from '../key/names.js'
-
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 export const UNNAMED = '(unnamed)'
 
-/** Parameters that name a campaign or defeat a cache. */
-export const isTrackingParameter = nameTest(['_', ...CAMPAIGN_PARAMETERS])
+/** Wider than what the key protects: a name that only sounds like a person, a device, a team or a cart is not worth a guess. */
+const PERSONAL =
+  /auth|token|key|secret|sess|sid$|sig|pass|cred|jwt|cert|[cx]srf|user|tenant|account|customer|org|role|email|log(ged|in)|remember|identity|member|person|profile|visitor|client|device|install|team|group|workspace|project|cart|basket|nonce|state|(^|[-_.])u?u?id$|[a-z]{3}id$|^__(host|secure)-/i
+/** These say what is asked for, however alike the first answers were. */
+const MEANINGFUL = /^(q|s|query|search|term|input|filter|page|offset|cursor|limit|sort|start|end|from|to|time)$/i
 
-/** The entry that covers this cookie, if it is a known analytics cookie. */
-export function analyticsPatternOf(name: string): string | undefined {
-  return ANALYTICS_COOKIES.find((pattern) =>
-    pattern.endsWith('*') ? name.startsWith(pattern.slice(0, -1)) : name === pattern,
-  )
+/** The entry of the list that covers this name. */
+export function entryFor(name: string, list: readonly string[]): string | undefined {
+  return list.find((entry) => (entry.endsWith('*') ? name.startsWith(entry.slice(0, -1)) : name === entry))
 }
 
-/** Wider than what the key protects: a name that only sounds like identity is not worth a guess. */
-export function soundsPersonal(name: string): boolean {
-  return /auth|token|key|secret|sess|sid$|cookie|sig|pass|cred|jwt|cert|[cx]srf|user|tenant|account|customer|org|role|email|log(ged|in)|remember|identity|member|\buid\b|_uid/i.test(
-    name,
-  )
-}
-
-/** A cookie called `id` or `cart` holds something of its visitor's, where a parameter of that name need not. */
-export function soundsLikePersonalCookie(name: string): boolean {
-  return soundsPersonal(name.replace(/cookie/gi, '')) || /cart|basket|nonce|state|^id$|^__(host|secure)-/i.test(name)
+export function mayBeAskedAbout(name: string): boolean {
+  return name !== UNNAMED && !PERSONAL.test(name) && !MEANINGFUL.test(name)
 }
 
 export function shown(name: string): string {

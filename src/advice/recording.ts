@@ -1,16 +1,24 @@
 // Digests one fetch's bodies as they pass, and makes its sample at the end.
-import { createHash, type Hash } from 'node:crypto'
+
+import { createHash } from 'node:crypto'
+import { withAuto } from '../config/auto.js'
 import type { Route } from '../flight/route.js'
+import { codingOf } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
-import { showPath, withoutLastSlash } from '../http/path.js'
+import { fullyDecoded, showPath, withoutLastSlash } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
+import type { Reading } from '../key/request.js'
+import { networkOf } from '../key/traits.js'
+import { judgeGraphql } from '../reads/graphql.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
-import { crossingOf } from '../sharing/crossing.js'
+import { isCoalesced } from '../reads/protocol.js'
+import { Protocols } from '../reads/protocols.js'
+import { Excuses, idsIn } from '../sharing/excuses.js'
 import { tagOf } from '../sharing/revalidation.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Budget } from './budget.js'
-import { bypassObstacles } from './bypassed.js'
-import { type Answer, comparedHead, partsOf, responseObstacles, type Sample, saltedDigest } from './sample.js'
+import { type Cause, cause } from './causes.js'
+import { type Answer, causesIn, partsOf, type Sample, saltedDigest } from './sample.js'
 
 export interface RecordingContext {
   salt: string
@@ -18,103 +26,139 @@ export interface RecordingContext {
   budget: Budget
 }
 
-/** So much of a request's body is kept while its fetch lasts, to tell GraphQL and JSON-RPC from other POSTs. */
+/** So much of each body is kept while its fetch lasts: to tell a protocol's reads, and to excuse what `verify` would. */
 const MAX_KEPT = 64 * 1024
 const MAX_COMPARED = 8 * 2 ** 20
 const MAX_PARTS = 128
-/** Parsing a request's body costs about as much as digesting so many times its size. */
+/** Parsing a body costs about as much as digesting so many times its size. */
 const PARSING_FACTOR = 32
+const COMPARED_HEADERS = /^(content-(type|language|disposition|range)|location|refresh|access-control-.*)$/
+const SQL =
+  /\b(insert\s+into|select\b[\s\S]{0,200}\bfrom|select\s+\d|delete\s+from|update\s+\S+\s+set|(create|alter|drop|truncate)\s+(table|database|view))/i
+const EXCUSES = new Excuses([])
+const protocolsUnderAuto = new WeakMap<Route, Protocols>()
+
+/** A body on its way. Its digest is given up when it has become too dear. */
+class Digest {
+  size = 0
+  readonly #hash = createHash('sha256')
+  readonly #kept: Buffer[] = []
+  readonly #budget: Budget
+  #limit: number
+
+  constructor(limit: number, budget: Budget) {
+    this.#limit = limit
+    this.#budget = budget
+  }
+
+  get start(): Buffer {
+    return Buffer.concat(this.#kept)
+  }
+
+  add(chunk: Buffer): void {
+    if (this.size < MAX_KEPT) this.#kept.push(Buffer.from(chunk.subarray(0, MAX_KEPT - this.size)))
+    this.size += chunk.length
+    if (this.size <= this.#limit && this.#budget.takeBytes(chunk.length)) this.#hash.update(chunk)
+    else this.#limit = -1
+  }
+
+  finish(): string | undefined {
+    return this.size > this.#limit ? undefined : this.#hash.copy().digest('base64url')
+  }
+}
 
 export class Recording {
   readonly #context: RecordingContext
   readonly #route: Route
   readonly #outbound: Outbound
   readonly #weight: number
-  /** Each is given up when it has become too dear. */
-  #asked: Hash | undefined
-  #answered: Hash | undefined
-  #kept: Buffer[] = []
-  #uploaded = 0
-  #downloaded = 0
+  readonly #asked: Digest | undefined
+  readonly #answered: Digest
   #head: ResponseHead | undefined
 
   constructor(context: RecordingContext, route: Route, outbound: Outbound, weight: number) {
+    const asked = new Digest(route.settings.maxKeyedBody, context.budget)
     this.#context = context
     this.#route = route
     this.#outbound = outbound
     this.#weight = weight
-    this.#asked = createHash('sha256').update(context.salt)
-    if (outbound.request.body) this.#onUpload(outbound.request.body)
-    else if (outbound.upload?.watch((chunk) => this.#onUpload(chunk)) === false) this.#asked = undefined
+    this.#answered = new Digest(MAX_COMPARED, context.budget)
+    if (outbound.request.body) asked.add(outbound.request.body)
+    this.#asked = outbound.upload?.watch((chunk) => asked.add(chunk)) === false ? undefined : asked
   }
 
   onHead(head: ResponseHead): void {
     this.#head = head
-    const isComparable = head.status < 500 && head.status !== 429 && (head.length ?? 0) <= MAX_COMPARED
-    if (isComparable)
-      this.#answered = createHash('sha256').update(this.#context.salt + comparedHead(head.status, head.fields))
   }
 
   onData(chunk: Buffer): void {
-    this.#downloaded += chunk.length
-    if (this.#answered && this.#downloaded <= MAX_COMPARED && this.#context.budget.takeBytes(chunk.length))
-      this.#answered.update(chunk)
-    else this.#answered = undefined
+    this.#answered.add(chunk)
   }
 
   finish(isComplete: boolean): Sample | undefined {
-    const [route, head, asked] = [this.#route, this.#head, this.#asked]
+    const [route, head, asked] = [this.#route, this.#head, this.#asked?.finish()]
     const { request, upload, isCoalesced, since } = this.#outbound
-    const { salt, persisted, budget } = this.#context
-    this.#asked = undefined
+    const { salt, budget } = this.#context
     if (!head || !asked || (upload && !upload.readableEnded) || request.head.fields.names.length > MAX_PARTS)
       return undefined
     if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
     const parts = partsOf(route, request, head, salt)
     if (Object.keys(parts.parts).length > MAX_PARTS || parts.order.length > MAX_PARTS) return undefined
-    const body = Buffer.concat(this.#kept)
-    if (!isCoalesced) budget.takeBytes(PARSING_FACTOR * body.length)
-    const { obstacles, isRpc } = isCoalesced
-      ? { obstacles: [], isRpc: false }
-      : bypassObstacles(request, body, route.settings, persisted)
-    const path = withoutLastSlash(request.path)
+    const { causes, reading } = isCoalesced ? { causes: [], reading: request.reading } : this.#whyBypassed(head)
     return {
       route: route.settings.name,
-      path: detach(showPath(path)) + (showPath(path) === path ? '' : '…'),
-      pathId: saltedDigest(salt, `${route.settings.hostname} ${path}`),
-      // A write is compared with nothing.
-      question: obstacles ? asked.update(`${request.method} ${request.path}`).digest('base64url') : '',
+      method: request.method,
+      path: detach(showPath(withoutLastSlash(request.path))),
+      question: causes ? saltedDigest(salt, `${request.method} ${request.path} ${reading?.key ?? asked}`) : '',
       startedAt: performance.timeOrigin + since,
       endedAt: performance.timeOrigin + performance.now(),
       weight: this.#weight,
       ...parts,
-      obstacles: [...(obstacles ?? []), ...responseObstacles(route, request, head)],
-      isRpc,
-      isPublic: crossingOf(head, { sharePublic: true, scopePath: undefined }, undefined) === 'public',
-      answer: isComplete ? this.#answerOf(head) : undefined,
+      causes: [...(causes ?? []), ...causesIn(route, request, head)],
+      network: saltedDigest(salt, networkOf(request.head.traits)),
+      size: head.length ?? this.#answered.size,
+      // JSON-RPC's answers differ in their ids, and git's packs from run to run.
+      answer: isComplete && !reading?.ids && reading?.protocol !== 'git' ? this.#answerOf(head) : undefined,
     }
   }
 
-  #onUpload(chunk: Buffer): void {
-    if (!this.#asked) return
-    if (this.#uploaded < MAX_KEPT && !this.#outbound.isCoalesced)
-      this.#kept.push(Buffer.from(chunk.subarray(0, MAX_KEPT - this.#uploaded)))
-    this.#uploaded += chunk.length
-    if (this.#uploaded <= this.#route.settings.maxKeyedBody && this.#context.budget.takeBytes(chunk.length))
-      this.#asked.update(chunk)
-    else this.#asked = undefined
+  /** There are no causes for a request that shows itself to be a write. */
+  #whyBypassed({ status }: ResponseHead): { causes: Cause[] | undefined; reading?: Reading | undefined } {
+    const [route, { request }, { persisted, budget }] = [this.#route, this.#outbound, this.#context]
+    const { settings } = route
+    const causes = settings.coalesce ? [] : [cause('trial')]
+    if (isCoalesced(request.method, { ...settings, coalesce: true })) return { causes }
+    const body = (this.#asked as Digest).start
+    budget.takeBytes(PARSING_FACTOR * body.length)
+    const protocols = protocolsUnderAuto.get(route) ?? new Protocols(withAuto({ ...settings, auto: true }))
+    protocolsUnderAuto.set(route, protocols)
+    const found = request.method === 'POST' ? protocols.read(request, body, persisted) : undefined
+    if (typeof found === 'object') return { causes: [...causes, cause('protocol', found.protocol)], reading: found }
+    if (found === 'graphql' && judgeGraphql(request, body, persisted, settings.persistedQueries) === 'unknown-hash')
+      return { causes: [cause('persisted')] }
+    const text = `${fullyDecoded(request.target)} ${fullyDecoded(body.toString('latin1'))}`.replaceAll('+', ' ')
+    const isRpc = found !== undefined || /graphi?ql|rpc|"method"\s*:|\bmutation\b/i.test(text)
+    const isWrite =
+      isRpc || SQL.test(text) || this.#answered.size === 0 || (status !== 200 && status !== 207 && status < 400)
+    return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }
   }
 
   #answerOf({ status, fields }: ResponseHead): Answer | undefined {
-    if (!this.#answered) return undefined
+    const { salt, budget } = this.#context
+    const { method, head } = this.#outbound.request
+    const { size, start } = this.#answered
+    const isReadable = size <= MAX_KEPT && codingOf(fields) === '' && budget.takeBytes(PARSING_FACTOR * size)
+    const body = isReadable
+      ? EXCUSES.apply(start.toString('latin1'), idsIn(head.fields, fields), Date.now())
+      : this.#answered.finish()
+    if (body === undefined || status >= 500 || status === 429) return undefined
+    const compared = JSON.stringify([status, fields.filter((name) => COMPARED_HEADERS.test(name)).list])
     const tag = tagOf(fields)
-    const { method } = this.#outbound.request
     const isPreflight = method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
     return {
-      fingerprint: status === 304 ? undefined : this.#answered.digest('base64url'),
-      tag: tag && saltedDigest(this.#context.salt, tag),
-      // 201 and 202 say that something was done.
-      isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && this.#downloaded > 0),
+      fingerprint: status === 304 ? undefined : saltedDigest(salt, compared + body),
+      tag: tag && saltedDigest(salt, tag),
+      isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && size > '[]'.length),
     }
   }
 }

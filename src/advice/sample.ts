@@ -1,23 +1,24 @@
 // One fetch, as advice remembers it: names, a path and salted digests, but no value and no body.
+
 import { hash } from 'node:crypto'
+import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import type { Route } from '../flight/route.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
-import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
-import { isCredential, isForm, isIdentity, nameTest, SCOPE } from '../key/names.js'
+import { isForm, isIdentity, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { isRefusal } from '../sharing/refusal.js'
-import { isRevalidation, VALIDATORS } from '../sharing/revalidation.js'
-import { analyticsPatternOf, shown, soundsLikePersonalCookie, soundsPersonal, UNNAMED } from './known-names.js'
-import { type Obstacle, obstacle } from './obstacles.js'
+import { isRevalidation, isValidator } from '../sharing/revalidation.js'
+import { type Cause, cause } from './causes.js'
+import { entryFor, mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
 
 export interface Sample {
   route: string
+  method: string
   /** As it may be shown. */
   path: string
-  pathId: string
-  /** Equal where two requests have the same method, path and body. Only those are compared. */
+  /** Equal where two requests have the same method, path and body. Only those are compared. It is empty for a write. */
   question: string
   /** On a clock that all workers share. */
   startedAt: number
@@ -25,17 +26,15 @@ export interface Sample {
   /** The fetches that it stands for, since under load not all are sampled. */
   weight: number
   /** A digest of each part of the request that is in the key. */
-  parts: Partial<Record<Obstacle, string>>
+  parts: Partial<Record<Cause, string>>
   /** Of the query's parameters, where that counts. */
-  order: Obstacle[]
-  /** The cookies whose values are long enough to be a secret. */
-  opaque: Obstacle[]
-  /** What would keep even an identical request from sharing this fetch. */
-  obstacles: Obstacle[]
-  /** The path takes GraphQL or JSON-RPC, where writes look like reads. */
-  isRpc: boolean
-  /** Under `sharePublic` its response would go to other credentials. */
-  isPublic: boolean
+  order: Cause[]
+  /** What would keep even an equal request from sharing this fetch. */
+  causes: Cause[]
+  /** Equal for clients that `auto` lets share a private response. */
+  network: string
+  /** Of its response's body. */
+  size: number
   /** Absent where it says nothing of the request: a passing fault, or a body that was not read to its end. */
   answer: Answer | undefined
 }
@@ -48,9 +47,6 @@ export interface Answer {
   isTelling: boolean
 }
 
-const SECRET_LENGTH = 16
-const COMPARED_HEADERS = /^(content-(type|language|disposition|range)|location|refresh|access-control-.*)$/
-
 export function saltedDigest(salt: string, text: string): string {
   return hash('sha256', salt + text, 'base64url').slice(0, 12)
 }
@@ -60,72 +56,49 @@ export function partsOf(
   request: Request,
   response: ResponseHead,
   salt: string,
-): Pick<Sample, 'parts' | 'order' | 'opaque'> {
+): Pick<Sample, 'parts' | 'order'> {
   const { fields, host } = request.head
-  const values = new Map<Obstacle, string>([[obstacle('fixed-header', 'host'), host]])
-  const add = (part: Obstacle, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
-  const opaque: Obstacle[] = []
+  const values = new Map<Cause, string>([[cause('form', 'host'), host]])
+  const add = (part: Cause, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
   const isForced = nameTest(route.settings.keyHeaders)
   // Vary keeps these apart whatever the settings say. Taking cookies out of the request is the one way around it.
-  const varied = response.fields
-    .tokens('vary')
-    .filter((name) => name !== 'cookie' && !isForm(name) && !isIdentity(name))
-  for (const name of varied) add(obstacle('vary', shown(name)), JSON.stringify(fields.all(name)))
+  const varied = response.fields.tokens('vary').filter((name) => !isForm(name) && !isIdentity(name))
+  for (const name of varied) add(cause('vary', shown(name)), JSON.stringify(fields.all(name)))
 
   for (const [index, name] of fields.names.entries()) {
     const rule = route.headers.of(name)
     const value = rule.isCredential || name === SCOPE ? fields.valueAt(index) : rule.keyer?.(fields.valueAt(index))
-    if (value === undefined || varied.includes(name) || (VALIDATORS.includes(name) && isRevalidation(request))) continue
-    if (name !== 'cookie') add(headerPart(name, isForced(name)), `${name} ${value}`)
-    else {
-      for (const cookie of cookiesIn(value)) {
-        const part = cookiePart(cookieNameOf(cookie))
-        add(part, cookie)
-        if (cookie.length - cookie.indexOf('=') > SECRET_LENGTH) opaque.push(part)
-      }
-    }
+    if (value === undefined || varied.includes(name) || (isValidator(name) && isRevalidation(request))) continue
+    if (name === 'cookie') for (const cookie of cookiesIn(value)) add(partFor('cookie', cookieNameOf(cookie)), cookie)
+    else if (isForm(name) || name === 'accept' || name === 'origin' || isForced(name))
+      add(cause('form', shown(name)), value)
+    else add(partFor('header', name), `${name} ${value}`)
   }
   const order = route.keys.parametersOf(request).map(([name, text]) => {
     // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
-    const part = queryPart(/=[^=]/.test(text) ? shown(name) : UNNAMED)
+    const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED)
     add(part, text)
-    return detach(part) as Obstacle
+    return detach(part) as Cause
   })
   const parts = Object.fromEntries([...values].map(([part, value]) => [part, saltedDigest(salt, value)]))
-  return { parts, order: route.settings.sortQuery ? [] : order, opaque: opaque.map(detach) as Obstacle[] }
+  return { parts, order: route.settings.sortQuery ? [] : order }
 }
 
-function headerPart(name: string, isForced: boolean): Obstacle {
-  if (isCredential(name)) return obstacle('credential', shown(name))
-  if (isIdentity(name) || name === SCOPE || (soundsPersonal(name) && !isForm(name)))
-    return obstacle('personal-header', shown(name))
-  return obstacle(isForm(name) || isForced || shown(name) === UNNAMED ? 'fixed-header' : 'header', shown(name))
-}
-
-function cookiePart(name: string): Obstacle {
-  const pattern = analyticsPatternOf(name)
-  if (pattern) return obstacle('analytics', pattern)
-  return obstacle(shown(name) === UNNAMED || soundsLikePersonalCookie(name) ? 'personal-cookie' : 'cookie', shown(name))
-}
-
-function queryPart(name: string): Obstacle {
-  return obstacle(name === UNNAMED || soundsPersonal(name) ? 'personal-query' : 'query', name)
+function partFor(kind: 'header' | 'cookie' | 'query', name: string): Cause {
+  const known =
+    kind === 'header' ? undefined : entryFor(name, kind === 'cookie' ? ANALYTICS_COOKIES : CAMPAIGN_PARAMETERS)
+  if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
+  const isPersonal = !mayBeAskedAbout(shown(name)) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
+  return cause(isPersonal ? 'personal' : kind, shown(name))
 }
 
 /** All the reasons for which this response could not be shared, and not only the first. */
-export function responseObstacles(route: Route, request: Request, response: ResponseHead): Obstacle[] {
-  const found = route.sharing.whyUnshareable(response, request).flatMap(({ reason, names }): Obstacle[] => {
-    if (reason === 'private' || reason === 'no-store') return names.map((word) => obstacle(word as typeof reason))
-    if (reason === 'token') return names.map((name) => obstacle(reason, shown(name)))
-    if (reason !== 'set-cookie') return [obstacle(reason)]
-    return names
-      .map(shown)
-      .map((name) => obstacle(name === UNNAMED || soundsLikePersonalCookie(name) ? 'set-session' : reason, name))
+export function causesIn({ sharing }: Route, request: Request, response: ResponseHead): Cause[] {
+  const found = sharing.whyUnshareable(response, request).flatMap(({ reason, names }): Cause[] => {
+    if (reason === 'private' || reason === 'no-store') return []
+    return names.length > 0 ? names.map((name) => cause(reason, shown(name))) : [cause(reason)]
   })
-  return isRefusal(response.status) ? [...found, obstacle('refused')] : found
-}
-
-/** What of a response's head counts as part of the answer. */
-export function comparedHead(status: number, fields: Fields): string {
-  return JSON.stringify([status, fields.filter((name) => COMPARED_HEADERS.test(name)).list])
+  const marks = sharing.personalMarksOf(response.fields)
+  if (marks.length > 0) found.push(cause('marks', marks.join(', ')))
+  return isRefusal(response.status) ? [...found, cause('refused')] : found
 }

@@ -1,28 +1,34 @@
 // Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
+
+import type { RouteSettings } from '../config/schema.js'
 import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
 import { isSafe, type Request } from '../key/request.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
+import { isStateful } from '../reads/stateful.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import { Budget } from './budget.js'
-import { couldShare } from './bypassed.js'
-import { type Obstacle, obstacle } from './obstacles.js'
+import { type Cause, cause } from './causes.js'
 import { Recording, type RecordingContext } from './recording.js'
 import type { Sample } from './sample.js'
+import { type Count, Traffic } from './traffic.js'
 
 /** What a process has seen since it was last asked. */
 export interface Observations {
   samples: Sample[]
   /** Signs that an origin needs the client's Host. */
-  hostSigns: Array<{ route: string; sign: Obstacle; path: string }>
+  hostSigns: Array<{ route: string; sign: Cause; path: string }>
   persistedQueries: string[]
+  counts: Count[]
 }
 
 const MAX_UNCOLLECTED = 1000
+const MAY_BE_READS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY', 'POST', 'PROPFIND', 'REPORT', 'SEARCH'])
 
 export class Sampler {
+  readonly traffic = new Traffic()
   readonly #budget = new Budget()
   readonly #context: RecordingContext
   /** By path, the latest fetch, while it lasts. */
@@ -41,6 +47,7 @@ export class Sampler {
       samples: this.#samples,
       hostSigns: [...this.#hostSigns.values()],
       persistedQueries: this.#context.persisted.takeUsed(),
+      counts: this.traffic.collect(),
     }
     this.#samples = []
     this.#hostSigns.clear()
@@ -119,10 +126,17 @@ class Watch implements FetchWatcher {
   }
 }
 
+/** Whether any setting could ever let this request share a fetch. */
+function couldShare(request: Request, { maxKeyedBody }: RouteSettings): boolean {
+  const { method, head } = request
+  if (!MAY_BE_READS.has(method) || head.overridesMethod || isStateful(request)) return false
+  return method === 'GET' || method === 'HEAD' ? head.length === 0 : (head.length ?? 0) <= maxKeyedBody
+}
+
 /** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
-function hostSignIn({ wasRelocated }: ResponseHead, { method, head }: Request): Obstacle | undefined {
-  if (wasRelocated) return obstacle('host', 'redirect')
+function hostSignIn({ wasRelocated }: ResponseHead, { method, head }: Request): Cause | undefined {
+  if (wasRelocated) return cause('host', 'redirect')
   const from = /^https?:\/\/([^/]+)/.exec(head.fields.get('origin') ?? head.fields.get('referer') ?? '')?.[1]
   const isSameSite = from !== undefined && head.fields.tokens('x-forwarded-host')[0] === from.toLowerCase()
-  return isSameSite && !isSafe(method) ? obstacle('host', 'csrf') : undefined
+  return isSameSite && !isSafe(method) ? cause('host', 'csrf') : undefined
 }

@@ -1,12 +1,25 @@
 // The `advice` command: a running proxy's advice, for people or as a config file.
-import type { Advice } from '../advice/advice.js'
+import type { Advice, Report, Total } from '../advice/advice.js'
 import { urlOf } from '../config/addresses.js'
 import { SetupError } from '../config/error.js'
+import { mergeLayers } from '../config/resolve.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
+import { configNameIn, readLayers, type Sources } from '../config/sources.js'
+import { apply } from './apply.js'
 
-export async function adviceText(settings: Settings, asYaml: boolean, includesAll: boolean): Promise<string> {
-  if (asYaml) return ask(settings, `/advice.yaml${includesAll ? '?all' : ''}`, 'yaml')
-  return formatAdvice((JSON.parse(await ask(settings, '/advice', 'json')) as { advice: Advice[] }).advice)
+const NO_FILE = `--apply edits the file that --config names, and none is named. To make one:
+  singleflight-proxy advice --yaml > singleflight.yaml
+Then start the proxy with --config singleflight.yaml.`
+
+export async function advise(sources: Sources, switches: ReadonlySet<string>): Promise<void> {
+  // The proxy may have its upstream from a flag, which this command need not repeat.
+  const settings = mergeLayers([{ values: { upstream: 'upstream.invalid' }, sourceOf: String }, ...readLayers(sources)])
+  if (switches.has('apply') && !configNameIn(sources)) throw new SetupError(NO_FILE)
+  if (switches.has('yaml'))
+    return void process.stdout.write(await ask(settings, `/advice.yaml${switches.has('all') ? '?all' : ''}`, 'yaml'))
+  const report = JSON.parse(await ask(settings, '/advice', 'json')) as Report
+  if (switches.has('apply')) await apply(sources, report.advice, switches.has('all'))
+  else process.stdout.write(formatReport(report))
 }
 
 async function ask({ adminHost, adminPort, adminToken }: Settings, path: string, type: string): Promise<string> {
@@ -24,39 +37,45 @@ async function ask({ adminHost, adminPort, adminToken }: Settings, path: string,
   throw new SetupError(`${url} answered ${response.status}. ${detail ?? 'Is that the admin port?'}`)
 }
 
-function formatAdvice(advice: readonly Advice[]): string {
-  if (advice.length === 0) return 'No advice: so far no two requests have overlapped that could have shared a fetch.\n'
-  const routes = [...new Set(advice.map(({ route }) => route))]
-  const sections = routes.map(
-    (route) =>
-      `Route ${route}\n\n${advice
-        .filter((item) => item.route === route)
-        .map(formatItem)
-        .join('\n')}`,
-  )
-  const hint = advice.some(({ setting }) => setting)
-    ? ['For a config file with these changes, run: singleflight-proxy advice --yaml\n']
-    : []
-  return [...sections, ...hint].join('\n')
+function formatReport({ advice, total }: Report): string {
+  const hasOffers = advice.some(({ setting }) => setting)
+  const nothing = total?.requests ? 'Nothing keeps overlapping requests apart.' : 'The proxy has had no requests yet.'
+  return `${[
+    // A proxy of an earlier release gives no total.
+    ...(total?.requests ? [formatTotal(total)] : []),
+    ...(advice.length > 0 ? advice.map(formatItem) : [nothing]),
+    ...(hasOffers
+      ? ['To put this into your config file, run advice --apply --config FILE. To make a file, run advice --yaml.']
+      : []),
+  ].join('\n\n')}\n`
 }
 
-function formatItem(item: Advice, index: number): string {
-  const pairs = `${item.samples} compared ${item.samples === 1 ? 'pair' : 'pairs'}`
-  const evidence = {
-    identical: `identical in ${pairs}`,
-    different: `not always identical in ${pairs}`,
-    unknown: 'not compared yet',
-  }
-  const wholeRoute = item.route === DEFAULT_ROUTE ? 'at the top level' : `on route ${item.route}`
-  const place = item.path ? `on a route with path: ${item.path}` : wholeRoute
-  const cost = [
-    `Cost: about ${item.fetches} ${item.fetches === 1 ? 'fetch' : 'fetches'}, for example on ${item.example}`,
-    `Responses: ${evidence[item.responses]}`,
-  ]
+function formatTotal({ requests, saved, savedWithLiveLines, savedWithQuestions }: Total): string {
+  const share = (count: number): string => `${Math.round((100 * count) / requests)}%`.padStart(5)
+  return [
+    `${share(saved)} of ${requests} requests were saved a fetch.`,
+    `${share(savedWithLiveLines)} would be with the settings below that need no question.`,
+    `${share(savedWithQuestions)} would be if the answer to each question is yes.`,
+  ].join('\n')
+}
+
+function formatItem({ route, summary, fetches, example, setting, path, risk, confirm }: Advice, index: number): string {
+  const wholeRoute = route === DEFAULT_ROUTE ? 'at the top level' : `on route ${route}`
   const lines = [
-    ...(item.fetches > 0 ? cost : [`Seen on: ${item.example}`]),
-    ...(item.setting ? [`Set ${place}:`, `  ${item.setting}`, `Risk: ${item.risk}`] : [item.risk]),
-    ...(item.confirm ? [`First check: ${item.confirm}`] : []),
+    ...(example
+      ? [
+          fetches > 0
+            ? `That cost about ${fetches} ${fetches === 1 ? 'fetch' : 'fetches'}, for example on ${example}.`
+            : `It was seen on ${example}.`,
+        ]
+      : []),
+    ...(confirm ? [`Question: ${confirm}`] : []),
+    ...(setting
+      ? [
+          `${confirm ? 'If so, set' : 'Set'} ${path ? `on a route for ${path}` : wholeRoute}:  ${setting}`,
+          `Risk: ${risk}`,
+        ]
+      : [risk]),
   ]
-  return `  ${index + 1}. ${item.summary}\n${lines.map((line) => `     ${line}\n`).join('')}`
+  return [`${index + 1}. ${summary}`, ...lines].join('\n   ')
 }

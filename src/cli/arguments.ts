@@ -6,7 +6,7 @@ import { otherNameFor } from '../config/other-names.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
 const COMMANDS = ['check', 'demo', 'advice'] as const
-const SWITCHES = ['help', 'version', 'serve', 'yaml', 'all'] as const
+const SWITCHES = ['help', 'version', 'serve', 'yaml', 'apply', 'all'] as const
 type Switch = (typeof SWITCHES)[number]
 
 export interface Arguments {
@@ -51,10 +51,10 @@ export function parseArguments(args: string[]): Arguments {
   }
   if (parsed.switches.has('serve') && parsed.command !== 'demo')
     throw new SetupError('flag --serve: it goes with the demo command.')
-  if (parsed.switches.has('yaml') && parsed.command !== 'advice')
-    throw new SetupError('flag --yaml: it goes with the advice command.')
-  if (parsed.switches.has('all') && !parsed.switches.has('yaml'))
-    throw new SetupError('flag --all: it goes with advice --yaml.')
+  const [way, other] = (['yaml', 'apply'] as const).filter((name) => parsed.switches.has(name))
+  if (way && parsed.command !== 'advice') throw new SetupError(`flag --${way}: it goes with the advice command.`)
+  if (other) throw new SetupError('flags --yaml and --apply: give one of them.')
+  if (parsed.switches.has('all') && !way) throw new SetupError('flag --all: it goes with advice --yaml or --apply.')
   return parsed
 }
 

@@ -94,11 +94,11 @@ The proxy stays up, with some traffic of its own for an hour. Ctrl-C stops it.
   Advice:              curl -s ${adminUrl}/advice`
 }
 
-/** Waves on two hot paths, and a few devices whose own header keeps them apart. */
+/** Waves on two hot paths, and a few apps whose build number keeps them apart. */
 async function keepTrafficGoing(url: string): Promise<void> {
   for (const end = performance.now() + TRAFFIC_TIME; performance.now() < end; await sleep(100)) {
     const wave = 1.2 + Math.sin(performance.now() / 3000)
     for (let i = 0; i < wave * 8 * Math.random(); i++) void timedGet(`${url}/${i % 3 ? 'report' : 'prices'}`)
-    void timedGet(`${url}/feed`, { 'x-device-id': String(Math.floor(Math.random() * 1e6)) })
+    void timedGet(`${url}/feed`, { 'x-app-build': String(Math.floor(Math.random() * 1e3)) })
   }
 }

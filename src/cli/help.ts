@@ -31,6 +31,7 @@ ${entry('singleflight-proxy [url] [flags]', 'Run the proxy before that upstream,
 ${entry('singleflight-proxy check [flags]', 'Check the settings, and print each with where it came from.')}
 ${entry('singleflight-proxy advice [flags]', 'Ask a running proxy what keeps its requests apart.')}
 ${entry('singleflight-proxy advice --yaml', 'Print a config file with that advice applied. Add --all to include the changes that come with a question.')}
+${entry('singleflight-proxy advice --apply', 'Put the advice into the file that --config names. On a terminal it asks each question.')}
 ${entry('singleflight-proxy demo [--serve]', 'Compare a burst with and without the proxy. --serve stays up.')}
 
 Each flag is also a variable (--admin-port is SFP_ADMIN_PORT) and a key in the file (adminPort).

@@ -12,7 +12,7 @@ process.on('SIGHUP', ignore)
 const { showSettings } = await import('../config/describe.js')
 const { SetupError } = await import('../config/error.js')
 const { readCertificates, readIdentity } = await import('../config/pem.js')
-const { mergeLayers, resolveSettings } = await import('../config/resolve.js')
+const { resolveSettings } = await import('../config/resolve.js')
 const { allRoutes } = await import('../config/schema.js')
 const { flagLayer, readLayers, sourceIn } = await import('../config/sources.js')
 const { warningsAbout } = await import('../service/warnings.js')
@@ -56,8 +56,7 @@ async function main(): Promise<void> {
       () => process.exit(),
     )
   } else if (command === 'advice') {
-    const { adviceText } = await import('./advice.js')
-    process.stdout.write(await adviceText(mergeLayers(readLayers(sources)), switches.has('yaml'), switches.has('all')))
+    await (await import('./advice.js')).advise(sources, switches)
   } else if (command === 'demo') {
     const { demo } = await import('./demo.js')
     await demo(flagLayer(flags), switches.has('serve'))

@@ -39,14 +39,22 @@ export function showSettings(
   return document.toString()
 }
 
-/** One line of a config file. JSON is valid YAML, and needs no rules for when to quote. */
+/** Values as a config file would spell them. */
+export function writtenForm(values: object): Record<string, unknown> {
+  const table: Table = { ...topLevelSettings, ...routeSettings }
+  return Object.fromEntries(Object.entries(values).map(([key, value]) => [key, written(table[key] as Setting, value)]))
+}
+
 export function settingLine(key: string, values: object): string {
-  const setting = ({ ...topLevelSettings, ...routeSettings } as Table)[key] as Setting
-  const value = written(setting, (values as Record<string, unknown>)[key])
+  return lineOf(key, writtenForm({ [key]: (values as Record<string, unknown>)[key] })[key])
+}
+
+/** One line of a config file. JSON is valid YAML, and needs no rules for when to quote. */
+export function lineOf(key: string, value: unknown): string {
   const text = Array.isArray(value)
     ? `[${value.map((item) => JSON.stringify(item)).join(', ')}]`
     : JSON.stringify(value)
-  return `${key}: ${/^"(\d+(ms|[smhd]|[KMG]iB)|none|all|\/[\w/.-]*)"$/.test(text) ? text.slice(1, -1) : text}`
+  return `${key}: ${/^"(\d+(ms|[smhd]|[KMG]iB)|none|all|\/[\w/.-]*(:\w[\w/.-]*)*)"$/.test(text) ? text.slice(1, -1) : text}`
 }
 
 function written({ kind, unset }: Setting, value: unknown): unknown {

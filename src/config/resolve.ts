@@ -37,7 +37,20 @@ export function mergeLayers(layers: readonly Layer[]): Settings {
   for (const layer of layers) Object.assign(given, parseLayer(layer, topLevelSettings, topLevelKeys))
   const values = { ...defaultsOf(topLevelSettings), ...given } as Settings
   const withRoutes = layers.findLast((layer) => layer.values.routes !== undefined)
-  return { ...withAuto(values, given.verify), routes: withRoutes ? parseRoutes(withRoutes, values, given.verify) : [] }
+  const routes = withRoutes ? parseRoutes(withRoutes, values, given.verify) : []
+  return noteGiven({ ...withAuto(values, given.verify), routes }, given)
+}
+
+const givenValues = new WeakMap<object, Values>()
+
+/** What the operator set at the top level or on one route, without defaults, inherited values or what `auto` adds. */
+export function givenFor(resolved: Settings | RouteSettings): Values {
+  return givenValues.get(resolved) ?? {}
+}
+
+function noteGiven<Resolved extends object>(resolved: Resolved, given: Values): Resolved {
+  givenValues.set(resolved, given)
+  return resolved
 }
 
 /** Settings that a proxy can run on. */
@@ -147,7 +160,7 @@ function parseRoutes(layer: Layer, topLevel: Values, verify: boolean | undefined
     if (!route.upstream?.length) throw fault(`route "${route.name}" has no upstream, and there is none to inherit`)
     names.add(route.name)
     places.set(place, route.name)
-    return withAuto(route, (own.verify as boolean | undefined) ?? (own.auto ? undefined : verify))
+    return noteGiven(withAuto(route, (own.verify as boolean | undefined) ?? (own.auto ? undefined : verify)), own)
   })
 }
 

@@ -39,6 +39,18 @@ export function readLayers({ flags, environment, directory }: Sources): Layer[] 
   return [...file, ...ports.filter((layer) => !isTaken(layer)), ...rest]
 }
 
+/** The file that the settings come from, if any. */
+export function configNameIn({ flags, environment, directory }: Sources): string | undefined {
+  const dotenv = readDotenv(directory)
+  const layers = [
+    variableLayer(dotenv, '.env: ', directory, { ...dotenv, ...environment }),
+    variableLayer(environment, 'variable ', directory),
+  ]
+  return [flags, ...layers.map(({ values }) => values).reverse()].find(({ config }) => config !== undefined)?.config as
+    | string
+    | undefined
+}
+
 export function flagLayer(flags: Sources['flags']): Layer {
   return { values: flags, sourceOf: (key) => `flag ${flagOf(key)}` }
 }

@@ -48,6 +48,8 @@ export interface RouteParts {
   isForLookups?: boolean
   /** Hears of each request that is about to go upstream. */
   observer?: ((route: Route, outbound: Outbound) => FetchWatcher | undefined) | undefined
+  /** Hears of each request once its answer begins. */
+  counter?: ((route: string, request: Request, record: RequestRecord) => void) | undefined
 }
 
 /** A route's settings with all that serves them. A reload makes new routes; a request keeps the one it took. */
@@ -74,6 +76,7 @@ export class Route {
   /** Present under `scopePath`. */
   readonly lookups: Route | undefined
   readonly #observer: RouteParts['observer']
+  readonly #counter: RouteParts['counter']
   #hasWarned = false
 
   constructor(settings: RouteSettings, parts: RouteParts) {
@@ -82,6 +85,7 @@ export class Route {
     this.retriesLoneRequests = parts.retriesLoneRequests ?? true
     this.isForLookups = isForLookups
     this.#observer = parts.observer
+    this.#counter = parts.counter
     this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
     this.settings = settings
     this.upstream = upstream
@@ -99,7 +103,13 @@ export class Route {
       settings.freshness !== 'strict' &&
       (isForLookups || Boolean(settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError))
     // Lookups count in no metric of the route's, appear in no log and are not sampled.
-    const unseen = { stats: new RouteStats(), accessLog: false, observer: undefined, hidesScope: false }
+    const unseen = {
+      stats: new RouteStats(),
+      accessLog: false,
+      observer: undefined,
+      counter: undefined,
+      hidesScope: false,
+    }
     this.lookups = hasScopes
       ? new Route(lookupSettings(settings), { ...parts, ...unseen, identity: this.id, isForLookups: true })
       : undefined
@@ -155,6 +165,7 @@ export class Route {
   /** Called once for each request. */
   record(request: Request, record: RequestRecord): void {
     this.stats.countRequest(record.outcome, record.status, record.reason)
+    this.#counter?.(this.settings.name, request, record)
     if (this.logsAccess) logAccess(this.log, this.settings.name, request, record)
   }
 

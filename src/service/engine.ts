@@ -129,6 +129,7 @@ export class Engine implements Core {
       accessLog: this.#accessLog,
       processId: this.#processId,
       observer: this.#sampler.watch,
+      counter: this.#sampler.traffic.add,
       // Routes may have one origin, which trusts the header on all its paths.
       hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
     }

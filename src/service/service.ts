@@ -42,7 +42,7 @@ export class Service {
         metrics: () => this.#metrics(),
         routes: () => allRoutes(this.#current),
         flights: async () => mergeRows(await core.flights()),
-        advice: () => this.#collect().then(() => this.#adviser.advice()),
+        advice: () => this.#collect().then(() => this.#adviser.report()),
         advisedConfig: (includesAll) => this.#collect().then(() => this.#adviser.config(includesAll)),
         forget: (target) => core.forget(target, true),
       },

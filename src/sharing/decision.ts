@@ -106,7 +106,7 @@ export class SharingRules {
     }
     add('set-cookie', cookies)
     if (!shareDespite.includes('token')) add('token', tokens)
-    const personal = this.#sharesOnceVerified ? [] : this.#personalMarksOf(fields)
+    const personal = this.#sharesOnceVerified ? [] : this.personalMarksOf(fields)
     if (personal[0]) add(personal[0], personal)
     const vary = fields.tokens('vary')
     if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
@@ -124,7 +124,7 @@ export class SharingRules {
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
     const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
-    const isPersonal = this.#sharesOnceVerified && this.#personalMarksOf(fields).length > 0
+    const isPersonal = this.#sharesOnceVerified && this.personalMarksOf(fields).length > 0
     if (isPersonal) names.push(NETWORK)
     if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
@@ -133,7 +133,7 @@ export class SharingRules {
     return names.map(detach)
   }
 
-  #personalMarksOf(fields: Fields): Array<(typeof PERSONAL_DIRECTIVES)[number]> {
+  personalMarksOf(fields: Fields): Array<(typeof PERSONAL_DIRECTIVES)[number]> {
     const directives = cacheDirectivesOf(fields)
     return PERSONAL_DIRECTIVES.filter((word) => directives.includes(word) && !this.#policy.shareDespite.includes(word))
   }

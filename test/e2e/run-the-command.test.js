@@ -282,7 +282,7 @@ test('the advice command gives a setting that, once applied, makes the requests 
   const config = join(folderWith({ 'c.yaml': '' }), 'c.yaml')
   const proxy = await startCommand({ upstream: origin.url, config, adminToken: 'a-long-token' })
   const burst = async (fetches) => {
-    const { all } = await proxy.gather(20, '/feed', (i) => headers({ 'x-device-id': `device-${i}` }))
+    const { all } = await proxy.gather(20, '/feed', (i) => headers({ 'x-app-build': `build-${i}` }))
     for (const hit of await origin.take(fetches)) hit.answer('the same')
     await all
   }
@@ -294,5 +294,7 @@ test('the advice command gives a setting that, once applied, makes the requests 
   await proxy.reaches('reloads_total', 1, 'ok')
   await burst(1)
   expect(await proxy.metric('duplicates_total')).toBe(19)
-  expect((await cli(...advice, '--admin-token', 'a-long-token')).stdout).toMatch(/^No advice/)
+  expect((await cli(...advice, '--admin-token', 'a-long-token')).stdout).toMatch(
+    /^ +95% of 20 requests.*Nothing keeps/s,
+  )
 })

@@ -33,13 +33,14 @@ describeWith(['chromium'], 'the status page', () => {
     const { page, faults, requests, response, shows } = await open(proxy)
     await shows('main').toMatch(/No requests in the last minute.*Nothing has kept.*None right now/s)
 
-    const path = '/<img/src=x/onerror=alert(1)>'
-    const { all } = await proxy.gather(10, path, (i) => headers({ 'x-device': i % 4 }))
+    const path = '/page/<img/src=x/onerror=alert(1)>'
+    const { all } = await proxy.gather(10, path, (i) => headers({ 'x-build': i % 4 }))
     await shows('#flights').toContain(path)
     for (const hit of await origin.take(4)) hit.answer('the same')
     await all
     await shows('#saved').toBe('60.0%')
-    await shows('#advice').toMatch(/header x-device.*<img.*ignoreHeaders: \["x-device"\]/s)
+    await shows('#advice').toMatch(/header x-build.*<img.*ignore the header x-build\?.*ignoreHeaders: \["x-build"\]/s)
+    await shows('#gain').toMatch(/now: 60.0%.*no question: 60.0%.*is yes: 90.0%/)
     expect(await page.getAttribute('#client-line', 'points')).not.toBe(
       await page.getAttribute('#upstream-line', 'points'),
     )
@@ -100,10 +101,10 @@ describeWith(['chromium'], 'the status page', () => {
       each(2, (i) => ['/r', headers({ cookie: `_ga=${i}` })]),
     )
     const { shows, page } = await open(world.proxy, { permissions: ['clipboard-read', 'clipboard-write'] })
-    await shows('#advice').toContain('about 1 fetch on')
+    await shows('#advice').toContain('about 1 fetch,')
     await page.click('#copy')
     await shows('#copied').toContain('Copied')
-    expect(await page.evaluate(() => navigator.clipboard.readText())).toContain('dropCookies: ["_ga"]')
+    expect(await page.evaluate(() => navigator.clipboard.readText())).toContain('\nauto: true')
   })
 
   test('asks for the token', async () => {

@@ -69,6 +69,6 @@ test.skipIf(IS_PLUGIN)('advice lists the hashes that it has learned, so that the
   )
   const { config } = await advisedConfigOf(proxy)
   expect(config.persistedQueries).toEqual([hashOf(QUERY).persistedQuery.sha256Hash])
-  const restarted = { proxy: await startProxy(config), origin }
+  const restarted = { proxy: await startProxy({ ...config, auto: false, graphql: true }), origin }
   expect(await fetchesFor({ operationName: 'Q', extensions: hashOf(QUERY) }, undefined, '/graphql', restarted)).toBe(1)
 })

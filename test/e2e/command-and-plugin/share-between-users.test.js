@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import express from 'express'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { adviceOf, advisedConfigOf, each, overlap } from '../../support/advice.js'
+import { adviceOf, each, overlap } from '../../support/advice.js'
 import {
   flight,
   headers,
@@ -369,24 +369,6 @@ describe('scopePath', () => {
 
 describe.skipIf(IS_PLUGIN)('advice', () => {
   const users = (path) => each(6, (i) => [path, headers({ authorization: `hush${i}`, cookie: `sid=hush${i}` })])
-
-  test('offers sharePublic where identical responses were marked public', async () => {
-    const world = await setup()
-    await overlap(world, users('/news'), (hit) => hit.answer('news', PUBLIC))
-    await overlap(world, users('/me'), own())
-    expect((await advisedConfigOf(world.proxy, false)).config.sharePublic).toBe(true)
-  })
-
-  test('does not offer it for a route on which a public response was personal', async () => {
-    const world = await setup()
-    await overlap(world, users('/news'), (hit) => hit.answer('news', PUBLIC))
-    await overlap(world, users('/me'), own(PUBLIC))
-    const { config } = await advisedConfigOf(world.proxy)
-    expect(config).toEqual({
-      upstream: expect.anything(),
-      routes: [{ name: 'news', path: '/news', sharePublic: true }],
-    })
-  })
 
   test('explains the two ways where identical responses were unmarked', async () => {
     const world = await setup()

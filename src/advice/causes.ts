@@ -1,0 +1,179 @@
+// Everything that can keep two requests from sharing a fetch, and what can be done about it.
+//
+// Equal answers say nothing about another key, or about next week. So a remedy is `live` only if it is safe by
+// construction. Any other needs a person's answer, for one endpoint.
+import type { Policy } from '../config/schema.js'
+import type { ProtocolName } from '../reads/protocol.js'
+import type { Reason } from '../sharing/decision.js'
+
+/** A kind, a space, and the name of a header, cookie, parameter or method if the kind has one. */
+export type Cause = `${Kind} ${string}`
+
+interface Description {
+  /** As `/advice` gives it. */
+  reason: Reason | 'key' | 'method' | 'route' | 'host' | ProtocolName
+  summary(names: string): string
+  /** What the remedy risks, or why there is none. */
+  risk: string
+  live?: 'auto' | 'bufferLimit' | 'maxSharedBody'
+  /** A yes adds the names to this setting. */
+  ask?: readonly [key: keyof Policy, question: (method: string, path: string, name: string) => string]
+}
+
+const AUTO = 'None is known. With auto, a response is shared only after two fetches have agreed.'
+const MEMORY = 'One such response may then take that much of memoryLimit.'
+const MIX_UP =
+  "If it does matter there, verify will most often notice. Where it does not, clients get each other's responses."
+const HOW_TO_ALLOW =
+  'It may say who or what is asked for, so such requests stay apart. If anyone may see the response, have the origin send Cache-Control: s-maxage=1, and set sharePublic. If a team or role may, have it send Vary: Singleflight-Scope, and set scopePath.'
+
+const differIn = (what: string) => (names: string) => `Requests differed in ${what} ${names}.`
+const ignores = (what: string) => (method: string, path: string, name: string) =>
+  `Does ${method} ${path} ignore the ${what} ${name}?`
+const marked = (names: string): string => `Responses were marked ${names}`
+const fixed = (reason: Description['reason'], summary: Description['summary'], risk: string): Description => ({
+  reason,
+  summary,
+  risk,
+})
+
+const KINDS = {
+  trial: {
+    reason: 'route',
+    summary: () => 'Coalescing is off, so equal requests each had a fetch of their own.',
+    live: 'auto',
+    risk: 'Requests that share a fetch will not reach the origin, its logs or its rate limits.',
+  },
+  analytics: {
+    reason: 'key',
+    summary: differIn('the analytics cookies'),
+    live: 'auto',
+    risk: 'The origin will not see these cookies on reads.',
+  },
+  campaign: { reason: 'key', summary: differIn('the campaign parameters'), live: 'auto', risk: AUTO },
+  protocol: {
+    reason: 'method',
+    summary: (names) => `Reads in ${names} were sent as writes, because they are POSTs.`,
+    live: 'auto',
+    risk: AUTO,
+  },
+  inside: {
+    reason: 'private',
+    summary: (names) => `${marked(names)}, and their clients were at one address or on private networks.`,
+    live: 'auto',
+    risk: AUTO,
+  },
+  late: {
+    reason: 'too-large',
+    summary: () => 'Clients came too late for a response that had passed bufferLimit, and it was fetched again.',
+    live: 'bufferLimit',
+    risk: MEMORY,
+  },
+  'too-large': {
+    reason: 'too-large',
+    summary: () => 'Responses declared a length above maxSharedBody.',
+    live: 'maxSharedBody',
+    risk: MEMORY,
+  },
+
+  header: { reason: 'key', summary: differIn('the header'), ask: ['ignoreHeaders', ignores('header')], risk: MIX_UP },
+  query: {
+    reason: 'key',
+    summary: differIn('the parameter'),
+    ask: ['ignoreQuery', ignores('parameter')],
+    risk: MIX_UP,
+  },
+  order: {
+    reason: 'key',
+    summary: () => 'Requests differed in the order of their parameters.',
+    ask: ['sortQuery', (method, path) => `Does ${method} ${path} ignore the order of its parameters?`],
+    risk: MIX_UP,
+  },
+  cookie: {
+    reason: 'key',
+    summary: differIn('the cookie'),
+    ask: ['dropCookies', ignores('cookie')],
+    risk: 'Reads of this path will not have the cookie, and will be answered as if the client had none.',
+  },
+  marks: {
+    reason: 'private',
+    summary: (names) => `${marked(names)}, and their clients were on the internet.`,
+    ask: ['shareDespite', (_, path) => `Is ${path} the same for every visitor, wherever they are?`],
+    risk: MIX_UP,
+  },
+  method: {
+    reason: 'method',
+    summary: (name) => `Equal ${name} requests overlapped, and each had a fetch of its own.`,
+    ask: ['methods', (method, path) => `Is every ${method} to ${path} a read that changes nothing?`],
+    risk: 'Equal requests that overlap will reach the origin only once. If they are writes, the others are lost.',
+  },
+
+  personal: fixed('key', (names) => `Requests differed in ${names}.`, HOW_TO_ALLOW),
+  form: fixed(
+    'key',
+    differIn('the header'),
+    'It decides what form the response takes. Only the clients can make it agree.',
+  ),
+  vary: fixed(
+    'vary',
+    (names) => `Responses varied on ${names}.`,
+    'No setting overrides Vary. If the response does not depend on this header, change the origin.',
+  ),
+  'vary-star': fixed('vary-star', () => 'Responses had Vary: *.', 'No setting overrides Vary.'),
+  'set-cookie': fixed(
+    'set-cookie',
+    (names) => `Responses set the cookie ${names}.`,
+    "It may start a session, which each client needs for itself. For a load balancer's cookie, see leaderOnlyCookies.",
+  ),
+  token: fixed(
+    'token',
+    (names) => `Responses had a token or nonce in ${names}.`,
+    'It may be a secret, which each client needs for itself.',
+  ),
+  'event-stream': fixed('event-stream', () => 'Responses were event streams.', 'Each client needs its own stream.'),
+  refused: fixed(
+    'refused',
+    () => 'The origin refused requests with 400, 403, 429 or 431.',
+    'A refusal that was meant for one client is kept from the others.',
+  ),
+  persisted: fixed(
+    'graphql',
+    () => 'Equal persisted GraphQL operations overlapped, and the proxy had not seen their document.',
+    'If they are queries, list their hashes in persistedQueries, or have clients send them by GET.',
+  ),
+
+  differs: fixed(
+    'differs',
+    (names) => `Warning: equal requests to ${names} got different answers.`,
+    'If each caller must get their own, give it a route with coalesce: false. With auto the proxy checks for this by itself.',
+  ),
+  host: fixed(
+    'host',
+    (sign) =>
+      `Warning: the origin ${sign === 'redirect' ? "redirected to the upstream's own address" : "answered 403 to a write from the site's own pages"}.`,
+    "If it builds links or checks CSRF by Host, set preserveHost: true. It must then accept the client's Host.",
+  ),
+} satisfies Record<string, Description>
+
+export type Kind = keyof typeof KINDS
+
+export function cause(kind: Kind, name = ''): Cause {
+  return `${kind} ${name}`
+}
+
+export function kindOf(of: Cause): Kind {
+  return of.slice(0, of.indexOf(' ')) as Kind
+}
+
+export function nameOf(of: Cause): string {
+  return of.slice(of.indexOf(' ') + 1)
+}
+
+export function descriptionOf(of: Cause): Description {
+  return KINDS[kindOf(of)]
+}
+
+/** 0 where live lines lift them all, 1 where that takes a question, and 2 where nothing does. */
+export function effortFor(causes: readonly Cause[]): number {
+  return Math.max(0, ...causes.map(descriptionOf).map(({ live, ask }) => (live ? 0 : ask ? 1 : 2)))
+}
