@@ -3,6 +3,12 @@
 import { meaningOf, member } from './json.js'
 import { ANSWER, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 
+/** Another member, such as `store`, may ask for more than an answer. After OpenAI's come those of its imitators. */
+const MEMBERS = new Set([
+  ...['model', 'input', 'encoding_format', 'dimensions', 'user'],
+  ...['input_type', 'truncate', 'truncation', 'output_dimension', 'output_dtype', 'task', 'normalized'],
+])
+
 export const embeddings: Protocol = {
   name: 'embeddings',
   depth: 3,
@@ -11,7 +17,10 @@ export const embeddings: Protocol = {
 
   read(_request, body) {
     const meaning = meaningOf(body)
-    return meaning?.names.includes('model') && meaning.names.includes('input') ? { key: meaning.key } : 'write'
+    const isPlain = meaning?.names.every((name) => MEMBERS.has(name))
+    return isPlain && meaning?.names.includes('model') && meaning.names.includes('input')
+      ? { key: meaning.key }
+      : 'write'
   },
 
   judge(body) {

@@ -57,12 +57,22 @@ export const graphql: Protocol = {
     return isJson && !meaning && body.length > 0 ? 'write' : { key: (isListed && meaning?.key) || digest(body) }
   },
 
-  judge(body) {
+  judge(body, _head, request) {
     const results = body?.items ?? (body ? [body] : [])
     const isResult = (each: Json): boolean =>
       Boolean(member(each, 'data') ?? member(each, 'errors')?.items) &&
       [...(each.members?.keys() ?? [])].every((name) => ['data', 'errors', 'extensions'].includes(name))
     if (results.length === 0 || !results.every(isResult)) return OTHER
+    // Plain text in braces parses as a query, such as Lucene's `{a TO b}`. Then the answer must have what was selected.
+    const sent = request.body?.toString('latin1') ?? ''
+    const words = /"query"\s*:\s*"(\s|\\[nrt])*\{/.test(sent)
+      ? new Set(sent.replace(/\\./g, ' ').split(/\W+/))
+      : undefined
+    if (
+      words &&
+      ![...(member(body, 'data')?.members?.keys() ?? [])].every((name) => words.has(name) || name.startsWith('__'))
+    )
+      return OTHER
     return results.some((each) => (member(each, 'errors') ?? { value: null }).value !== null) ? ERROR : ANSWER
   },
 }

@@ -60,7 +60,15 @@ export const jsonRpc: Protocol = {
     })
     // A null result says "not yet" of a receipt or a block.
     const hasError = answers.some((answer) => (member(answer, 'result') ?? { value: null }).value === null)
-    const isMatched = ids.every(({ call }) => call !== -1)
+    // An error may quote the call, or name its id.
+    const errors = answers
+      .flatMap((answer) => member(answer, 'error') ?? [])
+      .map(({ start, end }) => text.slice(start, end))
+    const isQuoted = (id: string): boolean =>
+      errors.some((error) =>
+        id.startsWith('"') ? error.includes(id.slice(1, -1)) : error.split(/[^\w-]+/).includes(id),
+      )
+    const isMatched = ids.every(({ call }) => call !== -1) && !asked.some(isQuoted)
     return { shape: hasError || !isMatched ? 'error' : 'answer', ids: isMatched ? ids : undefined }
   },
 }

@@ -159,6 +159,7 @@ test.each([
   ['git read', '/a.git/git-upload-pack', '0000', GIT],
   ['streams', '/a.git/git-receive-pack', '0000', 'application/x-git-receive-pack-request'],
   ['embeddings read', '/v1/embeddings', { model: 'm', input: 'a' }],
+  ['embeddings', '/v1/embeddings', { model: 'm', input: 'a', store: true }],
   ['embeddings', '/v1/embeddings', { input: 'a' }],
   ['graphql read', '/any', { query: KNOWN }],
   ['graphql read', '/any', { documentId: `sha256:${hash('sha256', KNOWN)}` }],

@@ -84,13 +84,17 @@ describe('JSON-RPC', () => {
     ],
     ['is an event stream', (hit) => hit.answer(`data: ${replyTo(hit)}\n\n`, { 'content-type': 'text/event-stream' })],
     ['is an error page with an id in it', (hit) => hit.answer(`<p>${hit.body}`, {}, 500)],
+    ['quotes its id', (hit) => hit.answer('{"jsonrpc":"2.0","id":0,"error":{"message":"call 0 failed"}}', JSON_TYPE)],
     ['names no call', (hit) => hit.answer('{"jsonrpc":"2.0","id":null,"error":{}}', JSON_TYPE)],
   ])('an answer that %s is not shared', async (_, answer) => {
     const world = await proven(await start({ bufferLimit: '4KiB' }))
     const { hit, followers } = await flight(world, 2, (i) => call(i))
     world.origin.handler = node()
     answer(hit)
-    expect(idsOf(await followers)).toEqual([1, 2])
+    expect([idsOf(await followers), texts(await followers).join()]).toEqual([
+      [1, 2],
+      expect.not.stringContaining('error'),
+    ])
     await world.proxy.isAtRest()
   })
 
@@ -109,6 +113,7 @@ describe('a POST that only looks like a read', () => {
 
   test.each([
     [200, { saved: true }],
+    [200, { data: { saved: true } }],
     [201, { data: { id: 1 } }],
     [503, {}],
   ])('is sent once for each caller, as a write, after a %i with %j', async (status, body) => {
