@@ -2,6 +2,7 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { chmodSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { findTool } from '../scripts/test-tools.js'
 import { accepts } from '../test/support/client.js'
@@ -16,9 +17,17 @@ const running = new Set()
 export const scratch = mkdtempSync('/dev/shm/singleflight-bench-')
 chmodSync(scratch, 0o755)
 
+let onDisk
+/** For files that are too large to count as memory. */
+export function disk() {
+  onDisk ??= mkdtempSync(`${tmpdir()}/singleflight-bench-`)
+  chmodSync(onDisk, 0o755)
+  return onDisk
+}
+
 process.on('exit', () => {
   for (const program of running) program.stop()
-  rmSync(scratch, { recursive: true, force: true, maxRetries: 5 })
+  for (const folder of [scratch, onDisk ?? []].flat()) rmSync(folder, { recursive: true, force: true, maxRetries: 5 })
 })
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
 

@@ -1,10 +1,11 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK] [--gibibytes N]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { installTools } from '../scripts/install-tools.js'
 import { advice } from './advice.js'
 import { buildCommit } from './commit.js'
+import { download } from './download.js'
 import { fleet } from './fleet.js'
 import { auto, growth, rpc, writes } from './growth.js'
 import { latency } from './latency.js'
@@ -26,6 +27,7 @@ const PARTS = {
   rpc,
   advice,
   memory,
+  download,
   fleet,
   overload,
   savings,
@@ -56,6 +58,7 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     commit: { type: 'string' },
+    gibibytes: { type: 'string', default: '1' },
     only: { type: 'string', default: '' },
     rounds: { type: 'string', default: '7' },
     peers: { type: 'string', default: Object.keys(PEERS).join() },
@@ -76,6 +79,12 @@ console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.ro
 for (const part of parts) {
   // Savings are counted and not timed, and their browsers need both cores to send at once.
   spawnSync('taskset', ['-a', '-p', '-c', COUNTED.includes(part) ? ALL_CORES : LOAD_CORE, String(process.pid)])
-  await PARTS[part]({ rounds: Number(values.rounds), peers, commit, only: values.only })
+  await PARTS[part]({
+    rounds: Number(values.rounds),
+    peers,
+    commit,
+    only: values.only,
+    gibibytes: Number(values.gibibytes),
+  })
 }
 process.exit()

@@ -9,19 +9,21 @@ import { PROXY_CORE, scratch, start } from './processes.js'
 
 export const OURS = 'singleflight-proxy'
 
-function folder(port) {
-  const path = `${scratch}/${port}`
+const SMALL_CACHE = { room: '256M', base: scratch }
+
+function folder(port, base) {
+  const path = `${base}/${port}`
   mkdirSync(path)
   chmodSync(path, 0o777)
   return path
 }
 
 export const PEERS = {
-  nginx: (port, origin) =>
+  nginx: (port, origin, { room, base } = SMALL_CACHE) =>
     startNginx(
       PROXY_CORE,
       `proxy-${port}`,
-      `proxy_cache_path ${folder(port)}/cache keys_zone=cache:64m inactive=2s max_size=256m use_temp_path=off;
+      `proxy_cache_path ${folder(port, base)}/cache keys_zone=cache:64m inactive=2s max_size=${room} use_temp_path=off;
        upstream origin { server 127.0.0.1:${origin}; keepalive 256; keepalive_requests 100000000; }
        server { listen 127.0.0.1:${port} backlog=65535;
          location / { proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
@@ -29,7 +31,7 @@ export const PEERS = {
            proxy_cache_use_stale updating; } }`,
     ),
 
-  Varnish: (port, origin) => {
+  Varnish: (port, origin, { room, base } = SMALL_CACHE) => {
     const parameters = [
       'listen_depth=65535',
       'thread_pools=1',
@@ -37,20 +39,20 @@ export const PEERS = {
       'default_grace=1',
       'timeout_idle=60',
     ]
-    const places = ['-n', folder(port), '-a', `127.0.0.1:${port}`, '-b', `127.0.0.1:${origin}`, '-T', 'none']
+    const places = ['-n', folder(port, base), '-a', `127.0.0.1:${port}`, '-b', `127.0.0.1:${origin}`, '-T', 'none']
     return start(PROXY_CORE, 'varnishd', [
       '-F',
       '-j',
       'none',
       ...places,
       '-s',
-      'malloc,256m',
+      `malloc,${room}`,
       ...parameters.flatMap((text) => ['-p', text]),
     ])
   },
 
-  'Traffic Server': (port, origin) => {
-    const path = folder(port)
+  'Traffic Server': (port, origin, { room, base } = SMALL_CACHE) => {
+    const path = folder(port, base)
     const records = {
       'admin.user_id': process.getuid() === 0 ? 'trafficserver' : userInfo().username,
       local_state_dir: path,
@@ -76,7 +78,7 @@ export const PEERS = {
     )
     writeFileSync(`${path}/records.config`, lines.join(''))
     writeFileSync(`${path}/remap.config`, `map / http://127.0.0.1:${origin}/\n`)
-    writeFileSync(`${path}/storage.config`, `${path} 256M\n`)
+    writeFileSync(`${path}/storage.config`, `${path} ${room}\n`)
     writeFileSync(
       `${path}/ip_allow.yaml`,
       'ip_allow:\n  - { apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL }\n',

@@ -4,7 +4,7 @@ import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
 import { allRoutes, DEFAULT_ROUTE, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
-import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf } from './causes.js'
+import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL } from './causes.js'
 import type { Cost, Endpoint, Evidence } from './evidence.js'
 
 export interface Advice {
@@ -169,7 +169,12 @@ function whyNotOffered(
       ? 'auto would lift this, but the settings of this route take that back.'
       : undefined
   }
-  if (!ask) return live ? undefined : risk
+  const largest = Math.max(...[...at.costs.values()].map(({ size }) => size))
+  if (live)
+    return settings.spoolLimit || largest <= settings.memoryLimit / 4
+      ? undefined
+      : `That is too much for memory. ${SPOOL}`
+  if (!ask) return risk
   if (evidence.isBlamed(of) || at.differing > 0)
     return 'Requests that differed in this have got different answers, so they must stay apart.'
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'

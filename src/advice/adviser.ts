@@ -1,20 +1,19 @@
 // Gathers what all processes have observed, and gives advice on it.
 
 import { allRoutes, type Settings } from '../config/schema.js'
-import { detach } from '../http/digest.js'
-import { showPath } from '../http/path.js'
 import { MAX_REPORTED } from '../reads/persisted-queries.js'
 import type { Log } from '../telemetry/log.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
+import { type Cause, kindOf } from './causes.js'
 import { Evidence } from './evidence.js'
 import type { Observations } from './sampler.js'
 
 export class Adviser {
   readonly #log: Log
   readonly #evidence = new Evidence()
-  /** By route, the first sign that its origin needs the client's Host. */
-  readonly #hostWarnings = new Map<string, Advice>()
+  /** The first sign of each kind on each route. */
+  readonly #warnings = new Map<string, { sign: Cause; item: Advice }>()
   readonly #persistedQueries = new Set<string>()
   #settings: Settings
   #counted = { requests: 0, saved: 0 }
@@ -34,11 +33,12 @@ export class Adviser {
     }
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
-    for (const { route, sign, path } of observations.flatMap(({ hostSigns }) => hostSigns)) {
-      if (this.#hostWarnings.has(route)) continue
-      const warning = itemFor(sign, route, detach(showPath(path)))
-      this.#hostWarnings.set(route, warning)
-      this.#log.warn({ route }, `${warning.summary.replace('Warning: ', '')} ${warning.risk}`)
+    for (const { route, sign, path } of observations.flatMap(({ signs }) => signs)) {
+      const id = `${route} ${kindOf(sign)}`
+      if (this.#warnings.has(id) || !this.#stillHolds(route, sign)) continue
+      const item = itemFor(sign, route, path)
+      this.#warnings.set(id, { sign, item })
+      this.#log.warn({ route }, `${item.summary.replace('Warning: ', '')} ${item.risk}`)
     }
   }
 
@@ -51,13 +51,21 @@ export class Adviser {
 
   report(): Report {
     const { advice, total } = reportOn(this.#settings, this.#evidence, this.#counted)
-    const aboutHost = allRoutes(this.#settings).flatMap(
-      ({ name, preserveHost }) => (!preserveHost && this.#hostWarnings.get(name)) || [],
-    )
-    return { advice: [...advice, ...aboutHost], total }
+    const warnings = [...this.#warnings.values()].filter(({ sign, item }) => this.#stillHolds(item.route, sign))
+    return { advice: [...advice, ...warnings.map(({ item }) => item)], total }
   }
 
   config(includesAll: boolean): string {
     return advisedConfig(this.#settings, this.report(), [...this.#persistedQueries], includesAll)
+  }
+
+  /** Whether the setting that it points to is still unset. */
+  #stillHolds(name: string, sign: Cause): boolean {
+    const route = allRoutes(this.#settings).find((each) => each.name === name)
+    const kind = kindOf(sign)
+    return (
+      route !== undefined &&
+      !(kind === 'host' ? route.preserveHost : kind === 'abandoned' ? route.linger : this.#settings.spoolLimit)
+    )
   }
 }

@@ -11,7 +11,7 @@ export type Cause = `${Kind} ${string}`
 
 interface Description {
   /** As `/advice` gives it. */
-  reason: Reason | 'key' | 'method' | 'route' | 'host' | ProtocolName
+  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'abandoned' | ProtocolName
   summary(names: string): string
   /** What the remedy risks, or why there is none. */
   risk: string
@@ -22,6 +22,8 @@ interface Description {
 
 const AUTO = 'None is known. With auto, a response is shared only after two fetches have agreed.'
 const MEMORY = 'One such response may then take that much of memoryLimit.'
+export const SPOOL =
+  'Set spoolLimit, which keeps large responses on disk for late and slow clients. It takes a restart.'
 const MIX_UP =
   "If it does matter there, verify will most often notice. Where it does not, clients get each other's responses."
 const HOW_TO_ALLOW =
@@ -146,6 +148,21 @@ const KINDS = {
     'differs',
     (names) => `Warning: equal requests to ${names} got different answers.`,
     'If each caller must get their own, give it a route with coalesce: false. With auto the proxy checks for this by itself.',
+  ),
+  'cut-off': fixed(
+    'too-large',
+    () => 'Warning: a client was cut off because it fell too far behind the others.',
+    SPOOL,
+  ),
+  again: fixed(
+    'too-large',
+    () => 'Warning: a download was fetched again for a client that came too late for its start.',
+    SPOOL,
+  ),
+  abandoned: fixed(
+    'abandoned',
+    () => 'Warning: clients gave up on the same request several times in a row, and each time its fetch was aborted.',
+    "Set linger to a little more than the pause before a client's next try, which can then join the fetch.",
   ),
   host: fixed(
     'host',

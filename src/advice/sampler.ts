@@ -3,26 +3,27 @@
 import type { RouteSettings } from '../config/schema.js'
 import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
-import { isSafe, type Request } from '../key/request.js'
+import type { Request } from '../key/request.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { isStateful } from '../reads/stateful.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import { Budget } from './budget.js'
-import { type Cause, cause } from './causes.js'
 import { Recording, type RecordingContext } from './recording.js'
 import type { Sample } from './sample.js'
+import { type Sign, Signs } from './signs.js'
 import { type Count, Traffic } from './traffic.js'
 
 /** What a process has seen since it was last asked. */
 export interface Observations {
   samples: Sample[]
-  /** Signs that an origin needs the client's Host. */
-  hostSigns: Array<{ route: string; sign: Cause; path: string }>
+  signs: Sign[]
   persistedQueries: string[]
   counts: Count[]
 }
+
+type WatchEvent = ResponseHead | Parameters<FetchWatcher['onOver']>[0]
 
 const MAX_UNCOLLECTED = 1000
 const MAY_BE_READS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY', 'POST', 'PROPFIND', 'REPORT', 'SEARCH'])
@@ -36,7 +37,7 @@ export class Sampler {
   /** Fetches that overlapped another and were not sampled. The next sample stands for them too. */
   #skipped = 0
   #samples: Sample[] = []
-  readonly #hostSigns = new Map<string, Observations['hostSigns'][number]>()
+  readonly #signs = new Signs()
 
   constructor(salt: string, persisted: PersistedQueries) {
     this.#context = { salt, persisted, budget: this.#budget }
@@ -45,12 +46,11 @@ export class Sampler {
   collect(): Observations {
     const observations = {
       samples: this.#samples,
-      hostSigns: [...this.#hostSigns.values()],
+      signs: this.#signs.collect(),
       persistedQueries: this.#context.persisted.takeUsed(),
       counts: this.traffic.collect(),
     }
     this.#samples = []
-    this.#hostSigns.clear()
     return observations
   }
 
@@ -60,6 +60,8 @@ export class Sampler {
     if (!isCoalesced && (upgrade || !couldShare(request, route.settings))) return watch
     const rival = this.#latest.get(request.path)
     this.#latest.set(request.path, watch)
+    if (isCoalesced && rival && rival.received > route.settings.bufferLimit)
+      this.#signs.onLateFetch(route, request, rival.outbound.request)
 
     // A lone fetch may have a rival in another worker, so it is sampled when there is budget to spare.
     const priority = !rival ? 'spare' : rival.recording ? 'second-of-pair' : 'first-of-pair'
@@ -73,15 +75,11 @@ export class Sampler {
     return watch
   }
 
-  readonly #onEvent = (watch: Watch, event: ResponseHead | 'complete' | 'cut'): void => {
+  readonly #onEvent = (watch: Watch, event: WatchEvent): void => {
     const { route, outbound } = watch
     const { path } = outbound.request
-    if (typeof event !== 'string') {
-      const sign = route.settings.preserveHost ? undefined : hostSignIn(event, outbound.request)
-      const { name } = route.settings
-      if (sign) this.#hostSigns.set(name + sign, { route: name, sign, path })
-      return
-    }
+    if (typeof event !== 'string') return this.#signs.onHead(route, outbound.request, event)
+    if (outbound.isCoalesced) this.#signs.onOver(route, outbound.request, event)
     if (this.#latest.get(path) === watch) this.#latest.delete(path)
     if (needsCompaction(this.#latest)) this.#latest = new Map(this.#latest)
     const sample = watch.recording?.finish(event === 'complete')
@@ -94,14 +92,11 @@ class Watch implements FetchWatcher {
   readonly route: Route
   readonly outbound: Outbound
   recording: Recording | undefined
-  readonly #report: (watch: Watch, event: ResponseHead | 'complete' | 'cut') => void
+  received = 0
+  readonly #report: (watch: Watch, event: WatchEvent) => void
   #hasHead = false
 
-  constructor(
-    route: Route,
-    outbound: Outbound,
-    report: (watch: Watch, event: ResponseHead | 'complete' | 'cut') => void,
-  ) {
+  constructor(route: Route, outbound: Outbound, report: (watch: Watch, event: WatchEvent) => void) {
     this.route = route
     this.outbound = outbound
     this.#report = report
@@ -118,11 +113,12 @@ class Watch implements FetchWatcher {
   }
 
   onData(chunk: Buffer): void {
+    this.received += chunk.length
     this.recording?.onData(chunk)
   }
 
-  onOver(isComplete: boolean): void {
-    this.#report(this, isComplete ? 'complete' : 'cut')
+  onOver(how: Exclude<WatchEvent, ResponseHead>): void {
+    this.#report(this, how)
   }
 }
 
@@ -131,12 +127,4 @@ function couldShare(request: Request, { maxKeyedBody }: RouteSettings): boolean 
   const { method, head } = request
   if (!MAY_BE_READS.has(method) || head.overridesMethod || isStateful(request)) return false
   return method === 'GET' || method === 'HEAD' ? head.length === 0 : (head.length ?? 0) <= maxKeyedBody
-}
-
-/** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
-function hostSignIn({ wasRelocated }: ResponseHead, { method, head }: Request): Cause | undefined {
-  if (wasRelocated) return cause('host', 'redirect')
-  const from = /^https?:\/\/([^/]+)/.exec(head.fields.get('origin') ?? head.fields.get('referer') ?? '')?.[1]
-  const isSameSite = from !== undefined && head.fields.tokens('x-forwarded-host')[0] === from.toLowerCase()
-  return isSameSite && !isSafe(method) ? cause('host', 'csrf') : undefined
 }

@@ -9,6 +9,7 @@ import type { Sources } from '../config/sources.js'
 const ignore = (): void => {}
 process.on('SIGHUP', ignore)
 
+const { spoolFor } = await import('../body/spool.js')
 const { showSettings } = await import('../config/describe.js')
 const { SetupError } = await import('../config/error.js')
 const { readCertificates, readIdentity } = await import('../config/pem.js')
@@ -25,6 +26,7 @@ function load(sources: Sources): Settings {
   layers = readLayers(sources)
   const settings = resolveSettings(layers)
   readIdentity(settings)
+  spoolFor(settings)
   for (const { upstreamCa } of allRoutes(settings)) if (upstreamCa) readCertificates(upstreamCa, 'upstreamCa')
   return settings
 }

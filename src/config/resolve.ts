@@ -35,7 +35,10 @@ const OFF = /^(0(ms|[smhd])?|off|false|no)$/
 export function mergeLayers(layers: readonly Layer[]): Settings {
   const given: Partial<Settings> = {}
   for (const layer of layers) Object.assign(given, parseLayer(layer, topLevelSettings, topLevelKeys))
-  const values = { ...defaultsOf(topLevelSettings), ...given } as Settings
+  const defaults = defaultsOf(topLevelSettings) as Settings
+  for (const key of ['bufferLimit', 'maxSharedBody'] as const)
+    defaults[key] = Math.max(defaults[key], given.spoolLimit ?? 0)
+  const values = { ...defaults, ...given } as Settings
   const withRoutes = layers.findLast((layer) => layer.values.routes !== undefined)
   const routes = withRoutes ? parseRoutes(withRoutes, values, given.verify) : []
   return noteGiven({ ...withAuto(values, given.verify), routes }, given)

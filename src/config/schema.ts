@@ -76,6 +76,14 @@ export const processSettings = {
     '256MiB',
     'How much memory one process may use for bodies. At the limit, each response goes at the pace of its slowest client.',
   ),
+  spoolLimit: optional(
+    size,
+    'How much disk one process may use for large responses on their way, so that late and slow clients can share them. It raises the defaults of bufferLimit and maxSharedBody to this size.',
+  ),
+  spoolDir: optional(
+    { ...kinds.filePath, placeholder: 'folder', expected: 'the path of a folder' },
+    "The folder for the spool's files, which have no names and vanish with the process. Without one it is the system's temporary folder.",
+  ),
   keepAliveTimeout: setting(
     duration(1),
     '75s',
@@ -252,6 +260,10 @@ export const policySettings = {
   forgetAfter: optional(
     duration(1),
     'Once a fetch is this old, a new request starts another. If the new one answers first, it may serve the earlier clients too.',
+  ),
+  linger: optional(
+    duration(1),
+    "How long a fetch goes on after its last client has left, so that the client's next try can join it.",
   ),
   maxWaiters: setting(count, 50_000, 'How many clients may wait for one fetch. Any more get 503.'),
   bufferLimit: setting(

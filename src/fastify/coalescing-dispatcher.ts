@@ -3,6 +3,7 @@ import { Stream } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
 import { MemoryBudget } from '../body/memory.js'
+import { spoolFor } from '../body/spool.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import { bypass, type Exchange } from '../flight/bypass.js'
 import { FlightTable } from '../flight/flight-table.js'
@@ -71,6 +72,7 @@ export class CoalescingDispatcher {
   ) {
     const { log } = app
     const { memoryLimit } = settings
+    const spool = spoolFor(settings)
     const policy = policyOf(settings, options, name)
     const timeouts = options.undici as Timeouts | undefined
     this.headersTimeout = timeouts?.headersTimeout
@@ -101,6 +103,7 @@ export class CoalescingDispatcher {
       upstream,
       stats,
       memory,
+      spool,
       log,
       accessLog: false,
       processId: undefined,

@@ -15,7 +15,7 @@ import {
 } from '../config/schema.js'
 
 const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'stripPrefix', 'upstreamCa'] as const
-const PROCESS_KEYS = ['memoryLimit', 'redisUrl', 'redisNamespace'] as const
+const PROCESS_KEYS = ['memoryLimit', 'spoolLimit', 'spoolDir', 'redisUrl', 'redisNamespace'] as const
 /** What undici allows for a response's headers, and for a pause in its body. */
 const UNDICI_TIMEOUT = 300_000
 

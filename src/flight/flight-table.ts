@@ -19,6 +19,7 @@ import { FleetSource } from './fleet-source.js'
 import { ABANDONED, Flight, type FlightContext, type FlightObserver, type FlightPlan } from './flight.js'
 import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
+import { Linger } from './linger.js'
 import { NextFlights } from './next-flights.js'
 import { OwnFetch } from './own-fetch.js'
 import { ProtocolFetch } from './protocol-fetch.js'
@@ -207,6 +208,7 @@ export class FlightTable {
     if (verification) observers.unshift(verification)
     if (route.holds) observers.push(this.#held)
     if (replaced) observers.push(new Rescue(replaced))
+    if (route.settings.linger) observers.push(new Linger())
     // No other process could have a response that is known to be unshareable.
     const isInFleet = this.#coordinator?.isUp && !this.#hints.about(key)?.unshared && !verification?.isDiffering
     const own = this.#fetchFor(flight)

@@ -100,6 +100,8 @@ export class Flight implements BodySource {
   readonly waiting = new WaitList(() => this.endIfUnwanted())
   /** How many it has answered, and how many of those did not lead it. */
   readonly served = { all: 0, duplicates: 0 }
+  /** How many have joined it since it began. */
+  joins = 0
   readonly #context: FlightContext
   readonly #isRefresh: boolean
   #source!: Source
@@ -201,6 +203,7 @@ export class Flight implements BodySource {
   join(waiter: Waiter): void {
     const state = this.#state
     if ('response' in state && !this.#context.screen(waiter, state.response, this)) return
+    this.joins++
     if (state.name !== 'streaming') return waiter.moveTo(this.waiting)
     this.count(1)
     waiter.answer(state.response, false)
@@ -274,14 +277,14 @@ export class Flight implements BodySource {
   push(chunk: Buffer): void {
     const { response } = this
     if (!response) return
-    const { settings, buffers } = this.#read.route
+    const { body } = response
     if (this.#state.name === 'streaming') this.#state.lastDataAt = performance.now()
     for (const observer of this.#observers) observer.afterData?.(this, chunk)
-    response.body.push(chunk)
-    if (response.body.size <= settings.bufferLimit && !buffers.memory.isFull) return
-    this.#outgrow('size')
-    if (this.#state.name === 'buffering') this.#stream(response)
-    response.body.dropReplay()
+    body.push(chunk)
+    const { hasRoom } = body
+    if (!hasRoom) this.#outgrow('size')
+    if (this.#state.name === 'buffering' && !(hasRoom && body.isInMemory)) this.#stream(response)
+    if (!hasRoom || (this.#state.name === 'streaming' && !this.#wantsBody)) body.dropReplay()
   }
 
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
@@ -336,6 +339,10 @@ export class Flight implements BodySource {
     this.endIfUnwanted()
   }
 
+  get #wantsBody(): boolean {
+    return this.#isOpen || this.#observers.some((observer) => observer.wantsBody?.(this))
+  }
+
   #tally(): void {
     if (!this.isRemote && this.beganAfter < Number.POSITIVE_INFINITY) this.#read.route.stats.countFlight(this.served)
   }
@@ -351,7 +358,7 @@ export class Flight implements BodySource {
     for (const observer of this.#observers) observer.afterStreamBegins?.(this)
     this.#deliver(response)
     if (isLiveFeed(response.head)) this.#outgrow()
-    if (!this.#isOpen && !this.#observers.some((observer) => observer.wantsBody?.(this))) response.body.dropReplay()
+    if (!this.#wantsBody) response.body.dropReplay()
   }
 
   #outgrow(reason?: ForgetReason): void {

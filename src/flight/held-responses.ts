@@ -111,7 +111,14 @@ export class HeldResponses implements FlightObserver {
   #hold({ read, resource, beganAfter }: Flight, complete: SharedResponse): void {
     const { route } = read
     const { head, decision, body, fetchIds, proof } = complete
-    if (!isHoldable(head.status) || decision.unshared || decision.carriesError || !head.isFramed || body.trailers)
+    if (
+      !isHoldable(head.status) ||
+      decision.unshared ||
+      decision.carriesError ||
+      !body.isInMemory ||
+      !head.isFramed ||
+      body.trailers
+    )
       return
     // `auto` lets a private response be shared, but never kept.
     if (decision.vary.includes(NETWORK)) return

@@ -116,7 +116,7 @@ export class OwnFetch implements Source, FetchHandler {
   protected receive(head: ResponseHead, decision: SharingDecision): void {
     const flight = this.#flight
     const { route, request } = flight.read
-    const body = new Body(route, route.buffers, flight)
+    const body = new Body(route, route.buffers, flight, route.spool)
     const proof = route.needsProof(head, decision, request) ? new Proof({ request, response: head.fields }) : undefined
     flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))
   }

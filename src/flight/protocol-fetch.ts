@@ -159,7 +159,7 @@ export class ProtocolFetch extends OwnFetch {
     if (template) return this.#pass(kept, { ...decision, carriesError, slots: template.slots }, template)
     if (!this.#flight.read.request.reading?.ids || (head.status >= 300 && !mayHaveId))
       return this.#pass(kept, { ...decision, carriesError })
-    // An error that names no call may be the fault of the leader's id.
+    // An error that names no call may be the fault of the leader's id, and one that quotes the id is the leader's own.
     this.#pass(kept, inspected ? forLeaderAlone(refused(), true) : forLeaderAlone(TOO_LARGE))
   }
 

@@ -29,7 +29,8 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
   }
   if (ending.name !== 'complete') return { result: { kind: 'gone' } }
   const { head, decision, body, fetchIds, proof } = ending.response
-  if (body.trailers || body.size > MAX_TRAVELLING_BODY || decision.vary.length > MAX_VARY) return ALONE
+  if (body.trailers || !body.isInMemory || body.size > MAX_TRAVELLING_BODY || decision.vary.length > MAX_VARY)
+    return ALONE
   const result: Result = {
     kind: 'answer',
     status: head.status,

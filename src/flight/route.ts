@@ -1,4 +1,5 @@
 import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
+import type { Spool } from '../body/spool.js'
 import { ANALYTICS_COOKIES } from '../config/auto.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
@@ -34,6 +35,7 @@ export interface RouteParts {
   upstream: Upstream
   stats: RouteStats
   memory: MemoryBudget
+  spool: Spool | undefined
   log: Log
   accessLog: boolean
   /** For Via. It is absent in the Fastify plugin, which adds no headers of its own. */
@@ -68,6 +70,7 @@ export class Route {
   readonly excuses: Excuses | undefined
   readonly buffers: MemoryAccount
   readonly heldBuffers: MemoryAccount
+  readonly spool: Spool | undefined
   readonly logsAccess: boolean
   /** Whether responses outlive their flights. */
   readonly holds: boolean
@@ -98,6 +101,7 @@ export class Route {
     this.excuses = settings.verify ? new Excuses(settings.verifyIgnore) : undefined
     this.buffers = new MemoryAccount(memory, stats, 'bufferedBytes')
     this.heldBuffers = new MemoryAccount(memory, stats, 'heldBytes')
+    this.spool = parts.spool
     this.logsAccess = accessLog
     this.holds =
       settings.freshness !== 'strict' &&
@@ -187,6 +191,7 @@ function lookupSettings(settings: RouteSettings): RouteSettings {
     leaderOnlyCookies: ['*'],
     forgetAfter: LOOKUP_TIME,
     waitTimeout: undefined,
+    linger: undefined,
     retryStatuses: [],
     staleWhileRevalidate: undefined,
     staleIfError: undefined,

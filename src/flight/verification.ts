@@ -35,6 +35,7 @@ export class Verification implements FlightObserver {
   /** Followers that may have the response once it is vouched for. */
   #waiting: WaitList | undefined
   #response: ProvenResponse | undefined
+  #heir: Waiter | undefined
   #sampling: Sampling | undefined
   #release: (() => void) | undefined
   #hasOutgrown = false
@@ -56,6 +57,10 @@ export class Verification implements FlightObserver {
   /** For a request that is about to join. Tells whether it has been given a fetch of its own instead. */
   divert(waiter: Waiter): boolean {
     const flight = this.#flight
+    if (this.#canInherit(waiter)) {
+      this.#heir = waiter
+      return false
+    }
     if (this.isDiffering) this.#sendStraight(waiter)
     else return flight.phase === 'waiting' && !waiter.isTooLateFor(flight.beganAfter) && this.#tryToCall(waiter)
     return true
@@ -87,6 +92,12 @@ export class Verification implements FlightObserver {
     this.#giveWaitersBack()
     this.#covered = undefined
     this.#response = proof && (response as ProvenResponse)
+    if (proof && this.#heir?.isSettled === false) {
+      const { request } = this.#heir.read
+      if (proof.differencesFrom(request).length === 0 && this.#flight.leader?.isSettled)
+        proof.heir = new WeakRef(request)
+    }
+    this.#heir = undefined
     this.#findings.onHead(response)
     if (this.#witnesses.length === 0) return
     if (proof) this.#beginSampling()
@@ -137,7 +148,8 @@ export class Verification implements FlightObserver {
     const flight = this.#flight
     for (const witness of this.#witnesses) this.#hear(witness)
     if (flight.phase === 'waiting')
-      for (const waiter of flight.waiting.all()) if (waiter !== flight.leader) this.#tryToCall(waiter)
+      for (const waiter of flight.waiting.all())
+        if (waiter !== flight.leader && waiter !== this.#heir) this.#tryToCall(waiter)
     if (this.#waiting?.size) this.#serve(this.#waiting)
     if (this.#witnesses.length > 0 || this.#waiting?.size) return
     this.#endSampling()
@@ -158,6 +170,13 @@ export class Verification implements FlightObserver {
     // Or they would join it again.
     if (this.#flight.isOpen) this.#flight.forget()
     for (const waiter of waiting.take()) this.#context.sendBack(waiter, this.#ending)
+  }
+
+  /** Under `linger`, a client that tries again would otherwise be a witness, and never get the fetch that it began. */
+  #canInherit({ read }: Waiter): boolean {
+    const { leader, phase } = this.#flight
+    const isVacant = phase === 'waiting' && leader?.isSettled === true && this.#heir?.isSettled !== false
+    return read.route.settings.linger !== undefined && isVacant && this.#differencesOf(read).length === 0
   }
 
   /** Makes it a witness, if its response could show something new. */

@@ -4,6 +4,7 @@ import type { Socket } from 'node:net'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
 import { type Observations, Sampler } from '../advice/sampler.js'
 import { MemoryBudget } from '../body/memory.js'
+import { type Spool, spoolFor } from '../body/spool.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
@@ -34,6 +35,7 @@ export class Engine implements Core {
   readonly #log: Log
   readonly #accessLog: boolean
   readonly #memory: MemoryBudget
+  readonly #spool: Spool | undefined
   readonly #upstreams: Upstreams
   readonly #coordinator: Coordinator | undefined
   readonly #sampler: Sampler
@@ -50,6 +52,7 @@ export class Engine implements Core {
     this.#log = log
     this.#accessLog = settings.accessLog
     this.#memory = new MemoryBudget(settings.memoryLimit)
+    this.#spool = spoolFor(settings)
     this.#upstreams = new Upstreams(log)
     this.#coordinator = coordinator
     this.#flights = new FlightTable({ processId, memoryLimit: settings.memoryLimit, coordinator })
@@ -125,6 +128,7 @@ export class Engine implements Core {
     const upstreams = this.#upstreams.configure(routes)
     const common = {
       memory: this.#memory,
+      spool: this.#spool,
       log: this.#log,
       accessLog: this.#accessLog,
       processId: this.#processId,

@@ -23,8 +23,16 @@ export function warningsAbout(settings: Settings): string[] {
   return [...warningsAboutProcess(settings), ...aboutRoutes]
 }
 
-export function warningsAboutProcess({ memoryLimit, adminToken = '', redisUrl = '' }: Settings): string[] {
+export function warningsAboutProcess({
+  memoryLimit,
+  spoolLimit,
+  spoolDir,
+  adminToken = '',
+  redisUrl = '',
+}: Settings): string[] {
   const warnings = memoryLimit < 64 * 1024 ? [tooSmall('memoryLimit', memoryLimit)] : []
+  if (spoolLimit !== undefined && spoolLimit < 64 * 1024) warnings.push(tooSmall('spoolLimit', spoolLimit))
+  if (spoolDir && !spoolLimit) warnings.push('spoolLimit is not set, so spoolDir has no effect')
   if (/^(\$\{\w+\}|\$[A-Z_]+|\$\(\w+\)|\{\{.*\}\}|%\w+%|<.*>)$/.test(adminToken))
     warnings.push(
       'adminToken looks like a placeholder, and that very text is the token. In a config file, write a variable as $' +

@@ -27,6 +27,8 @@ export function provesNothing(status: number): boolean {
 
 export class Proof {
   agreement: Agreement | undefined
+  /** A follower that stands in for a leader who left. The response goes to it alone, so it needs no agreement. */
+  heir: WeakRef<Request> | undefined
   readonly at = Date.now()
   #leader: { request: Request; response: Fields } | { traits: Traits; ids: string[] }
 
@@ -42,7 +44,9 @@ export class Proof {
 
   vouchesFor(follower: Request): boolean {
     const proven = this.agreement?.proven
-    return proven !== undefined && this.differencesFrom(follower, proven).length === 0
+    return (
+      follower === this.heir?.deref() || (proven !== undefined && this.differencesFrom(follower, proven).length === 0)
+    )
   }
 
   differencesFrom({ head }: Request, except = NO_TRAITS): string[] {

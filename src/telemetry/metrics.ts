@@ -2,7 +2,7 @@
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client'
 import { REASONS } from '../sharing/decision.js'
 import { droppedLines } from './log.js'
-import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, type Tally } from './stats.js'
+import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, SPOOL_FAILURES, type Tally } from './stats.js'
 
 export interface Sample {
   labels: Record<string, string | number>
@@ -59,6 +59,7 @@ const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: s
   ['held_answers', 'heldAnswers', 'Requests answered from a held response, by its state.', 'state'],
   ['cut_offs', 'cutOffs', 'Responses cut off before their end, by reason.', 'reason', 'idle', 'behind', 'upstream'],
   ['scope_lookups', 'scopeLookups', "Reads that needed their credentials' scope, by result.", 'result'],
+  ['spool_failures', 'spoolFailures', 'Times that the spool was full or failed.', 'reason', ...SPOOL_FAILURES],
   ['verifications', 'verifications', 'Compared pairs, by result.', 'result', 'agreed', 'differed', 'inconclusive'],
 ]
 
@@ -71,6 +72,7 @@ const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth
     ['waiters', 'waiters', 'Requests that wait for their answer to begin.'],
     ['buffered_bytes', 'bufferedBytes', 'Memory for response bodies on their way and for keyed request bodies.'],
     ['held_bytes', 'heldBytes', 'Memory for the bodies of held responses.'],
+    ['spooled_bytes', 'spooledBytes', 'Disk for response bodies on their way.'],
     ['queued', 'queued', 'Fetches that wait for a slot under maxUpstreamRequests.'],
     ['tunnels', 'tunnels', 'Open WebSockets.'],
     [

@@ -14,6 +14,8 @@ export const OUTCOMES = [
 export type Outcome = (typeof OUTCOMES)[number]
 export const FORGET_REASONS = ['write', 'age', 'size', 'admin'] as const
 export type ForgetReason = (typeof FORGET_REASONS)[number]
+export const SPOOL_FAILURES = ['full', 'open', 'write', 'read'] as const
+export type SpoolFailure = (typeof SPOOL_FAILURES)[number]
 export type LookupResult = 'found' | 'held' | 'none' | 'failed' | 'timeout'
 
 /** Counts by a label's value. The values come from the code, never from a client. */
@@ -60,7 +62,8 @@ export class RouteStats {
   readonly rejections = new Tally()
   readonly heldAnswers = new Tally()
   readonly bypasses = new Tally()
-  readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream'>()
+  readonly cutOffs = new Tally<'idle' | 'behind' | 'upstream' | 'spool'>()
+  readonly spoolFailures = new Tally<SpoolFailure>()
   readonly scopeLookups = new Tally<LookupResult>()
   readonly verifications = new Tally<'agreed' | 'differed' | 'inconclusive'>()
   readonly differences = new Differences()
@@ -72,6 +75,7 @@ export class RouteStats {
   waiters = 0
   bufferedBytes = 0
   heldBytes = 0
+  spooledBytes = 0
   queued = 0
   tunnels = 0
   readonly upstreamSeconds = new Histogram(SECONDS)

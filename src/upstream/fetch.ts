@@ -22,7 +22,8 @@ export interface Destination extends Blamed {
 export interface FetchWatcher {
   onHead(head: ResponseHead): void
   onData(chunk: Buffer): void
-  onOver(isComplete: boolean): void
+  /** It is `abandoned` where nobody waited for its head. */
+  onOver(how: 'complete' | 'cut' | 'abandoned'): void
 }
 
 /** Never called from inside one of the fetch's own methods, and never after an abort. */
@@ -118,8 +119,9 @@ export class Fetch implements ResponseHandler {
 
   abort(): void {
     const state = this.#state
-    if (state.name === 'trying' && !state.hasHead) state.blame.abandoned(this.#since)
-    this.#finish()
+    const isUnanswered = state.name === 'trying' && !state.hasHead
+    if (isUnanswered) state.blame.abandoned(this.#since)
+    this.#finish(isUnanswered ? 'abandoned' : 'cut')
   }
 
   onHead(received: ResponseHead): void {
@@ -145,7 +147,7 @@ export class Fetch implements ResponseHandler {
   }
 
   onEnd(trailers: Fields | undefined): void {
-    this.#finish(true)
+    this.#finish('complete')
     this.#handler.onEnd(trailers)
   }
 
@@ -170,7 +172,7 @@ export class Fetch implements ResponseHandler {
     if (!hasHead) blame.failed(failure, attempt, this.#isUploading, failsOver)
     if (failsOver) {
       stats.failovers++
-      trying.watcher?.onOver(false)
+      trying.watcher?.onOver('cut')
       return this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay()
@@ -242,7 +244,7 @@ export class Fetch implements ResponseHandler {
   }
 
   #backOff({ attempt, blame, watcher }: Trying, delay: number): void {
-    watcher?.onOver(false)
+    watcher?.onOver('cut')
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
@@ -286,7 +288,7 @@ export class Fetch implements ResponseHandler {
     this.#handler.onFailure(failure)
   }
 
-  #finish(isComplete = false): void {
+  #finish(how: 'complete' | 'cut' | 'abandoned' = 'cut'): void {
     const state = this.#state
     const { upstream, stats } = this.#to
     this.#wasSent = this.wasSent
@@ -295,7 +297,7 @@ export class Fetch implements ResponseHandler {
     this.#timer = undefined
     if (state.name === 'trying') {
       state.attempt.abort()
-      state.watcher?.onOver(isComplete)
+      state.watcher?.onOver(how)
     }
     if (state.name === 'backing-off') clearTimeout(state.timer)
     if (state.name === 'queued') {

@@ -23,6 +23,8 @@ export class FairQueue {
   readonly #maxQueued: number
   /** In the order of their turns. */
   readonly #lines = new Map<string, Set<QueueEntry>>()
+  /** Each makes a fetch that nobody waits for give up its slot, if that is still so. */
+  readonly #offers = new Set<() => void>()
   #freeSlots: number
   #queued = 0
   #abandonedAfter: number[] = []
@@ -34,7 +36,21 @@ export class FairQueue {
     this.#maxQueued = maxQueued
   }
 
+  get hasQueued(): boolean {
+    return this.#queued > 0
+  }
+
+  /** Gives the function that takes the offer back. */
+  offerSlot(giveUp: () => void): () => void {
+    this.#offers.add(giveUp)
+    return () => this.#offers.delete(giveUp)
+  }
+
   enter(entry: QueueEntry): 'admitted' | 'queued' | 'full' | 'too-late' {
+    for (const giveUp of this.#offers) {
+      if (this.#freeSlots > 0) break
+      giveUp()
+    }
     if (this.#freeSlots > 0) {
       this.#freeSlots--
       return 'admitted'

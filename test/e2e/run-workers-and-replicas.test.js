@@ -102,6 +102,16 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect([texts([await leader, ...(await all)]), origin.hits.length]).toEqual([[77, 0, 1].map(reply), 1])
   })
 
+  test('a fetch that lingers at one replica answers a client that tries again at another', async () => {
+    const { origin, proxies, follow, lead } = await replicas(2, { linger: '1m' })
+    const { leader, hit } = await lead()
+    leader.leave()
+    await proxies[0].reaches('requests_total', 1, 'abandoned')
+    const { all } = await follow(proxies[1], 1)
+    hit.answer('report')
+    expect([texts(await all), origin.hits.length]).toEqual([['report'], 1])
+  })
+
   test('three make one fetch, and Redis sees no key and keeps nothing', async () => {
     const { redis, origin, proxies, traffic, follow, lead } = await replicas(3, { leaderOnlyCookies: ['LB'] })
     const as = (id) => headers({ authorization: 'hush', 'x-request-id': id })

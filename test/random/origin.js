@@ -13,7 +13,7 @@ export const MUTATION = 'mutation { a }'
 export const BANNED = '192.0.2.66'
 
 /** `random(n)` gives a whole number below n. */
-export async function startFickleOrigin(random) {
+export async function startFickleOrigin(random, largeOneIn = 150) {
   const versions = new Map()
   const origin = {
     requests: 0,
@@ -94,7 +94,7 @@ export async function startFickleOrigin(random) {
     if (req.headers.cookie?.includes('_ga') && req.method === 'GET') stamp.sawDropped = true
     // Two fetches of one version must be able to agree.
     const draw = hash('sha256', path + version, 'buffer').readUInt32BE()
-    const filler = draw % 150 === 0 ? 70_000 + (draw % 400_000) : draw % 600
+    const filler = draw % largeOneIn === 0 ? 70_000 + (draw % 400_000) : draw % 600
     const body = Buffer.from(`${JSON.stringify({ ...stamp, filler })}\n${'.'.repeat(filler)}${END}`)
     if (random(2)) headers['content-length'] = body.length
     res.writeHead(status, headers)

@@ -9,14 +9,20 @@ async function keepsItsPromises(scenario) {
   expect(violations).toEqual([])
   // A run in which nothing was shared or nothing went wrong would prove nothing.
   if (scenario === 'verify') expect(counts.spliced).toBeGreaterThan(0)
+  if (scenario === 'spool') expect(counts.spoolFull).toBeGreaterThan(0)
   expect(counts.whole).toBeGreaterThan(4000)
   for (const kind of ['shared', 'cut', 'left', 'errors', 'writes', 'notModified'])
     expect(counts[kind], kind).toBeGreaterThan(0)
-  const lacking = { plain: /held|crossed|shed|witnesses/, users: /shed|witnesses/, verify: /crossed|shed/ }[scenario]
+  const lacking = {
+    plain: /held|crossed|shed|witnesses/,
+    users: /shed|witnesses/,
+    verify: /crossed|shed/,
+    spool: /crossed|shed/,
+  }[scenario]
   for (const kind of ['held', 'crossed', 'shed', 'witnesses']) expect(counts[kind] > 0, kind).toBe(!lacking?.test(kind))
 }
 
-test.each(['plain', 'gateway', 'auto', 'verify', 'users', 'workers'])(
+test.each(['plain', 'gateway', 'auto', 'verify', 'spool', 'users', 'workers'])(
   'a random crowd finds no broken promise: %s',
   LIMIT,
   keepsItsPromises,

@@ -18,7 +18,8 @@ const ROUTES = {
   users: { sharePublic: true, scopePath: '/scope', hold: '30ms', staleWhileRevalidate: '50ms', staleIfError: '1s' },
   teams: { scopePath: '/scope', forgetAfter: '20ms' },
   public: { sharePublic: true },
-  auto: { auto: true },
+  spooled: { bufferLimit: '1MiB', linger: '20ms', maxUpstreamRequests: 16, hold: '30ms' },
+  auto: { auto: true, bufferLimit: '1MiB', linger: '20ms' },
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
   // Only here are the proxy's own errors expected.
   overloaded: {
@@ -37,6 +38,7 @@ const GATEWAY = {
   settings: {
     ...BASE,
     memoryLimit: '4MiB',
+    spoolLimit: '600KiB',
     ignoreQuery: 'utm_*',
     dropCookies: '_ga',
     routes: Object.entries(ROUTES)
@@ -51,6 +53,7 @@ export const SCENARIOS = {
   gateway: GATEWAY,
   auto: { ...GATEWAY, verifies: /^/, settings: { ...GATEWAY.settings, auto: true } },
   verify: { ...GATEWAY, prefixes: ['/auto', '/auto-held'] },
+  spool: { ...GATEWAY, prefixes: ['/spooled', '/auto'], largeOneIn: 8 },
   users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public', '/tenants/home', '/tenants/acme'] },
   workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
   fleet: { ...GATEWAY, replicas: 2, settings: { ...GATEWAY.settings, workers: 2 } },
@@ -69,7 +72,7 @@ function generator(seed) {
 
 async function gaugesAtRest(proxies) {
   const read = async () => {
-    const names = ['flights_active', 'waiters', 'buffered_bytes', 'held_bytes', 'queued']
+    const names = ['flights_active', 'waiters', 'buffered_bytes', 'held_bytes', 'spooled_bytes', 'queued']
     const totals = await Promise.all(names.map((name) => Promise.all(proxies.map((proxy) => proxy.metric(name)))))
     return names.flatMap((name, i) => (totals[i].some(Boolean) ? [{ broken: `${name} stayed at ${totals[i]}` }] : []))
   }
@@ -79,9 +82,9 @@ async function gaugesAtRest(proxies) {
 
 /** `use` gets a function that sends so many requests and checks the state afterwards, and the proxies. */
 export async function withScenario(name, { seed, nodeOptions, pauseBetweenFaults = 0 }, use) {
-  const { settings, replicas = 1, ...crowd } = SCENARIOS[name]
+  const { settings, replicas = 1, largeOneIn, ...crowd } = SCENARIOS[name]
   const random = generator(seed)
-  const origin = await startFickleOrigin(random)
+  const origin = await startFickleOrigin(random, largeOneIn)
   const redis = replicas > 1 ? await startRedisPair() : undefined
   const proxies = []
   try {
@@ -93,7 +96,12 @@ export async function withScenario(name, { seed, nodeOptions, pauseBetweenFaults
       const faults = await chaos?.stop()
       const isBug = ({ level, signal }) => level === 'error' && !(chaos && signal === 'SIGKILL')
       return {
-        counts: { ...counts, upstream: origin.requests, ...faults },
+        counts: {
+          ...counts,
+          spoolFull: await proxies[0].metric('spool_failures_total'),
+          upstream: origin.requests,
+          ...faults,
+        },
         violations: [
           ...violations,
           ...proxies.flatMap(({ logs }) => logs.filter(isBug)),

@@ -1,0 +1,66 @@
+// Signs that a route needs a setting, which show in single fetches and need no comparison.
+
+import { LRUCache } from 'lru-cache'
+import type { Route } from '../flight/route.js'
+import { detach, digest, shorten } from '../http/digest.js'
+import { showPath } from '../http/path.js'
+import type { ResponseHead } from '../http/response.js'
+import { isSafe, type Request } from '../key/request.js'
+import type { FetchWatcher } from '../upstream/fetch.js'
+import { type Cause, cause } from './causes.js'
+
+export interface Sign {
+  route: string
+  sign: Cause
+  path: string
+}
+
+const ABANDONED_IN_A_ROW = 3
+const MAX_PATHS = 1000
+
+export class Signs {
+  readonly #seen = new Map<string, Sign>()
+  readonly #abandoned = new LRUCache<string, { key: string; times: number }>({ max: MAX_PATHS })
+  /** By route, how many readers had been cut off for falling behind. */
+  readonly #cutOffs = new Map<string, number>()
+
+  collect(): Sign[] {
+    const signs = [...this.#seen.values()]
+    this.#seen.clear()
+    return signs
+  }
+
+  /** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
+  onHead(route: Route, request: Request, { wasRelocated }: ResponseHead): void {
+    const { fields } = request.head
+    const from = /^https?:\/\/([^/]+)/.exec(fields.get('origin') ?? fields.get('referer') ?? '')?.[1]
+    const isSameSite = from !== undefined && fields.tokens('x-forwarded-host')[0] === from.toLowerCase()
+    if (wasRelocated || (isSameSite && !isSafe(request.method)))
+      this.#add(route, request, cause('host', wasRelocated ? 'redirect' : 'csrf'))
+  }
+
+  /** `earlier` is another fetch on its path, which has already passed `bufferLimit`. */
+  onLateFetch(route: Route, request: Request, earlier: Request): void {
+    if (route.readOf(request).key === route.readOf(earlier).key) this.#add(route, request, cause('again'))
+  }
+
+  onOver(route: Route, request: Request, how: Parameters<FetchWatcher['onOver']>[0]): void {
+    const cutOffs = route.stats.cutOffs.cells.get('behind')?.count
+    if (cutOffs && cutOffs !== this.#cutOffs.get(route.settings.name)) {
+      this.#cutOffs.set(route.settings.name, cutOffs)
+      this.#add(route, request, cause('cut-off'))
+    }
+    if (how === 'cut' || (how === 'complete' && this.#abandoned.size === 0)) return
+    // By path first, so that a fetch which ends well need not have its key worked out.
+    const path = shorten(request.path)
+    if (how === 'complete') return void this.#abandoned.delete(path)
+    const [key, last] = [digest(route.readOf(request).key), this.#abandoned.get(path)]
+    const times = last?.key === key ? last.times + 1 : 1
+    this.#abandoned.set(detach(path), { key, times })
+    if (times >= ABANDONED_IN_A_ROW) this.#add(route, request, cause('abandoned'))
+  }
+
+  #add({ settings: { name } }: Route, { path }: Request, sign: Cause): void {
+    this.#seen.set(name + sign, { route: name, sign, path: detach(showPath(path)) })
+  }
+}

@@ -1,0 +1,39 @@
+// `linger`: a fetch goes on for a while after its last waiter has left, so that the client's next try can join it.
+//
+// It must be a flight's last observer, so that it is asked only when nobody else wants the fetch.
+import type { Flight, FlightObserver } from './flight.js'
+
+export class Linger implements FlightObserver {
+  #timer: NodeJS.Timeout | undefined
+  #stopOffering: (() => void) | undefined
+  /** The flight's count of joins when its time began. */
+  #joins = 0
+  #isUp = false
+
+  /** A flight that follows another process need not linger, since that one does. */
+  wants(flight: Flight): boolean {
+    const { settings, upstream } = flight.read.route
+    const hasBegun = flight.beganAfter < Number.POSITIVE_INFINITY
+    if (this.#isUp || flight.waiters > 0 || !flight.isOpen || !hasBegun || flight.isRemote || upstream.queue?.hasQueued)
+      return false
+    if (this.#timer && this.#joins === flight.joins) return true
+    const giveUp = (): void => {
+      this.afterEnd()
+      this.#isUp = true
+      flight.endIfUnwanted()
+      // If it is still wanted, its time begins again when it is not.
+      this.#isUp = false
+    }
+    this.afterEnd()
+    this.#joins = flight.joins
+    this.#timer = setTimeout(giveUp, settings.linger)
+    this.#stopOffering = upstream.queue?.offerSlot(giveUp)
+    return true
+  }
+
+  afterEnd(): void {
+    clearTimeout(this.#timer)
+    this.#stopOffering?.()
+    this.#timer = this.#stopOffering = undefined
+  }
+}
