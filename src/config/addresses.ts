@@ -81,8 +81,13 @@ export function localPortOf(upstream: string): number | undefined {
   return isLocal ? Number(url.port || (url.protocol === 'https:' ? 443 : 80)) : undefined
 }
 
+const SENTINEL_SCHEME = /^redis\+sentinel:\/\//i
+const SENTINEL_PORT = 26379
+const ESCAPE_PASSWORD = 'In a password, write # as %23, / as %2F and ? as %3F.'
+
 export const redisUrl: Kind<Scalar, string> = {
-  ...textual('url', 'a redis:// or rediss:// URL without a query', (text) => {
+  ...textual('url', 'a redis://, rediss:// or redis+sentinel:// URL without a query', (text) => {
+    if (SENTINEL_SCHEME.test(text)) return sentinelGroupOf(text) && text
     const url = parseUrl(text)
     const isValid = url && /^rediss?:$/.test(url.protocol) && url.hostname && /^\/?\d*$/.test(url.pathname)
     if (!isValid || url.search || url.hash.includes('@')) return undefined
@@ -90,9 +95,60 @@ export const redisUrl: Kind<Scalar, string> = {
     // Where a percent sign starts no escape, the password was written as it is.
     return isDecodable(written) ? url.href : parseUrl(text.replace(written, () => written.replaceAll('%', '%25')))?.href
   }),
-  show: (value) => value.replace(/\/\/.*@/, `//${MASK}@`),
-  hint: (text) =>
-    text.includes('://') ? 'In a password, write # as %23, / as %2F and ? as %3F.' : 'Start it with redis://.',
+  show: (value) => value.replace(/\/\/.*@/s, `//${MASK}@`),
+  hint(text) {
+    if (/^rediss\+sentinel:/i.test(text)) return 'Sentinel is supported without TLS only.'
+    if (!SENTINEL_SCHEME.test(text)) return text.includes('://') ? ESCAPE_PASSWORD : 'Start it with redis://.'
+    const fault = readSentinelUrl(text)
+    return typeof fault === 'string' ? fault : undefined
+  },
+}
+
+export interface Address {
+  host: string
+  port: number
+}
+
+/** Sentinels, and the name under which they watch a primary. Credentials that are absent are empty. */
+export interface SentinelGroup {
+  sentinels: Address[]
+  name: string
+  username: string
+  password: string
+}
+
+export function sentinelGroupOf(url: string): SentinelGroup | undefined {
+  const group = SENTINEL_SCHEME.test(url) ? readSentinelUrl(url) : undefined
+  return typeof group === 'object' ? group : undefined
+}
+
+/** `URL` cannot read a list of hosts. A fault is told without the text, any part of which may be a password. */
+function readSentinelUrl(text: string): SentinelGroup | string {
+  const [, credentials = '', list = '', path = ''] =
+    /^(?:(.*)@)?([^/]*)\/?(.*)$/s.exec(text.replace(SENTINEL_SCHEME, '')) ?? []
+  if (/[#/?]/.test(credentials)) return ESCAPE_PASSWORD
+  if (credentials && !credentials.includes(':'))
+    return 'Put a colon before the password, as in redis+sentinel://:password@host/name.'
+  if (/[#?]/.test(list + path)) return "End it with the primary's name."
+  const sentinels = list.split(',').map(sentinelAddressOf)
+  if (!sentinels.every((address) => address !== undefined))
+    return 'List the sentinels as host:port,host:port, with ports from 1 to 65535 and an IPv6 address in brackets.'
+  const name = path.replace(/\/$/, '')
+  if (!name)
+    return 'Add the name under which the sentinels watch the primary, as in redis+sentinel://host:26379/mymaster.'
+  if (/[\s/]/.test(name) || !isDecodable(name)) return "The path is the primary's name alone, with no database number."
+  // Where a percent sign starts no escape, the password was written as it is.
+  const decode = isDecodable(credentials) ? decodeURIComponent : String
+  const [username = '', ...password] = credentials.split(':')
+  return { sentinels, name: decodeURIComponent(name), username: decode(username), password: decode(password.join(':')) }
+}
+
+function sentinelAddressOf(text: string): Address | undefined {
+  const [, bracketed = '', named, digits = SENTINEL_PORT] =
+    /^(?:\[(.+)\]|(\w[\w.-]*))(?::(\d+))?$/.exec(text.trim()) ?? []
+  const host = isIPv6(bracketed) ? bracketed : named
+  const port = Number(digits)
+  return host && port >= 1 && port <= 65535 ? { host, port } : undefined
 }
 
 function isDecodable(text: string): boolean {

@@ -109,7 +109,7 @@ export const processSettings = {
   ),
   redisUrl: optional(
     addresses.redisUrl,
-    'A Redis or Valkey server through which replicas share fetches. Whoever can use it can read and forge responses.',
+    'A Redis or Valkey server through which replicas share fetches: `redis://host:port`, `rediss://` for TLS, or `redis+sentinel://[:password@]host:port[,host:port]/name`. Whoever can use it can read and forge responses.',
     { redact: () => undefined },
   ),
   redisNamespace: setting(

@@ -2,12 +2,16 @@
 //
 // All four connections must be at one server. Each reconnects by itself, and the name may lead elsewhere by then. So
 // after each reconnection a process publishes to itself, and if that reaches nobody, all four connect again.
+// With Sentinel the name is looked up once for all four, and they move together.
 import { isIP } from 'node:net'
-import { Redis } from 'ioredis'
+import { Redis, type RedisOptions } from 'ioredis'
+import { type Address, type SentinelGroup, sentinelGroupOf } from '../config/addresses.js'
 import { messageOf, SetupError } from '../config/error.js'
 import type { Backend, Inbox, Lease } from './backend.js'
 import { within } from './channel.js'
+import { encode, FORGET_ALL } from './messages.js'
 import { defineScripts, type Scripts } from './redis-scripts.js'
+import { Sentinels } from './redis-sentinels.js'
 
 const FIRST_CONNECT_WAIT = 1000
 /** Below the one second that is the least `timeout` after which Redis closes an idle client. */
@@ -39,28 +43,33 @@ export class RedisBackend implements Backend {
   readonly #listening = new Set<Redis>()
   /** A node of a cluster serves some keys, so only the one that it refused can show a recovery. */
   #refusedKey = 'none'
+  readonly #group: SentinelGroup | undefined
+  #sentinels: Sentinels | undefined
+  /** Whether this process has moved to a new primary, and not yet told the processes there. */
+  #hasMoved = false
   #bytesInTransit = 0
   #keepAlive: NodeJS.Timeout | undefined
 
   constructor(url: string, namespace: string, processId: string) {
-    const { protocol, hostname } = new URL(url)
-    const isNamed = protocol === 'rediss:' && !hostname.startsWith('[') && !isIP(hostname)
+    const group = sentinelGroupOf(url)
+    const options = {
+      lazyConnect: true,
+      // A command that is late is of no use, and one sent twice could do harm.
+      enableOfflineQueue: false,
+      autoResendUnfulfilledCommands: false,
+      maxRetriesPerRequest: 0,
+      autoResubscribe: false,
+      connectTimeout: 2000,
+      socketTimeout: 5000,
+      disconnectTimeout: 100,
+      disableClientInfo: true,
+      retryStrategy: (tries) => Math.min(tries * 100, 1000),
+    } satisfies RedisOptions
     const connect = (): Redis =>
-      new Redis(url, {
-        lazyConnect: true,
-        // A command that is late is of no use, and one sent twice could do harm.
-        enableOfflineQueue: false,
-        autoResendUnfulfilledCommands: false,
-        maxRetriesPerRequest: 0,
-        autoResubscribe: false,
-        connectTimeout: 2000,
-        socketTimeout: 5000,
-        disconnectTimeout: 100,
-        disableClientInfo: true,
-        retryStrategy: (tries) => Math.min(tries * 100, 1000),
-        // Hosted services choose the database by this name.
-        ...(isNamed && { tls: { servername: hostname } }),
-      })
+      group
+        ? new Redis({ ...options, username: group.username, password: group.password })
+        : new Redis(url, { ...options, ...tlsOptionsOf(url) })
+    this.#group = group
     this.#commands = defineScripts(connect())
     this.#subscriber = connect()
     this.#bodyPublisher = defineScripts(connect())
@@ -84,7 +93,7 @@ export class RedisBackend implements Backend {
     this.#keepAlive = setInterval(() => {
       for (const connection of this.#connections) connection.ping().catch(() => {})
     }, KEEP_ALIVE_INTERVAL).unref()
-    await within(FIRST_CONNECT_WAIT, Promise.allSettled(this.#connections.map((connection) => connection.connect())))
+    await within(FIRST_CONNECT_WAIT, this.#group ? this.#followSentinels(this.#group, inbox) : this.#connect())
   }
 
   /** Tries a lease too: a Redis that is read-only or full takes messages but no leases. */
@@ -95,6 +104,10 @@ export class RedisBackend implements Backend {
       this.claim(this.#processId, 'probe', 'probe'),
       this.release(this.#processId, 'probe'),
     ])
+    if (!this.#hasMoved) return
+    // The old primary may have taken this process's forgets after the others had left it.
+    await this.broadcast(encode({ type: 'forget', from: this.#processId, serial: 0, forget: FORGET_ALL }))
+    this.#hasMoved = false
   }
 
   async claim(key: string, holder: string, replacing: string): Promise<Lease> {
@@ -138,11 +151,49 @@ export class RedisBackend implements Backend {
 
   close(): void {
     clearInterval(this.#keepAlive)
+    this.#sentinels?.close()
     for (const connection of this.#connections) connection.disconnect()
   }
 
   get #connections(): Redis[] {
     return [this.#commands, this.#subscriber, this.#bodyPublisher, this.#bodySubscriber]
+  }
+
+  async #connect(): Promise<void> {
+    await Promise.allSettled(this.#connections.map((connection) => connection.connect()))
+  }
+
+  /** Settles when the first try to connect has ended. Until a primary is named, nothing connects to a data server. */
+  #followSentinels(group: SentinelGroup, inbox: Inbox): Promise<void> {
+    let hasPrimary = false
+    return new Promise((resolve) => {
+      this.#sentinels = new Sentinels(group, {
+        onPrimary: (address) => {
+          this.#hasMoved = hasPrimary
+          if (hasPrimary) inbox.onLost(new Error('the sentinels name a new primary'))
+          hasPrimary = true
+          resolve(this.#moveTo(address))
+        },
+        onNoAnswer: (error) => {
+          if (hasPrimary) inbox.onWarning(`Staying with the last known Redis primary: ${error.message}`)
+          else inbox.onLost(error)
+          resolve()
+        },
+      })
+    })
+  }
+
+  /** The old primary may go on taking writes for many seconds, so no connection waits to be sent away. */
+  #moveTo(address: Address): Promise<void> {
+    this.#listening.clear()
+    for (const connection of this.#connections) {
+      // ioredis reads these each time that it connects.
+      Object.assign(connection.options, address)
+      // One that waits for its next try connects now, and one that has a socket connects when that has closed.
+      if (connection.status === 'reconnecting') connection.disconnect()
+      else connection.stream?.destroy()
+    }
+    return this.#connect()
   }
 
   #listenTo(subscriber: Redis, inbox: Inbox): void {
@@ -205,4 +256,11 @@ export class RedisBackend implements Backend {
   #bodyChannelOf(processId: string): string {
     return this.#channelOf(`${processId}:bodies`)
   }
+}
+
+/** Hosted services choose the database by the server's name. */
+function tlsOptionsOf(url: string): { tls?: { servername: string } } {
+  const { protocol, hostname } = new URL(url)
+  const isNamed = protocol === 'rediss:' && !hostname.startsWith('[') && !isIP(hostname)
+  return isNamed ? { tls: { servername: hostname } } : {}
 }

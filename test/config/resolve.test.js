@@ -3,6 +3,7 @@ import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { parseArguments } from '../../src/cli/arguments.ts'
+import { sentinelGroupOf } from '../../src/config/addresses.ts'
 import { showSettings } from '../../src/config/describe.ts'
 import { resolveOptions, resolveSettings } from '../../src/config/resolve.ts'
 import { readLayers } from '../../src/config/sources.ts'
@@ -288,6 +289,38 @@ test.each([
   { args: ['--redis-url', 'http://:hush@host'] },
   { args: ['--upstream', 'http://user:hush@host'] },
 ])('the error for %j keeps the secret', (sources) => expect(() => load(sources)).toThrow(/^(?!.*hush)/s))
+
+test('a Sentinel URL gives its sentinels, name and password, and is shown without the password', () => {
+  const settings = resolveOptions({ upstream: 'a:1', redisUrl: 'redis+sentinel://:hush%2F,@:@a,[::1]:7,[::1]/main' })
+  expect(sentinelGroupOf(settings.redisUrl)).toEqual({
+    sentinels: [
+      { host: 'a', port: 26379 },
+      { host: '::1', port: 7 },
+      { host: '::1', port: 26379 },
+    ],
+    name: 'main',
+    username: '',
+    password: 'hush/,@:',
+  })
+  expect(showSettings(settings)).toContain('redis+sentinel://********@a,[::1]:7,[::1]/main')
+})
+
+test.each([
+  [':hush@a:1', 'Add the name'],
+  [':hush@a:1/', 'Add the name'],
+  [':hush@/main', 'List the sentinels'],
+  [':hush@a,,b/main', 'List the sentinels'],
+  [':hush@a:65536/main', 'List the sentinels'],
+  [':hush@::1/main', 'List the sentinels'],
+  [':hush@a/main/2', 'no database number'],
+  [':hush/@a/main', '%2F'],
+  ['hush@a/main', 'Put a colon'],
+  ['a/main?password=hush', 'End it with'],
+])('the Sentinel URL %s is refused with "%s", and keeps the secret', (rest, advice) => {
+  const loading = () => load({ args: ['--upstream', 'a:1', '--redis-url', `redis+sentinel://${rest}`] })
+  expect(loading).toThrow(advice)
+  expect(loading).toThrow(/^(?!.*hush)/s)
+})
 
 test('the settings in effect mask secrets, and otherwise load again as they are', () => {
   expect(

@@ -1,4 +1,6 @@
+import { writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { findTool } from '../../scripts/test-tools.js'
 import { accepts, connect, freePort } from './client.js'
@@ -38,4 +40,25 @@ export async function spawnRedis({ port, args = [] } = {}) {
     return connection.closed
   }
   return { port, url, child, stop, command }
+}
+
+/** A sentinel on loopback that watches the primary at `primaryPort` as `main`. It rewrites its file in `folder`. */
+export async function spawnSentinel({ folder, primaryPort, port, lines = [] }) {
+  port ??= await freePort()
+  const file = join(folder, `sentinel-${port}.conf`)
+  const watch = [
+    `monitor main 127.0.0.1 ${primaryPort} 1`,
+    'down-after-milliseconds main 1000',
+    'failover-timeout main 3000',
+  ]
+  writeFileSync(
+    file,
+    ['bind 127.0.0.1', `port ${port}`, ...watch.map((line) => `sentinel ${line}`), ...lines, ''].join('\n'),
+  )
+  const { child, stop } = spawnOwned(findTool('redis-server'), [file, '--sentinel'], { stdio: 'ignore', cwd: folder })
+  while (!(await accepts(port))) {
+    if (child.exitCode !== null) throw new Error('the sentinel did not start')
+    await sleep(10)
+  }
+  return { port, child, stop }
 }
