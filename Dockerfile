@@ -6,7 +6,8 @@ COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
 COPY src src
-RUN npm run build && npm prune --omit=dev --ignore-scripts
+# The command needs none of the CommonJS entries that `npm run build` adds.
+RUN npx tsc && npm prune --omit=dev --ignore-scripts
 
 FROM ${BASE}
 WORKDIR /app

@@ -76,7 +76,10 @@ test("the README's install command works in a fresh clone, and outlives it", { t
     npm_config_prefer_offline: 'true',
     npm_config_audit: 'false',
   }
-  expect(await run('sh', ['-c', command], { cwd: clone, env })).toMatchObject({ code: 0 })
+  const { code, stderr } = await run('sh', ['-c', command], { cwd: clone, env })
+  expect(code, stderr).toBe(0)
+  // Fastify brings `cookie`, and docs/library.md tells of its warning on Node 20.
+  expect(stderr).not.toMatch(/EBADENGINE +package: '(?!cookie@)/)
   rmSync(clone, { recursive: true })
   expect((await run(join(prefix, 'bin/singleflight-proxy'), ['demo'], { cwd: prefix })).stdout).toMatch(
     /clients answered +200 +200/,
