@@ -1,10 +1,16 @@
 // singleflight-proxy/fastify: @fastify/http-proxy, with flights between it and undici.
 import httpProxy from '@fastify/http-proxy'
-import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { CoalescingDispatcher } from './coalescing-dispatcher.js'
 import { whyNotCoalesced } from './dispatcher.js'
-import { type HttpProxyOptions, policyOf, resolvePluginSettings, type SingleflightProxyOptions } from './options.js'
+import {
+  type HttpProxyOptions,
+  type PortablePlugin,
+  policyOf,
+  resolvePluginSettings,
+  type SingleflightProxyOptions,
+} from './options.js'
 import { trackCalls } from './reply-from.js'
 import { sendWholeBodiesAtOnce } from './response-body.js'
 import { reportWrites } from './uncoalesced-writes.js'
@@ -43,8 +49,13 @@ function warn(app: FastifyInstance, text: string): void {
 }
 
 export const { defaultRoutes, defaultHttpMethods } = addProxy
-export const fastifyHttpProxy: FastifyPluginAsync<SingleflightProxyOptions> = Object.assign(
-  fastifyPlugin(register, { fastify: '5.x', name: 'singleflight-proxy', encapsulate: true }),
+export const fastifyHttpProxy: PortablePlugin<SingleflightProxyOptions> = Object.assign(
+  fastifyPlugin(register, {
+    fastify: '5.x',
+    name: 'singleflight-proxy',
+    encapsulate: true,
+  }) as PortablePlugin<SingleflightProxyOptions>,
+  // `require` finds the other exports here.
   { fastifyHttpProxy: register, defaultRoutes, defaultHttpMethods },
 )
 // Under the second name `require` gives the plugin itself, as it does for the stock one.

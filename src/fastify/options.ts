@@ -28,6 +28,12 @@ export type SingleflightOptions = Pick<ProxyOptions, SettingKey> & {
   registry?: Registry<RegistryContentType> | undefined
 }
 
+/**
+ * A plugin that an app of any copy of Fastify can register. NestJS pins a copy of its own, and TypeScript does not take
+ * one copy's instance for another's. So the app has no type here, and Fastify checks its version when it registers.
+ */
+export type PortablePlugin<Options> = (app: unknown, options: Options) => Promise<void>
+
 export type HttpProxyOptions = Parameters<typeof httpProxy>[1]
 export type SingleflightProxyOptions = HttpProxyOptions & { singleflight?: SingleflightOptions | undefined }
 
