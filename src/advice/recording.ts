@@ -137,7 +137,7 @@ export class Recording {
     if (found === 'graphql' && judgeGraphql(request, body, persisted, settings.persistedQueries) === 'unknown-hash')
       return { causes: [cause('persisted')] }
     const text = `${fullyDecoded(request.target)} ${fullyDecoded(body.toString('latin1'))}`.replaceAll('+', ' ')
-    const isRpc = found !== undefined || /graphi?ql|rpc|"method"\s*:|\bmutation\b/i.test(text)
+    const isRpc = found !== undefined || /graphi?ql|rpc|\/git-\w+-pack|"method"\s*:|\bmutation\b/i.test(text)
     const isWrite =
       isRpc || SQL.test(text) || this.#answered.size === 0 || (status !== 200 && status !== 207 && status < 400)
     return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }
