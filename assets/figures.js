@@ -1,6 +1,11 @@
 // Works out the status page's figures from the metrics.
 export const number = new Intl.NumberFormat('en')
 const NO_COUNTS = { clients: 0, upstream: 0, saved: 0, errors: 0, seconds: 0, timed: 0 }
+const UNITS = [
+  [86_400, 'day'],
+  [3600, 'hour'],
+  [60, 'minute'],
+]
 const COORDINATORS = { redis: 'Redis' }
 
 /** By metric, which of a route's counts a sample adds to. */
@@ -12,7 +17,8 @@ const COUNTS = {
   upstream_duration_seconds_sum: () => ({ seconds: 1 }),
   upstream_duration_seconds_count: () => ({ timed: 1 }),
   upstream_failures_in_a_row: () => ({ inARow: 1 }),
-  members_down: () => ({ membersDown: 1 }),
+  upstream_silent_seconds: () => ({ silent: 1 }),
+  upstream_slowest_seconds: () => ({ slowest: 1 }),
   breaker_open: () => ({ breakerOpen: 1 }),
 }
 
@@ -43,24 +49,28 @@ export function between(earlier = NO_COUNTS, later = NO_COUNTS) {
 
 /** The gauges tell at first sight, and `recent` tells of an origin that fails only now and then. */
 export function healthOf(
-  { members, hasBreaker },
-  { timed, inARow, membersDown, breakerOpen } = NO_COUNTS,
+  { members, hasBreaker, upstreams },
+  { timed, inARow, silent, slowest, breakerOpen } = NO_COUNTS,
   recent = NO_COUNTS,
 ) {
+  const down = upstreams.filter(({ isUp }) => !isUp).map(({ address }) => address)
   const notes = [
     ...(hasBreaker ? [`breaker ${breakerOpen ? 'open' : 'closed'}`] : []),
-    ...(members > 1 ? [`${members - (membersDown ?? 0)} of ${members} up`] : []),
+    ...(members > 1 ? [`${members - down.length} of ${members} up`] : []),
   ]
   const health = (rank, word, tone, problem) => ({ rank, word, tone, problem, detail: [word, ...notes].join(', ') })
   const share = `${percent(recent.errors, recent.clients)} of requests are getting a 5xx.`
   if (breakerOpen)
     return health(3, 'Failing', 'bad', 'the breaker is open, so requests are not being sent to the origin.')
-  if (membersDown >= members)
-    return health(3, 'Failing', 'bad', 'the origin cannot be reached, or does not answer in time.')
+  const unreachable = `${down.join(' and ')} cannot be reached, or ${down.length > 1 ? 'do' : 'does'} not answer in time.`
+  if (silent > Math.max(10, 3 * slowest))
+    return health(3, 'Failing', 'bad', `the origin has had requests open for ${period(silent)}, and has answered none.`)
+  if (down.length >= members) return health(3, 'Failing', 'bad', unreachable)
   if (inARow >= 3)
     return health(3, 'Failing', 'bad', `the last ${number.format(inARow)} requests to the origin failed.`)
   if (recent.errors >= 3 && recent.errors > recent.clients / 2) return health(3, 'Failing', 'bad', share)
-  if (membersDown > 0 || inARow > 0 || recent.errors > recent.clients / 100) return health(2, 'Some errors', 'warn')
+  if (down.length > 0) return health(2, 'Partly down', 'warn', unreachable)
+  if (inARow > 0 || recent.errors > recent.clients / 100) return health(2, 'Some errors', 'warn')
   return timed > 0 ? health(1, 'Healthy', 'good') : health(0, 'Not asked yet', '')
 }
 
@@ -74,6 +84,11 @@ export function percent(part, whole) {
 
 export function latencyOf({ seconds, timed }) {
   return timed > 0 ? `${number.format(Math.round((1000 * seconds) / timed))} ms` : '–'
+}
+
+export function period(seconds) {
+  const [size, unit] = UNITS.find(([each]) => seconds >= 2 * each) ?? [1, 'second']
+  return counted(Math.floor(seconds / size), unit)
 }
 
 export function counted(count, noun) {

@@ -1,10 +1,12 @@
 // Paths and names come from clients. They reach the document through `textContent` alone.
-import { between, counted, errorTone, healthOf, latencyOf, number, percent, readMetrics } from './figures.js'
+import { between, counted, errorTone, healthOf, latencyOf, number, percent, period, readMetrics } from './figures.js'
 
 const POINTS = 60
 /** Health goes by so many seconds, so that it turns soon after the origin does. */
 const RECENT_POINTS = 10
 const MAX_ROWS = 25
+/** Inside an app the page stands under a prefix, with or without a slash at its end. */
+const BASE = location.origin + location.pathname.replace(/\/?$/, '/')
 const byId = (id) => document.getElementById(id)
 
 /** In memory only: a reload asks again. */
@@ -18,7 +20,7 @@ function element(tag, text, className = '') {
 }
 
 async function load(path) {
-  const response = await fetch(path, {
+  const response = await fetch(BASE + path, {
     headers: token ? { authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(5000),
   })
@@ -64,7 +66,7 @@ function showFigures(now, settings) {
   if (health.tone === 'bad') show('state', 'The origin is failing', 'bad')
   else if (health.tone === 'warn' || lost.length > 0) show('state', 'Degraded', 'warn')
   else show('state', 'Live', 'good')
-  for (const period of document.querySelectorAll('.period')) period.textContent = before ? 'last minute' : 'since start'
+  for (const label of document.querySelectorAll('.period')) label.textContent = before ? 'last minute' : 'since start'
   show('health', health.word, health.tone)
   show('latency', all.timed > 0 ? `${latencyOf(all)} on average` : '')
   show('errors', percent(all.errors, all.clients), errorTone(all))
@@ -92,6 +94,26 @@ function showFigures(now, settings) {
     'coordinators',
     now.coordinators.map(({ name, isUp }) => `${name}: ${isUp ? 'connected' : 'unreachable'}.`).join(' '),
   )
+}
+
+function showEndpoints(endpoints) {
+  byId('no-endpoints').hidden = endpoints.length > 0
+  byId('endpoint-table').hidden = endpoints.length === 0
+  const hasRoutes = new Set(endpoints.map(({ route }) => route)).size > 1
+  const rowOf = ({ route, method, path, requests, fetches, saved, reason, summary }) => [
+    `${method} ${path}${hasRoutes ? ` (${route})` : ''}`,
+    number.format(requests),
+    number.format(fetches),
+    percent(saved, requests),
+    [summary, reason ? '' : 'note'],
+  ]
+  fillTable('endpoints', endpoints.map(rowOf))
+}
+
+function showAbout({ version, uptimeSeconds, settings }) {
+  show('about', `${version}, up for ${period(uptimeSeconds)}`)
+  // Redrawing would take away what is being selected to copy.
+  if (byId('settings').textContent !== settings) show('settings', settings)
 }
 
 function showDiffering(endpoints) {
@@ -139,7 +161,7 @@ function showFlights(flights) {
   )
 }
 
-function showAdvice({ advice, total: { requests, saved, savedWithLiveLines, savedWithQuestions } }) {
+function showAdvice({ advice, total: { requests, saved, savedWithLiveLines, savedWithQuestions } }, hasConfig) {
   const [now, live, asked] = [saved, savedWithLiveLines, savedWithQuestions].map((count) => percent(count, requests))
   show(
     'gain',
@@ -152,7 +174,7 @@ function showAdvice({ advice, total: { requests, saved, savedWithLiveLines, save
   if (isSelecting || JSON.stringify(advice) === shownAdvice) return
   shownAdvice = JSON.stringify(advice)
   byId('no-advice').hidden = advice.length > 0
-  byId('offer').hidden = !advice.some(({ setting }) => setting)
+  byId('offer').hidden = !hasConfig || !advice.some(({ setting }) => setting)
   const items = advice.slice(0, MAX_ROWS).map((each) => {
     const { summary, fetches, example, setting, path, risk, confirm } = each
     const item = element('li', '')
@@ -185,12 +207,17 @@ async function copyConfig() {
 
 async function refresh() {
   try {
-    const [routes, flights, advice, metrics] = await Promise.all(['routes', 'flights', 'advice', 'metrics'].map(load))
-    showFigures(readMetrics(await metrics.text()), (await routes.json()).routes)
+    const [metrics, about, { routes }, { endpoints }, { flights }, advice] = await Promise.all([
+      load('metrics').then((response) => response.text()),
+      ...['about', 'routes', 'endpoints', 'flights', 'advice'].map(async (path) => (await load(path)).json()),
+    ])
+    showAbout(about)
+    showFigures(readMetrics(metrics), routes)
+    showEndpoints(endpoints)
     showDiffering(history.at(-1).differing)
     showChart()
-    showFlights((await flights.json()).flights)
-    showAdvice(await advice.json())
+    showFlights(flights)
+    showAdvice(advice, about.hasAdvisedConfig)
     byId('login').hidden = true
     Object.assign(byId('status'), { hidden: false, className: '' })
   } catch (error) {

@@ -51,5 +51,11 @@ for (const folder of ['.', 'fastify']) {
   copyDeclarations(module)
   const [, name] = /(\w+) as 'module\.exports'/.exec(read(`${module}.d.ts`)) ?? []
   write(`${folder}/entry.d.ts`, name ? declarationsOfFunction(module, name) : "export * from './index.js';\n")
-  write(`${folder}/entry.js`, `module.exports = require('${posix.relative(`commonjs/${folder}`, module)}.js');\n`)
+  // Tools import what `require.resolve` gives, and Node finds a CommonJS file's names by reading it.
+  const values = Object.keys(await import(at(`${module}.js`))).filter((each) => /^(?!default$)\w+$/.test(each))
+  const target = posix.relative(`commonjs/${folder}`, module)
+  write(
+    `${folder}/entry.js`,
+    `module.exports = require('${target}.js');\n0 && (module.exports = { ${values.join(', ')} });\n`,
+  )
 }

@@ -17,6 +17,29 @@ groups:
         annotations:
           summary: "Over 10% of upstream requests fail on route {{ $labels.route }}."
 
+      - alert: SingleflightOriginSilent
+        expr: |
+          max by (route) (singleflight_upstream_silent_seconds) > 10
+            and max by (route) (singleflight_upstream_silent_seconds) > 3 * max by (route) (singleflight_upstream_slowest_seconds)
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The origin of route {{ $labels.route }} takes requests, but answers none."
+
+      - alert: SingleflightMemberDown
+        expr: max by (route) (singleflight_members_down) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A member of route {{ $labels.route }} is down. The status page names it."
+
+      - alert: SingleflightSpoolFailing
+        expr: sum by (route, reason) (rate(singleflight_spool_failures_total[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The spool of route {{ $labels.route }} cannot take downloads ({{ $labels.reason }}). Check spoolLimit and the disk."
+
       - alert: SingleflightBreakerOpen
         expr: max by (route) (singleflight_breaker_open) == 1
         for: 2m

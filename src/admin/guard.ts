@@ -11,17 +11,25 @@ export interface Denial {
 
 const LOOPBACK = /^(localhost|(::ffff:)?127(\.\d{1,3}){3}|::1|\[::1\])$/
 
+export function denialOfOtherSites({ headers, method }: IncomingMessage, isPage: boolean): Denial | undefined {
+  const { host = headers[':authority'], origin, 'sec-fetch-site': site = 'none' } = headers
+  // A link from elsewhere may open the page, which holds no data and which the linking page cannot read.
+  const opensPage = method === 'GET' && isPage && headers['sec-fetch-dest'] === 'document'
+  const isForeign =
+    (origin !== undefined && origin.replace(/^https?:\/\//, '') !== host) || (site !== 'none' && site !== 'same-origin')
+  return isForeign && !opensPage
+    ? { status: 403, detail: "Another site's page may not use the admin pages." }
+    : undefined
+}
+
 export function denialOf(
-  { headers, method, url }: IncomingMessage,
+  request: IncomingMessage,
   token: string | undefined,
   listenAddress: string,
 ): Denial | undefined {
-  const { host = '', origin, authorization = '', 'sec-fetch-site': site = 'none' } = headers
-  // A link from elsewhere may open the page, which holds no data and which the linking page cannot read.
-  const opensPage = method === 'GET' && url === '/' && headers['sec-fetch-dest'] === 'document'
-  const isForeign =
-    (origin !== undefined && origin.replace(/^https?:\/\//, '') !== host) || (site !== 'none' && site !== 'same-origin')
-  if (isForeign && !opensPage) return { status: 403, detail: "Another site's page may not use the admin listener." }
+  const { host = '', authorization = '' } = request.headers
+  const foreign = denialOfOtherSites(request, request.url === '/')
+  if (foreign) return foreign
 
   if (token) {
     const given = /^bearer +(.*)$/i.exec(authorization)?.[1] ?? ''

@@ -6,12 +6,17 @@ import type { Log } from '../telemetry/log.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
 import { type Cause, kindOf } from './causes.js'
+import { type EndpointRow, Endpoints } from './endpoints.js'
 import { Evidence } from './evidence.js'
 import type { Observations } from './sampler.js'
+
+/** How often the processes that serve are asked for what they have seen. */
+export const COLLECT_INTERVAL = 1000
 
 export class Adviser {
   readonly #log: Log
   readonly #evidence = new Evidence()
+  readonly #endpoints = new Endpoints(this.#evidence.patterns)
   /** The first sign of each kind on each route. */
   readonly #warnings = new Map<string, { sign: Cause; item: Advice }>()
   readonly #persistedQueries = new Set<string>()
@@ -26,8 +31,9 @@ export class Adviser {
 
   add(observations: readonly Observations[]): void {
     const samples = observations.flatMap((each) => each.samples)
-    this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt))
-    for (const { outcome, requests } of observations.flatMap(({ counts }) => counts)) {
+    const counts = observations.flatMap((each) => each.counts)
+    this.#endpoints.add(counts, this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt)))
+    for (const { outcome, requests } of counts) {
       this.#counted.requests += requests
       if (outcome === 'duplicate' || outcome === 'held') this.#counted.saved += requests
     }
@@ -53,6 +59,10 @@ export class Adviser {
     const { advice, total } = reportOn(this.#settings, this.#evidence, this.#counted)
     const warnings = [...this.#warnings.values()].filter(({ sign, item }) => this.#stillHolds(item.route, sign))
     return { advice: [...advice, ...warnings.map(({ item }) => item)], total }
+  }
+
+  endpoints(): EndpointRow[] {
+    return this.#endpoints.rows()
   }
 
   config(includesAll: boolean): string {

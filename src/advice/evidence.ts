@@ -5,6 +5,7 @@
 import { LRUCache } from 'lru-cache'
 import { PathPatterns, patternOf } from '../http/path-pattern.js'
 import { type Cause, cause, effortFor, kindOf, nameOf } from './causes.js'
+import type { Loss } from './endpoints.js'
 import type { Answer, Sample } from './sample.js'
 
 /** The fetches that one set of causes has cost together. */
@@ -69,12 +70,16 @@ export class Evidence {
     )
   }
 
-  add(samples: readonly Sample[]): void {
-    for (const sample of samples.toSorted((a, b) => a.startedAt - b.startedAt)) {
-      const at = this.#endpointOf(sample)
-      at.takesWrites ||= sample.question === ''
-      if (sample.question !== '') this.#compareWithRivals(sample, at)
-    }
+  /** Gives what each of them has cost. */
+  add(samples: readonly Sample[]): Loss[] {
+    return samples
+      .toSorted((a, b) => a.startedAt - b.startedAt)
+      .flatMap((sample) => {
+        const at = this.#endpointOf(sample)
+        at.takesWrites ||= sample.question === ''
+        const cost = sample.question === '' ? undefined : this.#compareWithRivals(sample, at)
+        return cost ? { route: at.route, method: at.method, pattern: at.pattern, ...cost } : []
+      })
   }
 
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
@@ -100,7 +105,7 @@ export class Evidence {
   }
 
   /** The fetch is put down to the causes that set it apart from the rival with which it could most easily have shared. */
-  #compareWithRivals(sample: Sample, at: Endpoint): void {
+  #compareWithRivals(sample: Sample, at: Endpoint): Cost | undefined {
     const rivals = this.#rivals.get(sample.question) ?? []
     let nearest: (Cost & { rank: number }) | undefined
     for (const rival of rivals) {
@@ -121,8 +126,9 @@ export class Evidence {
     }
     if (nearest) addCost(at, nearest)
     // A fetch that live lines would have saved could not have been joined. Where few are sampled, each must stand in for its leader.
-    if (nearest && effortFor(nearest.causes) === 0 && sample.weight === 1) return
+    if (nearest && effortFor(nearest.causes) === 0 && sample.weight === 1) return nearest
     this.#rivals.set(sample.question, [...rivals.slice(1 - MAX_RIVALS), sample])
+    return nearest
   }
 
   #blame(parts: readonly Cause[], overlaps: boolean, { causes }: Sample, at: Endpoint): void {

@@ -5,17 +5,27 @@ import { boolean } from '../config/kinds.js'
 import { otherNameFor } from '../config/other-names.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
-const COMMANDS = ['check', 'demo', 'advice'] as const
+const COMMANDS = ['check', 'demo', 'advice', 'explain'] as const
 const SWITCHES = ['help', 'version', 'serve', 'yaml', 'apply', 'all'] as const
 type Switch = (typeof SWITCHES)[number]
+
+/** What `explain` is asked about, given as to curl. */
+export interface GivenRequest {
+  url?: string
+  method?: string
+  headers: string[]
+  body?: string
+}
 
 export interface Arguments {
   command: (typeof COMMANDS)[number] | undefined
   switches: Set<Switch>
   /** By setting key. */
   flags: Record<string, unknown>
+  request: GivenRequest
 }
 
+const CURL_FLAGS: Record<string, string> = { request: 'X', header: 'H', data: 'd' }
 const KEYS_BY_FLAG = new Map([...topLevelKeys, 'config'].map((key) => [flagOf(key), key]))
 const SHORT: Record<string, string> = { help: 'h', version: 'v', port: 'p', config: 'c' }
 
@@ -29,9 +39,10 @@ export function parseArguments(args: string[]): Arguments {
       flag.slice(2),
       { type: isBoolean(key) ? 'boolean' : 'string', ...(SHORT[key] && { short: SHORT[key] }) },
     ]),
+    ...Object.entries(CURL_FLAGS).map(([name, short]) => [name, { type: 'string', short }]),
     ...SWITCHES.map((name) => [name, { type: 'boolean', ...(SHORT[name] && { short: SHORT[name] }) }]),
   ])
-  const parsed: Arguments = { command: undefined, switches: new Set(), flags: {} }
+  const parsed: Arguments = { command: undefined, switches: new Set(), flags: {}, request: { headers: [] } }
   /** The boolean flag that came just before, as in `--coalesce false`. */
   let open: string | undefined
 
@@ -41,11 +52,14 @@ export function parseArguments(args: string[]): Arguments {
     if (token.kind === 'positional') {
       if (previous && boolean.parse(token.value) !== undefined) parsed.flags[previous] = token.value
       else if (token.value === 'help' || token.value === 'version') parsed.switches.add(token.value)
+      else if (parsed.command === 'explain' && parsed.request.url === undefined) parsed.request.url = token.value
       else if (isUpstream(token.value)) addFlag(parsed.flags, '--upstream', token.value)
       else parsed.command = commandOf(token.value, parsed.command)
     } else if (token.kind === 'option') {
       const given = SWITCHES.find((name) => name === token.name)
       if (given) parsed.switches.add(given)
+      else if (parsed.command === 'explain' && Object.hasOwn(CURL_FLAGS, token.name))
+        addToRequest(parsed.request, token.name, token.value)
       else open = addFlag(parsed.flags, ...longFormOf(token.rawName, token.name, token.value))
     }
   }
@@ -56,6 +70,12 @@ export function parseArguments(args: string[]): Arguments {
   if (other) throw new SetupError('flags --yaml and --apply: give one of them.')
   if (parsed.switches.has('all') && !way) throw new SetupError('flag --all: it goes with advice --yaml or --apply.')
   return parsed
+}
+
+function addToRequest(request: GivenRequest, name: string, value: string | undefined): void {
+  if (value === undefined) throw new SetupError(`flag -${CURL_FLAGS[name]}: it needs a value.`)
+  if (name === 'header') request.headers.push(value)
+  else request[name === 'data' ? 'body' : 'method'] = value
 }
 
 /** A plain word is more likely a mistyped command than a host. */

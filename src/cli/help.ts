@@ -32,6 +32,7 @@ ${entry('singleflight-proxy check [flags]', 'Check the settings, and print each 
 ${entry('singleflight-proxy advice [flags]', 'Ask a running proxy what keeps its requests apart.')}
 ${entry('singleflight-proxy advice --yaml', 'Print a config file with that advice applied. Add --all to include the changes that come with a question.')}
 ${entry('singleflight-proxy advice --apply', 'Put the advice into the file that --config names. On a terminal it asks each question.')}
+${entry('singleflight-proxy explain <url>', 'Say how one request would be treated, without sending it. It takes -X, -H and -d as curl does.')}
 ${entry('singleflight-proxy demo [--serve]', 'Compare a burst with and without the proxy. --serve stays up.')}
 
 Each flag is also a variable (--admin-port is SFP_ADMIN_PORT) and a key in the file (adminPort).

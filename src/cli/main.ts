@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs'
 import type { Layer } from '../config/resolve.js'
 import type { Settings } from '../config/schema.js'
 import type { Sources } from '../config/sources.js'
@@ -40,13 +39,12 @@ function sourcesFor(message: string): string {
 
 /** The commands that need the server's code load it themselves, so that the others answer quickly. */
 async function main(): Promise<void> {
-  const { command, switches, flags } = parseArguments(process.argv.slice(2))
+  const { command, switches, flags, request } = parseArguments(process.argv.slice(2))
   if (command) process.off('SIGHUP', ignore)
   const sources = { flags, environment: process.env, directory: process.cwd() }
   if (switches.has('help')) process.stdout.write(helpText())
-  else if (switches.has('version')) {
-    console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
-  } else if (command === 'check') {
+  else if (switches.has('version')) console.log((await import('../config/version.js')).version())
+  else if (command === 'check') {
     const settings = load(sources)
     for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
     if (settings.plugins.length > 0)
@@ -59,6 +57,13 @@ async function main(): Promise<void> {
     )
   } else if (command === 'advice') {
     await (await import('./advice.js')).advise(sources, switches)
+  } else if (command === 'explain') {
+    const isPlaced = readLayers(sources).some(
+      ({ values }) => values.upstream !== undefined || values.routes !== undefined,
+    )
+    // Nothing is sent, so the defaults can be explained without an upstream.
+    const settings = load(isPlaced ? sources : { ...sources, flags: { ...flags, upstream: 'localhost' } })
+    process.stdout.write((await import('./explain.js')).explain(settings, request))
   } else if (command === 'demo') {
     const { demo } = await import('./demo.js')
     await demo(flagLayer(flags), switches.has('serve'))

@@ -21,6 +21,7 @@ export function defaultOf(setting: Setting): string {
 export function showSettings(
   settings: Settings,
   sourceOf: (key: string) => string | undefined = () => undefined,
+  isShown: (key: string) => boolean = () => true,
 ): string {
   const routes = settings.routes.map((route) => {
     const changed = Object.entries({ ...routeSettings, ...policySettings }).filter(
@@ -29,7 +30,7 @@ export function showSettings(
     return show(Object.fromEntries(changed), route)
   })
   const document = new (yaml().Document)(
-    { ...show(topLevelSettings, settings), routes },
+    Object.fromEntries(Object.entries({ ...show(topLevelSettings, settings), routes }).filter(([key]) => isShown(key))),
     { aliasDuplicateObjects: false },
   )
   for (const { key } of (document.contents as YAMLMap<Scalar<string>>).items) {

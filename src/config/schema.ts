@@ -131,6 +131,11 @@ export const policySettings = {
     { redact: addresses.maskedUrl },
   ),
   preserveHost: setting(boolean, false, "Send the client's Host to the origin instead of the upstream's."),
+  via: setting(
+    boolean,
+    true,
+    'Add Via to requests. Turn it off before nginx, which does not compress for a request that has one. Loops are then found by CDN-Loop.',
+  ),
   stripPrefix: setting(boolean, false, "Take the route's prefix off the path that goes upstream."),
   upstreamCa: optional(
     kinds.filePath,
@@ -362,6 +367,12 @@ export function allRoutes(settings: Settings): RouteSettings[] {
     ...settings.routes,
     { ...policy, upstream, name: DEFAULT_ROUTE, prefix: undefined, path: undefined, hostname: undefined },
   ]
+}
+
+/** What is in effect after a reload, which leaves the process settings as they were. */
+export function withRoutesOf(source: Settings, base: Settings): Settings {
+  const kept = Object.keys(processSettings).map((key) => [key, base[key as keyof Settings]])
+  return { ...source, ...Object.fromEntries(kept) }
 }
 
 export function flagOf(key: string): string {

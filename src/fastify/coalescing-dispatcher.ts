@@ -1,7 +1,9 @@
 // What @fastify/reply-from gets as its `undici`. It sees each request as that goes upstream, and gives it to a flight.
+import { randomUUID } from 'node:crypto'
 import { Stream } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
+import { Sampler } from '../advice/sampler.js'
 import { MemoryBudget } from '../body/memory.js'
 import { spoolFor } from '../body/spool.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
@@ -16,7 +18,9 @@ import { treatmentOf } from '../reads/treatment.js'
 import type { Mount } from '../routing/location.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js'
+import { coordinatorMetrics, type Metric, routeMetrics } from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
+import { tracingOf } from '../telemetry/tracing.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { dispatcherFor, type Requester } from './dispatcher.js'
 import { DispatcherTransport } from './dispatcher-transport.js'
@@ -39,6 +43,9 @@ interface UpstreamRequest extends Timeouts {
   headers: Record<string, unknown> & WithCall
   body: GivenBody
 }
+
+/** One for the process, so that all registrations' samples can be compared. */
+const SALT = randomUUID()
 
 export class CoalescingDispatcher {
   /** reply-from reads these two from its `undici` for each request. */
@@ -85,10 +92,11 @@ export class CoalescingDispatcher {
     const upstream = new Upstreams(log, new DispatcherTransport(dispatcher)).configure([policy])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
-    this.#unpublish = publishMetrics(registry, () => ({
-      route: { name, stats, upstream: upstream.health },
-      links: coordinator?.health ?? [],
-    }))
+    const metrics = (): Metric[] => [
+      ...routeMetrics([{ name, stats, upstream: upstream.health }]),
+      ...coordinatorMetrics(coordinator?.health ?? []),
+    ]
+    this.#unpublish = publishMetrics(registry, metrics)
 
     const siblings = registrationsIn(app)
     siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })
@@ -99,6 +107,8 @@ export class CoalescingDispatcher {
     const identity = [place, siblings.identities.filter((other) => other === place).length]
 
     const memory = new MemoryBudget(memoryLimit)
+    this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.tables })
+    const sampler = new Sampler(SALT, this.#flights.persistedQueries)
     this.#route = new Route(policy, {
       upstream,
       stats,
@@ -109,9 +119,11 @@ export class CoalescingDispatcher {
       processId: undefined,
       identity,
       retriesLoneRequests: retries !== undefined,
+      observer: (route, outbound) => (siblings.isWatched ? sampler.watch(route, outbound) : undefined),
+      counter: (route, request, record) => siblings.isWatched && sampler.traffic.add(route, request, record),
     })
-    this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.tables })
     this.#flights.serve([this.#route])
+    siblings.all.push({ settings, route: this.#route, table: this.#flights, sampler, metrics })
   }
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
@@ -154,7 +166,17 @@ export class CoalescingDispatcher {
     const key = `${origin}${lookupBase} ${headersTimeout ?? ''} ${bodyTimeout ?? ''}`
     const dispatch = { origin, headersTimeout, bodyTimeout, lookupBase, key }
     const mounts = this.#mounts
-    return { method, target: path, path: pathOf(path), head, body, dispatch, clientHost: sent?.host, mounts }
+    return {
+      method,
+      target: path,
+      path: pathOf(path),
+      head,
+      body,
+      dispatch,
+      clientHost: sent?.host,
+      mounts,
+      tracing: tracingOf(head),
+    }
   }
 }
 

@@ -48,6 +48,10 @@ function warn(app: FastifyInstance, text: string): void {
   else process.emitWarning(text)
 }
 
+/** Serves the status page and its data under a prefix. It has no guard but the app's own hooks. */
+export const admin: PortablePlugin<{ prefix?: string }> = async (app) =>
+  (await import('./admin.js')).addAdmin(app as FastifyInstance)
+
 export const { defaultRoutes, defaultHttpMethods } = addProxy
 export const fastifyHttpProxy: PortablePlugin<SingleflightProxyOptions> = Object.assign(
   fastifyPlugin(register, {
@@ -56,7 +60,7 @@ export const fastifyHttpProxy: PortablePlugin<SingleflightProxyOptions> = Object
     encapsulate: true,
   }) as PortablePlugin<SingleflightProxyOptions>,
   // `require` finds the other exports here.
-  { fastifyHttpProxy: register, defaultRoutes, defaultHttpMethods },
+  { fastifyHttpProxy: register, admin, defaultRoutes, defaultHttpMethods },
 )
 // Under the second name `require` gives the plugin itself, as it does for the stock one.
 export { fastifyHttpProxy as default, fastifyHttpProxy as 'module.exports' }

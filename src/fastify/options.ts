@@ -14,7 +14,7 @@ import {
   type Settings,
 } from '../config/schema.js'
 
-const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'stripPrefix', 'upstreamCa'] as const
+const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'via', 'stripPrefix', 'upstreamCa'] as const
 const PROCESS_KEYS = ['memoryLimit', 'spoolLimit', 'spoolDir', 'redisUrl', 'redisNamespace'] as const
 /** What undici allows for a response's headers, and for a pause in its body. */
 const UNDICI_TIMEOUT = 300_000
@@ -37,10 +37,17 @@ export type PortablePlugin<Options> = (app: unknown, options: Options) => Promis
 export type HttpProxyOptions = Parameters<typeof httpProxy>[1]
 export type SingleflightProxyOptions = HttpProxyOptions & { singleflight?: SingleflightOptions | undefined }
 
+function isTransport(key: string): boolean {
+  return TRANSPORT_KEYS.some((other) => other === key)
+}
+
+export function isPluginSetting(key: string): boolean {
+  return key in policySettings ? !isTransport(key) : PROCESS_KEYS.some((other) => other === key)
+}
+
 export function resolvePluginSettings(given: SingleflightOptions, options: HttpProxyOptions): Settings {
   const { name, registry, ...values } = given
-  const isTransport = (key: string): boolean => TRANSPORT_KEYS.some((other) => other === key)
-  const known = [...Object.keys(policySettings).filter((key) => !isTransport(key)), ...PROCESS_KEYS, 'name', 'registry']
+  const known = [...Object.keys(policySettings).filter(isPluginSetting), ...PROCESS_KEYS, 'name', 'registry']
   for (const key of Object.keys(values).filter((key) => !known.includes(key))) {
     const hint = isTransport(key) ? " The plugin's other options say where requests go." : suggest(key, known)
     throw new SetupError(`option singleflight.${key}: unknown setting.${hint}`)

@@ -1,9 +1,26 @@
-// What the plugin's registrations in one app know of each other, so that a write through one is seen through all.
+// What the plugin's registrations in one app know of each other, so that a write through one is seen through all, and
+// `admin` shows them all.
 import type { FastifyInstance } from 'fastify'
+import type { Sampler } from '../advice/sampler.js'
+import type { Settings } from '../config/schema.js'
 import type { FlightTable } from '../flight/flight-table.js'
+import type { Route } from '../flight/route.js'
 import type { Mount } from '../routing/location.js'
+import type { Metric } from '../telemetry/metrics.js'
+
+/** One that can coalesce, as `admin` sees it. */
+export interface Registration {
+  settings: Settings
+  route: Route
+  table: FlightTable
+  sampler: Sampler
+  metrics(): Metric[]
+}
 
 export interface Registrations {
+  all: Registration[]
+  /** Nothing is sampled unless the app has `admin` to show it. */
+  isWatched: boolean
   tables: Set<FlightTable>
   identities: string[]
   mounts: Mount[]
@@ -13,7 +30,13 @@ export interface Registrations {
 const byServer = new WeakMap<object, Registrations>()
 
 export function registrationsIn({ server }: FastifyInstance): Registrations {
-  const registrations = byServer.get(server) ?? { tables: new Set(), identities: [], mounts: [] }
+  const registrations = byServer.get(server) ?? {
+    all: [],
+    isWatched: false,
+    tables: new Set(),
+    identities: [],
+    mounts: [],
+  }
   byServer.set(server, registrations)
   return registrations
 }

@@ -1,16 +1,9 @@
 // Shows the plugin's counts in a prom-client registry, which several registrations may share.
 import type { Registry, RegistryContentType } from 'prom-client'
-import {
-  coordinatorMetrics,
-  type LinkHealth,
-  type Metric,
-  type RouteView,
-  routeMetrics,
-  sumOf,
-} from '../telemetry/metrics.js'
+import { type Metric, sumOf } from '../telemetry/metrics.js'
 
 type AnyRegistry = Registry<RegistryContentType>
-type Source = () => { route: RouteView; links: LinkHealth[] }
+type Source = () => Metric[]
 
 const sourcesByRegistry = new WeakMap<AnyRegistry, Set<Source>>()
 
@@ -18,13 +11,13 @@ const sourcesByRegistry = new WeakMap<AnyRegistry, Set<Source>>()
 export function publishMetrics(registry: AnyRegistry, source: Source): () => void {
   const sources = sourcesByRegistry.get(registry) ?? new Set()
   sourcesByRegistry.set(registry, sources.add(source))
-  const all = metricsOf(source)
+  const all = source()
 
   // A scrape asks for one metric after another in the same turn, so they are worked out once.
   let scrape: Metric[] | undefined
   const valuesOf = (name: string): Metric['values'] => {
     if (!scrape) queueMicrotask(() => (scrape = undefined))
-    scrape ??= sumOf([...sources].map(metricsOf))
+    scrape ??= sumOf([...sources].map((each) => each()))
     return scrape.find((metric) => metric.name === name)?.values ?? []
   }
   // prom-client's own classes cannot be given a histogram's buckets. A registry takes any object with `get`.
@@ -40,9 +33,4 @@ export function publishMetrics(registry: AnyRegistry, source: Source): () => voi
     sources.delete(source)
     if (sources.size === 0) for (const { name } of all) registry.removeSingleMetric(name)
   }
-}
-
-function metricsOf(source: Source): Metric[] {
-  const { route, links } = source()
-  return [...routeMetrics([route]), ...coordinatorMetrics(links)]
 }

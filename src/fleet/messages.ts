@@ -28,7 +28,7 @@ const result = z.discriminatedUnion('kind', [
     variant: z.string(),
     echoes: z.array(z.object({ name, source: name.optional() })),
     refusal: z.object({ isFirst: z.boolean(), suspects }).optional(),
-    trace: z.object({ requestId: text.optional(), traceId: text.optional() }),
+    trace: z.object({ requestId: text.optional(), traceId: text.optional(), span: text.optional() }),
     carriesError: z.boolean().optional(),
     slots: z.array(z.object({ at: z.int().min(0), call: z.int().min(0) })).optional(),
     leader: z

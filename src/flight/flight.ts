@@ -174,7 +174,8 @@ export class Flight implements BodySource {
   }
 
   get leaderTrace(): Trace {
-    return this.#source.owner ? {} : traceOf(this.#read.request.head)
+    const { head, tracing } = this.#read.request
+    return this.#source.owner ? {} : { ...traceOf(head), span: tracing?.fetchSpan }
   }
 
   /** Whether newcomers had better start a fetch of their own. */

@@ -19,7 +19,7 @@ import { SharedResponse } from './shared-response.js'
 const MAX_TRAVELLING_BODY = 8 * 2 ** 20
 const ALONE = { result: { kind: 'alone' } } as const
 
-export function resultOf(ending: Ending, { route }: Read): { result: Result; body?: Buffer[] } {
+export function resultOf(ending: Ending, { route, request }: Read): { result: Result; body?: Buffer[] } {
   if (ending.name === 'failed') {
     const { status, error, detail, isRejection } = ending.failure
     // A full queue or an open breaker is this process's alone.
@@ -41,7 +41,7 @@ export function resultOf(ending: Ending, { route }: Read): { result: Result; bod
     variant: decision.variant,
     echoes: [...decision.echoes],
     refusal: decision.refusal && { ...decision.refusal, suspects: [...decision.refusal.suspects] },
-    trace: route.logsAccess ? fetchIds.leaderTrace : {},
+    trace: route.logsAccess || request.tracing ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],

@@ -22,6 +22,7 @@ import { scopeLifetime } from '../sharing/scope.js'
 import { logAccess, type RequestRecord } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
 import { RouteStats } from '../telemetry/stats.js'
+import { traceWait } from '../telemetry/tracing.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Upstream } from '../upstream/upstream.js'
@@ -170,6 +171,7 @@ export class Route {
   record(request: Request, record: RequestRecord): void {
     this.stats.countRequest(record.outcome, record.status, record.reason)
     this.#counter?.(this.settings.name, request, record)
+    if (request.tracing && !this.isForLookups) traceWait(request.tracing, this.settings.name, record)
     if (this.logsAccess) logAccess(this.log, this.settings.name, request, record)
   }
 

@@ -27,7 +27,9 @@ export type Role =
   | 'connection'
   | 'content-length'
   | 'transfer-encoding'
-  | 'via'
+  /** The one of Via and CDN-Loop to which this hop adds itself, and the other. */
+  | 'hops'
+  | 'other-hops'
   | 'x-forwarded-for'
   | 'cookie'
   | 'freshness'
@@ -86,6 +88,7 @@ export function mayCrossCredentials({ sharePublic, scopePath }: Policy): boolean
 export class HeaderRules {
   /** Names this process in Via. Absent in the Fastify plugin, where the app decides what goes upstream. */
   readonly processId: string | undefined
+  readonly hopsHeader: 'via' | 'cdn-loop'
   /** Whether the key takes in a header that this hop writes. */
   readonly keysThisHop: boolean
   readonly cookieFilter: CookieFilter | undefined
@@ -102,6 +105,7 @@ export class HeaderRules {
 
   constructor(policy: Policy, processId: string | undefined, hidesScope: boolean) {
     this.processId = processId
+    this.hopsHeader = policy.via ? 'via' : 'cdn-loop'
     this.hidesScope = hidesScope
     this.#policy = policy
     this.isIgnoredParameter = policy.ignoreQuery.length > 0 ? nameTest(policy.ignoreQuery) : undefined
@@ -112,7 +116,8 @@ export class HeaderRules {
     this.#isForced = nameTest([...policy.keyHeaders, ...(keysAddress ? PLATFORM_ADDRESS_HEADERS : [])])
     this.#isIgnored = nameTest(policy.ignoreHeaders)
     this.#isListed = policy.varyHeaders && nameTest(policy.varyHeaders)
-    this.keysThisHop = processId !== undefined && ['x-forwarded-for', 'via'].some((name) => this.of(name).keyer)
+    this.keysThisHop =
+      processId !== undefined && ['x-forwarded-for', this.hopsHeader].some((name) => this.of(name).keyer)
   }
 
   /** The same rules, for a request whose cookies are signed. */
@@ -150,7 +155,9 @@ export class HeaderRules {
       return { role, passesFrom: 'nobody' }
     if (this.processId === undefined) return { role, passesFrom: 'anyone' }
     // These two are written anew, with this hop added.
-    if (name === 'via' || name === 'x-forwarded-for') return { role: name, passesFrom: 'nobody' }
+    if (name === 'x-forwarded-for') return { role: name, passesFrom: 'nobody' }
+    if (name === this.hopsHeader) return { role: 'hops', passesFrom: 'nobody' }
+    if (name === 'via' || name === 'cdn-loop') return { role: 'other-hops', passesFrom: 'anyone' }
     return { role, passesFrom: HOP_BY_HOP.has(name) ? 'nobody' : isForwarding(name) ? 'trusted' : 'anyone' }
   }
 

@@ -39,7 +39,7 @@ const LOOP = new Failure(502, 'proxy_loop_detected', 'The upstream leads back to
 export const TWO_HOSTS = badRequest('The request names more than one Host.')
 const UNKNOWN_CODING = badRequest('The only transfer coding that the proxy knows is chunked.')
 /** Connection may name these, but they have been acted on by then. */
-export const FRAMING: ReadonlySet<string> = new Set(['host', 'content-length', 'transfer-encoding', 'via'])
+export const FRAMING: ReadonlySet<string> = new Set(['host', 'content-length', 'transfer-encoding', 'via', 'cdn-loop'])
 
 export class RequestHead {
   readonly host: string
@@ -56,7 +56,7 @@ export class RequestHead {
   readonly keyed: string[] = []
   readonly #message: Message
   readonly #rules: HeaderRules
-  #via: string | undefined
+  #hops: string | undefined
   #forwardedFor: string | undefined
   /** HTTP/2 may split Cookie, and HTTP/1.1 must not (RFC 9113 section 8.2.3). */
   #joinedCookie: string | undefined
@@ -157,6 +157,8 @@ export class RequestHead {
     const { keyed } = this
     let hosts = 0
     let signature: string | undefined
+    // Routes and proxies on a request's way may differ in `via`, so both headers count.
+    let allHops: string | undefined
     for (let i = 0; i < rawHeaders.length; i += 2) {
       const rule = rules.of(rawHeaders[i] as string)
       const value = rawHeaders[i + 1] as string
@@ -179,8 +181,10 @@ export class RequestHead {
           if (value.toLowerCase() !== 'chunked') return UNKNOWN_CODING
           this.length = undefined
           break
-        case 'via':
-          this.#via = joined(this.#via, ', ', value)
+        case 'hops':
+        case 'other-hops':
+          if (rule.role === 'hops') this.#hops = joined(this.#hops, ', ', value)
+          allHops = joined(allHops, ', ', value)
           break
         case 'x-forwarded-for':
           if (peer.isTrusted) this.#forwardedFor = joined(this.#forwardedFor, ', ', value)
@@ -218,8 +222,8 @@ export class RequestHead {
     if (this.#joinedCookie !== undefined) addKeyed(keyed, rules.of('cookie'), this.#joinedCookie)
     if (rules.keysThisHop) for (const [name, value] of this.#thisHop()) addKeyed(keyed, rules.of(name), value)
 
-    const hops = this.#via === undefined ? 0 : this.#via.split(PSEUDONYM).length - 1
-    if (hops >= MAX_HOPS || this.#via?.includes(PSEUDONYM + rules.processId)) return LOOP
+    const hops = allHops === undefined ? 0 : allHops.split(PSEUDONYM).length - 1
+    if (hops >= MAX_HOPS || allHops?.includes(PSEUDONYM + rules.processId)) return LOOP
     // With the hops in the key, a request that loops through another process cannot wait for itself.
     keyed.push(hops === 0 ? peer.protocol : peer.protocol + hops, this.host)
     return this
@@ -250,10 +254,12 @@ export class RequestHead {
 
   #thisHop(): Array<[name: string, value: string]> {
     const { httpVersion } = this.#message
-    const hop = `${httpVersion === '2.0' ? '2' : httpVersion} ${PSEUDONYM}${this.#rules.processId}`
+    const { hopsHeader, processId } = this.#rules
+    // RFC 9110 section 7.6.3, and RFC 8586 section 2.
+    const version = hopsHeader === 'via' ? `${httpVersion === '2.0' ? '2' : httpVersion} ` : ''
     return [
       ['x-forwarded-for', joined(this.#forwardedFor || undefined, ', ', this.#message.peer.address)],
-      ['via', joined(this.#via, ', ', hop)],
+      [hopsHeader, joined(this.#hops, ', ', version + PSEUDONYM + processId)],
     ]
   }
 }

@@ -1,5 +1,6 @@
 // A client's request as it will go upstream.
 
+import type { Context } from '@opentelemetry/api'
 import type { Policy } from '../config/schema.js'
 import { detach } from '../http/digest.js'
 import type { Addressed } from '../routing/location.js'
@@ -16,6 +17,15 @@ export interface Request extends Addressed {
   readonly reading?: Reading | undefined
   /** In the Fastify plugin the app chooses these for each request. */
   readonly dispatch?: DispatchOptions
+  /** Present where an OpenTelemetry SDK is loaded. */
+  readonly tracing?: Tracing | undefined
+}
+
+export interface Tracing {
+  /** Taken on arrival, because all that follows may run in the async context of another client's fetch. */
+  readonly parent: Context
+  /** Its latest fetch's trace id, span id and flags. It is text, since it travels to other processes. */
+  fetchSpan?: string
 }
 
 export interface Reading {
@@ -51,6 +61,8 @@ export function bindsConnection({ fields }: RequestHead): boolean {
 export interface Trace {
   requestId?: string | undefined
   traceId?: string | undefined
+  /** The span of its fetch. */
+  span?: string | undefined
 }
 
 export function traceOf({ fields }: RequestHead): Trace {

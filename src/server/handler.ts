@@ -11,6 +11,7 @@ import { RequestHead } from '../key/request-head.js'
 import { treatmentOf } from '../reads/treatment.js'
 import type { Router } from '../routing/router.js'
 import type { Log } from '../telemetry/log.js'
+import { tracingOf } from '../telemetry/tracing.js'
 import { admit } from './admit.js'
 import { afterHooks } from './hook-headers.js'
 import { type Responder, responderOf } from './responder.js'
@@ -44,7 +45,14 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
   if (route instanceof Failure) return refuse(gateway, client, route)
   const head = RequestHead.parse(message, route.headers)
   if (head instanceof Failure) return refuse(gateway, client, head)
-  const request: Request = { method: raw.method as string, target, path, head, body: undefined }
+  const request: Request = {
+    method: raw.method as string,
+    target,
+    path,
+    head,
+    body: undefined,
+    tracing: tracingOf(head),
+  }
   client.route = route
   if (client.isClosed) return route.recordLeft(request, 0)
 

@@ -14,6 +14,8 @@ export interface Core {
   drain(): Promise<void>
   /** A list for each process. */
   metrics(): Promise<Metric[][]>
+  /** The URLs of the members that cannot be reached, or hang. */
+  membersDown(): Promise<string[]>
   flights(): Promise<IdentifiedRow[]>
   /** What each process has seen for advice since the last call. */
   observations(): Promise<Observations[]>

@@ -104,6 +104,10 @@ export class Engine implements Core {
     return [[...routeMetrics(routes), ...coordination, logMetric(), ...(await nodeMetrics())]]
   }
 
+  async membersDown(): Promise<string[]> {
+    return this.#routes.flatMap(({ upstream }) => upstream.down)
+  }
+
   async flights(): Promise<IdentifiedRow[]> {
     return rowsOf(this.#flights.flights)
   }

@@ -3,18 +3,16 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
-import { Adviser } from '../advice/adviser.js'
+import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { urlOf } from '../config/addresses.js'
+import { showSettings } from '../config/describe.js'
 import { messageOf } from '../config/error.js'
-import { allRoutes, processSettings, type Settings } from '../config/schema.js'
+import { allRoutes, processSettings, type Settings, withRoutesOf } from '../config/schema.js'
 import { listen } from '../server/listen.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
 import type { Core } from './core.js'
 import { warningsAbout } from './warnings.js'
-
-/** How often advice takes the samples of the processes that serve. */
-const COLLECT_INTERVAL = 1000
 
 export class Service {
   url = ''
@@ -38,14 +36,18 @@ export class Service {
     this.#current = settings
     this.#admin = createAdmin(
       {
-        isReady: () => this.#isReady && core.isServing(),
+        startedAt: performance.now(),
         metrics: () => this.#metrics(),
         routes: () => allRoutes(this.#current),
+        membersDown: () => core.membersDown(),
+        settings: () => showSettings(withRoutesOf(this.#current, this.#initial)),
+        endpoints: () => this.#collect().then(() => this.#adviser.endpoints()),
         flights: async () => mergeRows(await core.flights()),
         advice: () => this.#collect().then(() => this.#adviser.report()),
         advisedConfig: (includesAll) => this.#collect().then(() => this.#adviser.config(includesAll)),
         forget: (target) => core.forget(target, true),
       },
+      () => this.#isReady && core.isServing(),
       settings.adminToken,
     )
   }

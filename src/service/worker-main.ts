@@ -41,6 +41,7 @@ const control: WorkerControl = {
   reload: async (settings) => (await creating)?.reload(settings),
   drain: async () => engine?.drain(),
   metrics: async () => (await engine?.metrics()) ?? [],
+  membersDown: async () => (await engine?.membersDown()) ?? [],
   flights: async () => (await engine?.flights()) ?? [],
   observations: async () => (await engine?.observations()) ?? [],
   forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? 0,

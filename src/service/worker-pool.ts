@@ -9,7 +9,7 @@ import { fileURLToPath } from 'node:url'
 import type { IdentifiedRow } from '../admin/flight-rows.js'
 import type { Observations } from '../advice/sampler.js'
 import { messageOf } from '../config/error.js'
-import { processSettings, type Settings } from '../config/schema.js'
+import { type Settings, withRoutesOf } from '../config/schema.js'
 import { type Port, within } from '../fleet/channel.js'
 import { PrimaryBroker } from '../fleet/primary-backend.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
@@ -120,6 +120,10 @@ export class WorkerPool implements Core {
     return [...[...this.#workers].map(({ metrics }) => metrics), this.#retired, own]
   }
 
+  async membersDown(): Promise<string[]> {
+    return (await this.#askAll(({ control }) => control.call('membersDown'))).flat()
+  }
+
   async flights(): Promise<IdentifiedRow[]> {
     return (await this.#askAll(({ control }) => control.call('flights'))).flat()
   }
@@ -200,9 +204,4 @@ export class WorkerPool implements Core {
       this.#log.error({ cause: messageOf(error) }, 'a new worker could not start'),
     )
   }
-}
-
-function withRoutesOf(source: Settings, base: Settings): Settings {
-  const kept = Object.keys(processSettings).map((key) => [key, base[key as keyof Settings]])
-  return { ...source, ...Object.fromEntries(kept) }
 }

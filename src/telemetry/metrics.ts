@@ -8,6 +8,8 @@ export interface Sample {
   labels: Record<string, string | number>
   value: number
   metricName?: string
+  /** For a silence: when this process last had an answer, on a clock that all workers share. */
+  answeredAt?: number | undefined
 }
 
 /** prom-client's JSON form, which can cross from a worker to the primary. */
@@ -29,6 +31,9 @@ export interface RouteView {
 export interface UpstreamHealth {
   isBreakerOpen: boolean
   membersDown: number
+  silentSeconds: number
+  slowestSeconds: number
+  answeredAt: number
 }
 
 export interface LinkHealth {
@@ -38,6 +43,7 @@ export interface LinkHealth {
 }
 
 const PREFIX = 'singleflight_'
+const SILENT = 'upstream_silent_seconds'
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE
 
 export function metric(name: string, help: string, values: Sample[], aggregator = 'sum'): Metric {
@@ -81,6 +87,8 @@ const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth
       'Attempts that have failed or got a 5xx since the last good one.',
       'max',
     ],
+    [SILENT, 'silentSeconds', 'Time since the last answer during which the origin had a request open.', 'max'],
+    ['upstream_slowest_seconds', 'slowestSeconds', 'The longest that an answer has lately taken to begin.', 'max'],
     ['breaker_open', 'isBreakerOpen', '1 while the breaker is open.', 'max'],
     ['members_down', 'membersDown', 'Upstream members whose last request failed.', 'max'],
   ]
@@ -104,6 +112,7 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     const sampleOf = ({ name: route, stats, upstream }: RouteView): Sample => ({
       labels: { route },
       value: Number(key in stats ? stats[key as KeyOf<number>] : (upstream?.[key as keyof UpstreamHealth] ?? 0)),
+      ...(name === SILENT && { answeredAt: upstream?.answeredAt }),
     })
     return metric(name, help, routes.map(sampleOf), aggregator)
   })
@@ -174,7 +183,18 @@ function asLag(entry: Metric): Metric {
 }
 
 export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
+  endSilences(processes.flat().flatMap(({ name, values }) => (name === PREFIX + SILENT ? values : [])))
   return AggregatorRegistry.aggregate([...processes]).metrics()
+}
+
+/** An answer to one worker also ends the silence that another has heard, which may get no further request. */
+function endSilences(silences: readonly Sample[]): void {
+  const latest = new Map<unknown, number>()
+  for (const { labels, answeredAt = 0 } of silences)
+    latest.set(labels.route, Math.max(answeredAt, latest.get(labels.route) ?? 0))
+  const now = performance.timeOrigin + performance.now()
+  for (const each of silences)
+    each.value = Math.max(0, Math.min(each.value, (now - (latest.get(each.labels.route) as number)) / 1000))
 }
 
 /** What must outlive a worker so that no counter falls: the sum of the counters and histograms given. */

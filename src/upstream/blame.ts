@@ -1,13 +1,15 @@
-// What one attempt says of the origin's health: for the metrics, the breaker, the member and the queue.
+// What one attempt says of the origin's health: for the metrics, the trace, the breaker, the member and the queue.
 //
 // Invariant: the origin is blamed only for what the origin did.
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import type { RouteStats } from '../telemetry/stats.js'
+import type { FetchSpan } from '../telemetry/tracing.js'
 import type { Sign } from './breaker.js'
 import { TIMEOUT } from './failures.js'
-import type { Attempt } from './transport.js'
+import { asksToWait } from './silence.js'
+import type { Attempt, Outbound } from './transport.js'
 import type { Member, Upstream } from './upstream.js'
 
 export interface Blamed {
@@ -25,18 +27,36 @@ export class Blame {
   readonly member: Member
   readonly #to: Blamed
   readonly #startedAt: number
+  readonly #span: FetchSpan | undefined
+  #turn: 'ours' | 'theirs' | 'over' = 'ours'
 
-  constructor(to: Blamed, member: Member, now: number) {
+  constructor(to: Blamed, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
     this.#to = to
     this.#startedAt = now
+    this.#span = span
+    if (to.isForLookups || asksToWait(outbound)) return
+    // The time that an upload takes is the client's.
+    if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
+    else this.#awaitAnswer(now)
   }
 
   answered(status: number, since: number, isUploading: boolean): void {
+    const now = performance.now()
     this.member.markUp()
+    const taken = this.#turn === 'theirs' ? now - Math.max(this.#startedAt, since) : 0
+    this.#stopAwaiting(now)
+    this.member.silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
     const sign = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
-    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', sign)
+    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', sign, status)
+  }
+
+  upgraded(): void {
+    const now = performance.now()
+    this.#stopAwaiting(now)
+    this.member.silence.noteAnswer(now, 0)
+    this.record('upgrade', 'good', 101)
   }
 
   /** Before any answer. */
@@ -61,13 +81,28 @@ export class Blame {
       this.#to.upstream.queue?.noteAbandoned(performance.now() - since, this.#startedAt - since)
   }
 
-  record(result: string, sign: Sign = 'unknown'): void {
+  record(result: string, sign: Sign = 'unknown', status?: number): void {
     const { stats, upstream, isForLookups } = this.#to
+    const now = performance.now()
+    this.#stopAwaiting(now)
+    upstream.logSilence(this.member, now)
+    this.#span?.end(result, status)
     stats.attempts.add(result)
     if (sign === 'bad' || result === '5xx') stats.failures++
     else if (sign === 'good') stats.failures = 0
-    stats.upstreamSeconds.observe((performance.now() - this.#startedAt) / 1000)
+    stats.upstreamSeconds.observe((now - this.#startedAt) / 1000)
     if (!isForLookups) upstream.breaker?.report(this, sign)
+  }
+
+  #awaitAnswer(now: number): void {
+    if (this.#turn !== 'ours') return
+    this.#turn = 'theirs'
+    this.member.silence.open(now)
+  }
+
+  #stopAwaiting(now: number): void {
+    if (this.#turn === 'theirs') this.member.silence.close(now)
+    this.#turn = 'over'
   }
 
   /** The time that an upload took is the client's. A timeout counts as an answer that took at least so long. */

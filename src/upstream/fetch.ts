@@ -6,6 +6,7 @@ import { type Failure, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import { startFetchSpan } from '../telemetry/tracing.js'
 import { Blame, type Blamed } from './blame.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { FairQueue, QueueEntry } from './queue.js'
@@ -152,7 +153,7 @@ export class Fetch implements ResponseHandler {
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
-    ;(this.#state as Trying).blame.record('upgrade', 'good')
+    ;(this.#state as Trying).blame.upgraded()
     this.#finish()
     this.#handler.onUpgrade?.(fields, socket)
   }
@@ -226,10 +227,14 @@ export class Fetch implements ResponseHandler {
     const refusal = breaker?.refusal()
     if (refusal) return this.#failSoon(refusal)
     const now = performance.now()
-    const blame = new Blame(this.#to, upstream.pick(now, this.#tried), now)
+    const [outbound, member] = [this.#outbound, upstream.pick(now, this.#tried)]
+    const span = startFetchSpan(outbound.request, settings.name, member.url)
+    const blame = new Blame(this.#to, member, outbound, span, now)
     breaker?.admit(blame)
-    const watcher = this.#to.watch(this.#outbound)
-    const attempt = blame.member.transport.send(this.#outbound, settings, this, now)
+    const watcher = this.#to.watch(outbound)
+    const attempt = span
+      ? span.send(outbound.fields, (fields) => member.transport.send({ ...outbound, fields }, settings, this, now))
+      : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
     this.#state = { name: 'trying', attempt, blame, hasHead: false, watcher }
   }

@@ -8,6 +8,7 @@ import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
 import { ConnectionPool } from './connection-pool.js'
 import { FairQueue, Latency } from './queue.js'
+import { Silence } from './silence.js'
 import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000
@@ -18,6 +19,9 @@ const REST = 2000
 export class Member {
   readonly url: string
   readonly transport: Transport
+  readonly silence = new Silence()
+  /** Whether the log last said that it hangs. */
+  isSaidToHang = false
   #skippedUntil = 0
 
   constructor(url: string, transport: Transport) {
@@ -63,10 +67,21 @@ export class Upstream {
   }
 
   get health(): UpstreamHealth {
+    const now = performance.now()
+    const silences = this.members.map(({ silence }) => silence)
     return {
+      silentSeconds: Math.min(...silences.map((each) => each.length(now))) / 1000,
+      slowestSeconds: Math.max(...silences.map((each) => each.slowestAnswer(now))) / 1000,
+      answeredAt: performance.timeOrigin + Math.max(...silences.map(({ answeredAt }) => answeredAt)),
       isBreakerOpen: this.breaker?.isOpen ?? false,
       membersDown: this.members.filter(({ isDown }) => isDown).length,
     }
+  }
+
+  /** The URLs of the members that cannot be reached, or hang. */
+  get down(): string[] {
+    const now = performance.now()
+    return this.members.filter(({ isDown, silence }) => isDown || silence.isHang(now)).map(({ url }) => url)
   }
 
   /** The next member in turn that is up. When all are down one is tried anyway, since it may be back. */
@@ -79,6 +94,16 @@ export class Upstream {
       if (!tried.includes(member) && member.accepts(now)) return member
     }
     return members.find((member) => !tried.includes(member)) ?? (members[this.#turn] as Member)
+  }
+
+  /** One line when a member begins to hang, and one when it answers again. */
+  logSilence(member: Member, now: number): void {
+    const hangs = member.silence.isHang(now)
+    if (hangs === member.isSaidToHang) return
+    member.isSaidToHang = hangs
+    const seconds = Math.round(member.silence.length(now) / 1000)
+    if (hangs) this.#log.warn({ upstream: member.url, seconds }, 'the upstream takes requests, but answers none')
+    else this.#log.info({ upstream: member.url }, 'the upstream answers again')
   }
 
   /** At most a line a second: an outage must not become a flood. The metrics count every failure. */

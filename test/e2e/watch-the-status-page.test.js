@@ -1,9 +1,11 @@
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { findTool } from '../../scripts/test-tools.js'
+import { admin } from '../../src/fastify/index.ts'
 import { each, overlap } from '../support/advice.js'
 import { freePort } from '../support/client.js'
-import { headers, setup } from '../support/setup.js'
+import { startApp } from '../support/plugin.js'
+import { headers, setup, startOrigin, startProxy } from '../support/setup.js'
 import { describeWith } from '../support/tools.js'
 
 describeWith(['chromium'], 'the status page', () => {
@@ -40,6 +42,8 @@ describeWith(['chromium'], 'the status page', () => {
     await all
     await shows('#saved').toBe('60.0%')
     await shows('#advice').toMatch(/header x-build.*<img.*ignore the header x-build\?.*ignoreHeaders: \["x-build"\]/s)
+    await shows('#endpoints').toMatch(/GET \/page\/:id.*10\s+4\s+60.0%\s+Requests differed in the header x-build/s)
+    await shows('#about').toMatch(/^\d+\.\d+\.\d+, up for/)
     await shows('#gain').toMatch(/now: 60.0%.*no question: 60.0%.*is yes: 90.0%/)
     expect(await page.getAttribute('#client-line', 'points')).not.toBe(
       await page.getAttribute('#upstream-line', 'points'),
@@ -92,6 +96,36 @@ describeWith(['chromium'], 'the status page', () => {
     await shows('#routes').toMatch(/r{64}.*breaker open.*default/s)
     await shows('#problems').toContain('Redis cannot be reached')
     expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360)
+  })
+
+  test('says that the origin hangs, although no request has failed', async () => {
+    const { proxy, origin } = await setup()
+    await proxy.gather(1, '/r')
+    await origin.next()
+    proxy.skipTime(12_000)
+    const { shows } = await open(proxy)
+    await shows('#problems').toMatch(/requests open for \d+ seconds, and has answered none/)
+    await shows('#state').toBe('The origin is failing')
+  })
+
+  test('names a dead member', async () => {
+    const origin = Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
+    const dead = `http://127.0.0.1:${await freePort()}`
+    const proxy = await startProxy({ upstream: [origin.url, dead] })
+    for (const _ of [1, 2]) await proxy.send('/r')
+    await (await open(proxy)).shows('#problems').toContain(`${dead} cannot be reached`)
+  })
+
+  test('works under a prefix in an app', async () => {
+    const origin = Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
+    const app = await startApp((root, register) => {
+      root.register(admin, { prefix: '/ops' })
+      register({ upstream: origin.url, prefix: '/api' })
+    })
+    await app.send('/api/items/7')
+    const { shows, faults } = await open({ adminUrl: `${app.url}/ops` })
+    await shows('#endpoints').toContain('GET /items/:id')
+    expect(faults).toEqual([])
   })
 
   test('copies the advised config', async () => {

@@ -20,6 +20,14 @@ tests:
       - { series: 'singleflight_requests_total{route="bad",outcome="leader"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="refetch"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="duplicate"}', values: 0+90x60 }
+      - { series: 'singleflight_upstream_silent_seconds{route="bad"}', values: 25x60 }
+      - { series: 'singleflight_upstream_slowest_seconds{route="bad"}', values: 1x60 }
+      - { series: 'singleflight_upstream_silent_seconds{route="good"}', values: 25x60 }
+      - { series: 'singleflight_upstream_slowest_seconds{route="good"}', values: 30x60 }
+      - { series: 'singleflight_members_down{route="bad"}', values: 1x60 }
+      - { series: 'singleflight_members_down{route="good"}', values: 0x60 }
+      - { series: 'singleflight_spool_failures_total{route="bad",reason="full"}', values: 0+1x60 }
+      - { series: 'singleflight_spool_failures_total{route="good",reason="full"}', values: 1x60 }
       - series: 'singleflight_differing_endpoints{route="bad",path="/tickets/:id",difference="body",member="key",setting="verifyIgnore: [key]"}'
         values: 1x60
     alert_rule_test:
@@ -69,3 +77,19 @@ tests:
         exp_alerts:
           - exp_labels: { severity: info, route: bad }
             exp_annotations: { summary: Most requests on route bad cannot share a response. See /advice. }
+      - eval_time: 2m
+        alertname: SingleflightOriginSilent
+        exp_alerts:
+          - exp_labels: { severity: critical, route: bad }
+            exp_annotations: { summary: "The origin of route bad takes requests, but answers none." }
+      - eval_time: 10m
+        alertname: SingleflightMemberDown
+        exp_alerts:
+          - exp_labels: { severity: warning, route: bad }
+            exp_annotations: { summary: A member of route bad is down. The status page names it. }
+      - eval_time: 15m
+        alertname: SingleflightSpoolFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, route: bad, reason: full }
+            exp_annotations:
+              { summary: The spool of route bad cannot take downloads (full). Check spoolLimit and the disk. }

@@ -1,0 +1,97 @@
+// The pages that the admin port and the plugin's `admin` have in common.
+import { STATUS_CODES } from 'node:http'
+import type { FastifyInstance, FastifyReply } from 'fastify'
+import type { Report } from '../advice/advice.js'
+import type { EndpointRow } from '../advice/endpoints.js'
+import type { RouteSettings } from '../config/schema.js'
+import { version } from '../config/version.js'
+import type { ForgetTarget } from '../flight/flight-table.js'
+import { pathOf, resourceOf } from '../http/path.js'
+import { METRICS_TYPE } from '../telemetry/metrics.js'
+import type { FlightRow } from './flight-rows.js'
+import { buildPage, type Page } from './page.js'
+
+/** What the pages show and do, for one process, for all workers, or for an app's registrations. */
+export interface PagesBackend {
+  /** On the clock of `performance.now`. */
+  readonly startedAt: number
+  metrics(): Promise<string>
+  routes(): readonly RouteSettings[]
+  /** The URLs of the members that cannot be reached, or hang. */
+  membersDown(): Promise<string[]>
+  /** As YAML, with secrets masked. */
+  settings(): string
+  flights(): Promise<FlightRow[]>
+  endpoints(): Promise<EndpointRow[]>
+  advice(): Promise<Report>
+  /** Absent where there is no config file to advise. */
+  advisedConfig?(includesAll: boolean): Promise<string>
+  forget(target: ForgetTarget): Promise<number>
+}
+
+let page: Page | undefined
+
+/** Whoever calls this adds the guard. */
+export function addPages(app: FastifyInstance, backend: PagesBackend): void {
+  const { advisedConfig } = backend
+  // `curl -d` calls its JSON a form. The guard, not the content type, keeps other sites out.
+  app.removeAllContentTypeParsers()
+  app.addContentTypeParser('*', { parseAs: 'string', bodyLimit: 64 * 1024 }, app.getDefaultJsonParser('error', 'error'))
+  app.addHook('onRequest', async (_request, reply) => {
+    reply.headers({
+      'cache-control': 'no-store',
+      'x-content-type-options': 'nosniff',
+      'referrer-policy': 'same-origin',
+    })
+  })
+
+  app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await backend.metrics()))
+  app.get('/', (_request, reply) => sendPage(reply))
+  app.get('/about', () => ({
+    version: version(),
+    uptimeSeconds: Math.floor((performance.now() - backend.startedAt) / 1000),
+    settings: backend.settings(),
+    hasAdvisedConfig: advisedConfig !== undefined,
+  }))
+  app.get('/routes', async () => {
+    const down = await backend.membersDown()
+    const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => ({
+      name,
+      coalesce,
+      members: upstream.length,
+      hasBreaker: breakerFailures !== undefined,
+      upstreams: upstream.map((address) => ({ address, isUp: !down.includes(address) })),
+    }))
+    return { routes }
+  })
+  app.get('/flights', async () => ({ flights: await backend.flights() }))
+  app.get('/endpoints', async () => ({ endpoints: await backend.endpoints() }))
+  app.get('/advice', () => backend.advice())
+  if (advisedConfig)
+    app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>
+      reply
+        .type('application/yaml; charset=utf-8')
+        .send(await advisedConfig(query.all !== undefined && query.all !== 'false')),
+    )
+  app.post('/forget', async (request, reply) => {
+    const target = forgetTargetIn(request.body)
+    if (!target) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
+    return { forgotten: await backend.forget(target) }
+  })
+}
+
+export function sendPage(reply: FastifyReply): FastifyReply {
+  page ??= buildPage()
+  return reply.type('text/html; charset=utf-8').header('content-security-policy', page.policy).send(page.html)
+}
+
+export function problem(reply: FastifyReply, status: number, detail: string): FastifyReply {
+  return reply.code(status).type('application/problem+json').send({ title: STATUS_CODES[status], status, detail })
+}
+
+function forgetTargetIn(body: unknown): ForgetTarget | undefined {
+  const [[key, value] = [], ...others] = Object.entries(body ?? {})
+  if (others.length > 0 || typeof value !== 'string' || !value.startsWith('/')) return undefined
+  const resource = resourceOf(pathOf(value))
+  return key === 'path' ? { paths: [resource] } : key === 'prefix' ? { prefix: resource } : undefined
+}

@@ -1,0 +1,157 @@
+// The `explain` command: what the proxy would make of one request. It prints names, and never a value.
+import { validateHeaderName } from 'node:http'
+import { SetupError } from '../config/error.js'
+import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
+import { cookieNameOf, cookiesIn } from '../http/cookies.js'
+import { Failure } from '../http/failure.js'
+import { Fields } from '../http/fields.js'
+import { pathOf, showPath } from '../http/path.js'
+import { HeaderRules } from '../key/header-rules.js'
+import { KeyRules } from '../key/key.js'
+import { isSafe, type Request } from '../key/request.js'
+import { type Message, RequestHead } from '../key/request-head.js'
+import { PersistedQueries } from '../reads/persisted-queries.js'
+import { isCoalesced } from '../reads/protocol.js'
+import { Protocols } from '../reads/protocols.js'
+import { isStateful } from '../reads/stateful.js'
+import { treatmentOf } from '../reads/treatment.js'
+import { Router } from '../routing/router.js'
+import { FORWARDED_METHODS } from '../server/admit.js'
+import { isRevalidation, isValidator } from '../sharing/revalidation.js'
+import type { GivenRequest } from './arguments.js'
+
+type Line = [label: string, text: string]
+
+export function explain(settings: Settings, given: GivenRequest): string {
+  return linesFor(settings, given)
+    .filter(([, text]) => text !== '')
+    .map(([label, text]) => `${`${label}:`.padEnd(14)}${text}\n`)
+    .join('')
+}
+
+function linesFor(settings: Settings, given: GivenRequest): Line[] {
+  const method = given.method?.toUpperCase() ?? (given.body === undefined ? 'GET' : 'POST')
+  if (!FORWARDED_METHODS.includes(method)) throw new SetupError('flag -X: expected a method that the proxy forwards.')
+  const message = messageOf(given)
+  const path = pathOf(message.target)
+  const routes = allRoutes(settings)
+  const match = new Router(routes.map((each) => ({ settings: each }))).match(message.host, path)
+  if (match instanceof Failure) return [['Refused', `${match.status}. ${match.detail}`]]
+  const route = match.settings
+  const rules = new HeaderRules(
+    route,
+    'explain',
+    routes.some(({ scopePath }) => scopePath !== undefined),
+  )
+  const head = RequestHead.parse(message, rules)
+  if (head instanceof Failure) return [['Refused', `${head.status}. ${head.detail}`]]
+  const request = { method, target: message.target, path, head, body: Buffer.from(given.body ?? '') }
+  const [isShared, why] = treatmentIn(request, route)
+  const lines: Line[] = [
+    ['Request', `${method} ${showPath(path)}`],
+    ['Route', route.name],
+    ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
+  ]
+  return isShared ? [...lines, ...keyLinesFor(request, Fields.from(message.rawHeaders), route, rules)] : lines
+}
+
+function messageOf({ url = '', headers, body }: GivenRequest): Message {
+  const whole = url.startsWith('/') ? `http://localhost${url}` : url.includes('://') ? url : `http://${url}`
+  const parsed = URL.canParse(whole) ? new URL(whole) : undefined
+  if (!parsed || !/^https?:$/.test(parsed.protocol))
+    throw new SetupError("explain: give the request's URL or path, such as http://localhost:8080/products?page=2.")
+  const fields = new Fields()
+  for (const header of headers) {
+    const name = header.slice(0, Math.max(0, header.indexOf(':')))
+    try {
+      validateHeaderName(name)
+    } catch {
+      throw new SetupError('flag -H: expected a header such as "Accept: text/html".')
+    }
+    fields.add(name, header.slice(name.length + 1).trim())
+  }
+  // What curl would add.
+  const usual = {
+    host: parsed.host,
+    ...(parsed.username && { authorization: 'Basic' }),
+    ...(body && {
+      'content-type': 'application/x-www-form-urlencoded',
+      'content-length': `${Buffer.byteLength(body)}`,
+    }),
+  }
+  for (const [name, value] of Object.entries(usual)) if (!fields.has(name)) fields.add(name, value)
+  return {
+    rawHeaders: fields.list,
+    host: fields.get('host') as string,
+    target: parsed.pathname + parsed.search,
+    httpVersion: '1.1',
+    hasOpenStream: false,
+    peer: { address: '127.0.0.1', protocol: 'http', isTrusted: false },
+  }
+}
+
+function treatmentIn(request: Request & { body: Buffer }, route: RouteSettings): [isShared: boolean, why: string] {
+  const { method, head, body } = request
+  const protocols = new Protocols(route)
+  const treatment = treatmentOf(request, { settings: route, protocols })
+  const isListed = isCoalesced(method, route) && !(method === 'POST' && route.graphql)
+  if (!route.coalesce) return [false, 'The route has coalesce: false.']
+  if (head.overridesMethod) return [false, 'A header overrides its method, so it is taken for a write.']
+  if (isStateful(request)) return [false, 'It opens or advances a session, so it needs its own answer.']
+  if (treatment === 'key-body' && body.length > route.maxKeyedBody)
+    return [false, 'Its body is larger than maxKeyedBody.']
+  const found =
+    treatment === 'key-body' && method === 'POST'
+      ? protocols.read(request, body, new PersistedQueries(() => {}))
+      : undefined
+  if (typeof found === 'object') return [true, `It is a read in ${found.protocol}.`]
+  if (isListed)
+    return treatment === 'pass' ? [false, `It is a ${method} with a body.`] : [true, `${method} is in methods.`]
+  const why = found ? `It is not known to be a read in ${found}` : `${method} is not in methods`
+  return [false, isSafe(method) ? `${why}.` : `${why}, so it is a write, which closes the flights on its path.`]
+}
+
+function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules: HeaderRules): Line[] {
+  const { head, target, path, body } = request
+  const keyedParameters = new KeyRules(route, '').parametersOf(request).map(([name]) => name)
+  const parameters = target === path ? [] : target.slice(path.length + 1).split('&')
+  const cookiesOf = (fields: Fields): string[] => fields.all('cookie').flatMap(cookiesIn).map(cookieNameOf)
+  const places = { keyed: ['method', 'host', 'path'], credential: [], ignored: [], dropped: [] } as Record<
+    string,
+    string[]
+  >
+  const put = (place: string, part: string): void => void places[place]?.push(part)
+  const placeOf = (name: string): string => {
+    if (!head.fields.has(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
+    if (rules.of(name).isCredential) return 'credential'
+    const isKeyed = isValidator(name)
+      ? !isRevalidation(request)
+      : head.keyed.some((each, i) => i % 2 === 0 && each === name)
+    return isKeyed ? 'keyed' : 'ignored'
+  }
+
+  for (const text of parameters) {
+    const name = text.split('=', 1)[0] as string
+    // In `?a1b2c3` the name is all the value there is.
+    put(
+      keyedParameters.includes(name) || /[;#]/.test(target.slice(path.length)) ? 'keyed' : 'ignored',
+      /=[^=]/.test(text) || name.length < 12 ? `parameter ${name}` : 'a parameter',
+    )
+  }
+  for (const name of sent.names)
+    if (!['host', 'cookie', 'content-length'].includes(name)) put(placeOf(name), `header ${name}`)
+  for (const name of cookiesOf(sent))
+    put(cookiesOf(head.fields).includes(name) ? placeOf('cookie') : 'dropped', `cookie ${name}`)
+  if (body?.length) put('keyed', 'body')
+
+  const list = (place: string, more = ''): string =>
+    places[place]?.length ? [...new Set(places[place])].join(', ') + more : ''
+  const checks = route.verify ? ', and verify has seen two fetches agree' : ''
+  return [
+    ['In the key', list('keyed')],
+    ['Credentials', list('credential', ". These keep requests apart unless the origin's response allows otherwise.")],
+    ['Ignored', list('ignored', ". These are not in the key, and the origin sees only the leader's.")],
+    ['Dropped', list('dropped', '. The origin does not see these as they were sent.')],
+    ['Shared', `With requests of the same key that overlap it, if the response allows that${checks}.`],
+  ]
+}

@@ -1,0 +1,70 @@
+// The admin pages inside an app, for all of its registrations together. The app's own hooks are their guard.
+import type { FastifyInstance } from 'fastify'
+import { mergeRows, rowsOf } from '../admin/flight-rows.js'
+import { denialOfOtherSites } from '../admin/guard.js'
+import { addPages, type PagesBackend, problem } from '../admin/pages.js'
+import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
+import { showSettings } from '../config/describe.js'
+import { mergeLayers } from '../config/resolve.js'
+import type { RouteSettings } from '../config/schema.js'
+import { renderMetrics } from '../telemetry/metrics.js'
+import { isPluginSetting } from './options.js'
+import { type Registrations, registrationsIn } from './registrations.js'
+
+/** What was observed can be collected only once, so an app that serves the pages twice has one backend. */
+const backends = new WeakMap<Registrations, PagesBackend>()
+
+export function addAdmin(app: FastifyInstance): void {
+  const registrations = registrationsIn(app)
+  const backend = backends.get(registrations) ?? backendFor(registrations, app)
+  backends.set(registrations, backend)
+  registrations.isWatched = true
+  addPages(app, backend)
+  app.addHook('onRequest', async ({ raw, routeOptions: { url } }, reply) => {
+    const denial = denialOfOtherSites(raw, url?.replace(/\/$/, '') === app.prefix.replace(/\/$/, ''))
+    return denial && problem(reply, denial.status, denial.detail)
+  })
+}
+
+function backendFor({ all }: Registrations, app: FastifyInstance): PagesBackend {
+  // Registrations with one name are one route, as in the metrics.
+  const routes = (): RouteSettings[] => {
+    const byName = new Map<string, RouteSettings>()
+    for (const { settings } of all.map(({ route }) => route)) {
+      const known = byName.get(settings.name) ?? settings
+      byName.set(settings.name, { ...known, upstream: [...new Set([...known.upstream, ...settings.upstream])] })
+    }
+    return [...byName.values()]
+  }
+  let adviser: Adviser | undefined
+  let timer: NodeJS.Timeout | undefined
+  // Not before the app is ready, since registrations may follow this one.
+  const collect = (): Adviser => {
+    adviser ??= new Adviser({ ...mergeLayers([]), routes: routes() }, app.log)
+    adviser.add(all.map(({ sampler }) => sampler.collect()))
+    return adviser
+  }
+  app.addHook('onReady', async () => {
+    timer = setInterval(collect, COLLECT_INTERVAL).unref()
+  })
+  app.addHook('onClose', async () => clearInterval(timer))
+
+  return {
+    startedAt: performance.now(),
+    metrics: () => renderMetrics(all.map(({ metrics }) => metrics())),
+    routes,
+    membersDown: async () => all.flatMap(({ route }) => route.upstream.down),
+    settings: () =>
+      all
+        .map(({ route, settings }) => `# ${route.settings.name}\n${showSettings(settings, undefined, isPluginSetting)}`)
+        .join('---\n'),
+    flights: async () => mergeRows(all.flatMap(({ table }) => rowsOf(table.flights))),
+    endpoints: async () => collect().endpoints(),
+    advice: async () => collect().report(),
+    forget: async (target) => {
+      const results = all.map(({ table }) => table.forget(target, 'admin'))
+      await Promise.all(results.map(({ confirmed }) => confirmed))
+      return results.reduce((sum, { count }) => sum + count, 0)
+    },
+  }
+}

@@ -1,0 +1,60 @@
+// How long a server has had a request open since it last answered one, whether or not that request's client stayed.
+//
+// It is shown and logged, but steers nothing: impatient clients must not be able to take a server out of use.
+import type { Outbound } from './transport.js'
+
+/** A server counts as hung past this, and past so many times its slowest recent answer. The alert rule says the same. */
+const [LEAST_HANG, FACTOR] = [10_000, 3]
+/** An answer counts as recent for between one and two of these. */
+const PERIOD = 600_000
+/** The parameters by which Consul, Kubernetes, etcd, CouchDB, Matrix, Telegram and Engine.IO ask to be kept waiting. */
+const LONG_POLL = /[?&](wait|watch|timeout|feed=longpoll|transport=polling)\b/i
+
+export class Silence {
+  answeredAt = Number.NEGATIVE_INFINITY
+  #open = 0
+  /** What had gathered by `#since`. */
+  #earlier = 0
+  #since = 0
+  #slowest = { now: 0, before: 0, until: 0 }
+
+  /** In milliseconds. */
+  length(now: number): number {
+    return this.#earlier + (this.#open > 0 ? now - this.#since : 0)
+  }
+
+  /** In milliseconds. */
+  slowestAnswer(now: number): number {
+    const { now: latest, before, until } = this.#slowest
+    if (now < until) return Math.max(latest, before)
+    return now < until + PERIOD ? latest : 0
+  }
+
+  isHang(now: number): boolean {
+    return this.length(now) > Math.max(LEAST_HANG, FACTOR * this.slowestAnswer(now))
+  }
+
+  open(now: number): void {
+    if (this.#open++ === 0) this.#since = now
+  }
+
+  /** Once for each `open`. */
+  close(now: number): void {
+    if (--this.#open === 0) this.#earlier += now - this.#since
+  }
+
+  noteAnswer(now: number, taken: number): void {
+    this.#earlier = 0
+    this.#since = this.answeredAt = now
+    const slowest = this.#slowest
+    if (now < slowest.until) slowest.now = Math.max(slowest.now, taken)
+    else this.#slowest = { now: taken, before: now < slowest.until + PERIOD ? slowest.now : 0, until: now + PERIOD }
+  }
+}
+
+/** A long poll that does not say so is learned from how late its answers come. */
+export function asksToWait({ request: { target }, fields }: Outbound): boolean {
+  return (
+    LONG_POLL.test(target) || /\bwait=/.test(fields.get('prefer') ?? '') || fields.get('accept') === 'text/event-stream'
+  )
+}

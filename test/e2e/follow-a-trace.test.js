@@ -1,0 +1,73 @@
+// With the real OpenTelemetry SDK: the example for the command, and an app that instruments undici.
+import { fileURLToPath } from 'node:url'
+import { registerInstrumentations } from '@opentelemetry/instrumentation'
+import { UndiciInstrumentation } from '@opentelemetry/instrumentation-undici'
+import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
+import { expect, test } from 'vitest'
+import { startPlugin } from '../support/plugin.js'
+import { headers, startCommand, startOrigin, startProxy, withGates } from '../support/setup.js'
+
+const EXAMPLE = fileURLToPath(new URL('../../config/tracing.cjs', import.meta.url))
+const traceId = (i) => String(i + 1).repeat(32)
+const inTrace = (i) => headers({ traceparent: `00-${traceId(i)}-${'a'.repeat(16)}-01` })
+const parentsOf = ({ req }) => req.headersDistinct.traceparent
+
+test.each([1, 2])("the example links each wait to the fetch's span, with %i worker", async (workers) => {
+  const [origin, collector] = [await startOrigin(), await startOrigin()]
+  collector.handler = (hit) => hit.answer('{}')
+  const env = {
+    OTEL_EXPORTER_OTLP_ENDPOINT: collector.url,
+    OTEL_BSP_SCHEDULE_DELAY: '20',
+    NODE_OPTIONS: `--require ${EXAMPLE}`,
+  }
+  const proxy = await startCommand({ upstream: origin.url, workers }, { env })
+  const { all } = await proxy.gather(4, '/r', inTrace)
+  const hit = await origin.next()
+  hit.answer()
+  await all
+
+  const spans = () =>
+    collector.hits.flatMap(({ body }) =>
+      JSON.parse(body).resourceSpans.flatMap((each) => each.scopeSpans.flatMap((scope) => scope.spans)),
+    )
+  const named = (name) => spans().filter((span) => span.name === `singleflight ${name}`)
+  const hasParent = ({ parentSpanId }) => spans().some(({ spanId }) => spanId === parentSpanId)
+  await expect.poll(() => named('wait').filter(hasParent).length).toBe(4)
+  const [fetch, ...others] = named('fetch')
+  const outcomeOf = ({ attributes }) => attributes.find(({ key }) => key === 'singleflight.outcome').value.stringValue
+  expect([parentsOf(hit), others]).toEqual([[`00-${fetch.traceId}-${fetch.spanId}-01`], []])
+  expect(
+    named('wait')
+      .map((span) => span.traceId)
+      .sort(),
+  ).toEqual([0, 1, 2, 3].map(traceId))
+  expect(named('wait').map(outcomeOf).sort()).toEqual(['duplicate', 'duplicate', 'duplicate', 'leader'])
+  expect(named('wait').map(({ links }) => links[0].spanId)).toEqual(Array(4).fill(fetch.spanId))
+})
+
+const exporter = new InMemorySpanExporter()
+new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register()
+registerInstrumentations({ instrumentations: [new UndiciInstrumentation()] })
+
+test.each([
+  ['createProxy', startProxy],
+  ['the plugin', async (options) => withGates(await startPlugin(options))],
+])('under instrumented undici, %s sends one traceparent, and a refetch stays in its own trace', async (_, start) => {
+  exporter.reset()
+  const origin = await startOrigin()
+  const proxy = await start({ upstream: origin.url, hold: '1m' })
+  const leader = proxy.send('/r', inTrace(0))
+  const first = await origin.next()
+  const { all } = await proxy.gather(1, '/r', () => inTrace(1))
+  origin.handler = (hit) => hit.answer()
+  first.answer('', { 'set-cookie': 'sid=1' })
+  await Promise.all([leader, all])
+  await proxy.send('/w', { method: 'POST', body: 'x', ...inTrace(2) })
+  for (const i of [3, 4]) await proxy.send('/held', inTrace(i))
+
+  expect(origin.hits.map((hit) => parentsOf(hit).map((value) => value.split('-')[1]))).toEqual(
+    [0, 1, 2, 3].map((i) => [traceId(i)]),
+  )
+  const held = exporter.getFinishedSpans().find(({ attributes }) => attributes['singleflight.outcome'] === 'held')
+  expect([held.spanContext().traceId, held.links[0].context.traceId]).toEqual([traceId(4), traceId(3)])
+})
