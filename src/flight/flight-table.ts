@@ -208,9 +208,10 @@ export class FlightTable {
     if (verification) observers.unshift(verification)
     if (route.holds) observers.push(this.#held)
     if (replaced) observers.push(new Rescue(replaced))
-    if (route.settings.linger) observers.push(new Linger())
-    // No other process could have a response that is known to be unshareable.
-    const isInFleet = this.#coordinator?.isUp && !this.#hints.about(key)?.unshared && !verification?.isDiffering
+    // Neither a later try nor another process could have a response that is known to be unshareable.
+    const mayBeShared = (): boolean => !this.#hints.about(key)?.unshared && !verification?.isDiffering
+    if (route.settings.linger && mayBeShared()) observers.push(new Linger())
+    const isInFleet = this.#coordinator?.isUp && mayBeShared()
     const own = this.#fetchFor(flight)
     flight.start(isInFleet ? new FleetSource(flight, own, this.#coordinator, this.#next) : own, observers, first)
   }

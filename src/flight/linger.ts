@@ -1,6 +1,7 @@
 // `linger`: a fetch goes on for a while after its last waiter has left, so that the client's next try can join it.
 //
 // It must be a flight's last observer, so that it is asked only when nobody else wants the fetch.
+import { asksToWait } from '../upstream/silence.js'
 import type { Flight, FlightObserver } from './flight.js'
 
 export class Linger implements FlightObserver {
@@ -16,6 +17,7 @@ export class Linger implements FlightObserver {
     const hasBegun = flight.beganAfter < Number.POSITIVE_INFINITY
     if (this.#isUp || flight.waiters > 0 || !flight.isOpen || !hasBegun || flight.isRemote || upstream.queue?.hasQueued)
       return false
+    if (!isWorthKeeping(flight)) return false
     if (this.#timer && this.#joins === flight.joins) return true
     const giveUp = (): void => {
       this.afterEnd()
@@ -31,9 +33,22 @@ export class Linger implements FlightObserver {
     return true
   }
 
+  afterStreamBegins(flight: Flight): void {
+    if (this.#timer) queueMicrotask(() => flight.endIfUnwanted())
+  }
+
   afterEnd(): void {
     clearTimeout(this.#timer)
     this.#stopOffering?.()
     this.#timer = this.#stopOffering = undefined
   }
+}
+
+/**
+ * An origin may hand a message to a long poll that nobody reads. A stream of no stated length may be a feed, whose
+ * reader expects to begin at the present. And under `strict` no later request could join.
+ */
+function isWorthKeeping({ read: { route, request }, phase, response }: Flight): boolean {
+  const mayBeFeed = phase === 'streaming' && response?.head.length === undefined
+  return !mayBeFeed && route.settings.freshness !== 'strict' && !asksToWait(request)
 }

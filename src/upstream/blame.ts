@@ -35,7 +35,7 @@ export class Blame {
     this.#to = to
     this.#startedAt = now
     this.#span = span
-    if (to.isForLookups || asksToWait(outbound)) return
+    if (to.isForLookups || asksToWait(outbound.request)) return
     // The time that an upload takes is the client's.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
     else this.#awaitAnswer(now)

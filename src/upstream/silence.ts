@@ -1,7 +1,7 @@
 // How long a server has had a request open since it last answered one, whether or not that request's client stayed.
 //
 // It is shown and logged, but steers nothing: impatient clients must not be able to take a server out of use.
-import type { Outbound } from './transport.js'
+import type { Request } from '../key/request.js'
 
 /** A server counts as hung past this, and past so many times its slowest recent answer. The alert rule says the same. */
 const [LEAST_HANG, FACTOR] = [10_000, 3]
@@ -53,7 +53,7 @@ export class Silence {
 }
 
 /** A long poll that does not say so is learned from how late its answers come. */
-export function asksToWait({ request: { target }, fields }: Outbound): boolean {
+export function asksToWait({ target, head: { fields } }: Request): boolean {
   return (
     LONG_POLL.test(target) || /\bwait=/.test(fields.get('prefer') ?? '') || fields.get('accept') === 'text/event-stream'
   )

@@ -238,6 +238,22 @@ describe('linger', () => {
     await hit.aborted()
   })
 
+  test.each([
+    ['under strict freshness', { freshness: 'strict' }, undefined],
+    ['for a long poll', {}, headers({ prefer: 'wait=30' })],
+  ])('does not begin %s', async (_, settings, options) => {
+    const { hit, proxy } = await deserted(settings, options)
+    await hit.aborted()
+    expect(await proxy.metric('flights_active')).toBe(0)
+  })
+
+  test('ends when the response turns out to be a stream of no stated length', async () => {
+    const { hit, proxy } = await deserted()
+    hit.res.write('a line of a log\n')
+    await hit.aborted()
+    expect(await proxy.metric('flights_active')).toBe(0)
+  })
+
   test('does not begin while others queue, and keeps its slot once a client is back', async () => {
     const world = await deserted({ maxUpstreamRequests: 1 })
     const { each } = await world.proxy.gather(1, '/r')
