@@ -1,6 +1,6 @@
 // What the pairs that one flight has compared mean for its key.
 import { digest } from '../http/digest.js'
-import { NO_NAMES, variantKey } from '../key/variant.js'
+import { NETWORK, NO_NAMES, variantKey } from '../key/variant.js'
 import type { Agreements } from '../sharing/agreements.js'
 import type { Difference } from '../sharing/comparison.js'
 import type { Excuses } from '../sharing/excuses.js'
@@ -66,7 +66,7 @@ export class Findings {
     if (!decision.vary.every((name) => this.#vary.includes(name)))
       this.#cachedId = digest(variantKey(plainKeyOf(this.#flight.key), decision.variant))
     if (!agreements.hasAgreements || provesNothing(head.status)) return
-    const agreement = agreements.about(this.#id, statusOf(response))
+    const agreement = agreements.about(this.#id, statusOf(response), isPrivate(response))
     if (proof) proof.agreement = agreement
   }
 
@@ -76,9 +76,9 @@ export class Findings {
     this.#flight.read.route.stats.verifications.add('agreed')
     // Beside a witness that disagreed, this one shows at most that the answer depends on who asks.
     if (this.#hasDisagreed && !this.differing?.suspects.some((name) => !traits.includes(name))) return undefined
-    const varies = agreements.agree(this.#id, statusOf(response), traits)
+    const varies = agreements.agree(this.#id, statusOf(response), traits, isPrivate(response))
     if (varies) return this.#varyOn(varies)
-    response.proof.agreement = agreements.about(this.#id, statusOf(response))
+    response.proof.agreement = agreements.about(this.#id, statusOf(response), isPrivate(response))
     return undefined
   }
 
@@ -140,4 +140,8 @@ export class Findings {
 /** Two errors in a 200 that agree say nothing of the answers that follow them. */
 function statusOf({ head, decision }: SharedResponse): number {
   return decision.carriesError ? -head.status : head.status
+}
+
+function isPrivate({ decision }: SharedResponse): boolean {
+  return decision.vary.includes(NETWORK)
 }

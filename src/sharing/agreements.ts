@@ -40,11 +40,17 @@ export class Agreements {
     return this.#doubts.size > 0
   }
 
-  /** A response with another status ends the agreement. A 304 stands for a 200, but not the other way round. */
-  about(id: string, status?: number): Agreement | undefined {
-    const agreement = this.#agreements.get(id)
-    if (!agreement || [undefined, agreement.status, agreement.status === 200 && 304].includes(status)) return agreement
-    this.#end(id)
+  /**
+   * A response with another status ends the agreement, and so does one that is marked private where the pair was not.
+   * What a pair of 200s has shown holds for a 304. Two 304s have no bodies, so what they show is kept apart.
+   */
+  about(id: string, status?: number, isPrivate = false): Agreement | undefined {
+    const [whole, bodiless] = [this.#agreements.get(id), this.#agreements.get(bodilessId(id))]
+    if (status === undefined) return whole ?? bodiless
+    const agreement = status === 304 ? (bodiless ?? whole) : whole
+    const fitsStatus = agreement?.status === status || (agreement?.status === 200 && status === 304)
+    if (agreement && fitsStatus && (agreement.isPrivate || !isPrivate)) return agreement
+    if (agreement || bodiless) this.#end(id)
     return undefined
   }
 
@@ -56,7 +62,7 @@ export class Agreements {
    * For a pair that agreed although it differed in these traits. Later pairs add traits to an agreement but no time.
    * Gives the traits that the key varies on, if this pair shows that only those made others disagree.
    */
-  agree(id: string, status: number, traits: readonly string[]): readonly string[] | undefined {
+  agree(id: string, status: number, traits: readonly string[], isPrivate = false): readonly string[] | undefined {
     const doubt = this.#doubts.get(id)
     const suspects = doubt?.suspects.filter((name) => !traits.includes(name)) ?? []
     if (doubt?.isConfirmed && suspects.length === 0 && ++doubt.agreedInARow < PAIRS_TO_RECOVER) return undefined
@@ -64,11 +70,13 @@ export class Agreements {
     else this.#doubts.delete(id)
     if (doubt?.isConfirmed && suspects.length > 0) return suspects
 
-    const known = this.about(id, status)
+    const found = this.about(id, status, isPrivate)
+    const known = found?.status === status && found.isPrivate === isPrivate ? found : undefined
+    if (found && !known && status !== 304) this.#end(id)
     const names = [...(known?.proven ?? []), ...traits.filter((name) => name !== REST).map(detach)]
     const proven = new Set([...new Set(names)].slice(0, MAX_PROVEN))
     if (known) known.proven = proven
-    else this.#agreements.set(id, { status, proven })
+    else this.#agreements.set(status === 304 ? bodilessId(id) : id, { status, isPrivate, proven })
     return undefined
   }
 
@@ -99,8 +107,14 @@ export class Agreements {
 
   /** Held responses that rely on it stop being served too. */
   #end(id: string): void {
-    const agreement = this.#agreements.peek(id)
-    if (agreement) agreement.proven = undefined
-    this.#agreements.delete(id)
+    for (const each of [id, bodilessId(id)]) {
+      const agreement = this.#agreements.peek(each)
+      if (agreement) agreement.proven = undefined
+      this.#agreements.delete(each)
+    }
   }
+}
+
+function bodilessId(id: string): string {
+  return `?${id}`
 }

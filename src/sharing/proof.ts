@@ -8,6 +8,8 @@ import { idsIn } from './excuses.js'
 
 export interface Agreement {
   readonly status: number
+  /** Whether the pair was marked as personal, which `auto` overlooks within one network. */
+  readonly isPrivate: boolean
   /** The traits in which agreeing pairs have differed. It becomes undefined when a pair disagrees. */
   proven: ReadonlySet<string> | undefined
 }

@@ -6,7 +6,7 @@ import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
 import { brokenPromise, LATE_KEY } from './promises.js'
 import { composeRpc, RPC } from './rpc.js'
 import { CROSSING, readsAfterLogout, TEAM_PATHS, TEAM_USERS } from './teams.js'
-import { LATE_KEY_LIMIT, UNMARKED_PATHS } from './unmarked.js'
+import { LATE_KEY_LIMIT, markOf, UNMARKED_PATHS } from './unmarked.js'
 
 const USERS = [
   {},
@@ -19,6 +19,8 @@ const PATHS = ['/plain/1', '/plain/2', '/vary/1', '/personal/1', '/vary/personal
 const SESSION = '/session?EIO=4&transport=polling'
 const ADDRESSES = [BANNED, '192.0.2.1', '192.0.2.2', '10.0.0.1', '10.0.0.2']
 const PATIENCE = 15_000
+/** No id comes twice: the origin may apply a write after its client has left, and keeps that under the id. */
+let serial = 0
 
 /** Gives counts of what happened, and the promises that were broken. */
 export async function runCrowd({ proxies, origin, random, requests, concurrency, prefixes, graphql, verifies, chaos }) {
@@ -46,6 +48,8 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     lateKeysFor: 0,
   }
   const violations = []
+  /** The marks of clients that have left. Under `linger` one client may have the answer that each of them began. */
+  const deserted = new Set()
 
   function compose(id) {
     const prefix = pick(prefixes)
@@ -107,7 +111,11 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     const habit = random(100)
     const exchange = proxy.send(target, { method, headers, body, agent, paused: habit < 3 })
     if (habit < 3) exchange.response.then((response) => sleep(random(200)).then(() => response.resume()))
-    const leaving = habit >= 96 && setTimeout(exchange.leave, random(15))
+    const leave = () => {
+      if (path.startsWith('/auto/')) deserted.add(markOf(id))
+      exchange.leave()
+    }
+    const leaving = habit >= 96 && setTimeout(leave, random(15))
     const watchdog = setTimeout(() => {
       violations.push({ broken: 'a request never ended', id, method, target })
       exchange.leave()
@@ -136,6 +144,8 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (RPC.test(path) && /collapsed$|hit/.test(cacheStatus)) counts.spliced++
     if (/witness/.test(cacheStatus)) counts.witnesses++
     if (/differs/.test(cacheStatus)) counts.differs++
+    const [, mark] = /"(?:only|own)":"(\w{12})"/.exec(result.text) ?? []
+    if (deserted.delete(mark)) result.text = result.text.replace(mark, markOf(id))
     const broken = brokenPromise(request, result, floor)
     if (broken === LATE_KEY) counts.lateKeysFor = Math.max(counts.lateKeysFor, Math.round(sentAt - origin.turnedAt))
     if (broken && (broken !== LATE_KEY || counts.lateKeysFor > LATE_KEY_LIMIT))
@@ -152,7 +162,10 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
 
   origin.turnedAt = undefined
   const user = async () => {
-    while (counts.sent < requests && violations.length < 10) await visit(`request-${++counts.sent}-x`)
+    while (counts.sent < requests && violations.length < 10) {
+      counts.sent++
+      await visit(`request-${++serial}-x`)
+    }
   }
   await Promise.all(Array.from({ length: concurrency }, user))
   agent.destroy()

@@ -5,7 +5,7 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { answerRpc, isRpcWrite, RPC } from './rpc.js'
 import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
-import { unmarkedStamp } from './unmarked.js'
+import { markOf, unmarkedStamp } from './unmarked.js'
 
 export const END = '<end>'
 export const MUTATION = 'mutation { a }'
@@ -75,7 +75,7 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
       headers.vary = 'If-None-Match'
       stamp.cursor = req.headers['if-none-match'] ?? null
     }
-    if (path.includes('/session')) stamp.only = id
+    if (path.includes('/session')) stamp.only = markOf(id)
     if (isWrite || (path.includes('/personal') && random(3) > 0)) {
       const marks = [
         { 'set-cookie': `for=${id}` },
@@ -85,7 +85,7 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
         { 'x-csrf-token': `for-${id.replace('request', '')}` },
       ]
       Object.assign(headers, marks[random(marks.length)])
-      stamp.only = id
+      stamp.only = markOf(id)
     }
     if (req.method === 'GET' && status === 200) {
       headers.etag = tagOf(req.headers, version, stamp.audience)

@@ -2,7 +2,7 @@
 import { BANNED, END, loginFor, whoIs, withoutTracking } from './origin.js'
 import { brokenRpcPromise, RPC } from './rpc.js'
 import { EXPIRED, isInAudience } from './teams.js'
-import { hasOthersPart } from './unmarked.js'
+import { hasOthersPart, markOf } from './unmarked.js'
 
 export const LATE_KEY = "another's key, from an endpoint that has begun to differ"
 
@@ -43,7 +43,11 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
     return target.includes('/late-key') ? LATE_KEY : "another's unmarked answer"
   if (stamp.since && stamp.since !== headers['if-modified-since']) return "an answer for another's date"
   if ('cursor' in stamp && stamp.cursor !== (headers['if-none-match'] ?? null)) return "an answer for another's cursor"
-  if (!isOwn || (stamp.only ?? id) !== id || (stamp.agent ?? headers['user-agent']) !== headers['user-agent'])
+  if (
+    !isOwn ||
+    (stamp.only && stamp.only !== markOf(id)) ||
+    (stamp.agent ?? headers['user-agent']) !== headers['user-agent']
+  )
     return "another's answer"
   return stamp.version < floor ? `an old answer: version ${stamp.version}, not ${floor}` : undefined
 }

@@ -15,6 +15,8 @@ async function keepsItsPromises(scenario) {
     expect(counts[kind], kind).toBeGreaterThan(0)
   const lacking = {
     plain: /held|crossed|shed|witnesses/,
+    // The origin names the user in each body, so no two users' answers agree.
+    auto: /crossed/,
     users: /shed|witnesses/,
     verify: /crossed|shed/,
     spool: /crossed|shed/,

@@ -17,7 +17,7 @@ const ROUTES = {
   graphql: { graphql: true, persistedQueries: [hash('sha256', '{ field0 }')], hold: '30ms' },
   users: { sharePublic: true, scopePath: '/scope', hold: '30ms', staleWhileRevalidate: '50ms', staleIfError: '1s' },
   teams: { scopePath: '/scope', forgetAfter: '20ms' },
-  public: { sharePublic: true },
+  public: { sharePublic: true, via: false },
   spooled: { bufferLimit: '1MiB', linger: '20ms', maxUpstreamRequests: 16, hold: '30ms' },
   auto: { auto: true, bufferLimit: '1MiB', linger: '20ms' },
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },

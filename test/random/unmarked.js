@@ -15,10 +15,15 @@ export const UNMARKED_PATHS = [
 /** An agreement's minute, the longest that any route serves a held response, and the time that a client may stall. */
 export const LATE_KEY_LIMIT = 62_000
 
-/** By path, what the answer to this request must show. It is no copy of the request's id, which would be excused. */
+/** What only this request's answer can hold. It is no copy of the id, which `verify` would excuse. */
+export function markOf(id) {
+  return hash('sha256', id).slice(0, 12)
+}
+
+/** By path, what the answer to this request must show. */
 function ownPartOf(target, headers) {
   const [path, query] = target.split('?')
-  if (path.endsWith('key')) return hash('sha256', headers['x-request-id']).slice(0, 12)
+  if (path.endsWith('key')) return markOf(headers['x-request-id'])
   if (path.includes('/address')) return headers['x-forwarded-for'].split(',')[0]
   if (path.endsWith('/agent')) return headers['user-agent']
   return path.endsWith('/campaign') ? (query ?? '') : undefined

@@ -21,3 +21,24 @@ test('a disagreement ends an agreement for those who still rely on it', () => {
   agreements.disagree('a', [], false, 0)
   expect([agreement.proven, agreements.about('a')]).toEqual([undefined, undefined])
 })
+
+test('two 304s prove a trait for 304s, and not for the bodies that they stand for', () => {
+  const agreements = new Agreements()
+  agreements.agree('key', 200, [':referer'])
+  agreements.agree('key', 304, [':user-agent'])
+  expect([304, 200].map((status) => [...agreements.about('key', status).proven])).toEqual([
+    [':user-agent'],
+    [':referer'],
+  ])
+  agreements.disagree('key', [], false, 0)
+  expect(agreements.about('key', 304)).toBeUndefined()
+})
+
+test('a pair that was not marked private vouches for no response that is', () => {
+  const agreements = new Agreements()
+  agreements.agree('key', 200, [':address'])
+  expect(agreements.about('key', 200, true)).toBeUndefined()
+  agreements.agree('key', 200, [':referer'], true)
+  agreements.agree('key', 200, [':address'])
+  expect(agreements.about('key', 200, true)).toBeUndefined()
+})
