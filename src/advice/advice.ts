@@ -41,8 +41,6 @@ export interface Report {
 }
 
 const MAX_QUESTIONS_A_CAUSE = 3
-/** A question that would gain less than this share of what the dearest one would is not worth a person's time. */
-const LEAST_WORTH = 0.25
 const MAX_UNREMEDIED = 10
 const MIB = 2 ** 20
 
@@ -106,9 +104,7 @@ export function reportOn(
   }
 
   const counts = new Map<string, number>()
-  const dearestQuestion = Math.max(0, ...[...items.values()].map(({ confirm, fetches }) => (confirm ? fetches : 0)))
-  const isFew = ({ setting, confirm, names, fetches }: Advice): boolean => {
-    if (confirm && fetches < LEAST_WORTH * dearestQuestion) return false
+  const isFew = ({ setting, confirm, names }: Advice): boolean => {
     const group = confirm ? `? ${names}` : (setting ?? '')
     counts.set(group, (counts.get(group) ?? 0) + 1)
     return (counts.get(group) as number) <= (confirm ? MAX_QUESTIONS_A_CAUSE : MAX_UNREMEDIED)

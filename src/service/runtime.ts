@@ -19,8 +19,9 @@ export function usableCpus(cgroup = '/sys/fs/cgroup'): number {
   return Math.min(availableParallelism(), limit > 0 ? Math.ceil(limit) : Number.POSITIVE_INFINITY)
 }
 
-/** These are for memory, and none changes the speed. */
 const FLAGS = [
+  // With it on, V8 takes short-lived objects for long-lived ones, and a small POST takes 1.35 times the CPU.
+  '--no-allocation-site-pretenuring',
   // Left alone, the old generation grows to four times its live size. A burst then peaks at 234 MB instead of 185.
   '--heap-growing-percent=40',
   // Optimizing undici's WebAssembly parser makes the first fetches peak at 120 MB instead of 95.

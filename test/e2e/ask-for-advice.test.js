@@ -57,6 +57,7 @@ describe('what is offered', () => {
     ['SQL in a body', posts('/r', 'INSERT INTO hush VALUES (1)', 'text/plain'), []],
     ['SQL in the URL', posts('/r?query=select+1', '1', 'text/plain'), []],
     ['a JSON-RPC write', posts('/r', '{"jsonrpc":"2.0","method":"hush","id":1}'), []],
+    ['a push', posts('/shop.git/git-receive-pack', '0000', 'application/x-git-receive-pack-request'), []],
     ['a mutation', posts('/r', '{"query":"mutation { hush }"}'), []],
     ['an unknown hash', posts('/r', `{"extensions":{"persistedQuery":{"sha256Hash":"${'a'.repeat(64)}"}}}`), []],
     ['a path that is all values', by('x-app-build', '/17'), []],
