@@ -135,7 +135,6 @@ test('the gateway example routes as its comments say', async () => {
   const json = { 'content-type': 'application/json' }
   const results = [
     await proxy.send('/catalog/items/1'),
-    await proxy.send('/catalog/items/1'),
     await proxy.send('/search', { method: 'POST', body: '{}' }),
     await proxy.send('/graphql', { method: 'POST', headers: json, body: '{"query":"mutation { a }"}' }),
     await proxy.send('/tokens', headers({ host: 'accounts.example.com' })),
@@ -143,11 +142,12 @@ test('the gateway example routes as its comments say', async () => {
   expect(results[0].text).toBe('origin /items/1')
   expect(results.map((result) => result.headers['cache-status'].split('; ')[1])).toEqual([
     'fwd=miss',
-    'hit',
     'fwd=miss',
     'fwd=bypass',
     'fwd=bypass',
   ])
+  // Under `auto` a response is served from hold once two have agreed.
+  await expect.poll(async () => (await proxy.send('/catalog/items/1')).headers['cache-status']).toContain('hit')
   expect((await proxy.send('/elsewhere')).status).toBe(404)
 })
 
