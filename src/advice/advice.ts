@@ -45,7 +45,7 @@ const MAX_UNREMEDIED = 10
 const MIB = 2 ** 20
 
 /** A top level that does not coalesce is a trial, unless some route has been chosen to. */
-export function isTrial({ coalesce, routes }: Settings): boolean {
+function isTrial({ coalesce, routes }: Settings): boolean {
   return !coalesce && !routes.some((route) => route.coalesce)
 }
 
@@ -143,7 +143,7 @@ export function itemFor(of: Cause, route: string, example: string): Advice {
 }
 
 /** Equal requests that both fetched had a witness or a write between them, unless the response was too large to join. */
-export function causesUnder({ auto, verify, bufferLimit }: RouteSettings, { causes, size }: Cost): Cause[] {
+function causesUnder({ auto, verify, bufferLimit }: RouteSettings, { causes, size }: Cost): Cause[] {
   const rest = causes.filter((each) => kindOf(each) !== 'inside' || !auto || !verify)
   return rest.length === 0 && size > bufferLimit ? [cause('late')] : rest
 }

@@ -3,6 +3,7 @@
 import { allRoutes, type Settings } from '../config/schema.js'
 import { MAX_REPORTED } from '../reads/persisted-queries.js'
 import type { Log } from '../telemetry/log.js'
+import { isSaved } from '../telemetry/stats.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
 import { type Cause, kindOf } from './causes.js'
@@ -35,7 +36,7 @@ export class Adviser {
     this.#endpoints.add(counts, this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt)))
     for (const { outcome, requests } of counts) {
       this.#counted.requests += requests
-      if (outcome === 'duplicate' || outcome === 'held') this.#counted.saved += requests
+      if (isSaved(outcome)) this.#counted.saved += requests
     }
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)

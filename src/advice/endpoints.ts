@@ -1,6 +1,6 @@
 // Where the fetches of the last ten minutes went, and what most kept each endpoint's requests apart.
 import type { PathPatterns } from '../http/path-pattern.js'
-import type { Outcome } from '../telemetry/stats.js'
+import { isSaved, type Outcome } from '../telemetry/stats.js'
 import { type Cause, descriptionOf, kindOf, nameOf } from './causes.js'
 import type { Count } from './traffic.js'
 
@@ -88,7 +88,7 @@ export class Endpoints {
       const totals = this.#totalsIn(table, count, MAX_ENDPOINTS)
       totals.requests += requests
       if (FETCHING.has(outcome)) totals.fetches += requests
-      if (outcome === 'duplicate' || outcome === 'held') totals.saved += requests
+      if (isSaved(outcome)) totals.saved += requests
       // A refetch that failed is recorded with its error, which is no reason for having been sent back.
       else if (outcome === 'bypass' || (outcome === 'refetch' && reason && reason in SUMMARIES))
         addTo(totals.counted, reason as string, requests)

@@ -7,11 +7,11 @@ import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
 import { HeaderRules } from '../key/header-rules.js'
-import { KeyRules } from '../key/key.js'
+import { hasDoubtfulQuery, KeyRules } from '../key/key.js'
 import { isSafe, type Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
-import { isCoalesced } from '../reads/protocol.js'
+import { isListedAsRead } from '../reads/protocol.js'
 import { Protocols } from '../reads/protocols.js'
 import { isStateful } from '../reads/stateful.js'
 import { treatmentOf } from '../reads/treatment.js'
@@ -94,7 +94,7 @@ function treatmentIn(request: Request & { body: Buffer }, route: RouteSettings):
   const { method, head, body } = request
   const protocols = new Protocols(route)
   const treatment = treatmentOf(request, { settings: route, protocols })
-  const isListed = isCoalesced(method, route) && !(method === 'POST' && route.graphql)
+  const isListed = isListedAsRead(method, route)
   if (!route.coalesce) return [false, 'The route has coalesce: false.']
   if (head.overridesMethod) return [false, 'A header overrides its method, so it is taken for a write.']
   if (isStateful(request)) return [false, 'It opens or advances a session, so it needs its own answer.']
@@ -132,9 +132,9 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
 
   for (const text of parameters) {
     const name = text.split('=', 1)[0] as string
-    // In `?a1b2c3` the name is all the value there is.
+    // A long name without a value may be a token.
     put(
-      keyedParameters.includes(name) || /[;#]/.test(target.slice(path.length)) ? 'keyed' : 'ignored',
+      keyedParameters.includes(name) || hasDoubtfulQuery(request) ? 'keyed' : 'ignored',
       /=[^=]/.test(text) || name.length < 12 ? `parameter ${name}` : 'a parameter',
     )
   }

@@ -2,7 +2,7 @@
 import type { Readable } from 'node:stream'
 import { costOf } from '../body/memory.js'
 import { SLOW_REQUEST } from '../http/failure.js'
-import { isCoalesced } from '../reads/protocol.js'
+import { isListedAsRead } from '../reads/protocol.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
@@ -25,7 +25,7 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
   const startedAt = performance.now()
   const { settings, protocols } = route
   const isPost = bare.method === 'POST'
-  const isListed = isCoalesced(bare.method, settings) && !(isPost && settings.graphql)
+  const isListed = isListedAsRead(bare.method, settings)
   const isCandidateOnly = !isListed && !settings.graphql
   const body = await bodyOf(exchange, isCandidateOnly ? Math.min(CANDIDATE_TIME, settings.timeout) : settings.timeout)
   const waitMs = performance.now() - startedAt

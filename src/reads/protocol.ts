@@ -53,3 +53,8 @@ export function parametersOf({ target, path }: Request): string[] {
 export function isCoalesced(method: string, policy: Policy): boolean {
   return policy.coalesce && (policy.methods as string[]).includes(method)
 }
+
+/** Whether `methods` makes it a read whatever its body says. Under `graphql` a POST must still show that it is a query. */
+export function isListedAsRead(method: string, policy: Policy): boolean {
+  return isCoalesced(method, policy) && !(method === 'POST' && policy.graphql)
+}

@@ -1,7 +1,7 @@
 import { showPath } from '../http/path.js'
 import { type Request, type Trace, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
-import type { Outcome } from './stats.js'
+import { isSaved, type Outcome } from './stats.js'
 
 /** The fetch that served a request. */
 export interface FetchIds {
@@ -27,7 +27,7 @@ export function logAccess(
   record: RequestRecord,
 ): void {
   const { outcome, status, reason, waitMs, fetchIds } = record
-  const leader = outcome === 'duplicate' || outcome === 'held' ? fetchIds?.leaderTrace : undefined
+  const leader = isSaved(outcome) ? fetchIds?.leaderTrace : undefined
   log.info(
     {
       route,

@@ -18,6 +18,11 @@ export const SPOOL_FAILURES = ['full', 'open', 'write', 'read'] as const
 export type SpoolFailure = (typeof SPOOL_FAILURES)[number]
 export type LookupResult = 'found' | 'held' | 'none' | 'failed' | 'timeout'
 
+/** Whether the request was answered from another's fetch. */
+export function isSaved(outcome: Outcome): boolean {
+  return outcome === 'duplicate' || outcome === 'held'
+}
+
 /** Counts by a label's value. The values come from the code, never from a client. */
 export class Tally<Label extends string = string> {
   readonly cells = new Map<Label, { count: number }>()
