@@ -17,7 +17,7 @@ export interface Count {
 }
 
 /** After each so many that it has counted, it counts only half as often, until it is next collected. */
-const STEP = 200
+const STEP = 50
 const MAX_COUNTS = 1000
 
 export class Traffic {

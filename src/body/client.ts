@@ -1,5 +1,6 @@
 import type { Failure } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
+import { costOf, type MemoryAccount } from './memory.js'
 
 /** Up to this size a body is copied behind its head, which saves more than the copy costs. */
 export const MAX_COPIED_BODY = 8 * 1024
@@ -53,4 +54,12 @@ export function outgoingHead(
   const headers = [...fields.list, 'cache-status', cacheStatus]
   if (length !== undefined) headers.push('content-length', String(length))
   return { status, phrase, headers, hasAddedLength, wire: undefined }
+}
+
+/** For a body that is this client's alone. What the client has yet to take counts against `memoryLimit`. */
+export function sendOwn(client: Client, head: OutgoingHead, body: Buffer, account: MemoryAccount): void {
+  if (client.send(head, body) || body.length === 0) return
+  const cost = costOf(body)
+  account.charge(cost)
+  client.whenClosed(() => account.charge(-cost))
 }

@@ -139,7 +139,7 @@ export class CoalescingDispatcher {
     const treatment = treatmentOf(request, route)
     if (treatment === 'coalesce') this.#flights.joinOrLead(route, request, client)
     else if (treatment === 'key-body') keyBodyAndJoin({ route, request, client, upload }, this.#flights)
-    else bypass({ route, request, client, upload }, this.#flights.forgetWritten, treatment === 'write')
+    else bypass({ route, request, client, upload }, this.#flights, treatment === 'write')
   }
 
   /** reply-from calls this under `destroyAgent`, which `close` obeys. */

@@ -1,7 +1,7 @@
-// A request that has a fetch to itself, streamed in both directions.
+// A request that has a fetch to itself. Its body and its response are streamed, unless they are small and here already.
 import type { Duplex, Readable } from 'node:stream'
 import { Body, type BodySource } from '../body/body.js'
-import { type Client, type ClientWatcher, outgoingHead } from '../body/client.js'
+import { type Client, type ClientWatcher, type OutgoingHead, outgoingHead, sendOwn } from '../body/client.js'
 import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
@@ -13,7 +13,8 @@ import { resourcesWritten } from '../routing/writes.js'
 import { fieldsToRelay, withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
-import { Upload } from '../upstream/transport.js'
+import { MAX_WHOLE_BODY, Upload } from '../upstream/transport.js'
+import type { FanOut, Recipient } from './fan-out.js'
 import type { Route } from './route.js'
 
 /** A request that has been routed, and the client that sent it. */
@@ -34,25 +35,34 @@ type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | Proto
 /** Gives a promise where other processes must confirm it. */
 export type ForgetWritten = (paths: readonly string[], writer: RequestHead) => Promise<unknown> | undefined
 
-/** A write also forgets the flights and held responses on its path. */
-export function bypass(exchange: Exchange, forgetWritten: ForgetWritten, isWrite: boolean): void {
-  new Bypass(exchange, forgetWritten, isWrite).start()
+/** What a bypass needs of the flight table. */
+export interface Flights {
+  readonly fanOut: FanOut
+  readonly forgetWritten: ForgetWritten
 }
 
-class Bypass implements FetchHandler, ClientWatcher, BodySource {
+/** A write also forgets the flights and held responses on its path. */
+export function bypass(exchange: Exchange, flights: Flights, isWrite: boolean): void {
+  new Bypass(exchange, flights, isWrite).start()
+}
+
+class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
+  /** Whether it has been recorded. */
+  isSettled = false
   readonly #exchange: Exchange
-  readonly #forgetWritten: ForgetWritten
+  readonly #flights: Flights
   readonly #isWrite: boolean
   readonly #arrivedAt = performance.now()
   readonly #reason: BypassReason
   readonly #fetch: Fetch
-  #response: { head: ResponseHead; body: Body } | undefined
+  #head: ResponseHead | undefined
+  /** Absent where the response came whole. */
+  #body: Body | undefined
   #stopUpload: (() => void) | undefined
-  #isRecorded = false
 
-  constructor(exchange: Exchange, forgetWritten: ForgetWritten, isWrite: boolean) {
+  constructor(exchange: Exchange, flights: Flights, isWrite: boolean) {
     this.#exchange = exchange
-    this.#forgetWritten = forgetWritten
+    this.#flights = flights
     this.#isWrite = isWrite
     this.#reason = reasonFor(exchange)
     this.#fetch = new Fetch(exchange.route, this, this.#arrivedAt)
@@ -60,38 +70,58 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
 
   start(): void {
     const { request, client, upload: source, tunnel } = this.#exchange
-    const upload = source && !request.body && request.head.length !== 0 ? this.#upload(source) : undefined
-    const isRepeatable = !this.#isWrite && !upload && !isStateful(request)
+    const { length, fieldsForBypass: fields } = request.head
+    const unread = request.body || length === 0 ? undefined : source
+    const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
     this.#fetch.send({
-      request,
-      fields: request.head.fieldsForBypass,
-      upload,
-      isRepeatable,
+      request: body ? { ...request, body } : request,
+      fields,
+      upload: unread && !body ? this.#upload(unread) : undefined,
+      isRepeatable: !this.#isWrite && !unread && !isStateful(request),
       since: this.#arrivedAt,
       isCoalesced: false,
       upgrade: tunnel && 'websocket',
     })
   }
 
+  onWhole(head: ResponseHead, body: Buffer): boolean {
+    const { client, route } = this.#exchange
+    const send = (): void => {
+      client.watcher = undefined
+      this.#relay(head, (outgoing) => sendOwn(client, outgoing, body, route.buffers))
+    }
+    this.#stopUpload?.()
+    this.#head = head
+    this.#afterForgetting(() => this.#flights.fanOut.run([this], send))
+    return true
+  }
+
   onHead(head: ResponseHead): void {
-    const { route } = this.#exchange
+    const { route, client } = this.#exchange
     const body = new Body(route, route.buffers, this)
-    this.#response = { head, body }
+    this.#head = head
+    this.#body = body
     body.expectReaders()
-    this.#afterForgetting(() => this.#relay(head, body))
+    this.#afterForgetting(() => {
+      this.#relay(head, (outgoing) => {
+        client.open(outgoing)
+        body.addReader(client)
+      })
+      body.stopExpecting()
+    })
     body.dropReplay()
   }
 
   onData(chunk: Buffer): void {
-    this.#response?.body.push(chunk)
+    this.#body?.push(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
     this.#stopUpload?.()
-    const end = (): void => this.#response?.body.end(trailers && endToEnd(trailers))
+    const end = (): void => this.#body?.end(trailers && endToEnd(trailers))
     // An origin that streams its answer may go on applying the write until the end.
-    if (this.#response?.head.hasBody && this.#response.head.length === undefined) this.#afterForgetting(end)
+    if (this.#head?.hasBody && this.#head.length === undefined) this.#afterForgetting(end)
     else end()
   }
 
@@ -104,7 +134,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   onFailure(failure: Failure): void {
     this.#stopUpload?.()
     this.#afterForgetting(() => {
-      if (this.#response) return this.#response.body.cut()
+      if (this.#body) return this.#body.cut()
       if (failure.isRejection) this.#record('rejected', failure.status, failure.error)
       else this.#record('bypass', failure.status, this.#reason)
       this.#exchange.client.fail(failure, this.#cacheStatus)
@@ -119,7 +149,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
   onNoReaders(): void {
     this.#fetch.abort()
     this.#stopUpload?.()
-    this.#response?.body.cut()
+    this.#body?.cut()
     this.#afterForgetting(() => {})
   }
 
@@ -129,6 +159,12 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
 
   resume(): void {
     this.#fetch.resume()
+  }
+
+  reject(error: unknown): void {
+    this.#exchange.route.log.error({ err: error }, 'could not relay a response')
+    this.#record('rejected', INTERNAL_ERROR.status, INTERNAL_ERROR.error)
+    this.#exchange.client.fail(INTERNAL_ERROR)
   }
 
   get #cacheStatus(): string {
@@ -143,39 +179,45 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource {
     return upload
   }
 
-  #relay(head: ResponseHead, body: Body): void {
+  #relay(head: ResponseHead, begin: (outgoing: OutgoingHead) => void): void {
     const { client, route, request } = this.#exchange
     try {
       if (client.isBacklogged && route.buffers.memory.isFull) client.cut()
       else if (!client.isClosed) {
-        client.open(outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus, head.length))
-        body.addReader(client)
+        begin(outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus, head.length))
         this.#record('bypass', head.status, this.#reason)
       }
     } catch (error) {
-      route.log.error({ err: error }, 'could not relay a response')
-      this.#record('rejected', INTERNAL_ERROR.status, INTERNAL_ERROR.error)
-      client.fail(INTERNAL_ERROR)
+      this.reject(error)
     }
-    body.stopExpecting()
   }
 
   /** However a write that was sent ends, it may have been applied. Its client hears nothing until every process knows. */
   #afterForgetting(proceed: () => void): void {
     const { route, request } = this.#exchange
     const paths =
-      this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#response?.head) : undefined
-    const confirmed = paths && this.#forgetWritten(paths, request.head)
+      this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#head) : undefined
+    const confirmed = paths && this.#flights.forgetWritten(paths, request.head)
     if (confirmed) void confirmed.then(proceed)
     else proceed()
   }
 
   #record(outcome: Outcome, status?: number, reason?: string): void {
-    if (this.#isRecorded) return
-    this.#isRecorded = true
+    if (this.isSettled) return
+    this.isSettled = true
     const { route, request } = this.#exchange
     route.record(request, { outcome, status, reason, waitMs: performance.now() - this.#arrivedAt })
   }
+}
+
+/** Takes a small body that has all arrived out of its stream. */
+function wholeBodyOf(source: Readable, length: number | undefined): Buffer | undefined {
+  if (source.readableLength !== length || length > MAX_WHOLE_BODY) return undefined
+  // An app may give the plugin a stream of text or of objects, whose length is not in bytes.
+  if (source.readableEncoding || source.readableObjectMode || source.readableFlowing) return undefined
+  const body: Buffer = source.read()
+  source.resume()
+  return body
 }
 
 function reasonFor({ route: { settings }, request, tunnel, protocol }: Exchange): BypassReason {

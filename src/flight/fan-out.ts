@@ -1,11 +1,16 @@
 // Answers a flight's waiters in slices, so that between them the process reads sockets and starts fetches.
 // Even a lone waiter is answered at the end of the turn: writes that follow each other cost less than scattered ones.
-import type { Waiter } from './waiter.js'
 
-type Delivery = (waiter: Waiter) => void
+export interface Recipient {
+  readonly isSettled: boolean
+  /** Answering it has thrown. */
+  reject(error: unknown): void
+}
+
+type Delivery = (waiter: Recipient) => void
 
 interface Job {
-  waiters: Waiter[]
+  waiters: readonly Recipient[]
   next: number
   serve: Delivery
   onDone: (() => void) | undefined
@@ -31,8 +36,9 @@ export class FanOut {
   #serving: Job | undefined
 
   /** A waiter that has left by its turn is passed over. */
-  run(waiters: Waiter[], serve: Delivery, onDone?: () => void): void {
-    if (this.#jobs.push({ waiters, next: 0, serve, onDone, cleanups: [] }) === 1) setImmediate(this.#turn)
+  run<Each extends Recipient>(waiters: readonly Each[], serve: (waiter: Each) => void, onDone?: () => void): void {
+    if (this.#jobs.push({ waiters, next: 0, serve: serve as Delivery, onDone, cleanups: [] }) === 1)
+      setImmediate(this.#turn)
   }
 
   /** Does work that no client waits for: after this slice, or after the whole crowd that is being answered. */
@@ -46,7 +52,8 @@ export class FanOut {
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
       this.#serving = job
-      for (; room > 0 && job.next < job.waiters.length; room--) serveAlone(job.waiters[job.next++] as Waiter, job.serve)
+      for (; room > 0 && job.next < job.waiters.length; room--)
+        serveAlone(job.waiters[job.next++] as Recipient, job.serve)
       this.#serving = undefined
       const putsOff = job.waiters.length > CROWD && job.waiters.length - job.next < MAX_CLEANUPS
       while (job.cleanups.length > 0 && (!putsOff || room-- > 0)) job.cleanups.pop()?.()
@@ -58,7 +65,7 @@ export class FanOut {
   }
 }
 
-function serveAlone(waiter: Waiter, serve: Delivery): void {
+function serveAlone(waiter: Recipient, serve: Delivery): void {
   try {
     if (!waiter.isSettled) serve(waiter)
   } catch (error) {

@@ -53,6 +53,11 @@ export class Findings {
     return this.#known.agreements.about(this.#id)
   }
 
+  /** One of the key's variants may have one too, which only the response can tell. */
+  get mayHaveAgreement(): boolean {
+    return this.#known.agreements.hasAgreements
+  }
+
   /** Set where the key is known to differ, so that nobody need wait. */
   get differing(): ReturnType<Agreements['doubtAbout']> {
     const doubt = this.#known.agreements.hasDoubts ? this.#known.agreements.doubtAbout(this.#id) : undefined

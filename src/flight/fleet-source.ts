@@ -49,6 +49,10 @@ export class FleetSource implements Source {
     return this.#lock.followers > 0 || (isOpen && this.owner !== undefined && this.#next.has(key))
   }
 
+  canMiss(): boolean {
+    return this.#lock.followers === 0
+  }
+
   /** The others need not wait for a body that they cannot have. */
   afterHead(_flight: Flight, { head, decision }: SharedResponse): void {
     const unshared = decision.unshared ?? (decision.refusal?.isFirst && refused(decision.refusal.suspects))

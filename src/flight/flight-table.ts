@@ -109,11 +109,13 @@ export class FlightTable {
   }
 
   readonly forgetWritten: ForgetWritten = (paths, writer) => {
-    const pending = [...this.#siblings].flatMap(
-      (table) =>
-        table.forget({ paths: [...paths, ...lookupsWrittenBy(writer, table.#scoped)] }, 'write').confirmed ?? [],
-    )
-    return pending.length > 0 ? Promise.all(pending) : undefined
+    let all: Promise<unknown> | undefined
+    for (const table of this.#siblings) {
+      const lookups = table.#scoped.length > 0 ? lookupsWrittenBy(writer, table.#scoped) : []
+      const { confirmed } = table.forget({ paths: paths.concat(lookups) }, 'write')
+      all = all && confirmed ? Promise.all([all, confirmed]) : (all ?? confirmed)
+    }
+    return all
   }
 
   /** At the start and after each reload. A route that comes back later must not find what it had before. */
@@ -264,7 +266,7 @@ export class FlightTable {
       upload: undefined,
       protocol: request.reading?.protocol,
     }
-    bypass(exchange, this.forgetWritten, true)
+    bypass(exchange, this, true)
   }
 
   /** Witnesses may fail again and again, so here `timeout` counts from the waiter's own arrival. */

@@ -1,18 +1,20 @@
 // Who waits for one response, and how far that has come.
 //
+//      ┌──────────────a whole response that nobody else wants─────────┐
+//      │                                                              ▼
 //   waiting ──head──▶ buffering ──complete───────────────────────────▶ ended
 //      ▲                 │  └──slow, large or live──▶ streaming ─────▶ ended
 //      └──────retry──────┘
 //
 // Invariants:
 // - Only a flight changes its state, and `end` is the only way out.
-// - Every waiter is screened before it gets a byte.
+// - Every waiter is screened before it gets a byte, unless the response is to its very own request and nobody else's.
 // - Only an open flight can be joined, and only a current one can be held. Neither comes back once it is lost.
 // - The fetch goes on while anyone wants it, whoever led it.
 
 import type { BodySource } from '../body/body.js'
 import type { Failure } from '../http/failure.js'
-import { isLiveFeed } from '../http/response.js'
+import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
 import { isOfferedToAll } from '../sharing/decision.js'
 import { unlikeFirst } from '../sharing/refusal.js'
@@ -28,7 +30,7 @@ import { type Waiter, WaitList } from './waiter.js'
 export type Ending =
   | { name: 'complete'; response: SharedResponse }
   | Exclude<FetchOutcome, Offer | { name: 'unverified' }>
-  /** Nobody wants it any more, a newer flight has taken its waiters, or the process stops. */
+  /** Nobody wants it any more, its leader has had it alone, a newer flight has taken its waiters, or the process stops. */
   | { name: 'abandoned' }
 
 /** Reacts to a flight from outside. It hears of each event before the waiters do. */
@@ -43,6 +45,8 @@ export interface FlightObserver {
   afterOutdating?(flight: Flight): void
   afterClose?(flight: Flight): void
   afterEnd?(flight: Flight, ending: Ending): void
+  /** Whether it can do without a response that only the leader waits for. One that has `afterHead` must say so. */
+  canMiss?(flight: Flight): boolean
   /** Whether the fetch must go on although nobody waits here. */
   wants?(flight: Flight): boolean
   /** Whether the body must be kept from its start although nobody can join. */
@@ -254,6 +258,16 @@ export class Flight implements BodySource {
   outdate(): void {
     this.#isCurrent = false
     for (const observer of this.#observers) observer.afterOutdating?.(this)
+  }
+
+  /** Gives the leader a whole response with no thought of sharing, if nobody else has a use for it. Tells whether it did. */
+  endAlone(head: ResponseHead, body: Buffer): boolean {
+    const leader = this.#leader
+    if (!leader || this.waiting.size !== 1 || !this.waiting.has(leader) || leader.read !== this.#read) return false
+    for (const observer of this.#observers) if (!(observer.canMiss?.(this) ?? !observer.afterHead)) return false
+    this.#answerAll(true, (waiter) => waiter.answerAlone(head, body, this))
+    this.end(ABANDONED)
+    return true
   }
 
   receive(response: SharedResponse): void {

@@ -40,7 +40,7 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
     : undefined
   if (typeof found === 'object') flights.joinOrLead(route, { ...request, reading: found }, client)
   else if (isListed && typeof body !== 'string') flights.joinOrLead(route, request, client)
-  else bypass({ ...exchange, request, protocol: found }, flights.forgetWritten, !isListed)
+  else bypass({ ...exchange, request, protocol: found }, flights, !isListed)
 }
 
 function bodyOf(exchange: Exchange, time: number): KeyedBody | Promise<KeyedBody> {

@@ -33,6 +33,11 @@ export class Linger implements FlightObserver {
     return true
   }
 
+  /** A key whose response cannot be shared must be known for it, so that its next fetch does not linger. */
+  canMiss(): boolean {
+    return false
+  }
+
   afterStreamBegins(flight: Flight): void {
     if (this.#timer) queueMicrotask(() => flight.endIfUnwanted())
   }

@@ -58,6 +58,10 @@ export class OwnFetch implements Source, FetchHandler {
     this.#fetch.abort()
   }
 
+  onWhole(head: ResponseHead, body: Buffer): boolean {
+    return !this.#flight.read.route.mayWarnOf(head) && this.#flight.endAlone(head, body)
+  }
+
   onHead(head: ResponseHead): void {
     this.receive(head, this.decide(head))
   }

@@ -49,6 +49,11 @@ export class ProtocolFetch extends OwnFetch {
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)
   }
 
+  /** Even a lone request's answer shows whether it was a read. */
+  override onWhole(): boolean {
+    return false
+  }
+
   override onHead(head: ResponseHead): void {
     const decision = this.decide(head)
     const kept: Kept = { head, decision, chunks: [], cost: 0, size: 0, isBeingJudged: false }

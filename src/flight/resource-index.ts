@@ -33,8 +33,14 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
       'prefix' in selection
         ? isWithin(path, selection.prefix)
         : !parts || selection.resources.includes(id) || parts.every((part) => selection.resources.includes(part))
-    const ids = 'prefix' in selection ? [...this.#items.keys()] : selection.resources
-    return [...new Set(ids.flatMap((id) => [...(this.#items.get(id) ?? [])]))].filter(isSelected)
+    let found: Set<Item> | undefined
+    for (const id of 'prefix' in selection ? this.#items.keys() : selection.resources) {
+      for (const item of this.#items.get(id) ?? []) {
+        found ??= new Set()
+        if (isSelected(item)) found.add(item)
+      }
+    }
+    return found ? [...found] : []
   }
 
   #add(id: string, item: Item): void {

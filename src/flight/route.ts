@@ -151,6 +151,10 @@ export class Route {
     return this.#observer?.(this, outbound)
   }
 
+  mayWarnOf({ fields }: ResponseHead): boolean {
+    return this.settings.auto && !this.#hasWarned && fields.has('set-cookie')
+  }
+
   /** An origin that sets an analytics cookie where it sees none would give each visitor a new id on every read. */
   warnOfDroppedCookies(set: readonly string[]): void {
     if (!this.settings.auto || this.#hasWarned) return

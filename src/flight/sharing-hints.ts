@@ -36,6 +36,11 @@ export class SharingHints implements FlightObserver {
     this.#byKey.clear()
   }
 
+  /** A key that has had no crowd needs no hint, but one that has a hint must be able to lose it. */
+  canMiss({ read }: Flight): boolean {
+    return !this.about(read.key)
+  }
+
   afterHead({ read }: Flight, { decision }: SharedResponse): void {
     if (!decision.isTentative) this.#learn(read.key, decision)
   }

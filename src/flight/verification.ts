@@ -80,6 +80,11 @@ export class Verification implements FlightObserver {
     return this.#release !== undefined
   }
 
+  /** A response with another status ends the key's agreement, whoever asked for it. */
+  canMiss(): boolean {
+    return this.#called === 0 && !this.#waiting && !this.#findings.mayHaveAgreement
+  }
+
   afterChoice({ waiting, isRemote }: Flight): void {
     this.#covered = undefined
     if (isRemote || waiting.size > 1) this.#stepSoon()

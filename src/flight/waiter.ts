@@ -1,15 +1,24 @@
 // One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
 
 import type { Body } from '../body/body.js'
-import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead } from '../body/client.js'
+import {
+  type Client,
+  type ClientWatcher,
+  MAX_COPIED_BODY,
+  type OutgoingHead,
+  outgoingHead,
+  sendOwn,
+} from '../body/client.js'
 import { Splice } from '../body/splice.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
-import { cacheStatus } from '../http/response.js'
+import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import type { Unshared } from '../sharing/decision.js'
+import { fieldsToRelay } from '../sharing/scope.js'
 import type { Verdict } from '../sharing/verdict.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Outcome } from '../telemetry/stats.js'
+import type { Recipient } from './fan-out.js'
 import type { Read } from './route.js'
 import type { SharedResponse } from './shared-response.js'
 
@@ -80,7 +89,7 @@ export class WaitList {
   }
 }
 
-export class Waiter implements ClientWatcher {
+export class Waiter implements ClientWatcher, Recipient {
   readonly read: Read
   readonly arrivedAt = performance.now()
   /** It may only have a response whose fetch began after it arrived. */
@@ -159,6 +168,14 @@ export class Waiter implements ClientWatcher {
     this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
   }
 
+  answerAlone(head: ResponseHead, body: Buffer, fetchIds: FetchIds): void {
+    const { route, request } = this.read
+    if (this.#isRefused()) return
+    const outgoing = outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus(true), head.length)
+    sendOwn(this.#client, outgoing, body, route.buffers)
+    this.#settle(this.#outcome(true), head.status, this.unshared?.reason, fetchIds)
+  }
+
   answerFromHold({ response, verdict, state, age }: HeldAnswer): void {
     const head = response.headForFollower(this.read.request.head, HELD[state], verdict.name === 'not-modified', age)
     this.#send(head, response, 'held', state)
@@ -179,7 +196,7 @@ export class Waiter implements ClientWatcher {
   #send(head: OutgoingHead, response: SharedResponse, outcome: Outcome, reason: string | undefined): void {
     const { body, decision, fetchIds } = response
     const client = this.#client
-    if (client.isBacklogged && this.read.route.buffers.memory.isFull) return this.turnAway('rejected', NOT_READING)
+    if (this.#isRefused()) return
     if (head.status === 304) client.send(head, EMPTY)
     else if (decision.slots)
       this.#sendWithOwnIds(head, body, new Splice(decision.slots, this.read.request.reading?.ids ?? []))
@@ -188,6 +205,12 @@ export class Waiter implements ClientWatcher {
       body.addReader(client)
     } else if (!client.send(head, body.whole)) client.whenClosed(body.retain())
     this.#settle(outcome, head.status, reason, fetchIds)
+  }
+
+  #isRefused(): boolean {
+    if (!this.#client.isBacklogged || !this.read.route.buffers.memory.isFull) return false
+    this.turnAway('rejected', NOT_READING)
+    return true
   }
 
   #sendWithOwnIds(shared: OutgoingHead, body: Body, splice: Splice): void {

@@ -20,7 +20,7 @@ export function resourcesWritten(
   if (repository !== undefined) paths.push(`${repository}/git-upload-pack`, `${repository}/info/refs`)
   const locations = response ? [...response.fields.all('location'), ...response.fields.all('content-location')] : []
   for (const location of locations.slice(0, MAX_LOCATIONS)) paths.push(...pathsNamedBy(location, route, request))
-  return [...new Set(paths.map(resourceOf))]
+  return paths.length === 1 ? [resourceOf(request.path)] : [...new Set(paths.map(resourceOf))]
 }
 
 function pathsNamedBy(

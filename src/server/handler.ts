@@ -60,7 +60,7 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
   const tunnel = tunnelFor(raw, client)
   const treatment = tunnel ? 'pass' : treatmentOf(request, route)
   if (treatment === 'pass' || treatment === 'write')
-    return bypass({ route, request, client, upload: raw, tunnel }, flights.forgetWritten, treatment === 'write')
+    return bypass({ route, request, client, upload: raw, tunnel }, flights, treatment === 'write')
 
   // Key, and then join the flight of that key or lead a new one.
   if (treatment === 'key-body') return keyBodyAndJoin({ route, request, client, upload: raw }, flights)

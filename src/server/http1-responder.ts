@@ -27,7 +27,7 @@ export class Http1Responder extends Responder<ServerResponse> {
     const { socket, req } = response
     const isOrdinary =
       response.shouldKeepAlive && req.httpVersionMinor === 1 && req.method !== 'HEAD' && !connection.isDraining
-    const isFramed = head.status === 304 || head.headers.at(-2) === 'content-length'
+    const isFramed = head.status === 204 || head.status === 304 || head.headers.at(-2) === 'content-length'
     if (socket && isOrdinary && isFramed && head.status !== 426) return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
     response.write(body)

@@ -7,7 +7,6 @@ import type { FastifyInstance } from 'fastify'
 import { readIdentity } from '../config/pem.js'
 import type { Settings } from '../config/schema.js'
 import { badRequest } from '../http/failure.js'
-import { AcceptPriority } from './accept-priority.js'
 import { makeRoutable, type RawRequest } from './admit.js'
 import { createApp } from './app.js'
 import type { ClientConnection } from './client-connection.js'
@@ -16,6 +15,7 @@ import { beforeHooks } from './hook-headers.js'
 import { Http1Responder } from './http1-responder.js'
 import { Http2Responder } from './http2-responder.js'
 import type { IncomingRequest } from './incoming-request.js'
+import { Intake } from './intake.js'
 import { listen } from './listen.js'
 import { Listener } from './listener.js'
 import type { Responder } from './responder.js'
@@ -29,7 +29,7 @@ export class Server {
   readonly #settings: Settings
   readonly #gateway: Gateway
   readonly #listener: Listener
-  readonly #priority = new AcceptPriority()
+  readonly #intake = new Intake()
   #app: FastifyInstance | undefined
 
   constructor(settings: Settings, gateway: Gateway) {
@@ -43,7 +43,7 @@ export class Server {
       onRefusal: ({ status, error }) => gateway.onRefusal(status, error),
     })
     this.#listener.server
-      .on('connection', () => this.#priority.onConnection())
+      .on('connection', () => this.#intake.onConnection())
       .on('request', (raw, response) => this.#onRequest(raw, response))
       .on('upgrade', (raw, socket, early) => this.#onUpgrade(raw, socket as Socket, early))
   }
@@ -101,25 +101,23 @@ export class Server {
   }
 
   #dispatch(raw: RawRequest, response: ServerResponse | Http2ServerResponse, connection: ClientConnection): void {
-    if (connection.session)
-      return this.#route(raw, response, new Http2Responder(response as Http2ServerResponse, connection))
-    const client = new Http1Responder(response as ServerResponse, connection, this.#gateway.flights.fanOut)
+    const client = connection.session
+      ? new Http2Responder(response as Http2ServerResponse, connection)
+      : new Http1Responder(response as ServerResponse, connection, this.#gateway.flights.fanOut)
+    // It is started from another's callback, but must keep its own trace and storage.
+    const context = new AsyncResource('singleflight')
+    const start = (): void => context.runInAsyncScope(this.#enterApp, this, raw, response, client)
+    if (connection.session) return this.#intake.add(start)
     const request = raw as IncomingRequest
     if (request.mustBeLast) (response as ServerResponse).shouldKeepAlive = false
     if (connection.active > MAX_PIPELINED) return refuse(this.#gateway, client, TOO_MANY)
     client.isInPipeline = connection.pipeline.enter(request)
-    if (client.isInPipeline) return this.#route(raw, response, client)
-    const start = (): void => {
+    if (client.isInPipeline) return this.#intake.add(start)
+    connection.pipeline.wait(request, () => {
       client.isInPipeline = true
       // The response before it may have been the connection's last.
-      if (connection.socket.writable) this.#route(raw, response, client)
-    }
-    connection.pipeline.wait(request, inOwnContext(start))
-  }
-
-  #route(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
-    if (this.#priority.admit()) this.#enterApp(raw, response, client)
-    else this.#priority.defer(inOwnContext(() => this.#enterApp(raw, response, client)))
+      if (connection.socket.writable) this.#intake.add(start)
+    })
   }
 
   #enterApp(raw: RawRequest, response: ServerResponse | Http2ServerResponse, client: Responder): void {
@@ -133,10 +131,4 @@ export class Server {
       client.cut()
     }
   }
-}
-
-/** A request that has to wait is started from another's callback, but must keep its own trace and storage. */
-function inOwnContext(start: () => void): () => void {
-  const context = new AsyncResource('singleflight')
-  return () => context.runInAsyncScope(start)
 }

@@ -10,7 +10,7 @@ import { startFetchSpan } from '../telemetry/tracing.js'
 import { Blame, type Blamed } from './blame.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { FairQueue, QueueEntry } from './queue.js'
-import type { Attempt, Outbound, ResponseHandler } from './transport.js'
+import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler } from './transport.js'
 import type { Member } from './upstream.js'
 
 export interface Destination extends Blamed {
@@ -27,16 +27,23 @@ export interface FetchWatcher {
   onOver(how: 'complete' | 'cut' | 'abandoned'): void
 }
 
-/** Never called from inside one of the fetch's own methods, and never after an abort. */
+/** Never called from inside one of the fetch's own methods. After an abort it hears at most the rest of a whole response. */
 export interface FetchHandler extends ResponseHandler {
   readonly waiters?: number
   /** After this nobody will be left to take a response. */
   readonly wantedUntil?: number
+  /** A small response came in one read. True takes it as it is; otherwise it comes as head, data and end. */
+  onWhole?(head: ResponseHead, body: Buffer): boolean
   /** The body did not come with the head. */
   onBodyPending?(): void
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
   rewind?(): boolean
   outboundForRetry?(): Outbound
+}
+
+interface Early {
+  head: ResponseHead
+  body: Buffer
 }
 
 interface Trying {
@@ -45,6 +52,8 @@ interface Trying {
   blame: Blame
   hasHead: boolean
   watcher: FetchWatcher | undefined
+  /** What the handler has yet to hear of, because the rest may be in the same read. */
+  early: Early | undefined
 }
 
 type State =
@@ -56,6 +65,7 @@ type State =
 const UNSENT: State = { name: 'unsent' }
 const OVER: State = { name: 'over' }
 const NO_MEMBERS: readonly Member[] = []
+const EMPTY = Buffer.alloc(0)
 const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
 /** The origin answers for a timeout only if it had at least this much of the time. */
@@ -138,17 +148,24 @@ export class Fetch implements ResponseHandler {
     // Most bodies arrive in the same read as their head, and need no timer.
     process.nextTick(this.#awaitBody.bind(this), trying)
     trying.watcher?.onHead(head)
-    this.#handler.onHead(head)
+    const isSmall = !head.hasBody || (head.length !== undefined && head.length <= MAX_WHOLE_BODY)
+    if (isSmall && this.#handler.onWhole) trying.early = { head, body: EMPTY }
+    else this.#handler.onHead(head)
   }
 
   onData(chunk: Buffer): void {
+    const { watcher, early } = this.#state as Trying
     this.#timer?.refresh()
-    ;(this.#state as Trying).watcher?.onData(chunk)
-    this.#handler.onData(chunk)
+    watcher?.onData(chunk)
+    if (early) early.body = early.body === EMPTY ? chunk : Buffer.concat([early.body, chunk])
+    else this.#handler.onData(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
+    const { early } = this.#state as Trying
     this.#finish('complete')
+    if (early && this.#handler.onWhole?.(early.head, early.body)) return
+    if (early) this.#tell(early)
     this.#handler.onEnd(trailers)
   }
 
@@ -177,7 +194,7 @@ export class Fetch implements ResponseHandler {
       return this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay()
-    if (delay === undefined || (hasHead && !this.#handler.rewind?.())) return this.#fail(failure)
+    if (delay === undefined || (hasHead && !trying.early && !this.#handler.rewind?.())) return this.#fail(failure)
     this.#arm(Math.ceil(this.#deadline - performance.now()))
     this.#backOff(trying, delay)
   }
@@ -215,8 +232,16 @@ export class Fetch implements ResponseHandler {
     if (place === 'admitted') entry.onSlot()
   }
 
-  #awaitBody(stateAtHead: State): void {
-    if (this.#state !== stateAtHead) return
+  #tell({ head, body }: Early): void {
+    this.#handler.onHead(head)
+    if (body.length > 0) this.#handler.onData(body)
+  }
+
+  #awaitBody(trying: Trying): void {
+    const { early } = trying
+    trying.early = undefined
+    if (early && this.#state === trying) this.#tell(early)
+    if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
     this.#handler.onBodyPending?.()
   }
@@ -236,7 +261,7 @@ export class Fetch implements ResponseHandler {
       ? span.send(outbound.fields, (fields) => member.transport.send({ ...outbound, fields }, settings, this, now))
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
-    this.#state = { name: 'trying', attempt, blame, hasHead: false, watcher }
+    this.#state = { name: 'trying', attempt, blame, hasHead: false, watcher, early: undefined }
   }
 
   /** Undefined where there is no retry left, or no time for one. */

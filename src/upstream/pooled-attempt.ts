@@ -1,4 +1,7 @@
 // One request on one connection. This is the only file that speaks undici's handler protocol.
+//
+// It speaks the older of the two in undici 7. The newer wraps it, and parses all headers into an object that the proxy
+// has no use for, which takes 3% of a lone request's CPU time.
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import type { Failure } from '../http/failure.js'
@@ -8,19 +11,20 @@ import type { UpstreamConnection } from './connection.js'
 import { failureOf, INCOMPLETE, UNKNOWN_CODING } from './failures.js'
 import type { Attempt, ResponseHandler } from './transport.js'
 
-type Controller = Dispatcher.DispatchController
 type Release = (connection: UpstreamConnection) => void
 
 const MAY_BE_STALE_AFTER = 500
 
 export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
+  wasSent = false
   readonly #connection: UpstreamConnection
   readonly #method: string
   readonly #handler: ResponseHandler
   readonly #release: Release
-  #controller: Controller | undefined
+  #resume: (() => void) | undefined
   #head: ResponseHead | undefined
   #isPaused = false
+  #isParserPaused = false
   #isOver = false
 
   constructor(connection: UpstreamConnection, method: string, handler: ResponseHandler, release: Release) {
@@ -28,10 +32,6 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#method = method
     this.#handler = handler
     this.#release = release
-  }
-
-  get wasSent(): boolean {
-    return this.#controller !== undefined
   }
 
   get isOnReusedConnection(): boolean {
@@ -44,7 +44,6 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   pause(): void {
     this.#isPaused = true
-    this.#controller?.pause()
   }
 
   resume(): void {
@@ -52,7 +51,9 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#isPaused = false
     // undici's parser is shared, and must not be resumed from inside another response's callback.
     queueMicrotask(() => {
-      if (!this.#isPaused && !this.#isOver) this.#controller?.resume()
+      if (this.#isPaused || this.#isOver || !this.#isParserPaused) return
+      this.#isParserPaused = false
+      this.#resume?.()
     })
   }
 
@@ -62,17 +63,49 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#connection.destroy()
   }
 
-  onRequestStart(controller: Controller): void {
-    this.#controller = controller
+  onConnect(): void {
+    this.wasSent = true
   }
 
-  onResponseStart(controller: Controller, status: number, _parsed: unknown, phrase?: string): void {
-    if (this.#isOver || status < 200) return
-    const fields = decode(controller.rawHeaders)
+  onHeaders(status: number, raw: Buffer[], resume: () => void, phrase: string): boolean {
+    this.#resume = resume
+    if (!this.#isOver && status >= 200) this.#takeHead(status, phrase, decode(raw))
+    return this.#goesOn()
+  }
+
+  onData(chunk: Buffer): boolean {
+    if (!this.#isOver && chunk.length > 0) this.#handler.onData(chunk)
+    return this.#goesOn()
+  }
+
+  onComplete(trailers: unknown[] | null): void {
+    if (this.#isOver) return
+    if (this.#connection.wasReset && !this.#head?.isFramed) return this.#fail(INCOMPLETE)
+    this.#isOver = true
+    // A paused parser would hold up the connection's next request.
+    if (this.#isParserPaused) this.#connection.close()
+    else this.#release(this.#connection)
+    this.#handler.onEnd(trailers?.length ? decode(trailers) : undefined)
+  }
+
+  onUpgrade(_status: number, raw: unknown[] | null, socket: Duplex): void {
+    if (this.#isOver) return void socket.destroy()
+    this.#isOver = true
+    this.#connection.close()
+    this.#handler.onUpgrade?.(decode(raw ?? []), socket)
+  }
+
+  onError(error: Error): void {
+    // undici reports some errors from inside `dispatch`, where the caller is not ready for them.
+    queueMicrotask(() => this.#fail(failureOf(error, this.#head !== undefined).causedBy(error)))
+  }
+
+  #takeHead(status: number, phrase: string, fields: Fields): void {
     const coding = fields.get('transfer-encoding')
     if (coding !== undefined && coding.toLowerCase() !== 'chunked') return this.#fail(UNKNOWN_CODING)
     this.#head = parseResponseHead(this.#method, status, phrase, fields)
-    this.#connection.keepAliveHint = 1000 * Number(/timeout=(\d+)/.exec(fields.get('keep-alive') ?? '')?.[1] ?? 0)
+    const hint = fields.get('keep-alive')
+    this.#connection.keepAliveHint = hint ? 1000 * Number(/timeout=(\d+)/.exec(hint)?.[1] ?? 0) : 0
     this.#handler.onHead(this.#head)
     // undici would wait for the bytes that a 204 or 304 declares, or fail for the lack of them.
     if (!this.#isOver && (status === 204 || status === 304) && (coding || Number(fields.get('content-length')) > 0)) {
@@ -81,31 +114,9 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     }
   }
 
-  onResponseData(_controller: Controller, chunk: Buffer): void {
-    if (!this.#isOver && chunk.length > 0) this.#handler.onData(chunk)
-  }
-
-  onResponseEnd(controller: Controller): void {
-    if (this.#isOver) return
-    if (this.#connection.wasReset && !this.#head?.isFramed) return this.#fail(INCOMPLETE)
-    this.#isOver = true
-    // A paused parser would hold up the connection's next request.
-    if (controller.paused) this.#connection.close()
-    else this.#release(this.#connection)
-    const trailers = controller.rawTrailers as Buffer[] | null
-    this.#handler.onEnd(trailers?.length ? decode(trailers) : undefined)
-  }
-
-  onRequestUpgrade(controller: Controller, _status: number, _parsed: unknown, socket: Duplex): void {
-    if (this.#isOver) return void socket.destroy()
-    this.#isOver = true
-    this.#connection.close()
-    this.#handler.onUpgrade?.(decode(controller.rawHeaders), socket)
-  }
-
-  onResponseError(_controller: Controller, error: Error): void {
-    // undici reports some errors from inside `dispatch`, where the caller is not ready for them.
-    queueMicrotask(() => this.#fail(failureOf(error, this.#head !== undefined).causedBy(error)))
+  #goesOn(): boolean {
+    this.#isParserPaused = this.#isPaused
+    return !this.#isPaused
   }
 
   #fail(failure: Failure): void {
@@ -116,11 +127,23 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
 }
 
 /** As latin1, which Node writes back byte for byte. */
-function decode(raw: unknown): Fields {
-  const buffers = raw as Buffer[]
+function decode(raw: readonly unknown[]): Fields {
   const fields = new Fields()
-  for (let i = 0; i + 1 < buffers.length; i += 2) {
-    fields.add((buffers[i] as Buffer).toString('latin1'), (buffers[i + 1] as Buffer).toString('latin1'))
-  }
+  for (let i = 0; i + 1 < raw.length; i += 2) fields.add(textAt(raw, i), textAt(raw, i + 1))
   return fields
+}
+
+/** The short texts of the latest heads, by their place. */
+const latest = new Array<string>(64).fill('')
+
+/** An origin repeats most of its head. To compare bytes instead of making a string saves 2% of a lone request's CPU time. */
+function textAt(raw: readonly unknown[], place: number): string {
+  const bytes = raw[place] as Buffer
+  const { length } = bytes
+  if (place >= latest.length || length > 64) return bytes.toString('latin1')
+  const known = latest[place] as string
+  let same = 0
+  if (known.length === length) while (same < length && known.charCodeAt(same) === bytes[same]) same++
+  if (known.length !== length || same < length) latest[place] = bytes.toString('latin1')
+  return latest[place] as string
 }

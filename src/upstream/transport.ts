@@ -8,6 +8,9 @@ import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 
+/** A body up to this size that has come with its head goes on with it, in either direction, and needs no stream. */
+export const MAX_WHOLE_BODY = 64 * 1024
+
 export interface Outbound {
   request: Request
   /** The headers to send. */
