@@ -5,6 +5,11 @@ export interface Lease {
   age: number
 }
 
+export type LeaseStep =
+  /** Takes the lease if it is free or held by `replacing`, and tells who has it. */
+  | readonly [name: 'claim', key: string, holder: string, replacing: string]
+  | readonly [name: 'renew' | 'release', key: string, holder: string]
+
 export interface Inbox {
   onMessage(message: Buffer): void
   /** Messages may have been missed. */
@@ -25,13 +30,13 @@ export interface Backend {
   open(inbox: Inbox): Promise<void>
   /** Fails unless the back end can deliver to this process. */
   probe(): Promise<unknown>
-  /** In one step: takes the lease if it is free or held by `replacing`, and tells who has it. */
-  claim(key: string, holder: string, replacing: string): Promise<Lease>
-  renew(key: string, holder: string): Promise<unknown>
-  release(key: string, holder: string): Promise<unknown>
-  /** Both tell how many processes were listening. */
+  /** Takes the steps in order, with one write. For each claim it gives the other's lease, or null if it was granted. */
+  lease(steps: readonly LeaseStep[]): Promise<Array<Lease | null>>
+  /** Both tell how many processes were listening. A broadcast counts its sender, but need not reach it. */
   send(processIds: readonly string[], message: Buffer): Promise<number>
   broadcast(message: Buffer): Promise<number>
+  /** As `send`, where nobody needs the count. */
+  post(processIds: readonly string[], message: Buffer): Promise<unknown>
   /** As `send`, but it may take long, and may arrive out of order. */
   sendLarge(processIds: readonly string[], message: Buffer): Promise<number>
   close(): void

@@ -1,5 +1,6 @@
 // Calls between the primary and a worker, over node:cluster's pipe.
 import { messageOf } from '../config/error.js'
+import { needsCompaction } from '../singleflight/compaction.js'
 
 /** `process` in a worker, and that worker's `Worker` in the primary. */
 export interface Port {
@@ -22,7 +23,7 @@ interface Pending {
 export class Channel<Remote extends Methods<Remote>> {
   readonly #port: Port
   readonly #topic: string
-  readonly #pending = new Map<number, Pending>()
+  #pending = new Map<number, Pending>()
   #outbox: Packet[] = []
   #serial = 0
   #isClosed = false
@@ -62,6 +63,7 @@ export class Channel<Remote extends Methods<Remote>> {
     if (!('method' in packet)) {
       const pending = this.#pending.get(packet.serial)
       this.#pending.delete(packet.serial)
+      if (needsCompaction(this.#pending)) this.#pending = new Map(this.#pending)
       return 'error' in packet ? pending?.reject(new Error(packet.error)) : pending?.resolve(packet.value as never)
     }
     const { method, args, serial } = packet

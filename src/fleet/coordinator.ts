@@ -1,5 +1,7 @@
 // What flights ask when there is more than one process: fetch here, or wait for another's result?
+import { setImmediate as endOfTurn } from 'node:timers/promises'
 import { digest } from '../http/digest.js'
+import { needsCompaction } from '../singleflight/compaction.js'
 import type { Log } from '../telemetry/log.js'
 import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
@@ -8,13 +10,17 @@ import { Link, type LinkEvent } from './link.js'
 import type { Forget } from './messages.js'
 
 const TICK = 50
+/** A forget that has so many takes no further write. */
+const MAX_RESOURCES = 256
 
 export class Coordinator {
   /** In order of preference: leases go through the first that is up, and forgets through all. */
   readonly links: readonly Link[]
   /** Applies a forget that came from another process. */
   onForget: (forget: Forget) => void = () => {}
-  readonly #locks = new Map<string, FlightLock>()
+  #locks = new Map<string, FlightLock>()
+  /** The writes of this turn, which one forget announces. */
+  #written: { resources: Set<string>; confirmed: Promise<unknown> } | undefined
   #ticker: NodeJS.Timeout | undefined
 
   constructor(backends: readonly Backend[], processId: string, log: Log) {
@@ -27,6 +33,11 @@ export class Coordinator {
     return this.links.some((link) => link.isUp)
   }
 
+  /** Whether what it is told goes beyond this proxy's own processes. */
+  get isShared(): boolean {
+    return this.links[0]?.backend.name === 'redis'
+  }
+
   get health(): LinkHealth[] {
     return this.links.map(({ backend, isUp, errors }) => ({ backend: backend.name, isUp, errors }))
   }
@@ -37,23 +48,39 @@ export class Coordinator {
 
   /** What has been sent is delivered first. */
   async close(): Promise<void> {
+    await this.#written?.confirmed
+    for (const link of this.links) link.leases.flush()
     await Promise.all(this.links.map((link) => link.sync()))
     clearInterval(this.#ticker)
     for (const link of this.links) link.close()
   }
 
   /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
-  lock({ key, tag, ...rest }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
-    const onDone = (): void => void this.#locks.delete(rest.flight)
-    const lock = new FlightLock({ ...rest, key: digest(key), tag: tag && digest(tag), links: this.links, onDone })
+  lock({ flight, key, tag, maxAge, emit }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
+    const { links } = this
+    const onDone = (): void => {
+      this.#locks.delete(flight)
+      if (needsCompaction(this.#locks)) this.#locks = new Map(this.#locks)
+    }
+    const lock = new FlightLock({ flight, key: digest(key), tag: tag && digest(tag), maxAge, emit, links, onDone })
     this.#locks.set(lock.flight, lock)
     this.#ticker ??= setInterval(() => this.#tick(), TICK).unref()
     return lock
   }
 
   /** Resolves when no other process will answer a new request from what was forgotten. It never rejects. */
-  async announce(forget: Forget): Promise<void> {
-    await Promise.all(this.links.map((link) => link.announce(forget)))
+  announce(forget: Forget): Promise<unknown> {
+    if (forget.reason !== 'write' || 'prefix' in forget) return this.#announceNow(forget)
+    if (!this.#written || this.#written.resources.size >= MAX_RESOURCES) {
+      const resources = new Set<string>()
+      const confirmed = endOfTurn().then(() => {
+        if (this.#written?.resources === resources) this.#written = undefined
+        return this.#announceNow({ reason: 'write', resources: [...resources] })
+      })
+      this.#written = { resources, confirmed }
+    }
+    for (const resource of forget.resources) this.#written.resources.add(resource)
+    return this.#written.confirmed
   }
 
   /** Undefined if this process has heard of all writes that had finished at `time`; else ask again after the promise. */
@@ -61,6 +88,10 @@ export class Coordinator {
     let waiting: Promise<void> | undefined
     for (const link of this.links) if (!link.isCurrentAt(time)) waiting = link.sync()
     return waiting
+  }
+
+  #announceNow(forget: Forget): Promise<unknown> {
+    return Promise.all(this.links.map((link) => link.announce(forget)))
   }
 
   #onEvent(link: Link, event: LinkEvent): void {

@@ -3,7 +3,7 @@
 // The back end keeps only the lease. A flight that finds it taken writes to the holder, which treats it like any
 // follower: it is let in while the flight is open and told `gone` otherwise. So a result cannot be missed, is never
 // stored, and travels only when someone waits for it.
-import { LEASE_TIME } from './backend.js'
+import { LEASE_TIME, type Lease } from './backend.js'
 import type { FlightMessage, Link } from './link.js'
 import { flightOf, holderOf, type Result } from './messages.js'
 
@@ -45,6 +45,7 @@ const MAX_FOLLOWING_PROCESSES = 10_000
 export class FlightLock {
   readonly flight: string
   readonly #options: LockOptions
+  readonly #holder: string
   /** Other processes' flights that wait for this one. */
   readonly #followers = new Set<string>()
   #state: State = { name: 'done' }
@@ -53,44 +54,35 @@ export class FlightLock {
   constructor(options: LockOptions) {
     this.flight = options.flight
     this.#options = options
+    this.#holder = holderOf(options.flight)
   }
 
   get followers(): number {
     return this.#followers.size
   }
 
-  async claim(replacing = ''): Promise<void> {
+  claim(replacing = ''): void {
     const link = this.#options.links.find(({ isUp }) => isUp)
     if (!link || !this.#isOpen) return this.#fetchWithoutLock()
     const claiming: State = { name: 'claiming', link }
     this.#state = claiming
     this.#options.emit({ type: 'asking' })
     const askedAt = performance.now()
-    const lease = await link.guard(link.backend.claim(this.#options.key, holderOf(this.flight), replacing))
-    if (this.#state !== claiming) return
-    if (!lease) return this.claim()
-
-    const owner = flightOf(lease.holder)
-    if (owner === this.flight) {
-      this.#state = { name: 'leading', link, renewedAt: askedAt }
-      return this.#options.emit({ type: 'lead' })
-    }
-    if (!owner || !(lease.age >= 0)) return this.#fetchWithoutLock()
-    if (lease.age > this.#options.maxAge) return this.claim(lease.holder)
-    const following: State = { name: 'following', link, owner, heardAt: performance.now() }
-    this.#state = following
-    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag })
-    this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
-    if ((await sent) === 0 && this.#state === following) return this.claim(lease.holder)
+    link.leases.claim(this.#options.key, this.#holder, replacing, (lease) => {
+      if (this.#state !== claiming) return
+      if (lease === undefined) this.claim()
+      else if (lease === null) this.#lead(link, askedAt)
+      else void this.#follow(link, lease, askedAt)
+    })
   }
 
   /** Lets no more processes in. Those that wait still get the result. */
   close(): void {
     const state = this.#state
-    // Commands keep their order, so this also undoes a claim that is still on its way.
-    if (this.#isOpen && (state.name === 'claiming' || state.name === 'leading') && state.link.isUp) {
-      void state.link.guard(state.link.backend.release(this.#options.key, holderOf(this.flight)))
-    }
+    // Steps keep their order, so this also undoes a claim that is still on its way. A process that meets the lease
+    // before its release is told `gone`, and takes it.
+    if (this.#isOpen && (state.name === 'claiming' || state.name === 'leading') && state.link.isUp)
+      state.link.leases.addLazily(['release', this.#options.key, this.#holder])
     this.#isOpen = false
   }
 
@@ -103,9 +95,10 @@ export class FlightLock {
     if (state.name === 'done') return
     if (state.name === 'following')
       void state.link.send([state.owner], { type: 'leave', from: this.flight, to: state.owner })
+    if (this.#followers.size === 0) return
     const to = [...this.#followers]
     this.#followers.clear()
-    if (to.length > 0) void state.link.sendResult(this.flight, to, result, body)
+    void state.link.sendResult(this.flight, to, result, body)
   }
 
   /** Lets another process's flight wait for this one, or tells why not. */
@@ -126,7 +119,7 @@ export class FlightLock {
     state.heardAt = performance.now()
     if (message.type !== 'result') return
     const { result } = message
-    if (result.kind === 'gone') return void this.claim(holderOf(state.owner))
+    if (result.kind === 'gone') return this.claim(holderOf(state.owner))
     this.#state = { name: 'done' }
     this.#options.onDone()
     if (result.kind === 'alone') this.#options.emit({ type: 'lead' })
@@ -135,22 +128,38 @@ export class FlightLock {
 
   onDoubt(link: Link, cause: 'down' | 'unreadable'): void {
     if (this.#state.name !== 'following' || this.#state.link !== link) return
-    if (cause === 'down') void this.claim()
+    if (cause === 'down') this.claim()
     else this.#fetchWithoutLock()
   }
 
   /** The owner shows that it lives. A follower that hears nothing asks to replace it, which only one can. */
   tick(now: number): void {
     const state = this.#state
-    if (state.name === 'following' && now - state.heardAt > LEASE_TIME) void this.claim(holderOf(state.owner))
+    if (state.name === 'following' && now - state.heardAt > LEASE_TIME) this.claim(holderOf(state.owner))
     if (state.name !== 'leading' || now - state.renewedAt < RENEWAL || !state.link.isUp) return
     state.renewedAt = now
-    if (this.#isOpen) void state.link.guard(state.link.backend.renew(this.#options.key, holderOf(this.flight)))
+    if (this.#isOpen) state.link.leases.add(['renew', this.#options.key, this.#holder])
     for (const follower of this.#followers) {
       void state.link
         .send([follower], { type: 'beat', from: this.flight, to: [follower] })
         .then((listeners) => listeners === 0 && this.#dismiss(follower))
     }
+  }
+
+  #lead(link: Link, askedAt: number): void {
+    this.#state = { name: 'leading', link, renewedAt: askedAt }
+    this.#options.emit({ type: 'lead' })
+  }
+
+  async #follow(link: Link, lease: Lease, askedAt: number): Promise<void> {
+    const owner = flightOf(lease.holder)
+    if (!owner || !(lease.age >= 0)) return this.#fetchWithoutLock()
+    if (lease.age > this.#options.maxAge) return this.claim(lease.holder)
+    const following: State = { name: 'following', link, owner, heardAt: performance.now() }
+    this.#state = following
+    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag })
+    this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
+    if ((await sent) === 0 && this.#state === following) this.claim(lease.holder)
   }
 
   #dismiss(follower: string): void {

@@ -7,6 +7,7 @@
 import { messageOf, SetupError } from '../config/error.js'
 import type { Log } from '../telemetry/log.js'
 import type { Backend } from './backend.js'
+import { LeaseQueue } from './lease-queue.js'
 import { decode, encode, FORGET_ALL, type Forget, type Message, processOf, type Result } from './messages.js'
 
 const CONFIRM_WAIT = 200
@@ -26,6 +27,8 @@ type Listener = (link: Link, event: LinkEvent) => void
 
 export class Link {
   readonly backend: Backend
+  /** It is flushed before each message, so that whoever acts on that does not meet a lease that is over. */
+  readonly leases = new LeaseQueue(async (steps) => (this.isUp ? this.guard(this.backend.lease(steps)) : undefined))
   readonly #processId: string
   readonly #listener: Listener
   readonly #log: Log
@@ -92,6 +95,7 @@ export class Link {
 
   /** Tells how many of the flights' processes were listening. */
   send(flights: readonly string[], message: Message): Promise<number | undefined> {
+    this.leases.flush()
     return this.guard(this.backend.send(processesOf(flights), encode(message)))
   }
 
@@ -99,7 +103,7 @@ export class Link {
   async sendResult(from: string, to: string[], result: Result, body?: readonly Buffer[]): Promise<void> {
     const bytes = encode({ type: 'result', from, to, result }, body)
     const processes = processesOf(to)
-    if (bytes.length <= MAX_SMALL_MESSAGE) return void this.guard(this.backend.send(processes, bytes))
+    if (bytes.length <= MAX_SMALL_MESSAGE) return this.#post(processes, bytes)
     // This gives the body a whole lease's time to arrive.
     void this.send(to, { type: 'beat', from, to })
     const listeners = await this.backend.sendLarge(processes, bytes).catch(() => 0)
@@ -129,6 +133,7 @@ export class Link {
     let onConfirmed = (): void => {}
     this.#expected.set(serial, () => --unconfirmed === 0 && onConfirmed())
     const message = encode({ type: 'forget', from: this.#processId, serial, forget })
+    this.leases.flush()
     const listeners = this.isUp ? await this.guard(this.backend.broadcast(message)) : undefined
     if (listeners === undefined) this.#owesForget = true
     else unconfirmed += listeners - 1
@@ -141,10 +146,16 @@ export class Link {
     this.#expected.delete(serial)
   }
 
+  #post(processIds: readonly string[], message: Buffer): void {
+    this.leases.flush()
+    void this.guard(this.backend.post(processIds, message))
+  }
+
   async #ping(): Promise<boolean> {
     const serial = ++this.#serial
     const sentAt = performance.now()
     const returned = new Promise<void>((resolve) => this.#expected.set(serial, resolve))
+    this.leases.flush()
     const sent = this.backend.send([this.#processId], encode({ type: 'ping', serial }))
     const isAnswered = (await this.guard(Promise.all([sent, returned]))) !== undefined
     this.#expected.delete(serial)
@@ -165,7 +176,7 @@ export class Link {
     else if (content.type !== 'forget') this.#expected.get(content.serial)?.()
     else if (content.from !== this.#processId) {
       this.#listener(this, { type: 'forget', forget: content.forget })
-      void this.guard(this.backend.send([content.from], encode({ type: 'ack', serial: content.serial })))
+      this.#post([content.from], encode({ type: 'ack', serial: content.serial }))
     }
   }
 

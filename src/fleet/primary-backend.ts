@@ -1,16 +1,19 @@
 // Leases and messages kept by the primary process, for workers that have no Redis.
-import type { Backend, Inbox, Lease } from './backend.js'
+
+import { needsCompaction } from '../singleflight/compaction.js'
+import type { Backend, Inbox, Lease, LeaseStep } from './backend.js'
 import { Channel, type Port } from './channel.js'
 
 const TOPIC = 'fleet'
 /** A worker that has this much unread is frozen. It is sent no more, and learns of the gap when it wakes. */
 const MAX_UNREAD = 64 * 2 ** 20
 const MESSAGE_OVERHEAD = 1024
+/** A worker says that it has read its messages once for so many bytes, and not for each. */
+const RECEIPT_INTERVAL = 2 ** 20
 
 interface BrokerMethods {
   subscribe(processId: string): void
-  claim(key: string, holder: string, replacing: string): Lease
-  release(key: string, holder: string): void
+  lease(steps: readonly LeaseStep[]): Array<Lease | null>
   send(processIds: readonly string[] | undefined, message: Buffer): number
 }
 
@@ -22,49 +25,65 @@ interface WorkerMethods {
 /** The primary's side. */
 export class PrimaryBroker {
   /** These need no expiry: a lease goes with its worker, and followers replace one whose holder is silent. */
-  readonly #leases = new Map<string, { holder: string; since: number; port: Port }>()
+  #leases = new Map<string, { holder: string; since: number; port: Port }>()
   readonly #inboxes = new Map<string, (message: Buffer) => void>()
 
   attach(port: Port): void {
     let processId = ''
     let unread = 0
+    let uncounted = 0
     const deliver = (message: Buffer): void => {
       const cost = message.length + MESSAGE_OVERHEAD
       unread += cost
+      uncounted += cost
+      if (uncounted < RECEIPT_INTERVAL) return channel.notify('deliver', message)
+      const read = uncounted
       const onRead = (): void => {
-        unread -= cost
+        unread -= read
       }
+      uncounted = 0
       channel.call('deliver', message).then(onRead, onRead)
       if (unread <= MAX_UNREAD) return
       this.#inboxes.delete(processId)
       channel.notify('overflowed')
     }
+    const dropLeases = (): void => {
+      for (const [key, lease] of this.#leases) if (lease.port === port) this.#leases.delete(key)
+    }
     const methods: BrokerMethods = {
       subscribe: (id) => {
         processId = id
         this.#inboxes.set(id, deliver)
+        // It released none while it took the primary for unreachable.
+        dropLeases()
       },
-      claim: (key, holder, replacing) => {
-        const now = performance.now()
-        const lease = this.#leases.get(key)
-        if (lease && lease.holder !== replacing) return { holder: lease.holder, age: now - lease.since }
-        this.#leases.set(key, { holder, since: now, port })
-        return { holder, age: 0 }
-      },
-      release: (key, holder) => {
-        if (this.#leases.get(key)?.holder === holder) this.#leases.delete(key)
-      },
+      lease: (steps) => this.#lease(port, steps),
       send: (processIds, message) => {
         const inboxes = (processIds ?? [...this.#inboxes.keys()]).flatMap((id) => this.#inboxes.get(id) ?? [])
-        for (const inbox of inboxes) inbox(message)
+        for (const inbox of inboxes) if (processIds || inbox !== deliver) inbox(message)
         return inboxes.length
       },
     }
     const channel = new Channel<WorkerMethods>(port, TOPIC, methods)
     port.once('disconnect', () => {
       this.#inboxes.delete(processId)
-      for (const [key, lease] of this.#leases) if (lease.port === port) this.#leases.delete(key)
+      dropLeases()
     })
+  }
+
+  #lease(port: Port, steps: readonly LeaseStep[]): Array<Lease | null> {
+    const now = performance.now()
+    const answers: Array<Lease | null> = []
+    for (const [name, key, holder, replacing] of steps) {
+      const lease = this.#leases.get(key)
+      if (name === 'release' && lease?.holder === holder) this.#leases.delete(key)
+      if (name !== 'claim') continue
+      const isTaken = lease && lease.holder !== replacing && lease.holder !== holder
+      answers.push(isTaken ? { holder: lease.holder, age: now - lease.since } : null)
+      if (!isTaken) this.#leases.set(key, { holder, since: now, port })
+    }
+    if (needsCompaction(this.#leases)) this.#leases = new Map(this.#leases)
+    return answers
   }
 }
 
@@ -94,18 +113,18 @@ export class PrimaryBackend implements Backend {
     return this.#channel.call('subscribe', this.#processId)
   }
 
-  claim(key: string, holder: string, replacing: string): Promise<Lease> {
-    return this.#channel.call('claim', key, holder, replacing)
-  }
-
-  async renew(): Promise<void> {}
-
-  async release(key: string, holder: string): Promise<void> {
-    this.#channel.notify('release', key, holder)
+  async lease(steps: readonly LeaseStep[]): Promise<Array<Lease | null>> {
+    if (steps.some(([name]) => name === 'claim')) return this.#channel.call('lease', steps)
+    this.#channel.notify('lease', steps)
+    return []
   }
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {
     return this.#channel.call('send', processIds, message)
+  }
+
+  async post(processIds: readonly string[], message: Buffer): Promise<void> {
+    this.#channel.notify('send', processIds, message)
   }
 
   sendLarge(processIds: readonly string[], message: Buffer): Promise<number> {

@@ -7,7 +7,7 @@ import { isIP } from 'node:net'
 import { Redis, type RedisOptions } from 'ioredis'
 import { type Address, type SentinelGroup, sentinelGroupOf } from '../config/addresses.js'
 import { messageOf, SetupError } from '../config/error.js'
-import type { Backend, Inbox, Lease } from './backend.js'
+import type { Backend, Inbox, Lease, LeaseStep } from './backend.js'
 import { within } from './channel.js'
 import { encode, FORGET_ALL } from './messages.js'
 import { defineScripts, type Scripts } from './redis-scripts.js'
@@ -100,9 +100,11 @@ export class RedisBackend implements Backend {
   async probe(): Promise<void> {
     await Promise.all([
       this.#subscriber.subscribe(this.#channelOf('all'), this.#channelOf(this.#processId)),
-      this.release(this.#refusedKey, 'probe'),
-      this.claim(this.#processId, 'probe', 'probe'),
-      this.release(this.#processId, 'probe'),
+      this.lease([
+        ['release', this.#refusedKey, 'probe'],
+        ['claim', this.#processId, 'probe', 'probe'],
+        ['release', this.#processId, 'probe'],
+      ]),
     ])
     if (!this.#hasMoved) return
     // The old primary may have taken this process's forgets after the others had left it.
@@ -110,19 +112,21 @@ export class RedisBackend implements Backend {
     this.#hasMoved = false
   }
 
-  async claim(key: string, holder: string, replacing: string): Promise<Lease> {
-    const [current, microseconds] = await this.#withLease(key, (lease) =>
-      this.#commands.claim(lease, holder, replacing),
+  /** Each step is a command of its own, since even a cluster of one node refuses a script with two keys. */
+  async lease(steps: readonly LeaseStep[]): Promise<Array<Lease | null>> {
+    const commands = this.#commands
+    const { stream } = commands
+    stream?.cork()
+    const sent = steps.map((step) =>
+      this.#withLease<[string, number] | number>(step[1], (lease) =>
+        step[0] === 'claim' ? commands.claim(lease, step[2], step[3]) : commands[step[0]](lease, step[2]),
+      ),
     )
-    return { holder: current, age: microseconds / 1000 }
-  }
-
-  renew(key: string, holder: string): Promise<unknown> {
-    return this.#withLease(key, (lease) => this.#commands.renew(lease, holder))
-  }
-
-  release(key: string, holder: string): Promise<unknown> {
-    return this.#withLease(key, (lease) => this.#commands.release(lease, holder))
+    stream?.uncork()
+    return (await Promise.all(sent)).flatMap((answer, i) => {
+      if (typeof answer === 'number') return []
+      return answer[0] === steps[i]?.[2] ? null : { holder: answer[0], age: answer[1] / 1000 }
+    })
   }
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {
@@ -133,6 +137,10 @@ export class RedisBackend implements Backend {
     return channels.length === 1
       ? this.#commands.publish(channels[0] as string, message)
       : this.#commands.sendToMany(message, ...channels)
+  }
+
+  post(processIds: readonly string[], message: Buffer): Promise<number> {
+    return this.send(processIds, message)
   }
 
   async sendLarge(processIds: readonly string[], message: Buffer): Promise<number> {

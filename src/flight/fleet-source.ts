@@ -33,7 +33,7 @@ export class FleetSource implements Source {
     const { flightId: flight, key, validators: tag, read } = this.#flight
     const maxAge = read.route.settings.forgetAfter ?? Number.POSITIVE_INFINITY
     this.#lock = this.#coordinator.lock({ flight, key, tag, maxAge, emit: (event) => this.#onLock(event) })
-    void this.#lock.claim()
+    this.#lock.claim()
   }
 
   pause(): void {

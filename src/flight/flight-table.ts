@@ -102,7 +102,7 @@ export class FlightTable {
     target: ForgetTarget,
     reason: Forget['reason'],
     tellsOthers = true,
-  ): { count: number; confirmed: Promise<void> | undefined } {
+  ): { count: number; confirmed: Promise<unknown> | undefined } {
     const forget: Forget =
       'prefix' in target ? { reason, prefix: target.prefix } : { reason, resources: target.paths.map(this.#idOf) }
     return { count: this.#apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
@@ -296,8 +296,8 @@ export class FlightTable {
     return open.length + this.#held.forget(forget)
   }
 
-  /** Ids that reach the coordinator are digests, since a path can hold a secret. A lone process saves that work. */
-  readonly #idOf = (path: string): string => (this.#coordinator ? digest(path) : shorten(path))
+  /** Ids that reach Redis are digests, since a path can hold a secret. Without it that work is saved. */
+  readonly #idOf = (path: string): string => (this.#coordinator?.isShared ? digest(path) : shorten(path))
 }
 
 /**
