@@ -1,16 +1,17 @@
-// Calls between the primary and a worker, over node:cluster's pipe.
+// Calls between the primary and a worker.
 import { messageOf } from '../config/error.js'
 import { needsCompaction } from '../singleflight/compaction.js'
+import { atEndOfTurn } from '../singleflight/turn.js'
 
-/** `process` in a worker, and that worker's `Worker` in the primary. */
+/** A `PipePort`, or node:cluster's own pipe: `process` in a worker, and that worker's `Worker` in the primary. */
 export interface Port {
-  send(message: object, callback: (error: Error | null) => void): unknown
+  send(message: { packets: Packet[] }, callback: (error: Error | null) => void): unknown
   on(event: 'message', listener: (message: unknown) => void): unknown
   once(event: 'disconnect', listener: () => void): unknown
 }
 
 type Methods<T> = { [Name in keyof T]: (...args: never[]) => unknown }
-type Packet =
+export type Packet =
   | { method: string; args: never[]; serial?: number }
   | { serial: number; value: unknown }
   | { serial: number; error: string }
@@ -19,22 +20,19 @@ interface Pending {
   reject(error: Error): void
 }
 
-/** Serves `local` to the other side, and calls its `Remote`. Several topics can share a port. */
+/** Serves `local` to the other side, and calls its `Remote`. */
 export class Channel<Remote extends Methods<Remote>> {
   readonly #port: Port
-  readonly #topic: string
   #pending = new Map<number, Pending>()
   #outbox: Packet[] = []
   #serial = 0
   #isClosed = false
 
-  constructor(port: Port, topic: string, local: object) {
+  constructor(port: Port, local: object) {
     this.#port = port
-    this.#topic = topic
     port.on('message', (message) => {
-      const { topic: its, packets } = (message ?? {}) as { topic?: string; packets: Packet[] }
-      if (its === topic)
-        for (const packet of packets) this.#receive(packet, local as Record<string, (...args: never[]) => unknown>)
+      const { packets = [] } = (message ?? {}) as { packets?: Packet[] }
+      for (const packet of packets) this.#receive(packet, local as Record<string, (...args: never[]) => unknown>)
     })
     port.once('disconnect', () => {
       this.#isClosed = true
@@ -77,11 +75,11 @@ export class Channel<Remote extends Methods<Remote>> {
   /** What one turn of the loop has to say goes in one write. */
   #send(packet: Packet): void {
     if (this.#outbox.push(packet) > 1) return
-    setImmediate(() => {
+    atEndOfTurn(() => {
       const packets = this.#outbox
       this.#outbox = []
       // A pipe that fails also disconnects, and that is handled above.
-      if (!this.#isClosed) this.#port.send({ topic: this.#topic, packets }, () => {})
+      if (!this.#isClosed) this.#port.send({ packets }, () => {})
     })
   }
 }

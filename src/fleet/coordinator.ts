@@ -1,7 +1,7 @@
 // What flights ask when there is more than one process: fetch here, or wait for another's result?
-import { setImmediate as endOfTurn } from 'node:timers/promises'
 import { digest } from '../http/digest.js'
 import { needsCompaction } from '../singleflight/compaction.js'
+import { atEndOfTurn } from '../singleflight/turn.js'
 import type { Log } from '../telemetry/log.js'
 import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
@@ -73,10 +73,12 @@ export class Coordinator {
     if (forget.reason !== 'write' || 'prefix' in forget) return this.#announceNow(forget)
     if (!this.#written || this.#written.resources.size >= MAX_RESOURCES) {
       const resources = new Set<string>()
-      const confirmed = endOfTurn().then(() => {
-        if (this.#written?.resources === resources) this.#written = undefined
-        return this.#announceNow({ reason: 'write', resources: [...resources] })
-      })
+      const confirmed = new Promise((resolve) =>
+        atEndOfTurn(() => {
+          if (this.#written?.resources === resources) this.#written = undefined
+          resolve(this.#announceNow({ reason: 'write', resources: [...resources] }))
+        }),
+      )
       this.#written = { resources, confirmed }
     }
     for (const resource of forget.resources) this.#written.resources.add(resource)

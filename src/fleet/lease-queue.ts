@@ -1,4 +1,6 @@
 // Gathers what a process has to say about leases, so that one message and one answer serve all the flights of a turn.
+
+import { atEndOfTurn } from '../singleflight/turn.js'
 import type { Lease, LeaseStep } from './backend.js'
 
 /** The other's lease, null where the claim was granted, and undefined where the back end did not answer. */
@@ -26,7 +28,7 @@ export class LeaseQueue {
   /** It leaves at the end of this turn. */
   add(step: LeaseStep): void {
     this.#steps.push(step)
-    if (!this.#isDue) setImmediate(this.flush)
+    if (!this.#isDue) atEndOfTurn(this.flush)
     this.#isDue = true
   }
 

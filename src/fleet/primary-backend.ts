@@ -4,7 +4,6 @@ import { needsCompaction } from '../singleflight/compaction.js'
 import type { Backend, Inbox, Lease, LeaseStep } from './backend.js'
 import { Channel, type Port } from './channel.js'
 
-const TOPIC = 'fleet'
 /** A worker that has this much unread is frozen. It is sent no more, and learns of the gap when it wakes. */
 const MAX_UNREAD = 64 * 2 ** 20
 const MESSAGE_OVERHEAD = 1024
@@ -14,7 +13,7 @@ const RECEIPT_INTERVAL = 2 ** 20
 interface BrokerMethods {
   subscribe(processId: string): void
   lease(steps: readonly LeaseStep[]): Array<Lease | null>
-  send(processIds: readonly string[] | undefined, message: Buffer): number
+  send(processIds: readonly string[] | null, message: Buffer): number
 }
 
 interface WorkerMethods {
@@ -64,7 +63,7 @@ export class PrimaryBroker {
         return inboxes.length
       },
     }
-    const channel = new Channel<WorkerMethods>(port, TOPIC, methods)
+    const channel = new Channel<WorkerMethods>(port, methods)
     port.once('disconnect', () => {
       this.#inboxes.delete(processId)
       dropLeases()
@@ -101,7 +100,7 @@ export class PrimaryBackend implements Backend {
       deliver: (message) => this.#inbox?.onMessage(message),
       overflowed: () => this.#inbox?.onLost(new Error('too many unread messages')),
     }
-    this.#channel = new Channel<BrokerMethods>(port, TOPIC, methods)
+    this.#channel = new Channel<BrokerMethods>(port, methods)
     this.#processId = processId
   }
 
@@ -132,7 +131,7 @@ export class PrimaryBackend implements Backend {
   }
 
   broadcast(message: Buffer): Promise<number> {
-    return this.#channel.call('send', undefined, message)
+    return this.#channel.call('send', null, message)
   }
 
   close(): void {

@@ -18,13 +18,12 @@ interface Job {
   cleanups: Array<() => void>
 }
 
-/** Waiters answered in one turn of the event loop. */
-const SLICE = 256
 /**
- * undici sends a request only at the end of a turn. Were a whole crowd answered in one, it would ask again in step, and
- * the process would stand idle during each fetch. So a few go first, and their next fetch runs while the rest are served.
+ * Waiters answered in one turn of the event loop. Were a whole crowd answered in one, it would ask again in step, and
+ * the process would stand idle during each fetch. This way the next fetch runs while the rest are served, and the crowd
+ * benchmark is 1.1 times as fast as with 256.
  */
-const FIRST_SLICE = 64
+const SLICE = 64
 /** With fewer waiters, putting cleanups off would gain little and delay those clients' next requests. */
 const CROWD = 1024
 /** Bounds how long a connection waits for its cleanup: only the last so many waiters put theirs off. */
@@ -48,7 +47,7 @@ export class FanOut {
   }
 
   readonly #turn = (): void => {
-    let room = this.#jobs[0]?.next === 0 ? FIRST_SLICE : SLICE
+    let room = SLICE
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
       this.#serving = job

@@ -14,7 +14,8 @@ export type Selection = { resources: readonly string[] } | { prefix: string }
 
 /** Lets a write find what it must forget without looking at anything else. */
 export class ResourceIndex<Item extends { readonly resource: Resource }> {
-  #items = new Map<string, Set<Item>>()
+  /** Most paths have one item, which needs no set. */
+  #items = new Map<string, Item | Set<Item>>()
 
   add(item: Item): void {
     const { id, parts } = item.resource
@@ -35,7 +36,9 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
         : !parts || selection.resources.includes(id) || parts.every((part) => selection.resources.includes(part))
     let found: Set<Item> | undefined
     for (const id of 'prefix' in selection ? this.#items.keys() : selection.resources) {
-      for (const item of this.#items.get(id) ?? []) {
+      const items = this.#items.get(id)
+      if (!items) continue
+      for (const item of items instanceof Set ? items : [items]) {
         found ??= new Set()
         if (isSelected(item)) found.add(item)
       }
@@ -45,15 +48,14 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
 
   #add(id: string, item: Item): void {
     const items = this.#items.get(id)
-    if (items) items.add(item)
-    else this.#items.set(id, new Set<Item>().add(item))
+    if (items instanceof Set) items.add(item)
+    else this.#items.set(id, items ? new Set([items, item]) : item)
   }
 
   #delete(id: string, item: Item): void {
     const items = this.#items.get(id)
-    if (!items?.delete(item)) return
-    if (items.size === 0) this.#items.delete(id)
-    else if (needsCompaction(items)) this.#items.set(id, new Set(items))
+    if (items instanceof Set ? items.delete(item) && items.size === 0 : items === item) this.#items.delete(id)
+    else if (items instanceof Set && needsCompaction(items)) this.#items.set(id, new Set(items))
     if (needsCompaction(this.#items)) this.#items = new Map(this.#items)
   }
 }

@@ -5,6 +5,7 @@
 //
 // It also keeps new connections from starving. Node accepts one connection in each turn, so under load a crowd of new
 // clients would wait for seconds. While connections are coming in, only a few requests start in each turn.
+import { atEndOfTurn } from '../singleflight/turn.js'
 
 const REQUESTS_A_TURN = 16
 /** It covers the time in which the primary hands a worker its next connection. */
@@ -21,7 +22,7 @@ export class Intake {
 
   /** `start` must not throw. */
   add(start: () => void): void {
-    if (this.#waiting.push(start) === 1) setImmediate(this.#turn)
+    if (this.#waiting.push(start) === 1) atEndOfTurn(this.#turn)
   }
 
   readonly #turn = (): void => {

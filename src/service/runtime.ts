@@ -24,9 +24,9 @@ const FLAGS = [
   '--no-allocation-site-pretenuring',
   // Left alone, the old generation grows to four times its live size. A burst then peaks at 234 MB instead of 185.
   '--heap-growing-percent=40',
-  // Optimizing undici's WebAssembly parser makes the first fetches peak at 120 MB instead of 95.
-  '--no-wasm-tier-up',
-  '--no-wasm-dynamic-tiering',
+  // Optimizing undici's WebAssembly parser saves 2% of a lone request's CPU time, but takes 25 MB for a moment. With
+  // this only a busy process does it.
+  '--wasm-tiering-budget=200000000',
 ]
 
 /** For processes that are the proxy's own, never for a host program. A flag given to `node` itself wins. */

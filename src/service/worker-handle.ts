@@ -48,7 +48,7 @@ export class WorkerHandle {
     this.#onFree = onFree
     let onHello = (): void => {}
     const primary: PrimaryControl = { hello: () => onHello(), accepted: () => this.#endHandOver() }
-    this.control = new Channel<WorkerControl>(worker as Port, 'control', primary)
+    this.control = new Channel<WorkerControl>(worker as Port, primary)
     worker.on('error', (error) => log.debug({ cause: messageOf(error) }, 'could not reach a worker'))
     const forwarded = Promise.all([forwardLines(worker.process.stdout, 1), forwardLines(worker.process.stderr, 2)])
     this.exited = new Promise((resolve) => worker.once('exit', resolve)).then(() => {

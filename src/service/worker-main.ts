@@ -1,7 +1,8 @@
 // The entry point of a worker process. It does what the primary says.
-import type { Socket } from 'node:net'
+import { Socket } from 'node:net'
 import type { Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
+import { PIPE_FD, PipePort } from '../fleet/pipe-port.js'
 import type { Core } from './core.js'
 import type { Engine } from './engine.js'
 import { tuneV8 } from './runtime.js'
@@ -27,13 +28,13 @@ const [{ createEngine }, { createLog, exitNow }] = await Promise.all([
 ])
 
 tuneV8()
-const port = process as Port
 let creating: Promise<Engine> | undefined
 let engine: Engine | undefined
 
 const control: WorkerControl = {
   async start(settings, salt) {
-    creating = createEngine(settings, createLog(settings.logLevel), { primary: port, salt })
+    const primary = new PipePort(new Socket({ fd: PIPE_FD }))
+    creating = createEngine(settings, createLog(settings.logLevel), { primary, salt })
     engine = await creating
     await engine.serveWithoutPort()
   },
@@ -46,12 +47,12 @@ const control: WorkerControl = {
   observations: async () => (await engine?.observations()) ?? [],
   forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? 0,
 }
-const primary = new Channel<PrimaryControl>(port, 'control', control)
+const channel = new Channel<PrimaryControl>(process as Port, control)
 
 process.on('message', (message, socket) => {
   if (message !== 'connection') return
-  primary.notify('accepted')
+  channel.notify('accepted')
   if (socket) engine?.accept(socket as Socket)
 })
 process.on('disconnect', () => exitNow(0))
-primary.notify('hello')
+channel.notify('hello')

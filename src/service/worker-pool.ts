@@ -10,7 +10,8 @@ import type { IdentifiedRow } from '../admin/flight-rows.js'
 import type { Observations } from '../advice/sampler.js'
 import { messageOf } from '../config/error.js'
 import { type Settings, withRoutesOf } from '../config/schema.js'
-import { type Port, within } from '../fleet/channel.js'
+import { within } from '../fleet/channel.js'
+import { PIPE_FD, PipePort } from '../fleet/pipe-port.js'
 import { PrimaryBroker } from '../fleet/primary-backend.js'
 import type { ForgetTarget } from '../flight/flight-table.js'
 import { listen } from '../server/listen.js'
@@ -54,7 +55,7 @@ export class WorkerPool implements Core {
       exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)),
       args: [],
       serialization: 'advanced',
-      stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'pipe'],
     })
     await Promise.all(Array.from({ length: this.#size }, () => this.#fork()))
     const port = await listen(this.#server, this.#settings.host, this.#settings.port, 'host, port')
@@ -182,7 +183,9 @@ export class WorkerPool implements Core {
       onFree: () => this.#deal(),
     })
     const { worker } = handle
-    this.#broker.attach(worker as Port)
+    // A worker that could not be started has no pipes.
+    const pipe = worker.process.stdio?.[PIPE_FD]
+    if (pipe) this.#broker.attach(new PipePort(pipe as Socket))
     this.#workers.add(handle)
     // A reload signal to the whole group ends a worker that has not yet run its first line. That is no fault of its own.
     const isHungUp = (): boolean => worker.process.signalCode === 'SIGHUP' && this.#state !== 'draining'

@@ -47,16 +47,12 @@ export class ConnectionPool implements Transport {
     this.#connect = connectorFor(server, socketPath, ca)
   }
 
-  send(
-    { request, fields, upload, upgrade, isRepeatable }: Outbound,
-    route: RouteSettings,
-    handler: ResponseHandler,
-    now: number,
-  ): Attempt {
+  send(outbound: Outbound, route: RouteSettings, handler: ResponseHandler, now: number): Attempt {
+    const { request, fields, upload, upgrade, isRepeatable } = outbound
     const { method, target, head, body } = request
     const connection = this.#acquire(now, isRepeatable && route.retries > 0)
     connection.awaitsHead = true
-    const attempt = new PooledAttempt(connection, method, handler, this.#release)
+    const attempt = new PooledAttempt(connection, outbound, handler, this.#release)
     const options = {
       method,
       path: upstreamTarget(route, this.#basePath, target),

@@ -1,6 +1,6 @@
 // undici destroys a socket on which `100 Continue` arrives, although a client must accept one that it did not ask for
 // (RFC 9110 section 15.2). This takes interim responses out before undici reads them. It parses nothing else.
-// Replacing `push` is the only way in that undici leaves open. It is no trick for speed, and gains none.
+// Replacing `push` is the only way in that undici leaves open.
 import type { Socket } from 'node:net'
 
 /** 101 is final for its connection, and is left alone. */

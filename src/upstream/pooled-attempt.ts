@@ -9,7 +9,7 @@ import { Fields } from '../http/fields.js'
 import { parseResponseHead, type ResponseHead } from '../http/response.js'
 import type { UpstreamConnection } from './connection.js'
 import { failureOf, INCOMPLETE, UNKNOWN_CODING } from './failures.js'
-import type { Attempt, ResponseHandler } from './transport.js'
+import type { Attempt, Outbound, ResponseHandler } from './transport.js'
 
 type Release = (connection: UpstreamConnection) => void
 
@@ -18,7 +18,7 @@ const MAY_BE_STALE_AFTER = 500
 export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   wasSent = false
   readonly #connection: UpstreamConnection
-  readonly #method: string
+  readonly #outbound: Outbound
   readonly #handler: ResponseHandler
   readonly #release: Release
   #resume: (() => void) | undefined
@@ -27,9 +27,9 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   #isParserPaused = false
   #isOver = false
 
-  constructor(connection: UpstreamConnection, method: string, handler: ResponseHandler, release: Release) {
+  constructor(connection: UpstreamConnection, outbound: Outbound, handler: ResponseHandler, release: Release) {
     this.#connection = connection
-    this.#method = method
+    this.#outbound = outbound
     this.#handler = handler
     this.#release = release
   }
@@ -65,6 +65,8 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   onConnect(): void {
     this.wasSent = true
+    // An upload's next write could meet a reset before an early response has been parsed.
+    this.#connection.mayGather = !this.#outbound.upload
   }
 
   onHeaders(status: number, raw: Buffer[], resume: () => void, phrase: string): boolean {
@@ -103,7 +105,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   #takeHead(status: number, phrase: string, fields: Fields): void {
     const coding = fields.get('transfer-encoding')
     if (coding !== undefined && coding.toLowerCase() !== 'chunked') return this.#fail(UNKNOWN_CODING)
-    this.#head = parseResponseHead(this.#method, status, phrase, fields)
+    this.#head = parseResponseHead(this.#outbound.request.method, status, phrase, fields)
     const hint = fields.get('keep-alive')
     this.#connection.keepAliveHint = hint ? 1000 * Number(/timeout=(\d+)/.exec(hint)?.[1] ?? 0) : 0
     this.#handler.onHead(this.#head)
