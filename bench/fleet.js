@@ -1,9 +1,9 @@
 // What coordination costs a flight, and what its faults cost a client. Redis runs on the proxy's core.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { freePort } from '../test/support/client.js'
-import { alternate, median, steady } from './load.js'
+import { alternate, median, rowsOfRounds, sideBySide, steady } from './load.js'
 import { startFastOrigin, startSlowOrigin } from './origins.js'
-import { HOT, UNIQUE } from './peers.js'
+import { UNIQUE, WRITES } from './peers.js'
 import { PROXY_CORE, start, waitFor } from './processes.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
@@ -15,7 +15,7 @@ async function startRedis() {
   return { program, redisUrl: `redis://127.0.0.1:${port}` }
 }
 
-async function costs(title, origin, rounds, load) {
+async function startTargets(origin) {
   const { program: redis, redisUrl } = await startRedis()
   // The second replica gets no load, but must confirm every write.
   const others = [{ program: redis }, await startOurs(origin, { redisUrl })]
@@ -24,14 +24,33 @@ async function costs(title, origin, rounds, load) {
     await startOurs(origin, { workers: 2 }, { name: 'two workers' }),
     await startOurs(origin, { redisUrl }, { name: 'Redis' }),
   ]
+  return { targets, redis, stop: () => Promise.all([...targets, ...others].map(({ program }) => program.stop())) }
+}
+
+async function latencies(title, origin, rounds, load) {
+  const { targets, stop } = await startTargets(origin)
   const turn = async (target) => {
-    const before = redis.cpuSeconds()
-    const { rate, requests, cpuMicros, wrong } = await steady(target, origin, load)
-    const redisMicros = ((redis.cpuSeconds() - before) * 1e6) / requests
-    return { ...(load.connections === 1 ? { latency: 1000 / rate } : { rate, cpuMicros, redisMicros }), wrong }
+    const { rate, wrong } = await steady(target, origin, { ...load, connections: 1, seconds: 1 })
+    return { latency: 1000 / rate, wrong }
   }
-  printTable(title, await alternate(targets, rounds, load.connections === 1 ? 'latency' : 'rate', turn))
-  await Promise.all([...targets, ...others].map(({ program }) => program.stop()))
+  printTable(title, await alternate(targets, rounds, 'latency', turn))
+  await stop()
+}
+
+async function costs(title, origin, count, load) {
+  const rounds = []
+  let names
+  while (rounds.length < count) {
+    const { targets, redis, stop } = await startTargets(origin)
+    names = targets.map(({ name }) => name)
+    rounds.push(await sideBySide(targets, origin, load, [redis]))
+    await stop()
+  }
+  const inRedis = median(rounds.map((round) => round.at(-1).othersMicros[0]))
+  printTable(
+    title,
+    rowsOfRounds(names, rounds).map((row) => ({ ...row, redisMicros: row.name === 'Redis' ? inRedis : 0 })),
+  )
 }
 
 /** Each fault gives the request that it delays. The time runs from the fault to that request's answer. */
@@ -87,11 +106,11 @@ async function faults(origin, rounds) {
   printTable('faults: from the fault to the answer, 2 ms origin', rows)
 }
 
-export async function fleet({ rounds }) {
+export async function fleet({ rounds, fewRounds }) {
   const [fast, slow] = [await startFastOrigin(), await startSlowOrigin()]
-  await costs('one read at a time', fast, rounds, { connections: 1, keys: 0 })
-  await costs('one write at a time', fast, rounds, { connections: 1, keys: 0, writes: 100 })
-  await costs('unique: a flight for every request', fast, rounds, UNIQUE)
-  await costs('hot', slow, rounds, HOT)
-  await faults(slow, rounds)
+  await latencies('one read at a time', fast, rounds, UNIQUE)
+  await latencies('one write at a time', fast, rounds, WRITES)
+  await costs('unique: a flight for every request', fast, fewRounds, UNIQUE)
+  await costs('writes', fast, fewRounds, WRITES)
+  await faults(slow, fewRounds)
 }

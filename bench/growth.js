@@ -36,7 +36,7 @@ export async function growth({ rounds }) {
   ])
 }
 
-export async function writes({ rounds }) {
+export async function mixed({ rounds }) {
   await compare('hot, with writes', await startSlowOrigin(), rounds, steady, [
     ['no writes', HOT],
     ['5% writes to the hot path', { ...HOT, writes: 5 }],

@@ -4,6 +4,8 @@ import { fileURLToPath } from 'node:url'
 import { LOAD_CORE, settle, start } from './processes.js'
 
 const SCRIPT = fileURLToPath(new URL('load.lua', import.meta.url))
+/** For `sideBySide`: a moment in milliseconds, and each target's seconds. */
+const [MOMENT, WARM_UP, MEASURED] = [80, 10, 6]
 let turns = 0
 
 function wrk({ port }, origin, { connections, seconds, keys = 1, writes = 0, burst = 0, crowd = 'none', prefix = '' }) {
@@ -42,6 +44,47 @@ export async function burst(target, origin, { connections, keys = 1 }) {
   const { lastAt, wrong } = program.report()
   await program.stop()
   return { ms: lastAt - releasedAt, cpuMicros, wrong, fetches: origin.count - fetches }
+}
+
+/**
+ * Keeps all the targets under load, but lets only one's load run at a time, for a moment each. The machine's drift then
+ * meets them all alike. Latencies mean nothing here. Gives a result for each target.
+ */
+export async function sideBySide(targets, origin, load, others = []) {
+  const run = async (seconds) => {
+    const programs = [...targets.map(({ program }) => program), ...others]
+    const before = programs.map((program) => program.cpuSeconds())
+    const loads = targets.map((target) => wrk(target, origin, { ...load, seconds: seconds * targets.length }))
+    for (let moment = 0; !loads.every((each) => each.report()); moment++) {
+      if (moment * MOMENT > 1000 * (seconds * targets.length + 60)) throw new Error(`wrk failed: ${loads[0].output}`)
+      for (const [i, each] of loads.entries()) each.signal(i === moment % loads.length ? 'SIGCONT' : 'SIGSTOP')
+      await sleep(MOMENT)
+    }
+    const micros = programs.map((program, i) => (program.cpuSeconds() - before[i]) * 1e6)
+    await Promise.all(loads.map((each) => each.stop()))
+    return loads.map((each, i) => {
+      const { requests, wrong } = each.report()
+      const othersMicros = micros.slice(targets.length).map((total) => total / requests)
+      return { rate: requests / seconds, cpuMicros: micros[i] / requests, othersMicros, wrong }
+    })
+  }
+  await run(WARM_UP)
+  return run(MEASURED)
+}
+
+/** One row for each target, from rounds of `sideBySide`. The ratios to the first are the medians of each round's own. */
+export function rowsOfRounds(names, rounds) {
+  return names.map((name, i) => {
+    const middle = (figure) => median(rounds.map((round) => figure(round[i], round[0])))
+    return {
+      name,
+      rate: middle(({ rate }) => rate),
+      speed: middle((own, first) => own.rate / first.rate),
+      cpuMicros: middle(({ cpuMicros }) => cpuMicros),
+      cpu: middle((own, first) => own.cpuMicros / first.cpuMicros),
+      wrong: rounds.reduce((sum, round) => sum + round[i].wrong, 0),
+    }
+  })
 }
 
 export function median(values) {

@@ -7,6 +7,13 @@ import { startNodePeer, startOurs, startPeer } from './targets.js'
 export const CROWD = { connections: 256, keys: 1, crowd: 'visitors' }
 export const HOT = { connections: 1000, keys: 1 }
 export const UNIQUE = { connections: 64, keys: 0 }
+export const WRITES = { connections: 64, keys: 1, writes: 100 }
+export const WORKLOADS = {
+  unique: [startFastOrigin, UNIQUE],
+  writes: [startFastOrigin, WRITES],
+  crowd: [startSlowOrigin, CROWD],
+  hot: [startSlowOrigin, HOT],
+}
 const NO_PRETENURING = '--no-allocation-site-pretenuring'
 const SIGNED_IN = {
   name: 'with dropCookies, sharePublic and ETags',
@@ -54,5 +61,6 @@ export const comparisons = {
   }),
   hot: workload('hot: 1,000 connections, identical requests', startSlowOrigin, steady, HOT),
   unique: workload('unique: 64 connections, no two alike', startFastOrigin, steady, UNIQUE),
+  writes: workload('writes: 64 connections, a POST of 2 bytes to one path', startFastOrigin, steady, WRITES),
   plugin,
 }

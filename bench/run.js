@@ -4,10 +4,11 @@ import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { installTools } from '../scripts/install-tools.js'
 import { advice } from './advice.js'
+import { change } from './change.js'
 import { buildCommit } from './commit.js'
 import { download } from './download.js'
 import { fleet } from './fleet.js'
-import { auto, growth, rpc, writes } from './growth.js'
+import { auto, growth, mixed, rpc } from './growth.js'
 import { latency } from './latency.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
@@ -19,10 +20,11 @@ import { PEERS } from './targets.js'
 
 const PARTS = {
   ...comparisons,
+  change,
   start,
   latency,
   growth,
-  writes,
+  mixed,
   auto,
   rpc,
   advice,
@@ -81,6 +83,8 @@ for (const part of parts) {
   spawnSync('taskset', ['-a', '-p', '-c', COUNTED.includes(part) ? ALL_CORES : LOAD_CORE, String(process.pid)])
   await PARTS[part]({
     rounds: Number(values.rounds),
+    // Side by side, a round is longer and steadier.
+    fewRounds: Math.ceil(Number(values.rounds) / 3),
     peers,
     commit,
     only: values.only,

@@ -1,0 +1,20 @@
+// What a change has done to speed: this build beside the commit that `--commit` names.
+import { rowsOfRounds, sideBySide } from './load.js'
+import { WORKLOADS } from './peers.js'
+import { printTable } from './table.js'
+import { OURS, startOurs } from './targets.js'
+
+export async function change({ fewRounds, commit }) {
+  if (!commit) throw new Error('The part "change" needs --commit.')
+  for (const [name, [startOrigin, load]] of Object.entries(WORKLOADS)) {
+    const origin = await startOrigin()
+    const rounds = []
+    // Two processes of one build can differ by 5%, so each round has new ones.
+    while (rounds.length < fewRounds) {
+      const targets = [await startOurs(origin, {}, commit), await startOurs(origin)]
+      rounds.push(await sideBySide(targets, origin, load))
+      await Promise.all(targets.map(({ program }) => program.stop()))
+    }
+    printTable(`${name}, side by side`, rowsOfRounds([commit.name, OURS], rounds))
+  }
+}
