@@ -132,10 +132,10 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
 
   for (const text of parameters) {
     const name = text.split('=', 1)[0] as string
-    // A long name without a value may be a token.
+    // A name without a value may be a token.
     put(
       keyedParameters.includes(name) || hasDoubtfulQuery(request) ? 'keyed' : 'ignored',
-      /=[^=]/.test(text) || name.length < 12 ? `parameter ${name}` : 'a parameter',
+      /=[^=]/.test(text) ? `parameter ${name}` : 'a parameter',
     )
   }
   for (const name of sent.names)

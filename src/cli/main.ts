@@ -17,7 +17,6 @@ const { allRoutes } = await import('../config/schema.js')
 const { flagLayer, readLayers, sourceIn } = await import('../config/sources.js')
 const { warningsAbout } = await import('../service/warnings.js')
 const { parseArguments } = await import('./arguments.js')
-const { helpText } = await import('./help.js')
 
 let layers: Layer[] = []
 
@@ -42,7 +41,7 @@ async function main(): Promise<void> {
   const { command, switches, flags, request } = parseArguments(process.argv.slice(2))
   if (command) process.off('SIGHUP', ignore)
   const sources = { flags, environment: process.env, directory: process.cwd() }
-  if (switches.has('help')) process.stdout.write(helpText())
+  if (switches.has('help')) process.stdout.write((await import('./help.js')).helpText())
   else if (switches.has('version')) console.log((await import('../config/version.js')).version())
   else if (command === 'check') {
     const settings = load(sources)

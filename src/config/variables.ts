@@ -1,7 +1,7 @@
 // Settings from SFP_ variables, and variables inside other values.
 import { statSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { join, resolve } from 'node:path'
-import { parse as parseDotenv } from 'dotenv'
 import { SetupError, suggest } from './error.js'
 import { filePath } from './kinds.js'
 import { otherNameFor } from './other-names.js'
@@ -79,7 +79,7 @@ export function readDotenv(directory: string): Variables {
   // A Python virtual environment is often a folder of this name.
   if (!statSync(path, { throwIfNoEntry: false })?.isFile()) return {}
   const text = readText(path, '.env')
-  const variables = parseDotenv(text)
+  const variables = (createRequire(import.meta.url)('dotenv') as typeof import('dotenv')).parse(text)
   // The parser passes over lines that it cannot read. One that was meant for us must not be lost in silence.
   for (const [index, line] of text.split('\n').entries()) {
     const name = /^\s*(?:(?:export|set)\s+|\$env:)?["']?(SFP_\w*)/i.exec(line)?.[1]

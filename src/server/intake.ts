@@ -15,9 +15,12 @@ export class Intake {
   #waiting: Array<() => void> = []
   #next = 0
   #lastConnectionAt = Number.NEGATIVE_INFINITY
+  /** One turn can take longer than `LINGER`. */
+  #hasAccepted = false
 
   onConnection(): void {
     this.#lastConnectionAt = performance.now()
+    this.#hasAccepted = true
   }
 
   /** `start` must not throw. */
@@ -26,7 +29,9 @@ export class Intake {
   }
 
   readonly #turn = (): void => {
-    let room = performance.now() - this.#lastConnectionAt < LINGER ? REQUESTS_A_TURN : Number.POSITIVE_INFINITY
+    const isAccepting = this.#hasAccepted || performance.now() - this.#lastConnectionAt < LINGER
+    let room = isAccepting ? REQUESTS_A_TURN : Number.POSITIVE_INFINITY
+    this.#hasAccepted = false
     for (; room > 0 && this.#next < this.#waiting.length; room--) this.#waiting[this.#next++]?.()
     if (this.#next * 2 >= this.#waiting.length) {
       this.#waiting = this.#waiting.slice(this.#next)

@@ -22,14 +22,16 @@ interface Doubt {
 
 const MAX_KEYS = 10_000
 const LIFETIME = 60_000
+/** With `max`, a table would take all its room at start-up. */
+const LIMITS = { maxSize: MAX_KEYS, sizeCalculation: () => 1, ttl: LIFETIME }
 const MAX_PROVEN = 2 * MAX_TRAITS
 const PAIRS_TO_RECOVER = 3
 /** Bounds the work of comparing a key that goes on differing. */
 const BYTES_A_MILLISECOND = 1024
 
 export class Agreements {
-  readonly #agreements = new LRUCache<string, Agreement>({ max: MAX_KEYS, ttl: LIFETIME })
-  readonly #doubts = new LRUCache<string, Doubt>({ max: MAX_KEYS, ttl: LIFETIME })
+  readonly #agreements = new LRUCache<string, Agreement>(LIMITS)
+  readonly #doubts = new LRUCache<string, Doubt>(LIMITS)
 
   /** These two spare a lone request the digest of its key. */
   get hasAgreements(): boolean {

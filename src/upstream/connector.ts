@@ -3,7 +3,7 @@
 // Node's own `autoSelectFamily` gives an address up when it starts on the next. So it fails on an origin that is far
 // away or has dropped one SYN, and with a longer delay every connection would wait that long for a dead address.
 import dns, { type LookupAddress } from 'node:dns'
-import { connect, isIP, type Socket } from 'node:net'
+import { connect, isIPv4, type Socket } from 'node:net'
 import { buildConnector, errors } from 'undici'
 import { codeOf } from '../config/error.js'
 
@@ -25,7 +25,7 @@ export function connectorFor(
     ...(socketPath && { socketPath }),
   })
   // The certificate must match the upstream's own name. An address is never sent as one (RFC 6066 section 3).
-  if (socketPath || hostname.startsWith('[') || isIP(hostname))
+  if (socketPath || hostname.startsWith('[') || isIPv4(hostname))
     return (options, callback) => open({ ...options, servername: '' }, callback)
   const isSecure = protocol === 'https:'
   return (options, callback) =>

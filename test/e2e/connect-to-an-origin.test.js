@@ -5,8 +5,9 @@ import { readFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { createServer as createTlsServer } from 'node:https'
 import { createConnection, isIP, Socket } from 'node:net'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { freePort } from '../support/client.js'
+import { connect, freePort } from '../support/client.js'
 import { spawnOwned } from '../support/processes.js'
 import { setup, startOrigin, startProxy } from '../support/setup.js'
 import { describeWith, makeCertificate } from '../support/tools.js'
@@ -29,6 +30,26 @@ test.each([
   expect(await socketOf(WRITE)).toBe(first)
   proxy.skipTime(limit)
   expect(await socketOf(WRITE)).not.toBe(first)
+})
+
+test('bytes that come unasked just before a connection is used again answer nobody', async () => {
+  const { proxy, origin } = await setup()
+  origin.handler = (hit) => hit.answer('own', { 'content-length': 3 })
+  const client = connect(proxy.url)
+  onTestFinished(() => client.socket.destroy())
+  const REQUEST = 'GET /r HTTP/1.1\r\nHost: api.test\r\n\r\n'
+  // The proxy is in this process, so each count of turns puts the bytes at another point of its work.
+  for (let turns = 0; turns < 2; turns++) {
+    for (const isHostile of [false, true]) {
+      client.received = ''
+      const upstream = origin.hits.at(-1)?.req.socket
+      client.write(REQUEST)
+      for (let turn = 0; turn < turns; turn++) await nextTurn()
+      if (isHostile) upstream.write('HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nbad')
+      await expect.poll(() => client.received).toMatch(/\r\n\r\n.../)
+      expect(client.received).toMatch(/own$/)
+    }
+  }
 })
 
 describe('an interim response', () => {

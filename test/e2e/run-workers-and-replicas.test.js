@@ -132,6 +132,32 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect(await proxies[0].metric('flights_total', 'shared="true"')).toBe(1)
   })
 
+  test('writes that end together are announced together, and another replica sees each', async () => {
+    const { origin, proxies, seen } = await replicas(2, { hold: '1m' })
+    const paths = ['/a', '/b', '/c', '/c']
+    const readAll = () => Promise.all(paths.map((path) => proxies[1].send(path)))
+    const writes = paths.map((path) => proxies[0].send(path, { method: 'PUT', body: '{}' }))
+    const hits = await origin.take(paths.length)
+    origin.handler = (hit) => hit.answer('old')
+    await readAll()
+    origin.handler = (hit) => hit.answer('new')
+    for (const hit of hits) hit.answer('ok', { 'content-length': 2 })
+    await Promise.all(writes)
+    expect(texts(await readAll())).toEqual(times(4, 'new'))
+    await expect.poll(() => seen('"type":"ack"')).toBe(1)
+  })
+
+  test('a lone read gives its lease back, and the next replica to ask fetches anew', async () => {
+    const { redis, origin, proxies } = await replicas(2)
+    origin.handler = (hit) => hit.answer(String(hit.n), { 'content-length': 1 })
+    const results = []
+    for (const proxy of [...proxies, ...proxies]) results.push(await proxy.send('/r'))
+    expect(texts(results)).toEqual(['1', '2', '3', '4'])
+    const client = clientOf(redis.url)
+    await expect.poll(() => client.dbsize()).toBe(0)
+    expect(await client.info('stats')).toMatch(/expired_keys:0/)
+  })
+
   test('a body stays out of Redis when no other replica waits', async () => {
     const { seen, lead } = await replicas(2)
     const { leader, hit } = await lead()

@@ -164,6 +164,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
   const user = async () => {
     while (counts.sent < requests && violations.length < 10) {
       counts.sent++
+      await origin.hasAccepted()
       await visit(`request-${++serial}-x`)
     }
   }

@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { answerRpc, isRpcWrite, RPC } from './rpc.js'
 import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
 import { markOf, unmarkedStamp } from './unmarked.js'
@@ -115,9 +115,26 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
     })
     req.on('end', () => respond(req, res, asked))
   })
+  let accepted = 0
+  let accepting
+  const untilQuiet = async () => {
+    // The first of these ends the turn that has accepted.
+    await nextTurn()
+    for (let before = -1; before !== accepted; await nextTurn()) before = accepted
+    accepting = undefined
+  }
+  server.on('connection', () => {
+    accepted++
+    accepting ??= untilQuiet()
+  })
   await once(server.listen({ port: 0, host: '127.0.0.1', backlog: 4096 }), 'listening')
   return Object.assign(origin, {
     url: `http://127.0.0.1:${server.address().port}`,
+    /**
+     * Node accepts one connection in each turn of its event loop, which the origin shares with the crowd. On a busy
+     * machine the crowd makes turns so long that fetches would time out before they were accepted, so it waits for this.
+     */
+    hasAccepted: () => accepting,
     close: () => server.close().closeAllConnections(),
   })
 }

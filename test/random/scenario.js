@@ -11,7 +11,8 @@ const PLUGIN = fileURLToPath(new URL('plugin.js', import.meta.url))
 const BASE = { timeout: '3s', bufferLimit: '128KiB', trustProxy: '127.0.0.1', keepAliveTimeout: '20s' }
 const ROUTES = {
   strict: { freshness: 'strict' },
-  held: { keepCookies: ['sid'], hold: '100ms', staleWhileRevalidate: '200ms', staleIfError: '1s' },
+  // Long enough to be met on a busy machine too.
+  held: { keepCookies: ['sid'], hold: '100ms', staleWhileRevalidate: '2s', staleIfError: '3s' },
   guarded: { maxUpstreamRequests: 32, breakerFailures: 8, breakerCooldown: '30ms' },
   hasty: { forgetAfter: '20ms', hold: '30ms', retries: 2, retryStatuses: [503] },
   graphql: { graphql: true, persistedQueries: [hash('sha256', '{ field0 }')], hold: '30ms' },

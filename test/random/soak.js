@@ -10,6 +10,7 @@ const { values } = parseArgs({
 if (!SCENARIOS[values.scenario]) throw new Error(`The scenarios are ${Object.keys(SCENARIOS).join(', ')}.`)
 const CONCURRENCY = 400
 const WARM_UP = 20_000
+const PARTS = 4
 const { workers } = SCENARIOS[values.scenario].settings
 
 async function heapOf(proxies) {
@@ -30,12 +31,18 @@ await withScenario(
   async (play, proxies) => {
     const warmUp = await play(WARM_UP, CONCURRENCY)
     console.log(`heap after ${WARM_UP} requests of warm-up: ${await heapOf(proxies)}`)
-    const start = performance.now()
-    const { counts, violations } = await play(Number(values.requests), CONCURRENCY)
-    const seconds = Math.round((performance.now() - start) / 1000)
-    console.log(`${seconds} s:`, JSON.stringify({ ...counts, upstream: counts.upstream - warmUp.counts.upstream }))
-    console.log(`heap at the end: ${await heapOf(proxies)}`)
-    const broken = [...warmUp.violations, ...violations]
+    const broken = [...warmUp.violations]
+    let { upstream } = warmUp.counts
+    // A leak grows as much in the last part as in the first. Tables with a limit, and compiled code, level off.
+    for (let part = 1; part <= PARTS; part++) {
+      const start = performance.now()
+      const { counts, violations } = await play(Math.ceil(Number(values.requests) / PARTS), CONCURRENCY)
+      const seconds = Math.round((performance.now() - start) / 1000)
+      console.log(`${seconds} s:`, JSON.stringify({ ...counts, upstream: counts.upstream - upstream }))
+      console.log(`heap after part ${part} of ${PARTS}: ${await heapOf(proxies)}`)
+      upstream = counts.upstream
+      broken.push(...violations)
+    }
     console.log(`promises broken: ${broken.length}`, ...broken.slice(0, 10))
     process.exitCode = broken.length > 0 ? 1 : 0
   },

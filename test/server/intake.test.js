@@ -19,7 +19,7 @@ test('the requests of one turn start together at its end, in order', async () =>
 
 test('while connections come in, a turn starts only a few requests, and the rest follow in order', async () => {
   const intake = new Intake()
-  setImmediate(() => intake.onConnection())
+  intake.onConnection()
   const started = arriveAt(intake)
   await turn()
   expect(started).toHaveLength(16)
