@@ -15,7 +15,14 @@ import type { Gateway } from '../server/handler.js'
 import { Server } from '../server/server.js'
 import { logAccess } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
-import { coordinatorMetrics, logMetric, type Metric, nodeMetrics, routeMetrics } from '../telemetry/metrics.js'
+import {
+  coordinatorMetrics,
+  logMetric,
+  type Metric,
+  nodeMetrics,
+  routeMetrics,
+  startNodeMetrics,
+} from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
@@ -123,7 +130,8 @@ export class Engine implements Core {
   }
 
   async #prepare(): Promise<void> {
-    await Promise.all([this.#coordinator?.open(), nodeMetrics()])
+    startNodeMetrics()
+    await this.#coordinator?.open()
     await this.#server.prepare()
   }
 

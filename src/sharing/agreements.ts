@@ -32,10 +32,12 @@ const BYTES_A_MILLISECOND = 1024
 export class Agreements {
   readonly #agreements = new LRUCache<string, Agreement>(LIMITS)
   readonly #doubts = new LRUCache<string, Doubt>(LIMITS)
+  /** The table's size would also count those that are over. A second more covers its coarser clock. */
+  #lastEndsAt = 0
 
   /** These two spare a lone request the digest of its key. */
   get hasAgreements(): boolean {
-    return this.#agreements.size > 0
+    return performance.now() < this.#lastEndsAt
   }
 
   get hasDoubts(): boolean {
@@ -77,6 +79,7 @@ export class Agreements {
     if (found && !known && status !== 304) this.#end(id)
     const names = [...(known?.proven ?? []), ...traits.filter((name) => name !== REST).map(detach)]
     const proven = new Set([...new Set(names)].slice(0, MAX_PROVEN))
+    this.#lastEndsAt = performance.now() + LIFETIME + 1000
     if (known) known.proven = proven
     else this.#agreements.set(status === 304 ? bodilessId(id) : id, { status, isPrivate, proven })
     return undefined

@@ -160,12 +160,16 @@ const LAG_INTERVAL = 50
 let nodeRegistry: Registry | undefined
 
 /** Started once a process, since prom-client's collectors cannot be stopped. */
-export async function nodeMetrics(): Promise<Metric[]> {
+export function startNodeMetrics(): Registry {
   if (!nodeRegistry) {
     nodeRegistry = new Registry()
     collectDefaultMetrics({ register: nodeRegistry, eventLoopMonitoringPrecision: LAG_INTERVAL })
   }
-  const metrics = (await nodeRegistry.getMetricsAsJSON()) as unknown as Metric[]
+  return nodeRegistry
+}
+
+export async function nodeMetrics(): Promise<Metric[]> {
+  const metrics = (await startNodeMetrics().getMetricsAsJSON()) as unknown as Metric[]
   return (
     metrics
       // Gauges that are named like counters. Each is the sum of a labelled one that stays.
