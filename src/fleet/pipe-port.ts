@@ -5,7 +5,7 @@
 // argument, if it is a Buffer, has been replaced by its length.
 import { EventEmitter } from 'node:events'
 import type { Duplex } from 'node:stream'
-import type { Packet, Port } from './channel.js'
+import type { Packet } from './channel.js'
 
 type Framed = Packet & { bytes?: number }
 
@@ -13,7 +13,7 @@ type Framed = Packet & { bytes?: number }
 export const PIPE_FD = 4
 const PREFIX = 8
 
-export class PipePort extends EventEmitter implements Port {
+export class PipePort extends EventEmitter {
   readonly #pipe: Duplex
   #chunks: Buffer[] = []
   #size = 0
