@@ -212,7 +212,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
 /** Takes a small body that has all arrived out of its stream. */
 function wholeBodyOf(source: Readable, length: number | undefined): Buffer | undefined {
-  if (source.readableLength !== length || length > MAX_WHOLE_BODY) return undefined
+  if (length === undefined || length > MAX_WHOLE_BODY || source.readableLength !== length) return undefined
   // An app may give the plugin a stream of text or of objects, whose length is not in bytes.
   if (source.readableEncoding || source.readableObjectMode || source.readableFlowing) return undefined
   const body: Buffer = source.read()

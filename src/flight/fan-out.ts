@@ -18,12 +18,14 @@ interface Job {
   cleanups: Array<() => void>
 }
 
+/** Waiters answered in one turn of the event loop. With 64 throughout, the hot benchmark runs at 0.9 of its speed. */
+const SLICE = 256
 /**
- * Waiters answered in one turn of the event loop. Were a whole crowd answered in one, it would ask again in step, and
- * the process would stand idle during each fetch. This way the next fetch runs while the rest are served, and the crowd
- * benchmark is 1.1 times as fast as with 256.
+ * Were a whole crowd answered in one turn, it would ask again in step, and the process would stand idle during each
+ * fetch. So the first few slices are small, and the next fetch runs while the rest are served. The crowd benchmark runs
+ * at 1.1 times the speed with it.
  */
-const SLICE = 64
+const [EARLY_SLICE, EARLY_WAITERS] = [64, 192]
 /** With fewer waiters, putting cleanups off would gain little and delay those clients' next requests. */
 const CROWD = 1024
 /** Bounds how long a connection waits for its cleanup: only the last so many waiters put theirs off. */
@@ -47,7 +49,7 @@ export class FanOut {
   }
 
   readonly #turn = (): void => {
-    let room = SLICE
+    let room = (this.#jobs[0]?.next ?? 0) < EARLY_WAITERS ? EARLY_SLICE : SLICE
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
       this.#serving = job

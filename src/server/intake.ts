@@ -7,7 +7,7 @@
 // clients would wait for seconds. While connections are coming in, only a few requests start in each turn.
 import { atEndOfTurn } from '../singleflight/turn.js'
 
-const REQUESTS_A_TURN = 16
+const REQUESTS_A_TURN = 8
 /** It covers the time in which the primary hands a worker its next connection. */
 const LINGER = 20
 

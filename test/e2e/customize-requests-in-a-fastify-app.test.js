@@ -1,4 +1,5 @@
 // The plugin sends what the app asked for, and gives the app what undici would.
+import { Stream } from 'node:stream'
 import { Agent, getGlobalDispatcher, setGlobalDispatcher } from 'undici'
 import { expect, onTestFinished, test } from 'vitest'
 import { startApp } from '../support/plugin.js'
@@ -26,6 +27,19 @@ test.each([
   const { proxy, origin } = await setup({ replyOptions: { body, contentType: 'application/octet-stream' } })
   origin.handler = (hit) => hit.answer(hit.body.toString('hex'))
   expect(await proxy.send('/', { method: 'POST' })).toMatchObject({ status: 200, text: hex })
+})
+
+test("a stream of Node's first kind, as form-data makes, goes upstream", async () => {
+  const { proxy, origin } = await setup({
+    preHandler: async (request) => {
+      const stream = new Stream()
+      setImmediate(() => stream.emit('data', Buffer.from('old')) && stream.emit('end'))
+      request.body = stream
+    },
+  })
+  origin.handler = (hit) => hit.answer(hit.body)
+  const chunked = { 'transfer-encoding': 'chunked', 'content-type': 'application/octet-stream' }
+  expect(await proxy.send('/', { method: 'POST', body: 'new', headers: chunked })).toMatchObject({ text: 'old' })
 })
 
 test.each([

@@ -22,6 +22,6 @@ test('while connections come in, a turn starts only a few requests, and the rest
   intake.onConnection()
   const started = arriveAt(intake)
   await turn()
-  expect(started).toHaveLength(16)
+  expect(started).toHaveLength(8)
   await expect.poll(() => started).toEqual(ALL)
 })
