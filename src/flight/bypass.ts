@@ -175,7 +175,8 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const upload = new Upload().on('error', () => {})
     upload.watch(() => this.#fetch.extendDeadline())
     source.pipe(upload)
-    this.#stopUpload = () => source.unpipe(upload).resume()
+    // In the plugin it may be a stream of Node's first kind, as form-data makes, which cannot be unpiped.
+    this.#stopUpload = () => source.unpipe?.(upload).resume()
     return upload
   }
 
