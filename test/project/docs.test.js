@@ -9,7 +9,9 @@ const at = (path) => new URL(`../../${path}`, import.meta.url)
 const read = (path) => readFileSync(at(path), 'utf8')
 
 test('every recipe loads without a warning', () => {
-  const recipes = [...(read('docs/advice.md') + read('README.md')).matchAll(/```yaml\n(.*?)```/gs)]
+  const recipes = [
+    ...(read('docs/advice.md') + /```yaml\n.*?```/s.exec(read('docs/settings.md'))).matchAll(/```yaml\n(.*?)```/gs),
+  ]
   expect(recipes.length).toBeGreaterThan(0)
   for (const [, yaml] of recipes) expect(warningsAbout(resolveOptions(parse(yaml)))).toEqual([])
 })
