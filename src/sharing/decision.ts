@@ -12,6 +12,7 @@ import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
 import { NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
+import { provesNothing } from './proof.js'
 import { isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
 import { isValidator, VALIDATORS } from './revalidation.js'
 import { carriesToken } from './tokens.js'
@@ -90,7 +91,7 @@ export class SharingRules {
   }
 
   /** Every reason, in order of rank. */
-  whyUnshareable({ fields, length, hasBody }: ResponseHead, leader: Request): Unshareable[] {
+  whyUnshareable({ status, fields, length, hasBody }: ResponseHead, leader: Request): Unshareable[] {
     const { shareDespite, maxSharedBody } = this.#policy
     const [cookies, tokens]: [string[], string[]] = [[], []]
     for (let index = 0; index < fields.names.length; index++) {
@@ -106,7 +107,8 @@ export class SharingRules {
     }
     add('set-cookie', cookies)
     if (!shareDespite.includes('token')) add('token', tokens)
-    const personal = this.#sharesOnceVerified ? [] : this.personalMarksOf(fields)
+    // Trouble is never verified, so there the mark stands.
+    const personal = this.#sharesOnceVerified && !provesNothing(status) ? [] : this.personalMarksOf(fields)
     if (personal[0]) add(personal[0], personal)
     const vary = fields.tokens('vary')
     if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
