@@ -1,41 +1,23 @@
 // One response body on its way to any number of readers.
 //
 // Invariants:
-// - There is one copy. Readers are cursors into a list of chunks, and a chunk goes when no cursor can reach it.
-// - With a spool, the oldest chunks move to a file, which ends where the list begins. A reader that is still in the
-//   file has its cursor at the start of the list.
+// - There is one copy. Readers are cursors into the store's list, and a chunk goes when no cursor can reach it.
+// - A reader that is still in the store's file has its cursor at the start of the list.
 // - A reader that is not blocked has been given every chunk.
 // - A reader gets `end` only after the whole body, and `cut` in every other case.
 
-import type { Policy } from '../config/schema.js'
 import type { Fields } from '../http/fields.js'
-import { SAMPLE_SIZE } from '../sharing/comparison.js'
-import type { Log } from '../telemetry/log.js'
-import type { RouteStats } from '../telemetry/stats.js'
+import { type BodyOwner, ChunkStore, type Link } from './chunk-store.js'
 import type { Client, ClientWatcher } from './client.js'
-import { costOf, type MemoryAccount } from './memory.js'
+import type { MemoryAccount } from './memory.js'
 import type { Splice } from './splice.js'
-import { type Spool, SpoolFile } from './spool.js'
-
-/** The route on which a body travels. */
-interface BodyOwner {
-  readonly settings: Pick<Policy, 'bufferLimit' | 'maxSharedBody' | 'verify'>
-  readonly stats: RouteStats
-  readonly log: Log
-}
+import type { Spool } from './spool.js'
 
 export interface BodySource {
   pause(): void
   resume(): void
   /** Nobody reads any more, and nobody is expected. */
   onNoReaders(): void
-}
-
-/** The last link is always empty: it is where the next chunk will go. */
-interface Link {
-  chunk: Buffer | undefined
-  next: Link | undefined
-  cursors: number
 }
 
 interface Reader extends ClientWatcher {
@@ -59,26 +41,16 @@ const MAX_LAG_IN_MEMORY = 128 * 2 ** 20
 const EMPTY = Buffer.alloc(0)
 
 export class Body {
-  size = 0
   trailers: Fields | undefined
   /** Set where the body is complete and fits one write. */
   whole: Buffer | undefined
   readonly #route: BodyOwner
   readonly #account: MemoryAccount
   readonly #source: BodySource | undefined
-  readonly #spool: Spool | undefined
-  #file: SpoolFile | undefined
-  #spooling: 'idle' | 'writing' | 'refused' = 'idle'
-  /** The bytes that come before the list. */
-  #base = 0
-  /** Under `verify` the first of those stay in memory too, for a late witness to be compared with. */
-  #opening: Buffer[] | undefined
+  readonly #store: ChunkStore
   #readers: Set<Reader> | undefined
   #wake: (() => void) | undefined
-  #first: Link = { chunk: undefined, next: undefined, cursors: 0 }
-  #last = this.#first
   #state: 'growing' | 'complete' | 'cut' = 'growing'
-  #keepsReplay = true
   #expected = 0
   #blocked = 0
 
@@ -86,7 +58,7 @@ export class Body {
     this.#route = route
     this.#account = account
     this.#source = source
-    this.#spool = spool
+    this.#store = new ChunkStore(route, account, spool)
   }
 
   static of(bytes: Buffer, route: BodyOwner, account: MemoryAccount): Body {
@@ -100,14 +72,18 @@ export class Body {
     return this.#state === 'complete'
   }
 
+  get size(): number {
+    return this.#store.size
+  }
+
   /** Whether `chunks` has all of it. */
   get isInMemory(): boolean {
-    return this.#base === 0 && !this.#file
+    return this.#store.isInMemory
   }
 
   /** Whether it can go on keeping its start for newcomers. */
   get hasRoom(): boolean {
-    return this.size <= this.#route.settings.bufferLimit && !this.#account.memory.isFull && this.#spooling !== 'refused'
+    return this.size <= this.#route.settings.bufferLimit && !this.#account.memory.isFull && !this.#store.isRefused
   }
 
   /** Those who read now, and groups of them that are expected. */
@@ -117,19 +93,11 @@ export class Body {
 
   /** From the first byte, as far as memory has them without a gap, while the replay is kept. */
   chunks(): Buffer[] {
-    const chunks = [...(this.#opening ?? [])]
-    if (sizeOf(chunks) < this.#base) return chunks
-    for (let link = this.#first; link.chunk && link.next; link = link.next) chunks.push(link.chunk)
-    return chunks
+    return this.#store.chunks()
   }
 
   push(chunk: Buffer): void {
-    const link = this.#last
-    link.chunk = chunk
-    link.next = { chunk: undefined, next: undefined, cursors: 0 }
-    this.#last = link.next
-    this.size += chunk.length
-    this.#account.charge(costOf(chunk))
+    this.#store.push(chunk)
     if (!this.#readers) {
       this.#spill()
       return this.#pace()
@@ -143,8 +111,8 @@ export class Body {
   end(trailers: Fields | undefined): void {
     this.#state = 'complete'
     this.trailers = trailers
-    if (this.#keepsReplay && this.size <= PIECE && !trailers) {
-      const { chunk, next } = this.#first
+    if (this.#store.keepsReplay && this.size <= PIECE && !trailers) {
+      const { chunk, next } = this.#store.first
       this.whole = next?.chunk ? Buffer.concat(this.chunks()) : (chunk ?? EMPTY)
     }
     if (this.#readers) for (const reader of this.#readers) if (!reader.blockedOn) this.#feed(reader)
@@ -163,7 +131,7 @@ export class Body {
     const reader: Reader = {
       client,
       splice,
-      at: this.#first,
+      at: this.#store.first,
       sent: 0,
       blockedOn: undefined,
       fromFile: undefined,
@@ -201,7 +169,7 @@ export class Body {
 
   /** No newcomer will need the start, so chunks may go once they are read. */
   dropReplay(): void {
-    this.#keepsReplay = false
+    this.#store.keepsReplay = false
     this.#settle()
   }
 
@@ -212,7 +180,7 @@ export class Body {
   }
 
   #feed(reader: Reader): void {
-    if (reader.sent < this.#base) return void this.#feedFromFile(reader)
+    if (reader.sent < this.#store.base) return void this.#feedFromFile(reader)
     try {
       for (let link = reader.at; link.chunk && link.next; link = reader.at) {
         link.cursors--
@@ -234,13 +202,13 @@ export class Body {
   }
 
   async #feedFromFile(reader: Reader): Promise<void> {
-    const length = Math.min(this.readerCount > FEW_READERS ? PIECE : LARGE_PIECE, this.#base - reader.sent)
+    const length = Math.min(this.readerCount > FEW_READERS ? PIECE : LARGE_PIECE, this.#store.base - reader.sent)
     const fromFile = { length, isRead: false }
     reader.fromFile = fromFile
     reader.blockedOn = { chunk: undefined, next: undefined, cursors: 1 }
     this.#blocked++
     this.#account.charge(length)
-    const chunk = await this.#file?.read(reader.sent, length)
+    const chunk = await this.#store.read(reader.sent, length)
     if (reader.fromFile !== fromFile) return
     try {
       if (!chunk) this.#cutOff(reader, 'spool')
@@ -260,53 +228,22 @@ export class Body {
     reader.client.cut()
   }
 
-  /** Once it has a file it keeps a quarter as much in memory, which is enough for the readers that keep up. */
   #spill(): void {
-    const spool = this.#spool
-    if (!spool || this.#spooling !== 'idle' || this.#state !== 'growing') return
-    const inMemory = this.size - this.#base
-    if (inMemory < spool.threshold / (this.#file ? 2 : 1)) return
-    const chunks: Buffer[] = []
-    let size = 0
-    for (let link = this.#first; link.chunk && link.next && inMemory - size > spool.threshold / 4; link = link.next) {
-      chunks.push(link.chunk)
-      size += link.chunk.length
-    }
-    this.#spooling = 'writing'
-    this.#file ??= new SpoolFile(spool, this.#route, this.#base)
-    void this.#file.append(chunks, size).then((isWritten) => {
-      this.#spooling = isWritten ? 'idle' : 'refused'
-      if (isWritten) this.#forgetSpilt(chunks.length)
-      this.#settle()
-    })
+    if (this.#state === 'growing') this.#store.spill(this.#afterSpill)
   }
 
-  #forgetSpilt(links: number): void {
-    for (let i = 0; i < links; i++) {
-      const isOpening = this.#route.settings.verify && this.#keepsReplay && this.#base <= SAMPLE_SIZE
-      const chunk = this.#shift()
-      if (isOpening) this.#opening = [...(this.#opening ?? []), chunk]
-      else this.#account.charge(-costOf(chunk))
-    }
+  readonly #afterSpill = (): void => {
+    const { base, first } = this.#store
     for (const reader of this.#readers ?? []) {
-      if (reader.sent >= this.#base || reader.at === this.#first) continue
-      reader.at = this.#first
-      reader.at.cursors++
+      if (reader.sent >= base || reader.at === first) continue
+      reader.at = first
+      first.cursors++
     }
-  }
-
-  #shift(): Buffer {
-    const link = this.#first
-    const chunk = link.chunk as Buffer
-    this.#first = link.next as Link
-    this.#base += chunk.length
-    // Or one dead link in the old generation would keep all later ones alive until a full collection.
-    link.next = undefined
-    return chunk
+    this.#settle()
   }
 
   #cutStragglers(readers: Set<Reader>): void {
-    const isOverflowing = this.#spooling === 'refused' && this.size - this.#base > MAX_LAG_IN_MEMORY
+    const isOverflowing = this.#store.isRefused && this.size - this.#store.base > MAX_LAG_IN_MEMORY
     const limit = Math.max(
       this.size - this.#route.settings.maxSharedBody,
       isOverflowing ? this.size - MAX_LAG_IN_MEMORY : 0,
@@ -340,25 +277,14 @@ export class Body {
   }
 
   #settle(): void {
-    if (!this.#keepsReplay && this.#expected === 0 && this.#spooling !== 'writing') this.#free()
+    if (this.#expected === 0) this.#store.free(this.#isFileRead)
     this.#spill()
     this.#pace()
     if (this.#state === 'growing' && this.readerCount === 0) this.#source?.onNoReaders()
   }
 
-  /** Lets go of what no reader can reach. */
-  #free(): void {
-    let freed = 0
-    for (const chunk of this.#opening ?? []) freed += costOf(chunk)
-    this.#opening = undefined
-    if (this.#file && ![...(this.#readers ?? [])].some(({ sent, fromFile }) => fromFile || sent < this.#base)) {
-      this.#file.close()
-      this.#file = undefined
-    }
-    // While there is a file, the list must go on beginning where that ends.
-    while (!this.#file && this.#first.chunk && this.#first.cursors === 0) freed += costOf(this.#shift())
-    if (freed > 0) this.#account.charge(-freed)
-  }
+  readonly #isFileRead = (): boolean =>
+    [...(this.#readers ?? [])].some(({ sent, fromFile }) => fromFile || sent < this.#store.base)
 
   #pace(): void {
     const { memory } = this.#account
@@ -366,9 +292,8 @@ export class Body {
     if (this.#state !== 'growing') return
     const hungry = (this.#readers?.size ?? 0) - this.#blocked
     const waitsForSlowest = this.#blocked > 0 && memory.isFull
-    const waitsForDisk = this.#spooling === 'writing' && this.size - this.#base >= (this.#spool as Spool).threshold
-    const isWanted = this.#keepsReplay || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)
-    if (isWanted && !waitsForDisk) return this.#source?.resume()
+    const isWanted = this.#store.keepsReplay || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)
+    if (isWanted && !this.#store.waitsForDisk) return this.#source?.resume()
     this.#source?.pause()
     if (!waitsForSlowest) return
     this.#wake ??= () => this.#pace()
@@ -383,8 +308,4 @@ function writeTo({ client, splice }: Reader, chunk: Buffer): boolean {
         .map((piece) => client.write(piece))
         .at(-1) === true
     : client.write(chunk)
-}
-
-function sizeOf(chunks: readonly Buffer[]): number {
-  return chunks.reduce((sum, { length }) => sum + length, 0)
 }
