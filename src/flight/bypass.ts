@@ -1,7 +1,7 @@
 // A request that has a fetch to itself. Its body and its response are streamed, unless they are small and here already.
 import type { Duplex, Readable } from 'node:stream'
 import { Body, type BodySource } from '../body/body.js'
-import { type Client, type ClientWatcher, type OutgoingHead, outgoingHead, sendOwn } from '../body/client.js'
+import { type Client, type ClientWatcher, type OutgoingHead, sendOwn } from '../body/client.js'
 import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
@@ -10,12 +10,13 @@ import type { RequestHead } from '../key/request-head.js'
 import { isCoalesced, type ProtocolName } from '../reads/protocol.js'
 import { isStateful } from '../reads/stateful.js'
 import { resourcesWritten } from '../routing/writes.js'
-import { fieldsToRelay, withoutScope } from '../sharing/scope.js'
+import { withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import { MAX_WHOLE_BODY, Upload } from '../upstream/transport.js'
 import type { FanOut, Recipient } from './fan-out.js'
 import type { Route } from './route.js'
+import { unsharedHead } from './shared-response.js'
 
 /** A request that has been routed, and the client that sent it. */
 export interface Exchange {
@@ -87,10 +88,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
     const { client, route } = this.#exchange
-    const send = (): void => {
-      client.watcher = undefined
-      this.#relay(head, (outgoing) => sendOwn(client, outgoing, body, route.buffers))
-    }
+    const send = (): void =>
+      this.#relay(head, (outgoing) => {
+        client.watcher = undefined
+        sendOwn(client, outgoing, body, route.buffers)
+      })
     this.#stopUpload?.()
     this.#head = head
     this.#afterForgetting(() => this.#flights.fanOut.run([this], send))
@@ -185,7 +187,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     try {
       if (client.isBacklogged && route.buffers.memory.isFull) client.cut()
       else if (!client.isClosed) {
-        begin(outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus, head.length))
+        begin(unsharedHead(head, request.head, this.#cacheStatus))
         this.#record('bypass', head.status, this.#reason)
       }
     } catch (error) {

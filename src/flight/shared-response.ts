@@ -79,6 +79,11 @@ export class SharedResponse {
   }
 }
 
+/** The head of a response that goes to the client who asked for it, and to nobody else. */
+export function unsharedHead(head: ResponseHead, to: RequestHead, cacheStatus: string): OutgoingHead {
+  return outgoingHead(head, fieldsToRelay(head, to), cacheStatus, head.length)
+}
+
 /** RFC 9111 section 5.1: the age that the origin gave, plus the time spent here. */
 function aged(fields: Fields, seconds: number): Fields {
   const given = /^\d{1,10}$/.exec(fields.get('age') ?? '')?.[0] ?? 0

@@ -1,26 +1,18 @@
 // One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
 
 import type { Body } from '../body/body.js'
-import {
-  type Client,
-  type ClientWatcher,
-  MAX_COPIED_BODY,
-  type OutgoingHead,
-  outgoingHead,
-  sendOwn,
-} from '../body/client.js'
+import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead, sendOwn } from '../body/client.js'
 import { Splice } from '../body/splice.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import type { Unshared } from '../sharing/decision.js'
-import { fieldsToRelay } from '../sharing/scope.js'
 import type { Verdict } from '../sharing/verdict.js'
 import type { FetchIds } from '../telemetry/access-log.js'
 import type { Outcome } from '../telemetry/stats.js'
 import type { Recipient } from './fan-out.js'
 import type { Read } from './route.js'
-import type { SharedResponse } from './shared-response.js'
+import { type SharedResponse, unsharedHead } from './shared-response.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
 
@@ -171,8 +163,7 @@ export class Waiter implements ClientWatcher, Recipient {
   answerAlone(head: ResponseHead, body: Buffer, fetchIds: FetchIds): void {
     const { route, request } = this.read
     if (this.#isRefused()) return
-    const outgoing = outgoingHead(head, fieldsToRelay(head, request.head), this.#cacheStatus(true), head.length)
-    sendOwn(this.#client, outgoing, body, route.buffers)
+    sendOwn(this.#client, unsharedHead(head, request.head, this.#cacheStatus(true)), body, route.buffers)
     this.#settle(this.#outcome(true), head.status, this.unshared?.reason, fetchIds)
   }
 

@@ -1,5 +1,3 @@
-// Nothing grows or hangs without limit, whatever clients and standard output do.
-import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import http2 from 'node:http2'
 import { join } from 'node:path'
@@ -8,7 +6,7 @@ import { runInNewContext } from 'node:vm'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { connect, freePort, handleOn } from '../support/client.js'
 import { CLEAN_ENVIRONMENT, COMMAND, flagsOf } from '../support/command.js'
-import { setup, startOrigin, statuses, times } from '../support/setup.js'
+import { setup, startOrigin, times } from '../support/setup.js'
 import { describeWith, folderWith, launch, makeCertificate } from '../support/tools.js'
 
 /** The command under a shell that runs it as "$@". */
@@ -97,21 +95,30 @@ test('pipelined responses that are not read count as buffered, and stop further 
 })
 
 describeWith(['openssl'], 'HTTP/2 responses that are not read', () => {
-  test('stay within memoryLimit, and other connections are still served', async () => {
+  test.each([
+    ['GET', 503, 'rejected'],
+    ['POST', 'cut', 'abandoned'],
+  ])('stay within memoryLimit after a %s, and other connections are still served', async (method, end, outcome) => {
     const { cert, key } = await makeCertificate()
     const { proxy, origin } = await setup({ tlsCert: cert, tlsKey: key, memoryLimit: '2MiB' })
     const open = (settings) => {
       const session = http2.connect(proxy.url, { ca: readFileSync(cert), settings }).on('error', () => {})
       onTestFinished(() => session.destroy())
-      return async (path) => ({ status: (await once(session.request({ ':path': path }), 'response'))[0][':status'] })
+      return (path) =>
+        new Promise((resolve) => {
+          const stream = session.request({ ':method': method, ':path': path }, { endStream: true })
+          stream.on('response', (head) => resolve(head[':status'])).on('error', () => {})
+          stream.on('close', () => resolve('cut'))
+        })
     }
-    origin.handler = (hit) => hit.answer(SMALL)
+    origin.handler = (hit) => hit.answer(SMALL, { 'content-length': SMALL.length })
     const stalled = open({ initialWindowSize: 0 })
     const results = []
     for (let i = 0; i < 100; i++) results.push(await stalled(`/${i}`))
-    expect([...new Set(statuses(results))]).toEqual([200, 503])
+    expect([...new Set(results)]).toEqual([200, end])
+    await proxy.reaches('requests_total', results.filter((result) => result === end).length, outcome)
     expect(await proxy.metric('buffered_bytes')).toBeLessThan(2.2 * 2 ** 20)
-    expect((await open({})('/other')).status).toBe(200)
+    expect(await open({})('/other')).toBe(200)
   })
 })
 
