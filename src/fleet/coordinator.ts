@@ -49,6 +49,7 @@ export class Coordinator {
   /** What has been sent is delivered first. */
   async close(): Promise<void> {
     await this.#written?.confirmed
+    // `sync` may join a ping that has left without them.
     for (const link of this.links) link.leases.flush()
     await Promise.all(this.links.map((link) => link.sync()))
     clearInterval(this.#ticker)

@@ -3,7 +3,7 @@
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
 import { refused } from '../sharing/decision.js'
-import { ABANDONED, type Ending, type Flight, type Source } from './flight.js'
+import { type Ending, type Flight, type Source, UNNEEDED } from './flight.js'
 import type { NextFlights } from './next-flights.js'
 import type { OwnFetch } from './own-fetch.js'
 import { endingOf, resultOf, unsharedResult } from './remote-result.js'
@@ -69,7 +69,7 @@ export class FleetSource implements Source {
 
   afterEnd(flight: Flight, ending: Ending): void {
     const { followers } = this.#lock
-    const { result, body } = resultOf(followers > 0 ? ending : ABANDONED, flight.read)
+    const { result, body } = resultOf(followers > 0 ? ending : UNNEEDED, flight.read)
     this.#own.afterEnd()
     this.#lock.finish(result, body)
     if (result.kind === 'answer' || result.kind === 'failure') flight.count(followers)

@@ -16,7 +16,7 @@ import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictF
 import { bypass, type ForgetWritten } from './bypass.js'
 import { FanOut } from './fan-out.js'
 import { FleetSource } from './fleet-source.js'
-import { ABANDONED, Flight, type FlightContext, type FlightObserver, type FlightPlan } from './flight.js'
+import { Flight, type FlightContext, type FlightObserver, type FlightPlan, UNNEEDED } from './flight.js'
 import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { Linger } from './linger.js'
@@ -130,7 +130,7 @@ export class FlightTable {
   /** For when no client is left. Other processes that wait here are told to fetch for themselves. */
   async close(): Promise<void> {
     this.#siblings.delete(this)
-    for (const flight of [...this.flights]) flight.end(ABANDONED)
+    for (const flight of [...this.flights]) flight.end(UNNEEDED)
     this.#held.forget({ prefix: '/' })
     await this.#coordinator?.close()
   }

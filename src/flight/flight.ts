@@ -30,8 +30,8 @@ import { type Waiter, WaitList } from './waiter.js'
 export type Ending =
   | { name: 'complete'; response: SharedResponse }
   | Exclude<FetchOutcome, Offer | { name: 'unverified' }>
-  /** Nobody wants it any more, its leader has had it alone, a newer flight has taken its waiters, or the process stops. */
-  | { name: 'abandoned' }
+  /** Nobody is left to tell: its waiters have left, had their answer or moved to a newer flight, or the process stops. */
+  | { name: 'unneeded' }
 
 /** Reacts to a flight from outside. It hears of each event before the waiters do. */
 export interface FlightObserver {
@@ -88,7 +88,7 @@ type State =
   | { name: 'buffering'; response: SharedResponse; timer: NodeJS.Timeout | undefined }
   | { name: 'streaming'; response: SharedResponse; since: number; lastDataAt: number }
 
-export const ABANDONED: Ending = { name: 'abandoned' }
+export const UNNEEDED: Ending = { name: 'unneeded' }
 const WAITING: State = { name: 'waiting' }
 const ENDED: State = { name: 'ended' }
 /** How long after its head a response may take to complete before it streams. */
@@ -266,7 +266,7 @@ export class Flight implements BodySource {
     if (!leader || this.waiting.size !== 1 || !this.waiting.has(leader) || leader.read !== this.#read) return false
     for (const observer of this.#observers) if (!(observer.canMiss?.(this) ?? !observer.afterHead)) return false
     this.#answerAll(true, (waiter) => waiter.answerAlone(head, body, this))
-    this.end(ABANDONED)
+    this.end(UNNEEDED)
     return true
   }
 
@@ -325,7 +325,7 @@ export class Flight implements BodySource {
       ending.response.body.dropReplay()
     } else {
       if ('response' in state) state.response.body.cut()
-      if (ending.name !== 'abandoned') this.#screen(this.waiting.all(), ending)
+      if (ending.name !== 'unneeded') this.#screen(this.waiting.all(), ending)
       if (ending.name === 'failed') this.#fail(ending.failure)
     }
     if (--this.#keepers === 0) this.#tally()
@@ -333,7 +333,7 @@ export class Flight implements BodySource {
 
   /** Tells whether it is over. */
   endIfUnwanted(): boolean {
-    if (this.waiters === 0 && !this.isWantedByOthers) this.end(ABANDONED)
+    if (this.waiters === 0 && !this.isWantedByOthers) this.end(UNNEEDED)
     return this.#state.name === 'ended'
   }
 

@@ -3,7 +3,7 @@
 import { isOutage } from '../http/response.js'
 import { isOfferedToAll } from '../sharing/decision.js'
 import { givesResponse, verdictFor } from '../sharing/verdict.js'
-import { ABANDONED, type Ending, type Flight, type FlightObserver } from './flight.js'
+import { type Ending, type Flight, type FlightObserver, UNNEEDED } from './flight.js'
 import { endsHeld } from './held-responses.js'
 import type { SharedResponse } from './shared-response.js'
 import type { Waiter } from './waiter.js'
@@ -26,7 +26,7 @@ export class Rescue implements FlightObserver {
     for (const older of this.#older.filter(({ phase }) => phase === 'waiting')) {
       for (const waiter of older.waiting.take(mayMove)) waiter.moveTo(flight.waiting)
       // Other processes that wait there will ask again, and find a newer flight.
-      if (older.waiting.size === 0) older.end(ABANDONED)
+      if (older.waiting.size === 0) older.end(UNNEEDED)
     }
   }
 

@@ -1,7 +1,7 @@
-import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import { MAX_VARY, type SharingDecision } from '../sharing/decision.js'
+import { keyTable } from '../sharing/key-table.js'
 import type { Ending, Flight, FlightObserver } from './flight.js'
 import type { SharedResponse } from './shared-response.js'
 
@@ -9,18 +9,16 @@ export type SharingHint = Pick<SharingDecision, 'unshared' | 'vary'>
 
 const MAX_HINTS = 10_000
 const LIFETIME = 60_000
-/** With `max`, a table would take all its room at start-up. */
-const LIMITS = { maxSize: MAX_HINTS, sizeCalculation: () => 1, ttl: LIFETIME }
 
 /**
  * What a key's last response said about sharing, so that the next burst does not wait to be told again.
  * Varnish calls the unshareable half of this hit-for-miss.
  */
 export class SharingHints implements FlightObserver {
-  readonly #byKey = new LRUCache<string, SharingHint>(LIMITS)
+  readonly #byKey = keyTable<SharingHint>(MAX_HINTS, LIFETIME)
 
   /** The traits that `verify` has found a key's answer to depend on. No response says so, so none can take it back. */
-  readonly #traits = new LRUCache<string, readonly string[]>(LIMITS)
+  readonly #traits = keyTable<readonly string[]>(MAX_HINTS, LIFETIME)
 
   traitsOf(key: string): readonly string[] {
     return (this.#traits.size > 0 && this.#traits.get(key)) || NO_NAMES

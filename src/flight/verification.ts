@@ -135,7 +135,7 @@ export class Verification implements FlightObserver {
       if (read.route.holds && isCurrent && isLone && this.#response) void this.#findings.compareWithHeld(this.#response)
     } else {
       // They share a failure as they would without `verify`.
-      if (ending.name !== 'abandoned') this.#giveWaitersBack()
+      if (ending.name !== 'unneeded') this.#giveWaitersBack()
       this.#dismissAll(ending.name === 'failed')
       this.#ending ??= BY_CHANCE
       this.#response = undefined

@@ -1,9 +1,6 @@
-// What pairs of responses have lately shown about each key. It holds digests of keys and names of traits, and no value.
-//
-// Invariant: an entry that is lost costs a witness, and never lets a response or a herd through.
-import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
 import { MAX_TRAITS, REST } from '../key/traits.js'
+import { keyTable } from './key-table.js'
 import type { Agreement } from './proof.js'
 
 interface Doubt {
@@ -22,16 +19,14 @@ interface Doubt {
 
 const MAX_KEYS = 10_000
 const LIFETIME = 60_000
-/** With `max`, a table would take all its room at start-up. */
-const LIMITS = { maxSize: MAX_KEYS, sizeCalculation: () => 1, ttl: LIFETIME }
 const MAX_PROVEN = 2 * MAX_TRAITS
 const PAIRS_TO_RECOVER = 3
 /** Bounds the work of comparing a key that goes on differing. */
 const BYTES_A_MILLISECOND = 1024
 
 export class Agreements {
-  readonly #agreements = new LRUCache<string, Agreement>(LIMITS)
-  readonly #doubts = new LRUCache<string, Doubt>(LIMITS)
+  readonly #agreements = keyTable<Agreement>(MAX_KEYS, LIFETIME)
+  readonly #doubts = keyTable<Doubt>(MAX_KEYS, LIFETIME)
   /** The table's size would also count those that are over. A second more covers its coarser clock. */
   #lastEndsAt = 0
 

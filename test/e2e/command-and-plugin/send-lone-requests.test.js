@@ -65,15 +65,3 @@ test.each(['GET', 'POST'])('a small answer to a %s that is cut short does not lo
   expect(error !== undefined || status >= 500).toBe(true)
   await proxy.isAtRest()
 })
-
-test.each([429, 500, 503])(
-  'under auto a private %i, which nothing verifies, stays with its own client',
-  async (status) => {
-    const { proxy, origin } = await setup({ auto: true })
-    const { all } = await proxy.gather(4, '/r')
-    const hits = await origin.take(2)
-    origin.handler = (hit) => whole(hit, `for ${hit.n}`, { 'cache-control': 'private' }, status)
-    for (const hit of hits) origin.handler(hit)
-    expect(new Set(texts(await all)).size).toBe(4)
-  },
-)

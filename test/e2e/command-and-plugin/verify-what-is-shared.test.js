@@ -401,6 +401,11 @@ describe('auto', () => {
     expect(await world.proxy.metric('held_bytes')).toBe(0)
   })
 
+  test.each([429, 500, 503])('keeps a private %i, which nothing verifies, with its own client', async (status) => {
+    const refusal = (hit) => hit.answer(`for ${hit.n}`, { 'cache-control': 'private' }, status)
+    expect(distinct(await burst(await start({ auto: true }), 4, refusal))).toBe(4)
+  })
+
   test('shares no no-store without verify', async () => {
     expect((await burst(await start({ auto: true, verify: false }), 4, noStore)).fetches).toBe(4)
   })
