@@ -92,15 +92,20 @@ export function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
 }
 
+/** So that no target always follows the same other, whose work may not have ended. */
+export function shuffled(items) {
+  const rest = [...items]
+  return items.map(() => rest.splice(Math.random() * rest.length, 1)[0])
+}
+
 /**
- * Gives the targets short turns in rotating order, after one to warm up, since the machine's speed drifts.
- * Each result has the medians, and `ratio`: the first target's median `measure` over its own.
+ * Gives the targets short turns, after one to warm up, since the machine's speed drifts. Each result has the medians,
+ * and `ratio`: the median over the rounds of the first target's `measure` over its own.
  */
 export async function alternate(targets, rounds, measure, turn) {
   const results = targets.map(() => [])
   for (let round = -1; round < rounds; round++) {
-    for (let step = 0; step < targets.length; step++) {
-      const i = (step + round + 1) % targets.length
+    for (const i of shuffled([...targets.keys()])) {
       const result = await turn(targets[i])
       if (round >= 0) results[i].push(result)
     }
@@ -109,7 +114,7 @@ export async function alternate(targets, rounds, measure, turn) {
   return targets.map(({ name, program }, i) => ({
     name,
     ...Object.fromEntries(Object.keys(results[i][0]).map((key) => [key, middle(i, key)])),
-    ratio: middle(0, measure) / middle(i, measure),
+    ratio: median(results[i].map((result, round) => results[0][round][measure] / result[measure])),
     wrong: results[i].reduce((sum, { wrong }) => sum + wrong, 0),
     megabytes: program.peakMegabytes(),
   }))

@@ -33,9 +33,9 @@ function workload(title, startOrigin, run, load) {
       targets.push({ ...(await startOurs(origin, SIGNED_IN.settings, SIGNED_IN)), load: { crowd: 'users' } })
     if (commit) targets.push(await startOurs(origin, {}, commit))
     for (const name of peers) targets.push(await startPeer(name, origin))
-    await compare(title, targets, rounds, run === burst ? 'ms' : 'rate', (target) =>
-      run(target, origin, { ...load, ...target.load }),
-    )
+    // A burst is over in a moment, and one collection of garbage can add a fifth to it.
+    const [turns, measure] = run === burst ? [3 * rounds, 'ms'] : [rounds, 'rate']
+    await compare(title, targets, turns, measure, (target) => run(target, origin, { ...load, ...target.load }))
   }
 }
 

@@ -1,13 +1,13 @@
 // From the start of the process until it listens, and its memory a moment later.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { median } from './load.js'
+import { median, shuffled } from './load.js'
 import { printTable } from './table.js'
 import { OURS, startOurs } from './targets.js'
 
 export async function start({ rounds, commit }) {
   const builds = [{ name: OURS }, ...(commit ? [commit] : [])].map((build) => ({ build, times: [], sizes: [] }))
-  for (let round = 0; round < rounds; round++) {
-    for (const { build, times, sizes } of builds) {
+  for (let round = 0; round < 3 * rounds; round++) {
+    for (const { build, times, sizes } of shuffled(builds)) {
       const { program } = await startOurs({ port: 1 }, {}, build)
       times.push(new Date(JSON.parse(/.*"listening".*/.exec(program.output)[0]).time) - program.startedAt)
       await sleep(1000)
@@ -17,6 +17,11 @@ export async function start({ rounds, commit }) {
   }
   printTable(
     'start',
-    builds.map(({ build, times, sizes }) => ({ name: build.name, ms: median(times), atRest: median(sizes) })),
+    builds.map(({ build, times, sizes }) => ({
+      name: build.name,
+      ms: median(times),
+      ratio: median(times.map((time, i) => builds[0].times[i] / time)),
+      atRest: median(sizes),
+    })),
   )
 }
