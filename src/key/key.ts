@@ -11,7 +11,7 @@ export class KeyRules {
   readonly #routeId: string
   readonly #policy: Policy
   readonly #isIgnoredParameter: NameTest
-  /** A crowd comes in runs. To compare its parts instead of joining and hashing them saves 2% of its CPU time. */
+  /** A crowd comes in runs. To compare its parts instead of joining and hashing them saves 6% of its CPU time. */
   #latest: { parts: readonly unknown[]; keyed: readonly string[]; key: string } = { parts: [], keyed: [], key: '' }
 
   /** `routeId` starts every key. */

@@ -24,8 +24,8 @@ const FLAGS = [
   '--no-allocation-site-pretenuring',
   // Left alone, the old generation grows to four times its live size. A burst then peaks at 234 MB instead of 185.
   '--heap-growing-percent=40',
-  // Optimizing undici's WebAssembly parser saves 2% of a lone request's CPU time, but takes 25 MB for a moment. With
-  // this only a busy process does it.
+  // Optimizing undici's WebAssembly parser saves 2% of a lone request's CPU time, but adds 9 MB to the peak under
+  // load, and more during a download. With this only a busy process does it.
   '--wasm-tiering-budget=200000000',
 ]
 

@@ -1,7 +1,7 @@
 // One request on one connection. This is the only file that speaks undici's handler protocol.
 //
 // It speaks the older of the two in undici 7. The newer wraps it, and parses all headers into an object that the proxy
-// has no use for, which takes 3% of a lone request's CPU time.
+// has no use for, which takes 4% of a lone request's CPU time.
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import type { Failure } from '../http/failure.js'
