@@ -22,17 +22,15 @@ const MAX_COUNTS = 1000
 
 export class Traffic {
   #counts = new Map<string, Count>()
+  /** A crowd comes in runs. To find its count anew each time would take 2% of the time in which a burst is answered. */
+  #latest: { path: string; count: Count } | undefined
   #counted = 0
   #passed = 0
   #due = 1
 
   readonly add = (route: string, { method, path }: Request, { outcome, reason }: RequestRecord): void => {
     if (++this.#passed < this.#due) return
-    const pattern = this.#counts.size < MAX_COUNTS ? patternOf(path) : '/…'
-    const id = `${route} ${method} ${pattern} ${outcome} ${reason}`
-    const count = this.#counts.get(id) ?? { route, method, pattern: detach(pattern), outcome, reason, requests: 0 }
-    count.requests += this.#passed
-    this.#counts.set(id, count)
+    this.#countFor(route, method, path, outcome, reason).requests += this.#passed
     this.#passed = 0
     // The gaps vary, or a client that asks in a fixed order could always be missed.
     const gap = 2 ** Math.floor(++this.#counted / STEP)
@@ -42,8 +40,21 @@ export class Traffic {
   collect(): Count[] {
     const counts = [...this.#counts.values()]
     this.#counts = new Map()
+    this.#latest = undefined
     this.#counted = 0
     this.#due = 1
     return counts
+  }
+
+  #countFor(route: string, method: string, path: string, outcome: Outcome, reason: string | undefined): Count {
+    const last = this.#latest?.path === path ? this.#latest.count : undefined
+    if (last?.route === route && last.method === method && last.outcome === outcome && last.reason === reason)
+      return last
+    const pattern = this.#counts.size < MAX_COUNTS ? patternOf(path) : '/…'
+    const id = `${route} ${method} ${pattern} ${outcome} ${reason}`
+    const count = this.#counts.get(id) ?? { route, method, pattern: detach(pattern), outcome, reason, requests: 0 }
+    this.#counts.set(id, count)
+    this.#latest = { path, count }
+    return count
   }
 }

@@ -203,5 +203,5 @@ export function isParameter(segment: string): boolean {
 }
 
 export function urlOf(protocol: string, host: string, port: number): string {
-  return `${protocol}://${isIPv6(host) ? `[${host}]` : host}:${port}`
+  return `${protocol}://${host.includes(':') ? `[${host}]` : host}:${port}`
 }
