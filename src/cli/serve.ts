@@ -1,14 +1,12 @@
 // Runs the proxy as a process, and obeys signals.
 import { constants } from 'node:os'
 import type { Settings } from '../config/schema.js'
-import { createEngine } from '../service/engine.js'
 import { tuneV8, usableCpus } from '../service/runtime.js'
 import { Service } from '../service/service.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
 export async function serve(load: () => Settings): Promise<Service> {
-  tuneV8()
   const started = start(load())
 
   // A signal that comes during start-up or a reload waits its turn.
@@ -34,8 +32,10 @@ async function start(settings: Settings): Promise<Service> {
   const core =
     workers > 1
       ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)
-      : await createEngine(settings, log)
+      : await (await import('../service/engine.js')).createEngine(settings, log)
   const service = new Service(core, settings, log)
   await service.start()
+  // Not sooner: once a flag has changed, V8 refuses the compiled code that Node ships for its own modules.
+  tuneV8()
   return service
 }
