@@ -1,3 +1,6 @@
+// What pairs of responses have lately shown about each key. It holds digests of keys and names of traits, and no value.
+//
+// Invariant: an entry that is lost costs a witness, and never lets a response or a herd through.
 import { detach } from '../http/digest.js'
 import { MAX_TRAITS, REST } from '../key/traits.js'
 import { keyTable } from './key-table.js'
