@@ -1,8 +1,18 @@
 // Spans for waits and fetches, where an OpenTelemetry SDK is loaded.
 //
 // A copy of the API sees no SDK that an older minor version has registered, so package.json stays at the one that SDKs use.
-import { createRequire } from 'node:module'
-import type { Context, Link, Span } from '@opentelemetry/api'
+import {
+  type Context,
+  context,
+  createContextKey,
+  type Link,
+  propagation,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  trace,
+} from '@opentelemetry/api'
 import type { Fields } from '../http/fields.js'
 import type { Request, Tracing } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
@@ -10,25 +20,15 @@ import type { RequestRecord } from './access-log.js'
 
 const NAME = 'singleflight-proxy'
 /** The key that `suppressTracing` of @opentelemetry/core sets. Keys are equal by their text. */
-const SUPPRESSED = 'OpenTelemetry SDK Context Key SUPPRESS_TRACING'
-/** Where all copies of the API's version 1 meet. It exists once an SDK has registered anything. */
-const REGISTRY = Symbol.for('opentelemetry.js.api.1')
+const SUPPRESSED = createContextKey('OpenTelemetry SDK Context Key SUPPRESS_TRACING')
 
-/** Loaded with the first request that is traced, which takes 15 ms off every other start. */
-let api: typeof import('@opentelemetry/api')
-
-/** Without an SDK, this first check is all that tracing costs. */
+/** Only an SDK sets a propagator. Without one, this check is all that tracing costs. */
 export function tracingOf(head: RequestHead): Tracing | undefined {
-  if (!(REGISTRY in globalThis)) return undefined
-  api ??= createRequire(import.meta.url)('@opentelemetry/api')
-  if (api.propagation.fields().length === 0) return undefined
-  if (api.trace.getActiveSpan()) return { parent: api.context.active() }
+  if (propagation.fields().length === 0) return undefined
+  if (trace.getActiveSpan()) return { parent: context.active() }
   const { fields } = head
   return {
-    parent: api.propagation.extract(api.ROOT_CONTEXT, fields, {
-      keys: () => fields.names,
-      get: (_, name) => fields.get(name),
-    }),
+    parent: propagation.extract(ROOT_CONTEXT, fields, { keys: () => fields.names, get: (_, name) => fields.get(name) }),
   }
 }
 
@@ -36,12 +36,12 @@ export function tracingOf(head: RequestHead): Tracing | undefined {
 export function startFetchSpan({ tracing, method }: Request, route: string, upstream: string): FetchSpan | undefined {
   if (!tracing) return undefined
   const attributes = { 'singleflight.route': route, 'singleflight.upstream': upstream, 'http.request.method': method }
-  const span = api.trace
+  const span = trace
     .getTracer(NAME)
-    .startSpan('singleflight fetch', { kind: api.SpanKind.CLIENT, attributes }, tracing.parent)
+    .startSpan('singleflight fetch', { kind: SpanKind.CLIENT, attributes }, tracing.parent)
   const { traceId, spanId, traceFlags } = span.spanContext()
   tracing.fetchSpan = `${traceId}-${spanId}-${traceFlags}`
-  return new FetchSpan(span, api.trace.setSpan(tracing.parent, span))
+  return new FetchSpan(span, trace.setSpan(tracing.parent, span))
 }
 
 /** The span is made when the wait is over, so that a waiter need not carry one. */
@@ -54,7 +54,7 @@ export function traceWait(tracing: Tracing, route: string, { outcome, reason, wa
     'singleflight.flight': fetchIds?.flightId,
   }
   const links = linksTo(fetchIds?.leaderTrace.span ?? tracing.fetchSpan)
-  api.trace
+  trace
     .getTracer(NAME)
     .startSpan('singleflight wait', { startTime: Date.now() - waitMs, attributes, links }, tracing.parent)
     .end()
@@ -72,18 +72,18 @@ export class FetchSpan {
   /** Puts this span in place of the client's. undici's instrumentation is kept out, as it would add a second header. */
   send<Result>(fields: Fields, send: (fields: Fields) => Result): Result {
     const own: Record<string, string> = {}
-    api.propagation.inject(this.#context, own)
+    propagation.inject(this.#context, own)
     const names = Object.keys(own).map((name) => name.toLowerCase())
     const traced = fields.filter((name) => !names.includes(name))
     for (const [name, value] of Object.entries(own)) traced.add(name, value)
-    return api.context.with(api.ROOT_CONTEXT.setValue(api.createContextKey(SUPPRESSED), true), () => send(traced))
+    return context.with(ROOT_CONTEXT.setValue(SUPPRESSED, true), () => send(traced))
   }
 
   end(result: string, status: number | undefined): void {
     const span = this.#span
     if (!span.isRecording()) return
     span.setAttributes({ 'singleflight.result': result, 'http.response.status_code': status })
-    if (status === undefined ? result !== 'aborted' : status >= 500) span.setStatus({ code: api.SpanStatusCode.ERROR })
+    if (status === undefined ? result !== 'aborted' : status >= 500) span.setStatus({ code: SpanStatusCode.ERROR })
     span.end()
   }
 }
