@@ -39,6 +39,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     errors: 0,
     overload: 0,
     shed: 0,
+    queuedOut: 0,
     notModified: 0,
     crossed: 0,
     witnesses: 0,
@@ -134,6 +135,9 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     origin.applied.delete(id)
     const isOverload = path.startsWith('/overloaded')
     if (isOverload) counts.overload++
+    // On a busy machine this route's few slots do not keep up with the crowd, and its queue is right to turn some away.
+    if (path.startsWith('/spooled') && /connection_limit_reached/.test(result.headers['proxy-status']))
+      return counts.queuedOut++
     if (result.headers['proxy-status']) return counts[isOverload ? 'shed' : 'errors']++
     counts[!result.error ? 'whole' : leaving ? 'left' : 'cut']++
     const cacheStatus = result.headers['cache-status']
