@@ -1,3 +1,4 @@
+// Nothing grows or hangs without limit, whatever clients and standard output do.
 import { readFileSync } from 'node:fs'
 import http2 from 'node:http2'
 import { join } from 'node:path'
