@@ -1,6 +1,6 @@
 // Turns evidence into what there is to gain, the few questions that only a person can answer, and warnings.
 import { isParameter, pathPrefix } from '../config/addresses.js'
-import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
+import { CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
 import { allRoutes, DEFAULT_ROUTE, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
@@ -228,7 +228,7 @@ function offerFor(
 
 /** `auto` adds its own entries again. */
 function withoutAuto(route: RouteSettings, key: keyof Policy): unknown {
-  const added: readonly unknown[] = route.auto ? [...ANALYTICS_COOKIES, ...CAMPAIGN_PARAMETERS] : []
+  const added: readonly unknown[] = route.auto ? CAMPAIGN_PARAMETERS : []
   const value = route[key]
   return Array.isArray(value) ? value.filter((item) => !added.includes(item)) : value
 }

@@ -1,7 +1,7 @@
 // One fetch, as advice remembers it: names, a path and salted digests, but no value and no body.
 
 import { hash } from 'node:crypto'
-import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS } from '../config/auto.js'
+import { analyticsEntryFor, CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import type { Route } from '../flight/route.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
@@ -85,8 +85,7 @@ export function partsOf(
 }
 
 function partFor(kind: 'header' | 'cookie' | 'query', name: string): Cause {
-  const known =
-    kind === 'header' ? undefined : entryFor(name, kind === 'cookie' ? ANALYTICS_COOKIES : CAMPAIGN_PARAMETERS)
+  const known = kind === 'cookie' ? analyticsEntryFor(name) : kind === 'query' && entryFor(name, CAMPAIGN_PARAMETERS)
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
   const isPersonal = !mayBeAskedAbout(shown(name)) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
   return cause(isPersonal ? 'personal' : kind, shown(name))

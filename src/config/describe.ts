@@ -1,5 +1,6 @@
 // The settings in effect, written out for people.
 import type { Scalar, YAMLMap } from 'yaml'
+import { ANALYTICS_COOKIES, dropsAnalyticsCookies } from './auto.js'
 import {
   type Policy,
   policySettings,
@@ -37,6 +38,8 @@ export function showSettings(
     const source = sourceOf(key.value)
     if (source) key.commentBefore = ` from ${source}`
   }
+  if ([settings, ...settings.routes].some(dropsAnalyticsCookies))
+    document.comment = ` Under auto, reads also lose these cookies:${ANALYTICS_COOKIES.join(' ').replace(/(.{1,100})( |$)/g, '\n   $1')}`
   return document.toString()
 }
 

@@ -119,6 +119,7 @@ export class CoalescingDispatcher {
       processId: undefined,
       identity,
       retriesLoneRequests: retries !== undefined,
+      onCookies: this.#flights.neededCookies.onResponse,
       observer: (route, outbound) => (siblings.isWatched ? sampler.watch(route, outbound) : undefined),
       counter: (route, request, record) => siblings.isWatched && sampler.traffic.add(route, request, record),
     })

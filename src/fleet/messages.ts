@@ -61,12 +61,15 @@ const result = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('gone') }),
 ])
 
+const news = z.object({
+  /** Persisted GraphQL hashes that have been shown to be queries. */
+  queries: z.array(z.string().max(256)).max(64).optional(),
+  /** An analytics cookie that a route's origin has set. */
+  cookie: z.object({ route: z.string(), entry: z.string() }).optional(),
+})
+
 const forget = z.union([
-  z.object({
-    reason: z.enum(['write', 'admin']),
-    resources: z.array(z.string()),
-    queries: z.array(z.string().max(256)).max(64).optional(),
-  }),
+  news.extend({ reason: z.enum(['write', 'admin']), resources: z.array(z.string()) }),
   z.object({ reason: z.enum(['write', 'admin']), prefix: z.string() }),
 ])
 
@@ -80,10 +83,9 @@ const message = z.discriminatedUnion('type', [
 
 export type Message = z.infer<typeof message>
 export type Result = z.infer<typeof result>
-/**
- * `resources` are digests. A `prefix` comes from an operator, never from a client. `queries` are persisted hashes that
- * have been learnt. They ride here because a release that does not know a message's type forgets all that it holds.
- */
+/** It rides on a forget, because a release ignores members that it does not know, but not a message's unknown type. */
+export type News = z.infer<typeof news>
+/** `resources` are digests. A `prefix` comes from an operator, never from a client. */
 export type Forget = z.infer<typeof forget>
 
 export const FORGET_ALL: Forget = { reason: 'write', prefix: '/' }

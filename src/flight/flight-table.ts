@@ -2,7 +2,7 @@
 
 import type { Client } from '../body/client.js'
 import type { Coordinator } from '../fleet/coordinator.js'
-import type { Forget } from '../fleet/messages.js'
+import type { Forget, News } from '../fleet/messages.js'
 import { digest, shorten } from '../http/digest.js'
 import { Failure } from '../http/failure.js'
 import { resourceOf } from '../http/path.js'
@@ -20,6 +20,7 @@ import { Flight, type FlightContext, type FlightObserver, type FlightPlan, UNNEE
 import { FlightIndex } from './flight-index.js'
 import { HeldResponses } from './held-responses.js'
 import { Linger } from './linger.js'
+import { NeededCookies } from './needed-cookies.js'
 import { NextFlights } from './next-flights.js'
 import { OwnFetch } from './own-fetch.js'
 import { ProtocolFetch } from './protocol-fetch.js'
@@ -48,9 +49,8 @@ const WAIT_TIMEOUT: FailedFetch = {
 
 export class FlightTable {
   readonly fanOut = new FanOut()
-  readonly persistedQueries = new PersistedQueries((queries) => {
-    void this.#coordinator?.announce({ reason: 'admin', resources: [], queries })
-  })
+  readonly persistedQueries = new PersistedQueries((queries) => this.#tellOthers({ queries }))
+  readonly neededCookies = new NeededCookies((news) => this.#tellOthers(news))
   readonly #index = new FlightIndex()
   readonly #hints = new SharingHints()
   readonly #next = new NextFlights((waiter) => this.#find(waiter))
@@ -121,6 +121,7 @@ export class FlightTable {
   /** At the start and after each reload. A route that comes back later must not find what it had before. */
   serve(routes: readonly Route[]): void {
     const ids = new Set(routes.flatMap(({ id, lookups }) => (lookups ? [id, lookups.id] : id)))
+    this.neededCookies.serve(routes)
     this.#scoped = scopedRulesOf(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
     this.#held.keepOnly(ids)
@@ -288,8 +289,17 @@ export class FlightTable {
     }
   }
 
+  #tellOthers(news: News): void {
+    void this.#coordinator?.announce({ reason: 'admin', resources: [], ...news })
+  }
+
+  #hear({ queries, cookie }: News): void {
+    if (queries) this.persistedQueries.hear(queries)
+    if (cookie) this.neededCookies.add(cookie.route, cookie.entry)
+  }
+
   #apply(forget: Forget): number {
-    if ('queries' in forget && forget.queries) this.persistedQueries.hear(forget.queries)
+    if ('resources' in forget) this.#hear(forget)
     const flights = this.#index.byResource.select(forget)
     const open = flights.filter(({ isOpen }) => isOpen)
     for (const flight of flights) flight.forget(forget.reason)

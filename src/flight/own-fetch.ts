@@ -59,7 +59,7 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
-    return !this.#flight.read.route.mayWarnOf(head) && this.#flight.endAlone(head, body)
+    return this.#flight.endAlone(head, body)
   }
 
   onHead(head: ResponseHead): void {
@@ -112,9 +112,7 @@ export class OwnFetch implements Source, FetchHandler {
 
   protected decide(head: ResponseHead): SharingDecision {
     const { read, leader } = this.#flight
-    const decision = read.route.sharing.decide(head, read.request, leader?.unshared?.suspects)
-    if (decision.unshared?.reason === 'set-cookie') read.route.warnOfDroppedCookies(decision.unshared.names)
-    return decision
+    return read.route.sharing.decide(head, read.request, leader?.unshared?.suspects)
   }
 
   protected receive(head: ResponseHead, decision: SharingDecision): void {

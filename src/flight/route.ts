@@ -1,13 +1,12 @@
 import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
 import type { Spool } from '../body/spool.js'
-import { ANALYTICS_COOKIES } from '../config/auto.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
+import type { Fields } from '../http/fields.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { ResponseHead } from '../http/response.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
-import { nameTest } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { showTraits } from '../key/traits.js'
 import { NETWORK } from '../key/variant.js'
@@ -51,6 +50,8 @@ export interface RouteParts {
   isForLookups?: boolean
   /** Hears of each request that is about to go upstream. */
   observer?: ((route: Route, outbound: Outbound) => FetchWatcher | undefined) | undefined
+  /** Hears of each response that sets a cookie. */
+  onCookies(route: Route, response: Fields): void
   /** Hears of each request once its answer begins. */
   counter?: ((route: string, request: Request, record: RequestRecord) => void) | undefined
 }
@@ -63,7 +64,8 @@ export class Route {
   readonly upstream: Upstream
   readonly stats: RouteStats
   readonly log: Log
-  readonly headers: HeaderRules
+  /** It is replaced when the origin turns out to need a cookie. */
+  headers: HeaderRules
   readonly keys: KeyRules
   readonly sharing: SharingRules
   readonly protocols: Protocols
@@ -81,7 +83,7 @@ export class Route {
   readonly lookups: Route | undefined
   readonly #observer: RouteParts['observer']
   readonly #counter: RouteParts['counter']
-  #hasWarned = false
+  readonly #onCookies: RouteParts['onCookies']
 
   constructor(settings: RouteSettings, parts: RouteParts) {
     const { upstream, stats, memory, log, accessLog, processId, identity, hidesScope, isForLookups = false } = parts
@@ -90,6 +92,7 @@ export class Route {
     this.isForLookups = isForLookups
     this.#observer = parts.observer
     this.#counter = parts.counter
+    this.#onCookies = parts.onCookies
     this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
     this.settings = settings
     this.upstream = upstream
@@ -151,19 +154,13 @@ export class Route {
     return this.#observer?.(this, outbound)
   }
 
-  mayWarnOf({ fields }: ResponseHead): boolean {
-    return this.settings.auto && !this.#hasWarned && fields.has('set-cookie')
+  noteCookies({ fields }: ResponseHead): void {
+    if (this.settings.auto && fields.has('set-cookie')) this.#onCookies(this, fields)
   }
 
-  /** An origin that sets an analytics cookie where it sees none would give each visitor a new id on every read. */
-  warnOfDroppedCookies(set: readonly string[]): void {
-    if (!this.settings.auto || this.#hasWarned) return
-    const cookie = ANALYTICS_COOKIES.find(
-      (pattern) => this.settings.dropCookies.includes(pattern) && set.some(nameTest([pattern])),
-    )
-    this.#hasWarned = cookie !== undefined
-    const text = `the origin sets the cookie ${cookie}, which auto takes out of reads. If the origin needs it, set keepCookies: ["*"] and list the others in dropCookies`
-    if (cookie) this.log.warn({ route: this.settings.name }, text)
+  passCookies(entries: readonly string[]): void {
+    this.headers = this.headers.withNeededCookies(entries)
+    this.lookups?.passCookies(entries)
   }
 
   reportDifference({ path }: Request, { part, member = '' }: Difference, traits: readonly string[]): void {
@@ -189,7 +186,6 @@ export class Route {
 function lookupSettings(settings: RouteSettings): RouteSettings {
   return {
     ...settings,
-    auto: false,
     verify: false,
     sharePublic: false,
     scopePath: undefined,

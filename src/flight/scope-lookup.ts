@@ -54,7 +54,13 @@ export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRul
 /** One set of rules for each way in which these routes tell credentials apart. */
 export function scopedRulesOf(routes: readonly Route[]): HeaderRules[] {
   const wayOf = ({ settings }: Route): string =>
-    JSON.stringify([settings.dropCookies, settings.keepCookies, settings.ignoreHeaders, settings.keyHeaders])
+    JSON.stringify([
+      settings.auto,
+      settings.dropCookies,
+      settings.keepCookies,
+      settings.ignoreHeaders,
+      settings.keyHeaders,
+    ])
   return [...new Map(routes.filter(({ lookups }) => lookups).map((route) => [wayOf(route), route.headers])).values()]
 }
 

@@ -103,14 +103,19 @@ export class HeaderRules {
   readonly #bySpelling = new NameTable((spelling) => this.#ruleFor(spelling.toLowerCase()))
   #keepingCookies: HeaderRules | undefined
 
-  constructor(policy: Policy, processId: string | undefined, hidesScope: boolean) {
+  constructor(
+    policy: Policy,
+    processId: string | undefined,
+    hidesScope: boolean,
+    neededCookies: readonly string[] = [],
+  ) {
     this.processId = processId
     this.hopsHeader = policy.via ? 'via' : 'cdn-loop'
     this.hidesScope = hidesScope
     this.#policy = policy
     this.isIgnoredParameter = policy.ignoreQuery.length > 0 ? nameTest(policy.ignoreQuery) : undefined
     this.sortsQuery = policy.sortQuery
-    this.cookieFilter = cookieFilterFor(policy)
+    this.cookieFilter = cookieFilterFor(policy, neededCookies)
     // An origin that answers by the client's address may read it from the platform's header as well.
     const keysAddress = ['x-forwarded-for', 'forwarded', ...ADDRESS_HEADERS].some(nameTest(policy.keyHeaders))
     this.#isForced = nameTest([...policy.keyHeaders, ...(keysAddress ? PLATFORM_ADDRESS_HEADERS : [])])
@@ -122,9 +127,14 @@ export class HeaderRules {
 
   /** The same rules, for a request whose cookies are signed. */
   get keepingCookies(): HeaderRules {
-    const policy = { ...this.#policy, dropCookies: [], keepCookies: undefined }
+    const policy = { ...this.#policy, auto: false, dropCookies: [], keepCookies: undefined }
     this.#keepingCookies ??= new HeaderRules(policy, this.processId, this.hidesScope)
     return this.#keepingCookies
+  }
+
+  /** New rules, since a request that has been keyed under these must also go upstream under them. */
+  withNeededCookies(entries: readonly string[]): HeaderRules {
+    return new HeaderRules(this.#policy, this.processId, this.hidesScope, entries)
   }
 
   /** Takes a name in any letter case. */

@@ -1,5 +1,6 @@
 // Request headers that mix noise with what may decide the answer.
 
+import { analyticsEntryFor, dropsAnalyticsCookies } from '../config/auto.js'
 import type { Policy } from '../config/schema.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { membersOf } from '../http/fields.js'
@@ -36,12 +37,20 @@ function withoutAddresses(forwarded: string): string | undefined {
 /** Gives what is left of a Cookie header, if anything. */
 export type CookieFilter = (header: string) => string | undefined
 
-/** A cookie that the origin never sees cannot decide the answer. Undefined where every cookie stays. */
-export function cookieFilterFor({ dropCookies, keepCookies }: Policy): CookieFilter | undefined {
-  if (dropCookies.length === 0 && !keepCookies) return undefined
+/**
+ * A cookie that the origin never sees cannot decide the answer. Undefined where every cookie stays. `needed` are the
+ * analytics cookies that stay under `auto`.
+ */
+export function cookieFilterFor(policy: Policy, needed: readonly string[]): CookieFilter | undefined {
+  const { dropCookies, keepCookies } = policy
+  const dropsAnalytics = dropsAnalyticsCookies(policy)
+  if (dropCookies.length === 0 && !keepCookies && !dropsAnalytics) return undefined
   const isDropped = nameTest(dropCookies)
   const isKept = keepCookies ? nameTest(keepCookies) : () => true
-  const stays = new NameTable((name) => isKept(name) && !isDropped(name))
+  const stays = new NameTable((name) => {
+    const entry = dropsAnalytics ? analyticsEntryFor(name) : undefined
+    return isKept(name) && !isDropped(name) && (entry === undefined || needed.includes(entry))
+  })
   return (header) => {
     let rest: string | undefined
     for (const cookie of cookiesIn(header))

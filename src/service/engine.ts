@@ -144,6 +144,7 @@ export class Engine implements Core {
       log: this.#log,
       accessLog: this.#accessLog,
       processId: this.#processId,
+      onCookies: this.#flights.neededCookies.onResponse,
       observer: this.#sampler.watch,
       counter: this.#sampler.traffic.add,
       // Routes may have one origin, which trusts the header on all its paths.

@@ -16,6 +16,7 @@ import type { Member } from './upstream.js'
 export interface Destination extends Blamed {
   readonly retriesLoneRequests: boolean
   inClientTerms(head: ResponseHead, request: Request): ResponseHead
+  noteCookies(head: ResponseHead): void
   watch(outbound: Outbound): FetchWatcher | undefined
 }
 
@@ -140,6 +141,7 @@ export class Fetch implements ResponseHandler {
     const head = this.#to.inClientTerms(received, this.#outbound.request)
     const { status } = head
     trying.hasHead = true
+    this.#to.noteCookies(head)
     trying.blame.answered(status, this.#since, this.#isUploading)
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)

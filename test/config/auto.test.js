@@ -1,15 +1,17 @@
 import { expect, test } from 'vitest'
 import { parse } from 'yaml'
+import { analyticsEntryFor } from '../../src/config/auto.ts'
 import { showSettings } from '../../src/config/describe.ts'
 import { resolveOptions } from '../../src/config/resolve.ts'
+import { cookieFilterFor } from '../../src/key/keyers.ts'
 import { warningsAbout } from '../../src/service/warnings.ts'
 
 const resolve = (top, route) =>
   resolveOptions({ upstream: 'a:1', ...top, routes: [{ name: 'r', prefix: '/r', ...route }] })
-const effectOf = ({ verify, dropCookies, ignoreQuery }) => ({
-  verify,
-  drops: dropCookies.includes('_ga'),
-  ignores: ignoreQuery.includes('utm_*'),
+const effectOf = (policy) => ({
+  verify: policy.verify,
+  drops: cookieFilterFor(policy, [])?.('_ga=1; a=1') === 'a=1',
+  ignores: policy.ignoreQuery.includes('utm_*'),
 })
 const ALL = { verify: true, drops: true, ignores: true }
 const NONE = { verify: false, drops: false, ignores: false }
@@ -33,9 +35,24 @@ test.each([
 })
 
 test("auto adds to the operator's own lists", () => {
-  const { dropCookies, ignoreQuery } = resolve({ auto: true, dropCookies: 'mine' }, { ignoreQuery: 'ref' }).routes[0]
-  expect([dropCookies.slice(0, 2), ignoreQuery.slice(0, 2)]).toEqual([
-    ['mine', '_ga'],
-    ['ref', 'utm_*'],
-  ])
+  const [route] = resolve({ auto: true, dropCookies: 'mine' }, { ignoreQuery: 'ref' }).routes
+  expect(cookieFilterFor(route, [])('mine=1; _ga=2; sid=3')).toBe('sid=3')
+  expect(route.ignoreQuery.slice(0, 2)).toEqual(['ref', 'utm_*'])
+  expect(showSettings(resolve({ auto: true }))).toMatch(/^#.* _ga_<id> /m)
 })
+
+test.each([
+  ['_ga', '_ga'],
+  ['_ga_1X2Y3Z4ABC', '_ga_<id>'],
+  ['_gat_gtag_UA_1234567_1', '_gat_gtag_UA_<n>_<n>'],
+  ['_hjSessionUser_3141592', '_hjSessionUser_<n>'],
+  ['_pk_id.1.1fff', '_pk_id.<n>.<hash>'],
+  ['_sp_ses.a3c9', '_sp_ses.<hash>'],
+  ['s_sq', 's_sq'],
+])('%s is the analytics cookie %s', (name, entry) => expect(analyticsEntryFor(name)).toBe(entry))
+
+test.each([
+  ...['ga', 'gat', 'gac', 'gcl', 'sp', 'pk', 'ym', 'hjelp', 'dc_gtm', '_utm'].map((app) => `_${app}_session`),
+  ...['_ga_SESSION', '_ga_session_id', '_sp_id', '_sp_ses_a3c9', '_hjSession_x', '__utmx', '_gaexp'],
+  ...['AMP_4122ebf1f0', 'AMCV_0123456789ABCDEF01234567%40AdobeOrg'],
+])('%s is no analytics cookie', (name) => expect(analyticsEntryFor(name)).toBeUndefined())

@@ -28,7 +28,7 @@ async function adviceAfter(requests, respond, options) {
 describe('what is offered', () => {
   const ORDERS = ['a=1&b=1&c=1', 'a=1&c=1&b=1', 'b=1&a=1&c=1', 'b=1&c=1&a=1', 'c=1&a=1&b=1', 'c=1&b=1&a=1']
   test.each([
-    ['an analytics cookie', withCookie((i) => `sid=hush; _ga_A1=${i}`), ['auto: true']],
+    ['an analytics cookie', withCookie((i) => `sid=hush; _ga_A1B2C3D4E5=${i}`), ['auto: true']],
     ['a campaign', each(6, (i) => [`/r?utm_id=hush${i}`]), ['auto: true']],
     ['GraphQL queries', posts('/r', '{"query":"{ hush }"}'), ['auto: true']],
     [

@@ -102,6 +102,13 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect([texts([await leader, ...(await all)]), origin.hits.length]).toEqual([[77, 0, 1].map(reply), 1])
   })
 
+  test('a cookie that the origin sets through one replica is passed on by another', async () => {
+    const { proxies, origin } = await replicas(2, { auto: true })
+    origin.handler = (hit) => hit.answer(hit.headers.cookie, { 'set-cookie': '_fbp=1' })
+    await proxies[0].send('/consent', { method: 'POST' })
+    expect((await proxies[1].send('/r', headers({ cookie: '_fbp=1; _ga=2' }))).text).toBe('_fbp=1')
+  })
+
   test('a fetch that lingers at one replica answers a client that tries again at another', async () => {
     const { origin, proxies, follow, lead } = await replicas(2, { linger: '1m' })
     const { leader, hit } = await lead()
