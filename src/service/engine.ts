@@ -24,6 +24,7 @@ import {
   startNodeMetrics,
 } from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
+import { flushSpans } from '../telemetry/tracing.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
@@ -102,6 +103,7 @@ export class Engine implements Core {
     await this.#server.drain()
     await this.#flights.close()
     this.#upstreams.close()
+    await flushSpans()
   }
 
   async metrics(): Promise<Metric[][]> {

@@ -1,11 +1,14 @@
 // Spans for waits and fetches, where an OpenTelemetry SDK is loaded.
 //
 // A copy of the API sees no SDK that an older minor version has registered, so package.json stays at the one that SDKs use.
+import { setTimeout as sleep } from 'node:timers/promises'
 import {
+  type Attributes,
   type Context,
   context,
   createContextKey,
   type Link,
+  type ProxyTracerProvider,
   propagation,
   ROOT_CONTEXT,
   type Span,
@@ -19,6 +22,7 @@ import type { RequestHead } from '../key/request-head.js'
 import type { RequestRecord } from './access-log.js'
 
 const NAME = 'singleflight-proxy'
+const FLUSH_TIME = 2000
 /** The key that `suppressTracing` of @opentelemetry/core sets. Keys are equal by their text. */
 const SUPPRESSED = createContextKey('OpenTelemetry SDK Context Key SUPPRESS_TRACING')
 
@@ -33,9 +37,18 @@ export function tracingOf(head: RequestHead): Tracing | undefined {
 }
 
 /** One attempt, until its response's head. */
-export function startFetchSpan({ tracing, method }: Request, route: string, upstream: string): FetchSpan | undefined {
+export function startFetchSpan(
+  { tracing, method, dispatch }: Request,
+  route: string,
+  upstream: string,
+): FetchSpan | undefined {
   if (!tracing) return undefined
-  const attributes = { 'singleflight.route': route, 'singleflight.upstream': upstream, 'http.request.method': method }
+  const attributes = {
+    'singleflight.route': route,
+    'singleflight.upstream': upstream,
+    'http.request.method': method,
+    ...serverAttributesOf(dispatch?.origin ?? upstream),
+  }
   const span = trace
     .getTracer(NAME)
     .startSpan('singleflight fetch', { kind: SpanKind.CLIENT, attributes }, tracing.parent)
@@ -83,8 +96,25 @@ export class FetchSpan {
     const span = this.#span
     if (!span.isRecording()) return
     span.setAttributes({ 'singleflight.result': result, 'http.response.status_code': status })
-    if (status === undefined ? result !== 'aborted' : status >= 500) span.setStatus({ code: SpanStatusCode.ERROR })
+    if (status === undefined ? result !== 'aborted' : status >= 500)
+      span.setStatus({ code: SpanStatusCode.ERROR }).setAttribute('error.type', String(status ?? result))
     span.end()
+  }
+}
+
+/** An SDK sends spans in batches, and the last would be lost at exit. */
+export async function flushSpans(): Promise<void> {
+  const provider = (trace.getTracerProvider() as Partial<ProxyTracerProvider>).getDelegate?.()
+  const flushed = (provider as { forceFlush?(): Promise<void> } | undefined)?.forceFlush?.()
+  if (flushed) await Promise.race([flushed.catch(() => {}), sleep(FLUSH_TIME, undefined, { ref: false })])
+}
+
+function serverAttributesOf(upstream: string): Attributes {
+  const { protocol, hostname, port, pathname } = new URL(upstream)
+  if (protocol === 'unix:') return { 'server.address': pathname }
+  return {
+    'server.address': hostname.replace(/^\[|\]$/g, ''),
+    'server.port': Number(port || (protocol === 'https:' ? 443 : 80)),
   }
 }
 

@@ -45,6 +45,43 @@ test.each([1, 2])("the example links each wait to the fetch's span, with %i work
   expect(named('wait').map(({ links }) => links[0].spanId)).toEqual(Array(4).fill(fetch.spanId))
 })
 
+async function startExample(variables, workers = 1) {
+  const [origin, collector] = [await startOrigin(), await startOrigin()]
+  collector.handler = (hit) => hit.answer('{}')
+  origin.handler = (hit) => hit.answer('', {}, 503)
+  const env = { OTEL_EXPORTER_OTLP_ENDPOINT: collector.url, NODE_OPTIONS: `--require ${EXAMPLE}`, ...variables }
+  const proxy = await startCommand({ upstream: origin.url, workers, adminToken: 'hush-hush' }, { env })
+  await proxy.send('/r')
+  proxy.child.kill('SIGTERM')
+  await proxy.exited
+  return { origin, sent: collector.hits.flatMap(({ body }) => JSON.parse(body).resourceSpans) }
+}
+
+const valuesOf = ({ attributes }) =>
+  Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]))
+
+test.each([1, 2])(
+  "the example obeys the SDK's variables and sends its last spans at exit, with %i worker",
+  async (workers) => {
+    const variables = { OTEL_BSP_SCHEDULE_DELAY: '600000', OTEL_RESOURCE_ATTRIBUTES: 'team=a', OTEL_PROPAGATORS: 'b3' }
+    const { origin, sent } = await startExample(variables, workers)
+    const fetch = sent[0].scopeSpans.flatMap(({ spans }) => spans).find(({ name }) => name === 'singleflight fetch')
+    expect(valuesOf(sent[0].resource)).toMatchObject({ team: 'a', 'service.name': 'singleflight-proxy' })
+    expect(valuesOf(fetch)).toMatchObject({
+      'server.address': '127.0.0.1',
+      'server.port': origin.port,
+      'error.type': '503',
+    })
+    expect(origin.hits[0].headers.b3).toContain(fetch.spanId)
+    expect(JSON.stringify(sent)).not.toContain('hush')
+  },
+)
+
+test('the example obeys OTEL_SDK_DISABLED', async () => {
+  const { origin, sent } = await startExample({ OTEL_SDK_DISABLED: 'true' })
+  expect({ sent, traceparent: origin.hits[0].headers.traceparent }).toEqual({ sent: [], traceparent: undefined })
+})
+
 const exporter = new InMemorySpanExporter()
 new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register()
 registerInstrumentations({ instrumentations: [new UndiciInstrumentation()] })
