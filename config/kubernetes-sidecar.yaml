@@ -1,4 +1,4 @@
-# The proxy beside an API in one pod. Put your own images in. The sleep action needs Kubernetes 1.30.
+# The proxy beside an API in one pod. Put your own images and network in. The sleep action needs Kubernetes 1.30.
 #
 # On deletion the proxy serves 5 s more while the Service drops the pod, and then drains for up to 25 s.
 # The API gets its SIGTERM only after those 30 s, and has the rest of the grace period for itself.
@@ -34,6 +34,8 @@ spec:
           env:
             - { name: SFP_UPSTREAM, value: "http://127.0.0.1:3000" }
             - { name: SFP_PRESERVE_HOST, value: "true" }
+            # The network of your ingress controller's pods. Without it their X-Forwarded-* headers are dropped.
+            - { name: SFP_TRUST_PROXY, value: 10.0.0.0/8 }
             - { name: SFP_AUTO, value: "true" }
             - { name: SFP_SHUTDOWN_DELAY, value: 5s }
             - { name: SFP_SHUTDOWN_TIMEOUT, value: 25s }

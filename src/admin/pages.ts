@@ -75,7 +75,7 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
     )
   app.post('/forget', async (request, reply) => {
     const target = forgetTargetIn(request.body)
-    if (!target) return problem(reply, 400, 'Send {"path": "/..."} or {"prefix": "/..."}.')
+    if (typeof target === 'string') return problem(reply, 400, target)
     return { forgotten: await backend.forget(target) }
   })
 }
@@ -89,9 +89,16 @@ export function problem(reply: FastifyReply, status: number, detail: string): Fa
   return reply.code(status).type('application/problem+json').send({ title: STATUS_CODES[status], status, detail })
 }
 
-function forgetTargetIn(body: unknown): ForgetTarget | undefined {
+/** A text says what is wrong with it. */
+function forgetTargetIn(body: unknown): ForgetTarget | string {
   const [[key, value] = [], ...others] = Object.entries(body ?? {})
-  if (others.length > 0 || typeof value !== 'string' || !value.startsWith('/')) return undefined
-  const resource = resourceOf(pathOf(value))
-  return key === 'path' ? { paths: [resource] } : key === 'prefix' ? { prefix: resource } : undefined
+  if (others.length > 0 || (key !== 'path' && key !== 'prefix') || typeof value !== 'string' || !value.startsWith('/'))
+    return 'Send {"path": "/..."} or {"prefix": "/..."}.'
+  const given = pathOf(value)
+  const path = given.replace(/\/\*{1,2}$/, '/')
+  if (/\*|\/(:\w+|\{\w+\})(\/|$)/.test(path))
+    return 'Patterns are not matched. Send {"prefix": "/wiki"} for all below /wiki, or percent-encode a *, : or { that is part of the path.'
+  // Requests have the path's UTF-8 bytes.
+  const resource = resourceOf(Buffer.from(path).toString('latin1'))
+  return key === 'path' && path === given ? { paths: [resource] } : { prefix: resource }
 }

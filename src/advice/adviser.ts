@@ -6,7 +6,7 @@ import type { Log } from '../telemetry/log.js'
 import { isSaved } from '../telemetry/stats.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
-import { type Cause, kindOf } from './causes.js'
+import { type Cause, descriptionOf, kindOf } from './causes.js'
 import { type EndpointRow, Endpoints } from './endpoints.js'
 import { Evidence } from './evidence.js'
 import type { Observations } from './sampler.js'
@@ -41,7 +41,7 @@ export class Adviser {
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
     for (const { route, sign, path } of observations.flatMap(({ signs }) => signs)) {
-      const id = `${route} ${kindOf(sign)}`
+      const id = `${isOfTheProcess(sign) ? '' : route} ${kindOf(sign)}`
       if (this.#warnings.has(id) || !this.#stillHolds(route, sign)) continue
       const item = itemFor(sign, route, path)
       this.#warnings.set(id, { sign, item })
@@ -72,6 +72,7 @@ export class Adviser {
 
   /** Whether the setting that it points to is still unset. */
   #stillHolds(name: string, sign: Cause): boolean {
+    if (isOfTheProcess(sign)) return true
     const route = allRoutes(this.#settings).find((each) => each.name === name)
     const kind = kindOf(sign)
     return (
@@ -79,4 +80,9 @@ export class Adviser {
       !(kind === 'host' ? route.preserveHost : kind === 'abandoned' ? route.linger : this.#settings.spoolLimit)
     )
   }
+}
+
+/** `trustProxy` is for all routes, and changes only at a restart. */
+function isOfTheProcess(sign: Cause): boolean {
+  return descriptionOf(sign).reason === 'untrusted'
 }

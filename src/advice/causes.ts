@@ -11,7 +11,7 @@ export type Cause = `${Kind} ${string}`
 
 interface Description {
   /** As `/advice` gives it. */
-  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'abandoned' | ProtocolName
+  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'untrusted' | 'abandoned' | ProtocolName
   summary(names: string): string
   /** What the remedy risks, or why there is none. */
   risk: string
@@ -29,6 +29,11 @@ const MIX_UP =
 const HOW_TO_ALLOW =
   'It may say who or what is asked for, so such requests stay apart. If anyone may see the response, have the origin send Cache-Control: s-maxage=1, and set sharePublic. If a team or role may, have it send Vary: Singleflight-Scope, and set scopePath.'
 
+const TRUST_IT =
+  'add it or its network to trustProxy, and restart. Until then the origin is not told which address and protocol the client used, which can cause a redirect loop.'
+
+const lostForwarding = (address: string): string =>
+  `Warning: ${address} sent forwarding headers such as X-Forwarded-Proto, which were dropped because it is not in trustProxy.`
 const differIn = (what: string) => (names: string) => `Requests differed in ${what} ${names}.`
 const ignores = (what: string) => (method: string, path: string, name: string) =>
   `Does ${method} ${path} ignore the ${what} ${name}?`
@@ -163,6 +168,12 @@ const KINDS = {
     'abandoned',
     () => 'Warning: clients gave up on the same request several times in a row, and each time its fetch was aborted.',
     "Set linger to a little more than the pause before a client's next try, which can then join the fetch.",
+  ),
+  balancer: fixed('untrusted', lostForwarding, `If that is your load balancer, ${TRUST_IT}`),
+  forwarder: fixed(
+    'untrusted',
+    lostForwarding,
+    `Anyone can send those. Only if that address is your CDN's, ${TRUST_IT}`,
   ),
   host: fixed(
     'host',

@@ -52,6 +52,8 @@ const SUMMARIES: Record<string, string> = {
   route: 'Coalescing is off on this route.',
   body: 'Requests had a body that could not be keyed.',
   stateful: 'Requests open or advance a session, so each needs its own answer.',
+  stream: 'Requests asked for a stream of events, so each needs its own.',
+  'no-answer': 'A fetch was cancelled or hung, so those who waited for it made another.',
   upgrade: 'Requests opened WebSockets.',
   'set-cookie': 'Responses set a cookie.',
   token: 'Responses had a token or nonce.',
@@ -83,6 +85,7 @@ export class Endpoints {
     const table = this.#byMinute.get(minute) ?? new Map<string, Totals>()
     this.#byMinute.set(minute, table)
     for (const old of this.#byMinute.keys()) if (old <= minute - MINUTES) this.#byMinute.delete(old)
+    for (const { pattern, requests } of counts) this.#patterns.widen(pattern, requests)
     for (const count of counts) {
       const { outcome, reason, requests } = count
       const totals = this.#totalsIn(table, count, MAX_ENDPOINTS)

@@ -5,7 +5,7 @@ import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
-import { isStateful } from '../reads/stateful.js'
+import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
@@ -57,6 +57,7 @@ export class Sampler {
   readonly watch = (route: Route, outbound: Outbound): FetchWatcher => {
     const watch = new Watch(route, outbound, this.#onEvent)
     const { request, isCoalesced, upgrade } = outbound
+    if (request.head.lostForwarding) this.#signs.onLostForwarding(route, request)
     if (!isCoalesced && (upgrade || !couldShare(request, route.settings))) return watch
     const rival = this.#latest.get(request.path)
     this.#latest.set(request.path, watch)
@@ -109,7 +110,7 @@ class Watch implements FetchWatcher {
   onHead(head: ResponseHead): void {
     this.#hasHead = true
     this.recording?.onHead(head)
-    if (head.wasRelocated || head.status === 403) this.#report(this, head)
+    if (head.status === 403 || (head.wasRelocated && head.status >= 300 && head.status < 400)) this.#report(this, head)
   }
 
   onData(chunk: Buffer): void {
@@ -126,5 +127,6 @@ class Watch implements FetchWatcher {
 function couldShare(request: Request, { maxKeyedBody }: RouteSettings): boolean {
   const { method, head } = request
   if (!MAY_BE_READS.has(method) || head.overridesMethod || isStateful(request)) return false
+  if (isWriteByGet(request) || asksForStream(request, true)) return false
   return method === 'GET' || method === 'HEAD' ? head.length === 0 : (head.length ?? 0) <= maxKeyedBody
 }

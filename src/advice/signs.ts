@@ -6,8 +6,9 @@ import { detach, digest, shorten } from '../http/digest.js'
 import { showPath } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
 import { isSafe, type Request } from '../key/request.js'
+import { isPrivate } from '../key/traits.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
-import { type Cause, cause } from './causes.js'
+import { type Cause, cause, kindOf } from './causes.js'
 
 export interface Sign {
   route: string
@@ -39,6 +40,12 @@ export class Signs {
       this.#add(route, request, cause('host', wasRelocated ? 'redirect' : 'csrf'))
   }
 
+  /** Anyone can send such headers, so a stranger's address must not use up the one warning about a balancer's. */
+  onLostForwarding(route: Route, request: Request): void {
+    const address = request.head.peerAddress
+    this.#add(route, request, cause(isPrivate(address) ? 'balancer' : 'forwarder', address))
+  }
+
   /** `earlier` is another fetch on its path, which has already passed `bufferLimit`. */
   onLateFetch(route: Route, request: Request, earlier: Request): void {
     if (route.readOf(request).key === route.readOf(earlier).key) this.#add(route, request, cause('again'))
@@ -61,6 +68,6 @@ export class Signs {
   }
 
   #add({ settings: { name } }: Route, { path }: Request, sign: Cause): void {
-    this.#seen.set(name + sign, { route: name, sign, path: detach(showPath(path)) })
+    this.#seen.set(name + kindOf(sign), { route: name, sign, path: detach(showPath(path)) })
   }
 }

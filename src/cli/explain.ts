@@ -2,7 +2,7 @@
 import { validateHeaderName } from 'node:http'
 import { SetupError } from '../config/error.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
-import { cookieNameOf, cookiesIn } from '../http/cookies.js'
+import { cookiesIn } from '../http/cookies.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
@@ -13,10 +13,11 @@ import { type Message, RequestHead } from '../key/request-head.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { isListedAsRead } from '../reads/protocol.js'
 import { Protocols } from '../reads/protocols.js'
-import { isStateful } from '../reads/stateful.js'
+import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
 import { treatmentOf } from '../reads/treatment.js'
 import { Router } from '../routing/router.js'
 import { FORWARDED_METHODS } from '../server/admit.js'
+import { isHandshake } from '../server/upgrade-offer.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
 import type { GivenRequest } from './arguments.js'
 
@@ -46,13 +47,19 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
   const head = RequestHead.parse(message, rules)
   if (head instanceof Failure) return [['Refused', `${head.status}. ${head.detail}`]]
   const request = { method, target: message.target, path, head, body: Buffer.from(given.body ?? '') }
-  const [isShared, why] = treatmentIn(request, route)
+  const sent = Fields.from(message.rawHeaders)
+  const opensWebSocket =
+    sent.tokens('connection').includes('upgrade') &&
+    isHandshake({ method, headers: Object.fromEntries(sent.names.map((name) => [name, sent.get(name)])) })
+  const [isShared, why] = opensWebSocket
+    ? [false, 'It opens a WebSocket, which is tunnelled.']
+    : treatmentIn(request, route)
   const lines: Line[] = [
     ['Request', `${method} ${showPath(path)}`],
     ['Route', route.name],
     ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
   ]
-  return isShared ? [...lines, ...keyLinesFor(request, Fields.from(message.rawHeaders), route, rules)] : lines
+  return isShared ? [...lines, ...keyLinesFor(request, sent, route, rules)] : lines
 }
 
 function messageOf({ url = '', headers, body }: GivenRequest): Message {
@@ -98,6 +105,8 @@ function treatmentIn(request: Request & { body: Buffer }, route: RouteSettings):
   if (!route.coalesce) return [false, 'The route has coalesce: false.']
   if (head.overridesMethod) return [false, 'A header overrides its method, so it is taken for a write.']
   if (isStateful(request)) return [false, 'It opens or advances a session, so it needs its own answer.']
+  if (isWriteByGet(request)) return [false, 'It is a write, although it is a GET.']
+  if (asksForStream(request, route.verify)) return [false, 'It asks for a stream of events, and needs its own.']
   if (treatment === 'key-body' && body.length > route.maxKeyedBody)
     return [false, 'Its body is larger than maxKeyedBody.']
   const found =
@@ -115,7 +124,7 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
   const { head, target, path, body } = request
   const keyedParameters = new KeyRules(route, '').parametersOf(request).map(([name]) => name)
   const parameters = target === path ? [] : target.slice(path.length + 1).split('&')
-  const cookiesOf = (fields: Fields): string[] => fields.all('cookie').flatMap(cookiesIn).map(cookieNameOf)
+  const cookiesOf = (fields: Fields): string[] => fields.all('cookie').flatMap(cookiesIn)
   const places = { keyed: ['method', 'host', 'path'], credential: [], ignored: [], dropped: [] } as Record<
     string,
     string[]
@@ -132,16 +141,12 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
 
   for (const text of parameters) {
     const name = text.split('=', 1)[0] as string
-    // A name without a value may be a token.
-    put(
-      keyedParameters.includes(name) || hasDoubtfulQuery(request) ? 'keyed' : 'ignored',
-      /=[^=]/.test(text) ? `parameter ${name}` : 'a parameter',
-    )
+    put(keyedParameters.includes(name) || hasDoubtfulQuery(request) ? 'keyed' : 'ignored', labelOf('parameter', text))
   }
   for (const name of sent.names)
     if (!['host', 'cookie', 'content-length'].includes(name)) put(placeOf(name), `header ${name}`)
-  for (const name of cookiesOf(sent))
-    put(cookiesOf(head.fields).includes(name) ? placeOf('cookie') : 'dropped', `cookie ${name}`)
+  for (const cookie of cookiesOf(sent))
+    put(cookiesOf(head.fields).includes(cookie) ? placeOf('cookie') : 'dropped', labelOf('cookie', cookie))
   if (body?.length) put('keyed', 'body')
 
   const list = (place: string, more = ''): string =>
@@ -154,4 +159,10 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
     ['Dropped', list('dropped', '. The origin does not see these as they were sent.')],
     ['Shared', `With requests of the same key that overlap it, if the response allows that${checks}.`],
   ]
+}
+
+/** Text that is not plainly a name with a value may be a token, as in `?a1b2c3`, `c2VjcmV0==` or `a1b2c3;v=1`. */
+function labelOf(kind: string, text: string): string {
+  const name = /^([\w.$[\]-]+)=[^=]/.exec(text)?.[1]
+  return name ? `${kind} ${name}` : `a ${kind}`
 }

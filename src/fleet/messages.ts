@@ -13,7 +13,8 @@ const flightId = z.string().regex(/^[\da-f]{12}-[\da-z]{1,11}$/)
 const name = z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/)
 const text = z.string().regex(/^[\t -~\x80-\xff]*$/)
 const status = z.int().min(200).max(999)
-const suspects = z.array(z.string().nullable()).max(8)
+const traits = z.array(z.tuple([z.string(), z.string()]))
+const refusal = z.object({ traits, ruledOut: z.array(z.string()).optional() }).optional()
 
 const result = z.discriminatedUnion('kind', [
   z.object({
@@ -27,13 +28,13 @@ const result = z.discriminatedUnion('kind', [
     vary: z.array(text).max(MAX_VARY),
     variant: z.string(),
     echoes: z.array(z.object({ name, source: name.optional() })),
-    refusal: z.object({ isFirst: z.boolean(), suspects }).optional(),
+    refusal,
     trace: z.object({ requestId: text.optional(), traceId: text.optional(), span: text.optional() }),
     carriesError: z.boolean().optional(),
     slots: z.array(z.object({ at: z.int().min(0), call: z.int().min(0) })).optional(),
     leader: z
       .object({
-        traits: z.array(z.tuple([z.string(), z.string()])),
+        traits,
         ids: z.array(z.string().refine(isIdText)).max(MAX_IDS),
       })
       .optional(),
@@ -43,7 +44,7 @@ const result = z.discriminatedUnion('kind', [
     reason: z.enum(REASONS),
     names: z.array(text).max(MAX_VARY),
     status,
-    suspects: suspects.optional(),
+    refusal,
     isTentative: z.boolean().optional(),
   }),
   z.object({
@@ -66,6 +67,8 @@ const news = z.object({
   queries: z.array(z.string().max(256)).max(64).optional(),
   /** An analytics cookie that a route's origin has set. */
   cookie: z.object({ route: z.string(), entry: z.string() }).optional(),
+  /** Digests of a URL that is read in ranges, and of its latest validator. */
+  version: z.object({ url: z.string().max(64), validator: z.string().max(64) }).optional(),
 })
 
 const forget = z.union([

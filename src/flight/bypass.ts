@@ -8,7 +8,7 @@ import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
 import { isCoalesced, type ProtocolName } from '../reads/protocol.js'
-import { isStateful } from '../reads/stateful.js'
+import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
@@ -31,7 +31,7 @@ export interface Exchange {
   tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
 
-type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | ProtocolName
+type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | 'stream' | ProtocolName
 
 /** Gives a promise where other processes must confirm it. */
 export type ForgetWritten = (paths: readonly string[], writer: RequestHead) => Promise<unknown> | undefined
@@ -226,7 +226,8 @@ function wholeBodyOf(source: Readable, length: number | undefined): Buffer | und
 function reasonFor({ route: { settings }, request, tunnel, protocol }: Exchange): BypassReason {
   if (tunnel) return 'upgrade'
   if (!settings.coalesce) return 'route'
-  if (isStateful(request)) return 'stateful'
+  if (isStateful(request) || isWriteByGet(request)) return 'stateful'
+  if (asksForStream(request, settings.verify)) return 'stream'
   if (protocol) return protocol
   if (settings.graphql && request.method === 'POST') return 'graphql'
   return isCoalesced(request.method, settings) && !request.head.overridesMethod ? 'body' : 'method'

@@ -55,12 +55,16 @@ export class FleetSource implements Source {
 
   /** The others need not wait for a body that they cannot have. */
   afterHead(_flight: Flight, { head, decision }: SharedResponse): void {
-    const unshared = decision.unshared ?? (decision.refusal?.isFirst && refused(decision.refusal.suspects))
+    const unshared = decision.unshared ?? (decision.refusal && !decision.refusal.ruledOut && refused(decision.refusal))
     if (unshared) this.#lock.finish(unsharedResult(unshared, head.status, decision.isTentative))
   }
 
   afterStreamBegins(): void {
     this.#lock.finish({ kind: 'alone' })
+  }
+
+  afterDismissal(): void {
+    if (this.owner === undefined) this.#lock.finish({ kind: 'gone' })
   }
 
   afterClose(): void {

@@ -24,9 +24,11 @@ import { NeededCookies } from './needed-cookies.js'
 import { NextFlights } from './next-flights.js'
 import { OwnFetch } from './own-fetch.js'
 import { ProtocolFetch } from './protocol-fetch.js'
+import { Refresh } from './refresh.js'
 import { Rescue } from './rescue.js'
 import { conditionalKey, type Read, type Route } from './route.js'
 import { lookupFor, lookupsWrittenBy, ScopeLookup, scopedRulesOf } from './scope-lookup.js'
+import type { SharedResponse } from './shared-response.js'
 import { type SharingHint, SharingHints } from './sharing-hints.js'
 import { Verification, type VerificationContext } from './verification.js'
 import { type HeldAnswer, type HeldState, TOO_MANY_WAITERS, Waiter } from './waiter.js'
@@ -47,6 +49,9 @@ const WAIT_TIMEOUT: FailedFetch = {
   failure: new Failure(504, 'http_response_timeout', 'The response did not come within the wait limit.'),
 }
 
+/** In an MCP session a write may be the cancellation of the leader's call, which the server then never answers. */
+const IN_SESSION: FlightObserver = { afterOutdating: (flight) => flight.dismissFollowers() }
+
 export class FlightTable {
   readonly fanOut = new FanOut()
   readonly persistedQueries = new PersistedQueries((queries) => this.#tellOthers({ queries }))
@@ -64,7 +69,7 @@ export class FlightTable {
   constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
     let serial = 0
     this.#siblings = (siblings ?? new Set<FlightTable>()).add(this)
-    this.#held = new HeldResponses(memoryLimit)
+    this.#held = new HeldResponses(memoryLimit, (news) => this.#tellOthers(news))
     this.#coordinator = coordinator
     this.#context = {
       fanOut: this.fanOut,
@@ -152,7 +157,7 @@ export class FlightTable {
       const held = this.#findHeld(waiter, 'fresh', 'stale-while-revalidate')
       if (!held) return this.#findFlight(waiter)
       waiter.answerFromHold(held)
-      if (held.state !== 'fresh') this.#refresh(waiter.read)
+      if (held.state !== 'fresh') this.#refresh(waiter.read, held.response)
     } catch (error) {
       waiter.reject(error)
     }
@@ -193,23 +198,25 @@ export class FlightTable {
     return flight?.response && givesResponse(verdictFor(waiter, flight.response)) ? flight : undefined
   }
 
-  #refresh(read: Read): void {
+  #refresh(read: Read, stale: SharedResponse): void {
     const plan = planFor(read, this.#hints.about(read.key)?.vary ?? NO_NAMES, this.#index, false)
     const flight = this.#index.open(plan.key)
     if (flight && !(flight.phase === 'streaming' && flight.isTooOld)) return
     flight?.forget('age')
-    this.#start({ ...plan, kind: 'refresh' })
+    this.#start(plan, undefined, undefined, this.#held.patienceFor(read, stale))
   }
 
-  /** `replaced` is the flight of this key that `forgetAfter` has just closed. */
-  #start(plan: FlightPlan, first?: Waiter, replaced?: Flight): void {
-    const { route, key } = plan.read
+  /** `replaced` is the flight of this key that `forgetAfter` has just closed. Only a refresh has `patience`. */
+  #start(plan: FlightPlan, first?: Waiter, replaced?: Flight, patience?: number): void {
+    const { route, request, key } = plan.read
     const flight = this.#create(plan)
     const verification = route.settings.verify ? new Verification(this.#verifying, flight, plan.vary) : undefined
     // The others ask for a response's proof, so the verification hears of it first.
     const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
     if (verification) observers.unshift(verification)
     if (route.holds) observers.push(this.#held)
+    if (patience) observers.push(new Refresh(flight, patience))
+    if (request.reading?.ids && request.head.fields.has('mcp-session-id')) observers.push(IN_SESSION)
     if (replaced) observers.push(new Rescue(replaced))
     // Neither a later try nor another process could have a response that is known to be unshareable.
     const mayBeShared = (): boolean => !this.#hints.about(key)?.unshared && !verification?.isDiffering
@@ -293,7 +300,8 @@ export class FlightTable {
     void this.#coordinator?.announce({ reason: 'admin', resources: [], ...news })
   }
 
-  #hear({ queries, cookie }: News): void {
+  #hear({ queries, cookie, version }: News): void {
+    if (version) this.#held.versions.hear(version)
     if (queries) this.persistedQueries.hear(queries)
     if (cookie) this.neededCookies.add(cookie.route, cookie.entry)
   }

@@ -43,6 +43,8 @@ export interface FlightObserver {
   /** Its body is too large or too live to be kept. */
   afterOutgrowing?(flight: Flight): void
   afterOutdating?(flight: Flight): void
+  /** Nobody but its leader is to wait for it any longer. */
+  afterDismissal?(flight: Flight): void
   afterClose?(flight: Flight): void
   afterEnd?(flight: Flight, ending: Ending): void
   /** Whether it can do without a response that only the leader waits for. One that has `afterHead` must say so. */
@@ -75,8 +77,8 @@ export interface FlightContext {
 export interface FlightPlan {
   read: Read
   key: string
-  /** `shared` flights can be joined. A `refresh` is one of those that needs no waiter; a `refetch` is one waiter's own. */
-  kind: 'shared' | 'refresh' | 'refetch'
+  /** `shared` flights can be joined, and a `refetch` is one waiter's own. */
+  kind: 'shared' | 'refetch'
   /** The validators that go upstream. All its waiters then have the same ones. */
   validators: string | undefined
   /** The names by whose values `key` is narrower than the read's own. */
@@ -89,6 +91,7 @@ type State =
   | { name: 'streaming'; response: SharedResponse; since: number; lastDataAt: number }
 
 export const UNNEEDED: Ending = { name: 'unneeded' }
+const NO_ANSWER: FetchOutcome = { name: 'unshared', unshared: { reason: 'no-answer', names: [] } }
 const WAITING: State = { name: 'waiting' }
 const ENDED: State = { name: 'ended' }
 /** How long after its head a response may take to complete before it streams. */
@@ -107,7 +110,6 @@ export class Flight implements BodySource {
   /** How many have joined it since it began. */
   joins = 0
   readonly #context: FlightContext
-  readonly #isRefresh: boolean
   #source!: Source
   #observers: FlightObserver[] = []
   #state = WAITING
@@ -124,7 +126,6 @@ export class Flight implements BodySource {
     this.resource = resource
     this.#context = context
     this.#read = read
-    this.#isRefresh = kind === 'refresh'
     this.#isOpen = this.#isCurrent = kind !== 'refetch'
   }
 
@@ -168,7 +169,7 @@ export class Flight implements BodySource {
   }
 
   get isWantedByOthers(): boolean {
-    return (this.#isRefresh && this.#isOpen) || this.#observers.some((observer) => observer.wants?.(this))
+    return this.#observers.some((observer) => observer.wants?.(this))
   }
 
   /** The id of the fetch, in logs and between processes. */
@@ -252,6 +253,17 @@ export class Flight implements BodySource {
     if (reason !== 'age') this.outdate()
     this.#close()
     this.endIfUnwanted()
+  }
+
+  /** For a fetch that may never answer. It goes on for its leader, and the others take another flight. */
+  dismissFollowers(): void {
+    if (this.#state !== WAITING || this.beganAfter === Number.POSITIVE_INFINITY) return
+    this.#close()
+    for (const observer of this.#observers) observer.afterDismissal?.(this)
+    this.#screen(
+      this.waiting.all().filter((waiter) => waiter !== this.#leader),
+      NO_ANSWER,
+    )
   }
 
   /** Its answer may be older than what the origin would say now. */

@@ -3,13 +3,15 @@
 import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
+import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
-import { isAnswer, isOutage } from '../http/response.js'
+import { isAnswer, isOutage, PARTIAL_SUCCESS } from '../http/response.js'
 import { NETWORK, variantKey, variantOf } from '../key/variant.js'
 import type { Unshared } from '../sharing/decision.js'
 import { isValidator } from '../sharing/revalidation.js'
 import { givesResponse, verdictFor } from '../sharing/verdict.js'
 import type { Ending, Flight, FlightObserver } from './flight.js'
+import { RangeVersions } from './range-versions.js'
 import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
 import { conditionalKey, type Read } from './route.js'
 import { SharedResponse } from './shared-response.js'
@@ -24,6 +26,8 @@ interface Entry {
   beganAfter: number
   heldAt: number
   freshUntil: number
+  /** How long its next refresh may take before it counts as hung. */
+  patience: number
 }
 
 /** Stands under a key whose responses are held by variant. */
@@ -31,17 +35,20 @@ interface VaryMarker {
   vary: readonly string[]
 }
 
+const MIN_PATIENCE = 1000
 const JITTER = 0.1
 const ENTRY_OVERHEAD = 2048
 
 export class HeldResponses implements FlightObserver {
+  readonly versions: RangeVersions
   readonly #index = new ResourceIndex<Entry>()
   readonly #entries: LRUCache<string, Entry | VaryMarker>
   /** Set by a reload: the routes that are in force. */
   #routeIds: ReadonlySet<string> | undefined
 
   /** Takes at most half of the memory, so that held responses can never starve flights. */
-  constructor(memoryLimit: number) {
+  constructor(memoryLimit: number, tellOthers: (news: News) => void) {
+    this.versions = new RangeVersions(tellOthers)
     this.#entries = new LRUCache({
       maxSize: Math.ceil(memoryLimit / 2),
       ttl: 1,
@@ -69,7 +76,7 @@ export class HeldResponses implements FlightObserver {
     for (const state of states) {
       for (const { response, freshUntil, heldAt } of entries) {
         const verdict = now < freshUntil + grace[state] && verdictFor(waiter, response)
-        if (verdict && givesResponse(verdict))
+        if (verdict && givesResponse(verdict) && this.versions.isLatest(read, response.head))
           return { response, verdict, state, age: Math.floor((now - heldAt) / 1000) }
       }
     }
@@ -81,11 +88,20 @@ export class HeldResponses implements FlightObserver {
     return this.#entriesFor(read, true).find(({ response }) => response.head.status === status)?.response
   }
 
+  /** It doubles with each refresh of one response, so that an origin which hangs is sent few. */
+  patienceFor(read: Read, stale: SharedResponse): number {
+    const entry = this.#entriesFor(read, true).find(({ response }) => response === stale)
+    if (!entry) return MIN_PATIENCE
+    entry.patience = Math.min(2 * entry.patience, 2 ** 30)
+    return entry.patience / 2
+  }
+
   wantsBody({ isCurrent }: Flight): boolean {
     return isCurrent
   }
 
   afterHead(flight: Flight, { head, decision }: SharedResponse): void {
+    this.versions.note(flight.read, head, flight.beganAfter)
     if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
   }
 
@@ -155,6 +171,7 @@ export class HeldResponses implements FlightObserver {
       beganAfter,
       heldAt,
       freshUntil: heldAt + freshFor,
+      patience: Math.max(MIN_PATIENCE, 3 * (heldAt - beganAfter)),
     }
     this.#index.add(entry)
     if (plainKey === read.key) this.#dropVaryMarker(read.key)
@@ -202,5 +219,5 @@ function isPassing(status: number): boolean {
 
 /** A 202 says that the answer is not there yet. */
 function isHoldable(status: number): boolean {
-  return isAnswer(status) && status !== 202
+  return isAnswer(status) && status !== 202 && status !== PARTIAL_SUCCESS
 }

@@ -112,7 +112,7 @@ export class OwnFetch implements Source, FetchHandler {
 
   protected decide(head: ResponseHead): SharingDecision {
     const { read, leader } = this.#flight
-    return read.route.sharing.decide(head, read.request, leader?.unshared?.suspects)
+    return read.route.sharing.decide(head, read.request, leader?.unshared?.refusal)
   }
 
   protected receive(head: ResponseHead, decision: SharingDecision): void {

@@ -5,7 +5,7 @@ import { PIECE } from '../body/body.js'
 import { costOf } from '../body/memory.js'
 import { INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
-import type { ResponseHead } from '../http/response.js'
+import { PARTIAL_SUCCESS, type ResponseHead } from '../http/response.js'
 import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
@@ -20,6 +20,7 @@ import { Witness } from './witness.js'
 const MAX_INSPECTED = 8 * 2 ** 20
 const NOT_A_READ: Unshared = { reason: 'not-a-read', names: NO_NAMES }
 const TOO_LARGE: Unshared = { reason: 'too-large', names: NO_NAMES }
+const HAS_STATE: Unshared = { reason: 'token', names: ['requestState'] }
 /** What must be assumed of a body that could not be looked into. */
 const UNSEEN: Inspected = { shape: 'error', mayHaveId: true }
 
@@ -143,7 +144,8 @@ export class ProtocolFetch extends OwnFetch {
     if (this.#kept !== kept) return
     const { head } = kept
     const { route, request } = this.#flight.read
-    const isInShape = inspected !== undefined && inspected.shape !== 'other' && head.status === 200
+    const isInShape =
+      inspected !== undefined && inspected.shape !== 'other' && [200, PARTIAL_SUCCESS].includes(head.status)
     const isOutOfShape = inspected !== undefined && !isInShape && head.status < 300
     const isRead = isInShape || route.protocols.isVouchedFor(request) || (this.#wasSure && !isOutOfShape)
     if (isInShape || isOutOfShape) route.protocols.noteShape(request, isInShape)
@@ -161,6 +163,7 @@ export class ProtocolFetch extends OwnFetch {
     const carriesError = shape === 'error'
     // A server that lacks a persisted query says `private`, and will not say so once it has the query.
     if (decision.unshared) return this.#pass(kept, { ...decision, isTentative: inspected?.shape === 'error' })
+    if (shape === 'personal') return this.#pass(kept, forLeaderAlone(HAS_STATE))
     if (template) return this.#pass(kept, { ...decision, carriesError, slots: template.slots }, template)
     if (!this.#flight.read.request.reading?.ids || (head.status >= 300 && !mayHaveId))
       return this.#pass(kept, { ...decision, carriesError })

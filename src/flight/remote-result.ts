@@ -40,7 +40,7 @@ export function resultOf(ending: Ending, { route, request }: Read): { result: Re
     vary: [...decision.vary],
     variant: decision.variant,
     echoes: [...decision.echoes],
-    refusal: decision.refusal && { ...decision.refusal, suspects: [...decision.refusal.suspects] },
+    refusal: decision.refusal,
     trace: route.logsAccess || request.tracing ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
     carriesError: decision.carriesError,
@@ -49,8 +49,8 @@ export function resultOf(ending: Ending, { route, request }: Read): { result: Re
   return { result, body: body.chunks() }
 }
 
-export function unsharedResult({ reason, names, suspects }: Unshared, status: number, isTentative: boolean): Result {
-  return { kind: 'objection', reason, names: [...names], status, suspects: suspects && [...suspects], isTentative }
+export function unsharedResult({ reason, names, refusal }: Unshared, status: number, isTentative: boolean): Result {
+  return { kind: 'objection', reason, names: [...names], status, refusal, isTentative }
 }
 
 /** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
@@ -60,8 +60,8 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   if (result.kind === 'failure')
     return failed(new Failure(result.status, result.error, result.detail), route.settings, result.onlyClient)
   if (result.kind === 'objection') {
-    const { reason, names, suspects, status, isTentative } = result
-    return { name: 'unshared', unshared: { reason, names, suspects, isTentative }, status }
+    const { reason, names, refusal, status, isTentative } = result
+    return { name: 'unshared', unshared: { reason, names, refusal, isTentative }, status }
   }
   const { vary, variant, echoes, refusal, carriesError, slots } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))

@@ -27,7 +27,7 @@ import type { Outbound } from '../upstream/transport.js'
 import type { Upstream } from '../upstream/upstream.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
-const KEY_VERSION = 3
+const KEY_VERSION = 4
 /** How long a read waits for its scope. */
 export const LOOKUP_TIME = 1000
 

@@ -6,14 +6,16 @@ import { NameTable } from '../http/name-table.js'
 import { type CookieFilter, cookieFilterFor, PARTLY_KEYED } from './keyers.js'
 import {
   ADDRESS_HEADERS,
+  inAnySpelling,
   isCircumstance,
   isCredential,
   isForm,
+  isForwarding,
   isId,
   isIdentity,
+  isMethodOverride,
   isOfTheClient,
   isScopeHeader,
-  METHOD_OVERRIDES,
   type NameTest,
   nameTest,
   PLATFORM_ADDRESS_HEADERS,
@@ -32,6 +34,7 @@ export type Role =
   | 'other-hops'
   | 'x-forwarded-for'
   | 'cookie'
+  | 'accept'
   | 'freshness'
   | 'if-none-match'
   | 'if-modified-since'
@@ -65,20 +68,15 @@ const ROLES = new Map<string, Role>([
   ['content-length', 'content-length'],
   ['transfer-encoding', 'transfer-encoding'],
   ['cookie', 'cookie'],
+  ['accept', 'accept'],
   ['cache-control', 'freshness'],
   ['pragma', 'freshness'],
   ['if-none-match', 'if-none-match'],
   ['if-modified-since', 'if-modified-since'],
-  ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
   ...SIGNATURE_HEADERS.map((name): [string, Role] => [name, 'signature']),
 ])
 /** Host travels beside the fields, and Node has answered Expect already. undici refuses to send the others. */
 const NEVER_PASSED = new Set(['host', 'expect', 'connection', 'keep-alive', 'transfer-encoding', 'upgrade'])
-
-/** Whether only a proxy may send this header. CGI-style servers read an underscore as a hyphen. */
-export function isForwarding(name: string): boolean {
-  return /^(forwarded$|x[-_]forwarded[-_]|x[-_]real[-_]ip$)/.test(name)
-}
 
 /** Where neither setting is on, credentials are in the key and no response can reach other ones. */
 export function mayCrossCredentials({ sharePublic, scopePath }: Policy): boolean {
@@ -118,9 +116,9 @@ export class HeaderRules {
     this.cookieFilter = cookieFilterFor(policy, neededCookies)
     // An origin that answers by the client's address may read it from the platform's header as well.
     const keysAddress = ['x-forwarded-for', 'forwarded', ...ADDRESS_HEADERS].some(nameTest(policy.keyHeaders))
-    this.#isForced = nameTest([...policy.keyHeaders, ...(keysAddress ? PLATFORM_ADDRESS_HEADERS : [])])
+    this.#isForced = inAnySpelling([...policy.keyHeaders, ...(keysAddress ? PLATFORM_ADDRESS_HEADERS : [])])
     this.#isIgnored = nameTest(policy.ignoreHeaders)
-    this.#isListed = policy.varyHeaders && nameTest(policy.varyHeaders)
+    this.#isListed = policy.varyHeaders && inAnySpelling(policy.varyHeaders)
     this.keysThisHop =
       processId !== undefined && ['x-forwarded-for', this.hopsHeader].some((name) => this.of(name).keyer)
   }
@@ -172,7 +170,7 @@ export class HeaderRules {
   }
 
   #roleOf(name: string): Role | undefined {
-    const role = ROLES.get(name)
+    const role = isMethodOverride(name) ? 'method-override' : ROLES.get(name)
     const isCondition = name.startsWith('if-') ? !role || this.#isForced(name) : name === 'range' || name === 'a-im'
     return isCondition ? 'condition' : role
   }

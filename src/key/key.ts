@@ -29,7 +29,7 @@ export class KeyRules {
     const origin = request.dispatch?.key ?? ''
     const { keyed } = request.head
     // Nothing that can go upstream has a line feed, and the count sets apart a request that has one.
-    const parts = [keyed.length, this.#routeId, request.method, origin, this.#keyedTarget(request), body, more, user]
+    const parts = [keyed.length, this.#routeId, request.method, origin, this.targetOf(request), body, more, user]
     const latest = this.#latest
     if (areEqual(parts, latest.parts) && areEqual(keyed, latest.keyed)) return latest.key
     this.#latest = { parts, keyed, key: shorten(parts.concat(keyed).join('\n')) }
@@ -54,7 +54,8 @@ export class KeyRules {
     return this.#policy.sharePublic ? '' : `s${scope}`
   }
 
-  #keyedTarget(request: Request): string {
+  /** As it stands in the key. */
+  targetOf(request: Request): string {
     const { ignoreQuery, sortQuery } = this.#policy
     if ((ignoreQuery.length === 0 && !sortQuery) || request.target === request.path) return request.target
     if (hasDoubtfulQuery(request)) return request.target

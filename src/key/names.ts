@@ -12,6 +12,17 @@ export function nameTest(patterns: readonly string[]): NameTest {
   }
 }
 
+/** CGI-style servers read `x-real-ip`, `x_real_ip` and `x.real.ip` as one header (RFC 3875 section 4.1.18). */
+export function plainName(name: string): string {
+  return name.replace(/[^a-z\d]/g, '-')
+}
+
+/** For the headers that the proxy protects, which it must know in every spelling that an origin would. */
+export function inAnySpelling(patterns: readonly string[]): NameTest {
+  const test = nameTest(patterns.map((pattern) => pattern.replace(/[^*]+/, plainName)))
+  return (name) => test(plainName(name))
+}
+
 /** Request ids and trace context. */
 const ID_HEADERS = [
   ...['x-request-id', 'request-id', 'x-correlation-id', 'correlation-id', 'x-trace-id', 'x-ms-client-request-id'],
@@ -65,14 +76,17 @@ const CIRCUMSTANCE_HEADERS = [
 
 export const NOISE_HEADERS = [...ID_HEADERS, ...CIRCUMSTANCE_HEADERS]
 
-/** These leave the key only when `ignoreHeaders` names them in full. */
-const IDENTITY_HEADERS = [
-  ...['authorization', 'cookie', 'origin', 'x-api-key', 'api-key', 'apikey', 'x-apikey', 'x-api-token'],
+/** Credentials leave the key only when `ignoreHeaders` names them in full. */
+const CREDENTIAL_HEADERS = [
+  ...['authorization', 'cookie', 'x-api-key', 'api-key', 'apikey', 'x-apikey', 'x-api-token'],
   ...['x-auth-*', 'x-access-token', 'x-session-token', 'private-token', 'x-goog-api-key', 'x-functions-key'],
   ...['ocp-apim-subscription-key', 'x-amz-security-token', 'x-amzn-oidc-*', 'x-goog-iap-jwt-assertion'],
   ...['cf-access-jwt-assertion', 'client-cert', 'x-forwarded-client-cert', 'x-forwarded-access-token'],
   ...['x-forwarded-user', 'x-forwarded-email', 'remote-user', 'x-remote-user'],
 ]
+
+/** They have the same protection, but no response can cross them. Origin says where a request is from, not from whom. */
+const CONTEXT_HEADERS = ['origin', 'mcp-session-id', 'mcp-protocol-version', 'x-scope-orgid', 'git-protocol']
 
 /** These decide which site is meant or what form the response takes, and never leave the key. */
 const FORM_HEADERS = [
@@ -81,22 +95,20 @@ const FORM_HEADERS = [
 ]
 
 /** These ask the origin to take a request for another method. */
-export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override']
+export const isMethodOverride: NameTest = inAnySpelling([
+  'x-http-method-override',
+  'x-http-method',
+  'x-method-override',
+])
+/** Only a proxy may send these. */
+export const isForwarding: NameTest = inAnySpelling(['forwarded', 'x-forwarded-*', 'x-real-ip'])
 
 export const isId: NameTest = nameTest(ID_HEADERS)
 export const isCircumstance: NameTest = nameTest(CIRCUMSTANCE_HEADERS)
 export const isOfTheClient: NameTest = nameTest(CLIENT_HEADERS.filter((name) => name !== 'x-client-port'))
-export const isIdentity: NameTest = nameTest(IDENTITY_HEADERS)
-export const isForm: NameTest = nameTest(FORM_HEADERS)
-
-/** Origin says where a request comes from, but not from whom. */
-export function isCredential(name: string): boolean {
-  return name !== 'origin' && isIdentity(name)
-}
+export const isIdentity: NameTest = inAnySpelling([...CREDENTIAL_HEADERS, ...CONTEXT_HEADERS])
+export const isForm: NameTest = inAnySpelling(FORM_HEADERS)
+export const isCredential: NameTest = inAnySpelling(CREDENTIAL_HEADERS)
 
 export const SCOPE = 'singleflight-scope'
-
-/** CGI-style servers read an underscore as a hyphen. */
-export function isScopeHeader(name: string): boolean {
-  return name === SCOPE || name === 'singleflight_scope'
-}
+export const isScopeHeader: NameTest = inAnySpelling([SCOPE])

@@ -31,8 +31,11 @@ export interface Message {
   /** HTTP/2 shows a body by leaving the stream open. */
   hasOpenStream: boolean
   peer: Peer
+  /** Forwarding headers were taken out before the plugins' hooks saw the request. */
+  lostForwarding?: boolean
 }
 
+const EVENT_STREAM = /text\/event-stream/i
 const MAX_HOPS = 10
 const PSEUDONYM = 'singleflight-'
 const LOOP = new Failure(502, 'proxy_loop_detected', 'The upstream leads back to this proxy.')
@@ -46,8 +49,12 @@ export class RequestHead {
   /** The declared length of the body; undefined when only its end will tell. */
   length: number | undefined
   asksFresh = false
+  /** Its Accept names `text/event-stream`. */
+  acceptsEvents = false
   /** A header asks the origin to take this for another method. */
   overridesMethod = false
+  /** It came with forwarding headers from a peer that `trustProxy` does not cover. */
+  lostForwarding: boolean
   ifNoneMatch: string | undefined
   ifModifiedSince: string | undefined
   /** A range, a condition that the proxy does not evaluate, or a signature that covers a validator. */
@@ -68,6 +75,7 @@ export class RequestHead {
   private constructor(message: Message, rules: HeaderRules) {
     this.host = message.host
     this.length = message.hasOpenStream ? undefined : 0
+    this.lostForwarding = message.lostForwarding === true
     this.#message = message
     this.#rules = rules
   }
@@ -109,6 +117,10 @@ export class RequestHead {
     const sender = { headers, clientAddress: this.clientAddress, peerAddress: peer.address, credentials, target }
     this.#traits = traitsOf(sender, this.#rules)
     return this.#traits
+  }
+
+  get peerAddress(): string {
+    return this.#message.peer.address
   }
 
   get scope(): string | undefined {
@@ -188,11 +200,15 @@ export class RequestHead {
           break
         case 'x-forwarded-for':
           if (peer.isTrusted) this.#forwardedFor = joined(this.#forwardedFor, ', ', value)
+          else this.lostForwarding = true
           break
         case 'cookie':
           if (httpVersion !== '2.0') break
           this.#joinedCookie = joined(this.#joinedCookie, '; ', value)
           continue
+        case 'accept':
+          this.acceptsEvents ||= EVENT_STREAM.test(value)
+          break
         case 'freshness':
           this.asksFresh ||= membersOf(value).some(isFreshDirective)
           break
@@ -211,7 +227,8 @@ export class RequestHead {
         case 'method-override':
           this.overridesMethod = true
       }
-      if (rule.keyer && passes(rule, peer)) addKeyed(keyed, rule, value)
+      if (!passes(rule, peer)) this.lostForwarding ||= rule.passesFrom === 'trusted'
+      else if (rule.keyer) addKeyed(keyed, rule, value)
     }
     if (signature !== undefined || target.includes('ignedHeaders=')) {
       if (rules.cookieFilter && isSigned('cookie', signature, target))

@@ -8,8 +8,6 @@ import type { RequestHead } from './request-head.js'
 
 export interface Request extends Addressed {
   readonly method: string
-  /** Path and query, as sent. */
-  readonly target: string
   readonly head: RequestHead
   /** Present where the whole body is in memory. */
   readonly body: Buffer | undefined

@@ -1,8 +1,9 @@
 // A request's traits are what the origin sees of it, the key leaves out, and an answer might yet depend on: its address,
 // its software, its referer, and each header or parameter that a setting ignores. Ids and timing are not traits.
 import { isIP } from 'node:net'
+import { detach, digest } from '../http/digest.js'
 import { membersOf, type Pair, withoutPort } from '../http/fields.js'
-import { ADDRESS_HEADERS, type NameTest } from './names.js'
+import { ADDRESS_HEADERS, isOfTheClient, type NameTest } from './names.js'
 
 /** Each name starts with a colon, so that it can stand in a Vary list beside the names of headers. */
 export type Traits = ReadonlyMap<string, string>
@@ -16,6 +17,8 @@ const MAX_NAME = 64
 /** Origins differ in which address they take for the client's, so each is a trait of its own. */
 const [CLIENT, FIRST, CHAIN] = [':address', ':first-address', ':x-forwarded-for']
 const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADERS.map((name) => `:${name}`)])
+
+const DERIVED = [CREDENTIALS, ':phone', ':crawler']
 
 interface Sender {
   /** The headers that are traits, by their traits' names. */
@@ -60,6 +63,38 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   return traits
 }
 
+/** Digests of traits, which may be kept or told to another process. */
+export type SealedTraits = Array<[name: string, digest: string]>
+
+export function seal(traits: Traits): SealedTraits {
+  return [...traits].map(([name, value]) => [detach(name), digest(value)])
+}
+
+/** The names of the traits that differ, other than those in `except`. */
+export function differencesBetween(a: Traits | SealedTraits, b: Traits, except?: ReadonlySet<string>): string[] {
+  const isSealed = Array.isArray(a)
+  const names: string[] = []
+  let common = 0
+  for (const [name, value] of a) {
+    const other = b.get(name)
+    if (other !== undefined) common++
+    if (!except?.has(name) && (other === undefined || value !== (isSealed ? digest(other) : other))) names.push(name)
+  }
+  if (common === b.size) return names
+  const inA = isSealed ? new Map(a) : a
+  return names.concat([...b.keys()].filter((name) => !except?.has(name) && !inA.has(name)))
+}
+
+export function isAddress(trait: string): boolean {
+  return ADDRESSES.has(trait)
+}
+
+/** The headers that only a setting has taken out of the key. */
+export function ignoredHeadersIn(traits: Traits): Pair[] {
+  const isOwn = (name: string): boolean => name.startsWith(':?') || DERIVED.includes(name) || ADDRESSES.has(name)
+  return [...traits].filter(([name]) => !isOwn(name) && !isOfTheClient(name.slice(1))).sort()
+}
+
 export function hasIgnoredParameter(traits: Traits): boolean {
   return [...traits.keys()].some((name) => name.startsWith(':?') && name.length > 2)
 }
@@ -78,7 +113,7 @@ const PRIVATE_V4 =
   /^(::ffff:)?(10|127|169\.254|192\.168|172\.(1[6-9]|2\d|3[01])|100\.(6[4-9]|[7-9]\d|1[01]\d|12[0-7]))\./i
 const PRIVATE_V6 = /^(::1$|(fe[89ab][\da-f]|f[cd][\da-f]{2}):)/i
 
-function isPrivate(address: string): boolean {
+export function isPrivate(address: string): boolean {
   return (PRIVATE_V4.test(address) || PRIVATE_V6.test(address)) && isIP(address) > 0
 }
 

@@ -2,7 +2,7 @@
 import { digest } from '../http/digest.js'
 import { SCOPE } from './names.js'
 import type { Request } from './request.js'
-import { CREDENTIALS, networkOf } from './traits.js'
+import { CREDENTIALS, ignoredHeadersIn, networkOf } from './traits.js'
 
 export const NO_NAMES: readonly string[] = []
 
@@ -10,6 +10,8 @@ export const NO_NAMES: readonly string[] = []
 export const TARGET = ':target'
 /** Stands in a Vary list for the client's address, where all private addresses count as one. */
 export const NETWORK = ':network'
+/** Stands in a Vary list for all the headers that a setting ignores. */
+export const IGNORED = ':ignored'
 
 /** Equal for two requests exactly when they agree in the named headers. */
 export function variantOf(names: readonly string[], request: Request): string {
@@ -20,6 +22,7 @@ function valuesOf(name: string, { target, head }: Request): unknown {
   if (name === TARGET) return target
   if (name === CREDENTIALS) return head.credentials
   if (name === NETWORK) return networkOf(head.traits)
+  if (name === IGNORED) return ignoredHeadersIn(head.traits)
   if (name.startsWith(':')) return head.traits.get(name)
   // Requests that have no scope are not thereby in the same one.
   return name === SCOPE && head.scope === undefined ? [head.fields.all(name), head.credentials] : head.fields.all(name)

@@ -7,6 +7,8 @@ import { ANSWER, ERROR, mediaTypeOf, OTHER, type Protocol, parametersOf } from '
 
 const PATH = /\/(_search|_msearch|_count|_mget)\/?$/
 const TYPE = /^application\/(vnd\.(elastic|open)search\+)?(json|x-ndjson)$/
+/** Under `ext`, OpenSearch stores a conversation's message or a query's id. An escape could hide either name. */
+const STORES = ['"generative_qa_parameters"', '"ubi"', '\\u00']
 /** By endpoint, a member that its answers have. */
 const ANSWERS: Record<string, string> = { _search: '_shards', _msearch: 'responses', _count: 'count', _mget: 'docs' }
 
@@ -23,6 +25,7 @@ export const elasticsearch: Protocol = {
       .slice(0, -1)
       .some((segment) => /^(_(?!all$)|\.\.$)/.test(segment))
     if (isBelowAnotherApi || parametersOf(request).some((name) => /^(scroll|source|refresh)/.test(name))) return 'write'
+    if (body.includes('"ext"') && STORES.some((sign) => body.includes(sign))) return 'write'
     if (body.length === 0 || request.path.includes('/_msearch')) return { key: digest(body) }
     const meaning = meaningOf(body)
     return meaning && !meaning.names.some((name) => /^scroll|\\/i.test(name)) ? { key: meaning.key } : 'write'

@@ -41,7 +41,8 @@ const BITCOIN = [
 /** From `ClientRequest` in the schema of the Model Context Protocol. A tool may do anything, and a ping keeps a session. */
 const MCP = [
   ...['completion/complete', 'prompts/get', 'prompts/list', 'resources/list', 'resources/read'],
-  ...['resources/templates/list', 'tools/list'],
+  ...['resources/templates/list', 'server/discover', 'tools/list'],
 ]
 
+export const MCP_READS: ReadonlySet<string> = new Set(MCP)
 export const KNOWN_READS: ReadonlySet<string> = new Set([...ETHEREUM, ...SOLANA, ...BITCOIN, ...MCP])

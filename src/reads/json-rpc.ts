@@ -2,7 +2,7 @@
 
 import { digest } from '../http/digest.js'
 import { canonical, type Json, member, parseRequest } from './json.js'
-import { KNOWN_READS } from './json-rpc-methods.js'
+import { KNOWN_READS, MCP_READS } from './json-rpc-methods.js'
 import { mediaTypeOf, OTHER, type Protocol, parametersOf } from './protocol.js'
 
 const MAX_BATCH = 100
@@ -12,7 +12,7 @@ const MEMBERS = new Set(['jsonrpc', 'id', 'method', 'params'])
 
 export const jsonRpc: Protocol = {
   name: 'json-rpc',
-  depth: 2,
+  depth: 4,
   hasErrorsIn200: true,
 
   isCandidate: (request) => /^application\/json(-rpc)?$/.test(mediaTypeOf(request)),
@@ -37,6 +37,8 @@ export const jsonRpc: Protocol = {
       const isRead = KNOWN_READS.has(method) || policy.rpcReads.includes(method)
       if (!isPlain || !isRead || !id || !ID.test(text.slice(id.start, id.end)) || (params && isAtPending(params)))
         return 'write'
+      // MCP's second round carries a person's answers, and state that is good once.
+      if (MCP_READS.has(method) && (member(params, 'inputResponses') ?? member(params, 'requestState'))) return 'write'
       ids.push(text.slice(id.start, id.end))
       parts.push(`${method} ${params ? canonical(params, text) : ''}`)
     }
@@ -58,8 +60,9 @@ export const jsonRpc: Protocol = {
       const { start, end } = member(answer, 'id') as Json
       return { start, end, call: asked.indexOf(asEchoed(Buffer.from(text.slice(start, end), 'latin1'))) }
     })
-    // A null result says "not yet" of a receipt or a block.
-    const hasError = answers.some((answer) => (member(answer, 'result') ?? { value: null }).value === null)
+    if (answers.some((answer) => member(answer, 'result', 'resultType')?.value === 'input_required'))
+      return { shape: 'personal' }
+    const hasError = answers.some((answer) => saysNotYet(member(answer, 'result')))
     // An error may quote the call, or name its id.
     const errors = answers
       .flatMap((answer) => member(answer, 'error') ?? [])
@@ -71,6 +74,12 @@ export const jsonRpc: Protocol = {
     const isMatched = ids.every(({ call }) => call !== -1) && !asked.some(isQuoted)
     return { shape: hasError || !isMatched ? 'error' : 'answer', ids: isMatched ? ids : undefined }
   },
+}
+
+/** A null says so of a receipt or a block. Solana has it in `value`, or in a list with a place for each account. */
+function saysNotYet(result: Json | undefined): boolean {
+  const found = member(result, 'value') ?? result
+  return !found || [found, ...(found.items ?? [])].some(({ value }) => value === null)
 }
 
 /** The pending block has the caller's own latest transactions in it. */

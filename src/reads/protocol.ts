@@ -27,8 +27,8 @@ export interface ReadContext {
 }
 
 export interface Judgement {
-  /** An `error` is in the protocol's shape, and is shared but never held. */
-  shape: 'answer' | 'error' | 'other'
+  /** An `error` is in the protocol's shape, and is shared but never held. A `personal` answer is not shared. */
+  shape: 'answer' | 'error' | 'personal' | 'other'
   /** Where each caller's own ids belong, and the index of the call that each answers. */
   ids?: Array<{ start: number; end: number; call: number }> | undefined
 }

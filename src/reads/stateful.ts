@@ -15,10 +15,26 @@ const TARGETS: ReadonlyArray<readonly [RegExp, ...RegExp[]]> = [
   // Kafka's REST proxy: each fetch moves the consumer's offset.
   [/\/consumers\/[^/?]+\/instances\/[^/?]+\/records/],
 ]
+/** The official clients of Elasticsearch and OpenSearch send these by GET. Each must run after its caller's own writes. */
+const WRITES_BY_GET = /\/_(refresh|flush(\/synced)?)\/?$/
+/** Kubernetes, Docker, Nomad, CouchDB and their like. */
+const FOLLOWS = /[?&]((watch|follow)=(true|1)|feed=(continuous|eventsource))(&|$)/i
 const CANDIDATE = new RegExp(TARGETS.map(([{ source }]) => source).join('|'))
 
 export function isStateful({ method, target, head }: Request): boolean {
   // A Next.js server action is posted to its page's own URL.
   if (method === 'POST' && head.fields.has('next-action')) return true
   return CANDIDATE.test(target) && TARGETS.some((row) => row.every((pattern) => pattern.test(target)))
+}
+
+export function isWriteByGet({ method, path }: Request): boolean {
+  return method === 'GET' && WRITES_BY_GET.test(path)
+}
+
+/**
+ * An origin may send a stream's head with its first event, and a follower that had waited for that would have missed it.
+ * Other feeds can be shared from their start, but not under `verify`, which would wait for their end.
+ */
+export function asksForStream({ method, target, head }: Request, verifies: boolean): boolean {
+  return method === 'GET' && (head.acceptsEvents || (verifies && FOLLOWS.test(target)))
 }

@@ -3,7 +3,7 @@ import type { Policy } from '../config/schema.js'
 import { isSafe, type Request } from '../key/request.js'
 import { isCoalesced } from './protocol.js'
 import type { Protocols } from './protocols.js'
-import { isStateful } from './stateful.js'
+import { asksForStream, isStateful, isWriteByGet } from './stateful.js'
 
 export type Treatment =
   /** Joins a flight as it is. */
@@ -20,8 +20,9 @@ export function treatmentOf(
   { settings: policy, protocols }: { settings: Policy; protocols: Protocols },
 ): Treatment {
   const { method, head } = request
-  if (head.overridesMethod) return 'write'
+  if (head.overridesMethod || isWriteByGet(request)) return 'write'
   if (isStateful(request)) return isSafe(method) ? 'pass' : 'write'
+  if (asksForStream(request, policy.verify)) return 'pass'
   if (method === 'POST' && policy.coalesce && (policy.graphql || protocols.hasCandidate(request))) return 'key-body'
   if (!isCoalesced(method, policy)) return isSafe(method) ? 'pass' : 'write'
   if (head.length === 0) return 'coalesce'

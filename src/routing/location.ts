@@ -1,11 +1,13 @@
 // An origin that builds URLs from Host names the address that the proxy knows it by, which no client can reach.
 import type { RouteSettings } from '../config/schema.js'
 import { Fields } from '../http/fields.js'
-import { basePathOf, isWithin, pathOf } from '../http/path.js'
+import { basePathOf, fullyDecoded, isWithin, pathOf } from '../http/path.js'
 import { strippedPrefixOf } from './router.js'
 
 /** What of a request says where it was sent. */
 export interface Addressed {
+  /** Path and query, as sent. */
+  readonly target: string
   readonly path: string
   readonly head: { readonly fields: Fields; readonly host: string }
   /** In the Fastify plugin, the Host that the client named. It need not go upstream. */
@@ -46,6 +48,10 @@ function inClientTerms(url: string, route: RouteSettings, request: Addressed): s
     (each) => canonical(each.startsWith('unix:') ? 'localhost' : new URL(each).host) === named,
   )
   if (!upstream || authority.toLowerCase() === host) return url
+  // The client chose it, as with OAuth's `redirect_uri`, and means its own machine.
+  const place = fullyDecoded(`//${authority}${rest.replace(/\/?([?#].*)?$/s, '')}`)
+  const query = fullyDecoded(request.target.slice(request.path.length))
+  if (query.split(place).some((after, i) => i > 0 && /^\/?([?#&]|$)/.test(after))) return url
 
   const [base, prefix, path] = [basePathOf(upstream), forwardedPrefixOf(route, request), pathOf(rest)]
   // An origin that reads X-Forwarded-Prefix has put the prefix there itself.

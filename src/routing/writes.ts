@@ -19,8 +19,14 @@ export function resourcesWritten(
   const repository = /^(.*)\/git-receive-pack$/s.exec(request.path)?.[1]
   if (repository !== undefined) paths.push(`${repository}/git-upload-pack`, `${repository}/info/refs`)
   const locations = response ? [...response.fields.all('location'), ...response.fields.all('content-location')] : []
-  for (const location of locations.slice(0, MAX_LOCATIONS)) paths.push(...pathsNamedBy(location, route, request))
+  for (const location of locations.slice(0, MAX_LOCATIONS).flatMap(readingsOf))
+    paths.push(...pathsNamedBy(location, route, request))
   return paths.length === 1 ? [resourceOf(request.path)] : [...new Set(paths.map(resourceOf))]
+}
+
+/** A header's raw bytes come as latin1, which a URL would encode a second time. An app's dispatcher may have decoded them. */
+function readingsOf(location: string): string[] {
+  return [...new Set([location, location.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`)])]
 }
 
 function pathsNamedBy(

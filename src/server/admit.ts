@@ -2,7 +2,9 @@
 import { type IncomingMessage, METHODS } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
 import { badRequest, type Failure, LARGE_HEAD } from '../http/failure.js'
+import { Fields } from '../http/fields.js'
 import { NameTable } from '../http/name-table.js'
+import { isForwarding } from '../key/names.js'
 import type { Message, Peer } from '../key/request-head.js'
 
 export type RawRequest = IncomingMessage | Http2ServerRequest
@@ -52,6 +54,7 @@ export function admit(raw: RawRequest, peer: Peer, hooked: string[] | undefined)
     httpVersion,
     hasOpenStream,
     peer: hooked ? { ...peer, isTrusted: true } : peer,
+    lostForwarding: hooked !== undefined && !peer.isTrusted && Fields.from(raw.rawHeaders).names.some(isForwarding),
   }
 }
 

@@ -28,7 +28,9 @@ export class Http1Responder extends Responder<ServerResponse> {
     const isOrdinary =
       response.shouldKeepAlive && req.httpVersionMinor === 1 && req.method !== 'HEAD' && !connection.isDraining
     const isFramed = head.status === 204 || head.status === 304 || head.headers.at(-2) === 'content-length'
-    if (socket && isOrdinary && isFramed && head.status !== 426) return this.#sendPrepared(socket, head, body)
+    // Plugins' hooks ask the response whether it has been sent, so there it goes through Node.
+    if (socket && isOrdinary && isFramed && head.status !== 426 && !this.ownHeaders)
+      return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
     response.write(body)
     this.end(undefined)
@@ -47,7 +49,7 @@ export class Http1Responder extends Responder<ServerResponse> {
       if (!error && !this.isClosed) this.response.emit('finish')
     }
     this.hasBegun = true
-    // Tracers and onResponse hooks read it from there.
+    // Tracers read it from there.
     this.response.statusCode = head.status
     this.connection.isMidResponse = true
     if (second) {

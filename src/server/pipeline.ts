@@ -1,6 +1,6 @@
 // Pipelined requests on one HTTP/1.1 connection. They may run side by side only if all are safe (RFC 9112 section 9.3.2).
 import type { IncomingMessage } from 'node:http'
-import { METHOD_OVERRIDES } from '../key/names.js'
+import { isMethodOverride } from '../key/names.js'
 import { isSafe } from '../key/request.js'
 
 /** Their responses wait in memory for those before them, so only so many run at once. */
@@ -41,5 +41,5 @@ export class Pipeline {
 }
 
 function isRead({ method = '', headers }: IncomingMessage): boolean {
-  return isSafe(method) && !METHOD_OVERRIDES.some((name) => name in headers)
+  return isSafe(method) && !Object.keys(headers).some(isMethodOverride)
 }

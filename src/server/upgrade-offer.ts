@@ -12,7 +12,7 @@ export function canBeHandedOver(request: IncomingMessage): boolean {
   return request.method === 'CONNECT' || LEAVES_BODIES_UNREAD || !hasBody(request)
 }
 
-export function isHandshake(request: IncomingMessage): boolean {
+export function isHandshake(request: Pick<IncomingMessage, 'method' | 'headers'>): boolean {
   return request.method === 'GET' && request.headers.upgrade?.toLowerCase() === 'websocket' && !hasBody(request)
 }
 
@@ -25,6 +25,6 @@ export function headToReadAgain(request: IncomingMessage): Buffer {
   return Buffer.from(`${text}\r\n`, 'latin1')
 }
 
-function hasBody({ headers }: IncomingMessage): boolean {
+function hasBody({ headers }: Pick<IncomingMessage, 'headers'>): boolean {
   return (headers['content-length'] ?? '0') !== '0' || headers['transfer-encoding'] !== undefined
 }

@@ -3,8 +3,7 @@ import { isParameter, localPortOf } from '../config/addresses.js'
 import { suggest } from '../config/error.js'
 import { doubtAbout, namesInstead, variableInstead, whyUnreachable } from '../config/misreadings.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
-import { isForwarding } from '../key/header-rules.js'
-import { isForm, isIdentity, NOISE_HEADERS, nameTest } from '../key/names.js'
+import { isForm, isForwarding, isIdentity, NOISE_HEADERS, nameTest } from '../key/names.js'
 
 const HEADER_LISTS = ['keyHeaders', 'varyHeaders', 'ignoreHeaders'] as const
 const OTHER_LISTS = ['dropCookies', 'keepCookies', 'leaderOnlyCookies', 'ignoreQuery'] as const

@@ -9,18 +9,18 @@ import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
-import { NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
+import { IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
 import { provesNothing } from './proof.js'
-import { isRefusal, type Refusal, refusalOf, type Suspects } from './refusal.js'
+import { isRefusal, type Refusal, refusalOf } from './refusal.js'
 import { isValidator, VALIDATORS } from './revalidation.js'
 import { carriesToken } from './tokens.js'
 
 /** Why nobody but the leader may have a response. */
 const UNSHAREABLE = ['set-cookie', 'token', 'private', 'no-store', 'vary-star', 'event-stream', 'too-large'] as const
 /** Why a follower is sent back. These words appear in Cache-Status, metrics, logs and advice. */
-export const REASONS = [...UNSHAREABLE, 'vary', 'refused', 'differs', 'unverified', 'not-a-read'] as const
+export const REASONS = [...UNSHAREABLE, 'vary', 'refused', 'differs', 'unverified', 'not-a-read', 'no-answer'] as const
 export type Reason = (typeof REASONS)[number]
 
 export interface Unshared {
@@ -28,7 +28,7 @@ export interface Unshared {
   /** The cookies, directives or headers behind it. */
   names: readonly string[]
   /** For `refused`: what the refused requests had in common. */
-  suspects?: Suspects | undefined
+  refusal?: Refusal | undefined
   /** It says little of what others would get, as an error for the leader's credentials does. */
   isTentative?: boolean | undefined
   /** It was bad luck, and does not count towards the regroupings after which a waiter fetches alone. */
@@ -76,7 +76,7 @@ export class SharingRules {
   }
 
   /** `earlier` is set where this fetch follows a refusal. */
-  decide(response: ResponseHead, leader: Request, earlier?: Suspects): SharingDecision {
+  decide(response: ResponseHead, leader: Request, earlier?: Refusal): SharingDecision {
     const [unshared] = this.whyUnshareable(response, leader)
     if (unshared) return forLeaderAlone(unshared)
     // An echo of the scope is never passed on, so there is nothing to swap.
@@ -130,8 +130,11 @@ export class SharingRules {
     if (isPersonal) names.push(NETWORK)
     if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
-    // The operator has said that a credential does not change the answer, which a refusal may well disprove.
-    if (status < 500 && !isAnswer(status)) names.push(...this.#policy.ignoreHeaders.filter(isCredential))
+    // The operator has said that a header does not change the answer, which a 4xx may well disprove. A 429 is more likely
+    // meant for all, and must not split a crowd by a header that each client has its own value of.
+    const { ignoreHeaders, varyHeaders } = this.#policy
+    if (status === 429) names.push(...ignoreHeaders.filter(isCredential))
+    else if (status < 500 && !isAnswer(status) && (ignoreHeaders.length > 0 || varyHeaders)) names.push(IGNORED)
     return names.map(detach)
   }
 
@@ -170,8 +173,8 @@ export function forLeaderAlone(unshared: Unshared, isTentative = false): Sharing
   return { unshared, vary: NO_NAMES, variant: '', echoes: [], refusal: undefined, isTentative }
 }
 
-export function refused(suspects?: Suspects): Unshared {
-  return { reason: 'refused', names: NO_NAMES, suspects }
+export function refused(refusal?: Refusal): Unshared {
+  return { reason: 'refused', names: NO_NAMES, refusal }
 }
 
 /** What all followers get of a response's headers. */

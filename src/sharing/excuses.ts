@@ -39,6 +39,13 @@ const EPOCH = new RegExp(
 )
 const TIME_NAME =
   /(^|_)(time|timestamp|date|datetime|ts|at|now|epoch|iat|created|updated|generated|modified)(_(ms|millis|s|secs?|seconds|unix|utc))?$/
+/** The answers of Prometheus and Loki. They give the time at which an instant query ran, and statistics of its run. */
+const OF_PROMETHEUS = /"resultType"\s{0,8}:\s{0,8}"(vector|matrix|scalar|string|streams)"/
+const EVALUATED_AT = new RegExp(
+  String.raw`(?<="(?:value|histogram|result)"${COLON}\[\s{0,64})\d{10}(?:\.\d{1,9})?(?=\s{0,8},)`,
+  'g',
+)
+const STATS = new RegExp(String.raw`"stats"${COLON}\{[^]{0,16384}$`)
 const LAST_MEMBER = new RegExp(
   String.raw`${QUOTE}([A-Za-z_$@][\w$@.-]{0,39})${QUOTE}${COLON}(?:${QUOTE}[^"]*|[\w.+-]*)$`,
 )
@@ -59,8 +66,13 @@ export class Excuses {
   apply(body: string, ids: readonly string[], now: number): string {
     const ifNear = (text: string, ...readings: number[]): string =>
       readings.some((time) => Math.abs(time - now) <= NEAR) ? TIME : text
-    const masked = body
-      .replace(this.#members, (_, plain, escaped, inHtml) => (plain ?? escaped ?? inHtml) + VALUE)
+    const plain = OF_PROMETHEUS.test(body.slice(0, 512))
+      ? body
+          .replace(STATS, (text) => text.replace(/(?<=:\s*)[\d.e+-]+/g, VALUE))
+          .replace(EVALUATED_AT, (text) => ifNear(text, Number(text) * 1000))
+      : body
+    const masked = plain
+      .replace(this.#members, (_, bare, escaped, inHtml) => (bare ?? escaped ?? inHtml) + VALUE)
       .replace(ISO_TIME, (text, year, _dash, month, day, hour, minute, second = '00', zone?: string) => {
         const local = `${year}-${month}-${day}T${hour}:${minute}:${second}`
         // Without a zone it is in UTC, or else in the zone of the origin, which can only be guessed to be ours.

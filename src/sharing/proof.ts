@@ -1,9 +1,9 @@
 // Under `verify`, what lets a response go to a follower: an agreement that covers all in which it differs from the leader.
-import { detach, digest } from '../http/digest.js'
+import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import { isOutage } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import type { Traits } from '../key/traits.js'
+import { differencesBetween, type SealedTraits, seal } from '../key/traits.js'
 import { idsIn } from './excuses.js'
 
 export interface Agreement {
@@ -16,7 +16,7 @@ export interface Agreement {
 
 /** What may be kept of a leader, or told to another process: digests of its traits, and its ids. */
 export interface Sealed {
-  traits: Array<[name: string, digest: string]>
+  traits: SealedTraits
   ids: string[]
 }
 
@@ -32,11 +32,11 @@ export class Proof {
   /** A follower that stands in for a leader who left. The response goes to it alone, so it needs no agreement. */
   heir: WeakRef<Request> | undefined
   readonly at = Date.now()
-  #leader: { request: Request; response: Fields } | { traits: Traits; ids: string[] }
+  #leader: { request: Request; response: Fields } | Sealed
 
   /** It does no work until there is a follower. */
   constructor(leader: { request: Request; response: Fields } | Sealed) {
-    this.#leader = 'request' in leader ? leader : { traits: new Map(leader.traits), ids: leader.ids }
+    this.#leader = leader
   }
 
   get ids(): string[] {
@@ -53,30 +53,13 @@ export class Proof {
 
   differencesFrom({ head }: Request, except = NO_TRAITS): string[] {
     const leader = this.#leader
-    return 'traits' in leader
-      ? differencesBetween(leader.traits, head.traits, except, digest)
-      : differencesBetween(leader.request.head.traits, head.traits, except)
+    return differencesBetween('traits' in leader ? leader.traits : leader.request.head.traits, head.traits, except)
   }
 
   /** Lets go of the leader's request. */
   seal(): Sealed {
     const leader = this.#leader
-    if ('traits' in leader) return { traits: [...leader.traits], ids: leader.ids }
-    const traits = new Map([...leader.request.head.traits].map(([name, value]) => [detach(name), digest(value)]))
-    this.#leader = { traits, ids: this.ids.map(detach) }
-    return this.seal()
+    this.#leader = 'traits' in leader ? leader : { traits: seal(leader.request.head.traits), ids: this.ids.map(detach) }
+    return this.#leader
   }
-}
-
-/** The names of the traits that differ. `inFormOfA` makes a value of `b` comparable. */
-export function differencesBetween(
-  a: Traits,
-  b: Traits,
-  except: ReadonlySet<string>,
-  inFormOfA: (value: string) => string = String,
-): string[] {
-  const names: string[] = []
-  for (const [name, value] of b) if (!except.has(name) && a.get(name) !== inFormOfA(value)) names.push(name)
-  for (const name of a.keys()) if (!except.has(name) && !b.has(name)) names.push(name)
-  return names
 }

@@ -1,48 +1,34 @@
 // An origin may refuse a request for something that is not in its key: its address, its user agent, its noise.
 // Such a refusal reaches a follower only when nothing that sets the follower apart can have caused it.
 import { digest } from '../http/digest.js'
-import { ADDRESS_HEADERS } from '../key/names.js'
 import type { Request } from '../key/request.js'
+import { differencesBetween, isAddress, type SealedTraits, seal } from '../key/traits.js'
 
-/** For each trait, a digest of the value that all the refused requests had, or null where they differed. */
-export type Suspects = readonly (string | null)[]
-
+/** What a run of refused requests had in common. */
 export interface Refusal {
-  /** One refusal proves nothing, so it goes to no follower. */
-  isFirst: boolean
-  suspects: Suspects
+  /** Of the latest. */
+  traits: SealedTraits
+  /** The traits in which they differed, and which so cannot be the cause. Absent after one refusal, which proves nothing. */
+  ruledOut?: string[] | undefined
 }
-
-const OTHER_ADDRESSES = [...ADDRESS_HEADERS.filter((name) => name !== 'x-client-port'), 'forwarded']
-
-/** The likeliest cause comes first. */
-const TRAITS: ReadonlyArray<(request: Request) => string> = [
-  ({ head }) => head.clientAddress,
-  ({ head }) => OTHER_ADDRESSES.map((name) => head.fields.get(name)).join('\n'),
-  ({ head }) => head.fields.get('user-agent') ?? '',
-  ({ head }) => head.fields.get('referer') ?? '',
-  // It differs only in ignored parameters.
-  ({ target }) => target,
-]
-const CLIENT_TRAITS = 3
 
 export function isRefusal(status: number): boolean {
   return status === 400 || status === 403 || status === 429 || status === 431
 }
 
-/** `earlier` is what the refusals just before this one had in common. */
-export function refusalOf(refused: Request, earlier: Suspects | undefined): Refusal {
-  const own = TRAITS.map((trait) => digest(trait(refused)))
-  return { isFirst: !earlier, suspects: earlier ? own.map((value, i) => (value === earlier[i] ? value : null)) : own }
+export function refusalOf({ head: { traits } }: Request, earlier: Refusal | undefined): Refusal {
+  const differences = earlier && differencesBetween(earlier.traits, traits)
+  const ruledOut = differences && [...new Set([...(earlier.ruledOut ?? []), ...differences])]
+  return { traits: seal(traits), ruledOut }
 }
 
-export function appliesTo({ isFirst, suspects }: Refusal, follower: Request): boolean {
-  return !isFirst && TRAITS.every((trait, i) => suspects[i] === null || suspects[i] === digest(trait(follower)))
+export function appliesTo({ traits, ruledOut }: Refusal, { head }: Request): boolean {
+  return ruledOut !== undefined && differencesBetween(traits, head.traits).every((name) => ruledOut.includes(name))
 }
 
-/** Names a client, which is an address and a user agent. */
-export function clientOf(request: Request): string {
-  return digest(JSON.stringify(TRAITS.slice(0, CLIENT_TRAITS).map((trait) => trait(request))))
+/** Names a client, which is its addresses and its user agent. */
+export function clientOf({ head: { traits } }: Request): string {
+  return digest(JSON.stringify([...traits].filter(([name]) => isAddress(name) || name === ':user-agent').sort()))
 }
 
 /** Orders waiters so that the one least like `failed` comes first. Equals keep their order. */
@@ -50,11 +36,15 @@ export function unlikeFirst<Item extends { read: { request: Request } }>(
   items: readonly Item[],
   failed: Request,
 ): Item[] {
-  const values = TRAITS.map((trait) => trait(failed))
-  const distanceOf = (request: Request): number =>
-    TRAITS.reduce((sum, trait, i) => 2 * sum + Number(trait(request) !== values[i]), 0)
+  const distanceOf = ({ head }: Request): number =>
+    differencesBetween(failed.head.traits, head.traits).reduce((sum, name) => sum + weightOf(name), 0)
   return items
     .map((item) => ({ item, distance: distanceOf(item.read.request) }))
     .sort((a, b) => b.distance - a.distance)
     .map(({ item }) => item)
+}
+
+/** The address is the likeliest cause, and then the user agent. */
+function weightOf(trait: string): number {
+  return isAddress(trait) ? 10_000 : trait === ':user-agent' ? 100 : 1
 }

@@ -117,7 +117,7 @@ function unsharedFor(follower: Request, decision: SharingDecision): Unshared | u
   const { unshared, vary, variant, refusal, isTentative } = decision
   if (unshared) return unshared
   if (variantOf(vary, follower) !== variant) return { reason: 'vary', names: vary, isTentative }
-  return refusal && !appliesTo(refusal, follower) ? refused(refusal.suspects) : undefined
+  return refusal && !appliesTo(refusal, follower) ? refused(refusal) : undefined
 }
 
 /** Those whose own request was not tried get one more flight: it may have been the leader's that was slow or harmful. */
@@ -135,6 +135,7 @@ function afterFailure(
 
 function sendBack({ timesSentBack }: Candidate, unshared: Unshared): Verdict {
   if (unshared.reason === 'not-a-read') return { name: 'write', unshared }
-  const regroups = ['vary', 'refused', 'unverified'].includes(unshared.reason) && timesSentBack < MAX_REGROUPINGS
+  const regroups =
+    ['vary', 'refused', 'unverified', 'no-answer'].includes(unshared.reason) && timesSentBack < MAX_REGROUPINGS
   return { name: regroups ? 'regroup' : 'alone', unshared }
 }

@@ -4,7 +4,7 @@
 import type { Duplex } from 'node:stream'
 import { type Failure, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
-import type { ResponseHead } from '../http/response.js'
+import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
 import { Blame, type Blamed } from './blame.js'
@@ -143,7 +143,7 @@ export class Fetch implements ResponseHandler {
     trying.hasHead = true
     this.#to.noteCookies(head)
     trying.blame.answered(status, this.#since, this.#isUploading)
-    const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay() : undefined
+    const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay(retryAfterOf(head)) : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
     this.#timer = undefined
@@ -267,12 +267,14 @@ export class Fetch implements ResponseHandler {
   }
 
   /** Undefined where there is no retry left, or no time for one. */
-  #retryDelay(): number | undefined {
+  #retryDelay(least = 0): number | undefined {
     const { settings, upstream, retriesLoneRequests } = this.#to
     if (!this.#outbound.isRepeatable || this.#retries >= settings.retries || upstream.breaker?.isOpen) return undefined
     if (!retriesLoneRequests && (this.#handler.waiters ?? 1) < 2) return undefined
-    const delay = Math.ceil(Math.min(BACK_OFF * 2 ** this.#retries, MAX_BACK_OFF) * (0.5 + Math.random() / 2))
-    return performance.now() + delay < this.#deadline ? delay : undefined
+    const now = performance.now()
+    const delay = least + Math.ceil(Math.min(BACK_OFF * 2 ** this.#retries, MAX_BACK_OFF) * (0.5 + Math.random() / 2))
+    const end = least > 0 ? Math.min(this.#deadline, this.#handler.wantedUntil ?? this.#deadline) : this.#deadline
+    return now + delay < end ? delay : undefined
   }
 
   #backOff({ attempt, blame, watcher }: Trying, delay: number): void {

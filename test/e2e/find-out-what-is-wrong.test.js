@@ -167,6 +167,13 @@ describe('explain', () => {
     expect(stdout).not.toContain('hush')
   })
 
+  test('prints no bare token, and knows a WebSocket', async () => {
+    const tokens = await explain('-H', 'Cookie: hush=; hush==', '/a?hush&hush;v=1&hush==')
+    const socket = await explain('-H', 'Connection: Upgrade', '-H', 'Upgrade: websocket', '/ws')
+    expect(tokens.stdout).toMatch(/path, a parameter, a cookie\n/)
+    expect(socket.stdout).toMatch(/Coalesced: +No\. It opens a WebSocket/)
+  })
+
   const rpc = (method) => [
     '--auto',
     '-H',

@@ -109,6 +109,30 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect((await proxies[1].send('/r', headers({ cookie: '_fbp=1; _ga=2' }))).text).toBe('_fbp=1')
   })
 
+  test("a range that one replica holds is not served once another has seen the file's next version", async () => {
+    const { proxies, origin } = await replicas(2, { hold: '1m' })
+    origin.handler = (hit) => hit.answer(hit.n === 1 ? 'A' : 'B', { etag: hit.n === 1 ? '"A"' : '"B"' }, 206)
+    const part = async (proxy, at) => (await proxy.send('/f', headers({ range: `bytes=${at}-${at}` }))).text
+    await part(proxies[0], 0)
+    await part(proxies[1], 1)
+    await expect.poll(() => part(proxies[0], 0)).toBe('B')
+  })
+
+  test("the cancellation of an MCP leader's call frees another replica's callers", async () => {
+    const { proxies, origin, lead, follow } = await replicas(2, { protocols: 'json-rpc' })
+    const type = { 'content-type': 'application/json' }
+    const call = (id, method = 'tools/list') => ({
+      method: 'POST',
+      headers: { ...type, 'mcp-session-id': 's' },
+      body: JSON.stringify({ jsonrpc: '2.0', id, method }),
+    })
+    await lead(call(1))
+    const { all } = await follow(proxies[1], 1, () => call(2))
+    origin.handler = (hit) => hit.answer('{"jsonrpc":"2.0","id":2,"result":{}}', type)
+    await proxies[0].send('/r', call(undefined, 'notifications/cancelled'))
+    expect(statuses(await all)).toEqual([200])
+  })
+
   test('a fetch that lingers at one replica answers a client that tries again at another', async () => {
     const { origin, proxies, follow, lead } = await replicas(2, { linger: '1m' })
     const { leader, hit } = await lead()

@@ -57,3 +57,19 @@ describe('the guard', () => {
     expect(await statusesWith((await setup()).proxy, fields)).toBe('200 200 200 403 403 403 403'),
   )
 })
+
+test.each([
+  [{ path: '/wiki/café' }, { forgotten: 1 }],
+  [{ path: '/wiki/caf%C3%A9' }, { forgotten: 1 }],
+  [{ prefix: '/wiki/café' }, { forgotten: 2 }],
+  [{ path: '/wiki/*' }, { forgotten: 3 }],
+  [{ prefix: '/wiki/**' }, { forgotten: 3 }],
+  [{ path: '/wiki/c*' }, { status: 400, detail: expect.stringContaining('"prefix"') }],
+  [{ path: '/wiki/:id' }, { status: 400 }],
+])('/forget with %j gives %j', async (target, answer) => {
+  const { proxy, origin } = await setup({ hold: '1m' })
+  origin.handler = (hit) => hit.answer()
+  for (const path of ['/wiki/café', '/wiki/café/talk', '/wiki/tea', '/wikis']) await proxy.send(encodeURI(path))
+  const { text } = await proxy.admin('/forget', { method: 'POST', body: JSON.stringify(target) })
+  expect(JSON.parse(text)).toMatchObject(answer)
+})

@@ -150,3 +150,15 @@ test.each([
     logged: proxy.logged(/onSend/).length,
   }).toEqual({ code: 0, checked: warnings, logged: warnings })
 })
+
+test('an onResponse hook sees a small response as sent', async () => {
+  const seen = []
+  const plugin = async (app) =>
+    app.addHook('onResponse', async (_request, { raw: { headersSent, writableFinished } }) => {
+      seen.push({ headersSent, writableFinished })
+    })
+  const { proxy, origin } = await setup({ plugins: [plugin] })
+  origin.handler = (hit) => hit.answer('ok', { 'content-length': 2 })
+  await proxy.send('/r')
+  await expect.poll(() => seen).toEqual([{ headersSent: true, writableFinished: true }])
+})

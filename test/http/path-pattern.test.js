@@ -21,3 +21,9 @@ test('a place with many words holds values, and its neighbours do not', () => {
     '/shop/a',
   ])
 })
+
+test('vanity URLs leave a busy section its name', () => {
+  const patterns = new PathPatterns()
+  for (let i = 0; i < 3000; i++) patterns.widen(i % 10 === 9 ? '/search' : `/user${i}/posts`, 1)
+  expect(['/search', '/user1/posts'].map((each) => patterns.widen(each))).toEqual(['/search', '/:id/posts'])
+})

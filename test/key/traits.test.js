@@ -1,6 +1,5 @@
 import { expect, test } from 'vitest'
-import { networkOf, showTraits } from '../../src/key/traits.ts'
-import { differencesBetween } from '../../src/sharing/proof.ts'
+import { differencesBetween, networkOf, showTraits } from '../../src/key/traits.ts'
 import { requestWith, routeWith } from '../support/messages.js'
 
 const route = routeWith({ ignoreHeaders: 'x-device', ignoreQuery: 'utm_*', sortQuery: true, sharePublic: true })

@@ -1,9 +1,11 @@
 // The files in config/, against the programs that they are for.
 import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { expect, test } from 'vitest'
+import { WebSocket, WebSocketServer } from 'ws'
 import { parse, parseAllDocuments } from 'yaml'
 import { findTool } from '../../scripts/test-tools.js'
 import { resolveSettings } from '../../src/config/resolve.ts'
@@ -62,7 +64,7 @@ describeWith(['prometheus', 'promtool'], 'monitoring', () => {
 })
 
 describeWith(['nginx'], 'hashing by URL in nginx', () => {
-  test('two replicas without Redis make one fetch a key', async () => {
+  test('two replicas without Redis make one fetch a key, and take WebSockets', async () => {
     const origin = await startOrigin()
     const replicas = [await startProxy({ upstream: origin.url }), await startProxy({ upstream: origin.url })]
     const port = await freePort()
@@ -85,6 +87,11 @@ describeWith(['nginx'], 'hashing by URL in nginx', () => {
     expect(await waiters()).not.toContain(0)
     for (const hit of await origin.take(30)) hit.answer(hit.url)
     expect([texts(await all), origin.hits.length]).toEqual([paths, 30])
+
+    new WebSocketServer({ server: origin.server }).on('connection', (socket) => socket.send('hello'))
+    const socket = new WebSocket(`ws://127.0.0.1:${port}/ws`)
+    expect(String(await once(socket, 'message'))).toContain('hello')
+    socket.terminate()
   })
 })
 
@@ -95,6 +102,7 @@ test("the Kubernetes manifest's settings load, and its drain fits", () => {
   const apiStopsAt = api.lifecycle.preStop.sleep.seconds
   expect(sidecar.ports.map(({ containerPort }) => containerPort)).toEqual([settings.port, settings.adminPort])
   expect((settings.shutdownDelay + settings.shutdownTimeout) / 1000).toBeLessThanOrEqual(apiStopsAt)
+  expect(settings.trustProxy).not.toEqual([])
   expect(apiStopsAt).toBeLessThan(pod.terminationGracePeriodSeconds)
 })
 

@@ -142,3 +142,18 @@ test.each(['"took":"', '\\"took\\":\\"\\\\', '&quot;took&quot;:&quot;&', '1', '"
     expect(await result(`${body}a`, `${body}b`)).not.toBe('agreed')
   },
 )
+
+const vector = (time, value, more) =>
+  JSON.stringify({ status: 'success', data: { resultType: 'vector', result: [{ value: [time, value] }], ...more } })
+const seconds = NOW / 1000
+
+test.each([
+  ['the time of an instant query', vector(seconds, '1'), vector(seconds + 0.123, '1'), true],
+  ['its value', vector(seconds, '1'), vector(seconds, '2'), false],
+  ['a time long ago', vector(seconds - 600, '1'), vector(seconds - 601, '1'), false],
+  ["Loki's statistics", ...[0.1, 2e-7].map((execTime) => vector(1, '1', { stats: { summary: { execTime } } })), true],
+  ["another API's statistics", '{"stats":{"sold":1}}', '{"stats":{"sold":2}}', false],
+  ["another API's pair", `{"value":[${seconds},"1"]}`, `{"value":[${seconds + 1},"1"]}`, false],
+])('%s may differ only if it is no part of the answer', async (_, a, b, agrees) => {
+  expect((await compare(sample(a), sample(b), excuses)) === 'agreed').toBe(agrees)
+})

@@ -11,7 +11,7 @@ function verdict({ response = {}, status = 200, leader = {}, follower = {}, sett
   const route = routeWith(settings)
   const [led, read] = [leader, follower].map((headers) => route.readOf(requestWith(route, headers)))
   const head = responseWith(status, response)
-  const decision = route.sharing.decide(head, led.request, more.suspects?.(route))
+  const decision = route.sharing.decide(head, led.request, more.earlier?.(route))
   const proof = route.needsProof(head, decision, led.request)
     ? new Proof({ request: led.request, response: head.fields })
     : undefined
@@ -27,7 +27,7 @@ const BOT = { 'user-agent': 'bot' }
 const TAGGED = { etag: '"1"' }
 const BY_AGENT = { response: { vary: 'User-Agent' }, leader: BOT, follower: FIREFOX }
 const afterRefusing = (headers) => (route) =>
-  route.sharing.decide(responseWith(429), requestWith(route, headers)).refusal.suspects
+  route.sharing.decide(responseWith(429), requestWith(route, headers)).refusal
 const RESET = new Failure(502, 'connection_terminated', '')
 const reset = (route, leader) => failed(RESET, route.settings, undefined, leader)
 const resetByLeader = (route, leader) => failed(RESET, route.settings, clientOf(leader), leader)
@@ -48,10 +48,10 @@ test.each([
   ['is a first refusal', { status: 429 }, 'regroup: refused'],
   [
     'refuses one agent twice',
-    { status: 429, ...BY_AGENT, response: {}, suspects: afterRefusing(BOT) },
+    { status: 429, ...BY_AGENT, response: {}, earlier: afterRefusing(BOT) },
     'regroup: refused',
   ],
-  ['refuses two unlike agents', { status: 429, leader: FIREFOX, suspects: afterRefusing(BOT) }, 'answer'],
+  ['refuses two unlike agents', { status: 429, leader: FIREFOX, earlier: afterRefusing(BOT) }, 'answer'],
   ['is no-cache', { response: { 'cache-control': 'no-cache' } }, 'answer'],
   ['is a 404', { status: 404 }, 'answer'],
   ['is a 503', { status: 503 }, 'answer'],
