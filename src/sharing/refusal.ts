@@ -2,7 +2,7 @@
 // Such a refusal reaches a follower only when nothing that sets the follower apart can have caused it.
 import { digest } from '../http/digest.js'
 import type { Request } from '../key/request.js'
-import { differencesBetween, isAddress, type SealedTraits, seal } from '../key/traits.js'
+import { CREDENTIALS, differencesBetween, isAddress, type SealedTraits, seal } from '../key/traits.js'
 
 /** What a run of refused requests had in common. */
 export interface Refusal {
@@ -44,7 +44,8 @@ export function unlikeFirst<Item extends { read: { request: Request } }>(
     .map(({ item }) => item)
 }
 
-/** The address is the likeliest cause, and then the user agent. */
+/** The address is the likeliest cause, and then the user agent. Credentials make variants, which are dealt with apart. */
 function weightOf(trait: string): number {
+  if (trait === CREDENTIALS) return 0
   return isAddress(trait) ? 10_000 : trait === ':user-agent' ? 100 : 1
 }
