@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK] [--gibibytes N]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|SHAPE] [--gibibytes N]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -9,6 +9,7 @@ import { buildCommit } from './commit.js'
 import { download } from './download.js'
 import { fleet } from './fleet.js'
 import { auto, growth, mixed, rpc } from './growth.js'
+import { hostileBodies } from './hostile-bodies.js'
 import { latency } from './latency.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
@@ -29,6 +30,7 @@ const PARTS = {
   rpc,
   advice,
   memory,
+  'hostile-bodies': hostileBodies,
   download,
   fleet,
   overload,

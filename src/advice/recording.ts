@@ -1,12 +1,15 @@
 // Digests one fetch's bodies as they pass, and makes its sample at the end.
 
 import { createHash } from 'node:crypto'
+import { BUSY } from '../body/inspector.js'
+import type { MemoryAccount } from '../body/memory.js'
 import { withAuto } from '../config/auto.js'
 import type { Route } from '../flight/route.js'
-import { codingOf } from '../http/content-coding.js'
+import { codingOf, type Decoded, type Encoded } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
 import { fullyDecoded, showPath, withoutLastSlash } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
+import type { Steps } from '../http/steps.js'
 import type { Reading } from '../key/request.js'
 import { networkOf } from '../key/traits.js'
 import { judgeGraphql } from '../reads/graphql.js'
@@ -44,22 +47,38 @@ class Digest {
   readonly #hash = createHash('sha256')
   readonly #kept: Buffer[] = []
   readonly #budget: Budget
+  readonly #account: MemoryAccount
+  #keptSize = 0
   #limit: number
 
-  constructor(limit: number, budget: Budget) {
+  constructor(limit: number, budget: Budget, account: MemoryAccount) {
     this.#limit = limit
     this.#budget = budget
-  }
-
-  get start(): Buffer {
-    return Buffer.concat(this.#kept)
+    this.#account = account
   }
 
   add(chunk: Buffer): void {
-    if (this.size < MAX_KEPT) this.#kept.push(Buffer.from(chunk.subarray(0, MAX_KEPT - this.size)))
+    if (this.size === this.#keptSize && this.size < MAX_KEPT && !this.#account.memory.isFull) {
+      const part = Buffer.from(chunk.subarray(0, MAX_KEPT - this.size))
+      this.#kept.push(part)
+      this.#keptSize += part.length
+      this.#account.charge(part.length)
+    }
     this.size += chunk.length
     if (this.size <= this.#limit && this.#budget.takeBytes(chunk.length)) this.#hash.update(chunk)
     else this.#limit = -1
+  }
+
+  /** What it has kept. */
+  start(coding: string): Encoded {
+    return { chunks: this.#kept, coding, isWhole: this.size === this.#keptSize }
+  }
+
+  /** It keeps nothing after this, although an upload may go on. */
+  release(): void {
+    this.#account.charge(-this.#keptSize)
+    this.#kept.length = 0
+    this.#keptSize = -1
   }
 
   finish(): string | undefined {
@@ -72,19 +91,22 @@ export class Recording {
   readonly #route: Route
   readonly #outbound: Outbound
   readonly #weight: number
-  readonly #asked: Digest | undefined
+  readonly #asked: Digest
+  /** False where some of the request's body went by unseen. */
+  readonly #seesRequest: boolean
   readonly #answered: Digest
   #head: ResponseHead | undefined
 
   constructor(context: RecordingContext, route: Route, outbound: Outbound, weight: number) {
-    const asked = new Digest(route.settings.maxKeyedBody, context.budget)
+    const asked = new Digest(route.settings.maxKeyedBody, context.budget, route.buffers)
     this.#context = context
     this.#route = route
     this.#outbound = outbound
     this.#weight = weight
-    this.#answered = new Digest(MAX_COMPARED, context.budget)
-    if (outbound.request.body) asked.add(outbound.request.body)
-    this.#asked = outbound.upload?.watch((chunk) => asked.add(chunk)) === false ? undefined : asked
+    this.#answered = new Digest(MAX_COMPARED, context.budget, route.buffers)
+    if (outbound.request.body && !outbound.isCoalesced) asked.add(outbound.request.body)
+    this.#asked = asked
+    this.#seesRequest = outbound.upload?.watch((chunk) => asked.add(chunk)) !== false
   }
 
   onHead(head: ResponseHead): void {
@@ -95,46 +117,78 @@ export class Recording {
     this.#answered.add(chunk)
   }
 
-  finish(isComplete: boolean): Sample | undefined {
-    const [route, head, asked] = [this.#route, this.#head, this.#asked?.finish()]
-    const { request, upload, isCoalesced, since } = this.#outbound
+  async finish(isComplete: boolean): Promise<Sample | undefined> {
+    const { inspector, buffers } = this.#route
+    const [head, endedAt] = [this.#head, performance.timeOrigin + performance.now()]
+    try {
+      if (!head || !this.#seesRequest || this.#outbound.upload?.readableEnded === false) return undefined
+      const answer = this.#answered.start('')
+      const bodies =
+        answer.isWhole && codingOf(head.fields) === '' ? [this.#asked.start(''), answer] : [this.#asked.start('')]
+      const work = (plain: Array<Decoded | undefined>): Steps<Sample | undefined> =>
+        this.#sampleOf(head, plain, isComplete, endedAt)
+      const sample = await inspector.run({ bodies, limit: MAX_KEPT, work }, buffers)
+      return sample === BUSY ? undefined : sample
+    } finally {
+      this.#asked.release()
+      this.#answered.release()
+    }
+  }
+
+  *#sampleOf(
+    head: ResponseHead,
+    [question, answer]: Array<Decoded | undefined>,
+    isComplete: boolean,
+    endedAt: number,
+  ): Steps<Sample | undefined> {
+    const [route, asked] = [this.#route, this.#asked.finish()]
+    const { request, isCoalesced, since } = this.#outbound
     const { salt, budget } = this.#context
-    if (!head || !asked || (upload && !upload.readableEnded) || request.head.fields.names.length > MAX_PARTS)
-      return undefined
+    if (!asked || request.head.fields.names.length > MAX_PARTS) return undefined
     if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
     const parts = partsOf(route, request, head, salt)
     if (Object.keys(parts.parts).length > MAX_PARTS || parts.order.length > MAX_PARTS) return undefined
-    const { causes, reading } = isCoalesced ? { causes: [], reading: request.reading } : this.#whyBypassed(head)
+    const { causes, reading } = isCoalesced
+      ? { causes: [], reading: request.reading }
+      : yield* this.#whyBypassed(head, (question as Decoded).bytes)
     return {
       route: route.settings.name,
       method: request.method,
       path: detach(showPath(withoutLastSlash(request.path))),
-      question: causes ? saltedDigest(salt, `${request.method} ${request.path} ${reading?.key ?? asked}`) : '',
+      question: causes
+        ? saltedDigest(salt, `${request.method} ${request.path} ${reading?.key ?? request.bodyDigest ?? asked}`)
+        : '',
       startedAt: performance.timeOrigin + since,
-      endedAt: performance.timeOrigin + performance.now(),
+      endedAt,
       weight: this.#weight,
       ...parts,
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
       network: saltedDigest(salt, networkOf(request.head.traits)),
       size: head.length ?? this.#answered.size,
       // JSON-RPC's answers differ in their ids, and git's packs from run to run.
-      answer: isComplete && !reading?.ids && reading?.protocol !== 'git' ? this.#answerOf(head) : undefined,
+      answer:
+        isComplete && !reading?.ids && reading?.protocol !== 'git' ? yield* this.#answerOf(head, answer) : undefined,
     }
   }
 
   /** There are no causes for a request that shows itself to be a write. */
-  #whyBypassed({ status }: ResponseHead): { causes: Cause[] | undefined; reading?: Reading | undefined } {
+  *#whyBypassed(
+    { status }: ResponseHead,
+    body: Buffer,
+  ): Steps<{ causes: Cause[] | undefined; reading?: Reading | undefined }> {
     const [route, { request }, { persisted, budget }] = [this.#route, this.#outbound, this.#context]
     const { settings } = route
     const causes = settings.coalesce ? [] : [cause('trial')]
     if (isCoalesced(request.method, { ...settings, coalesce: true })) return { causes }
-    const body = (this.#asked as Digest).start
     budget.takeBytes(PARSING_FACTOR * body.length)
     const protocols = protocolsUnderAuto.get(route) ?? new Protocols(withAuto({ ...settings, auto: true }))
     protocolsUnderAuto.set(route, protocols)
-    const found = request.method === 'POST' ? protocols.read(request, body, persisted) : undefined
+    const found = request.method === 'POST' ? yield* protocols.read(request, body, persisted) : undefined
     if (typeof found === 'object') return { causes: [...causes, cause('protocol', found.protocol)], reading: found }
-    if (found === 'graphql' && judgeGraphql(request, body, persisted, settings.persistedQueries) === 'unknown-hash')
+    if (
+      found === 'graphql' &&
+      (yield* judgeGraphql(request, body, persisted, settings.persistedQueries)) === 'unknown-hash'
+    )
       return { causes: [cause('persisted')] }
     const text = `${fullyDecoded(request.target)} ${fullyDecoded(body.toString('latin1'))}`.replaceAll('+', ' ')
     const isRpc = found !== undefined || /graphi?ql|rpc|\/git-\w+-pack|"method"\s*:|\bmutation\b/i.test(text)
@@ -143,13 +197,13 @@ export class Recording {
     return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }
   }
 
-  #answerOf({ status, fields }: ResponseHead): Answer | undefined {
+  *#answerOf({ status, fields }: ResponseHead, plain: Decoded | undefined): Steps<Answer | undefined> {
     const { salt, budget } = this.#context
     const { method, head } = this.#outbound.request
-    const { size, start } = this.#answered
-    const isReadable = size <= MAX_KEPT && codingOf(fields) === '' && budget.takeBytes(PARSING_FACTOR * size)
+    const { size } = this.#answered
+    const isReadable = plain?.isWhole && budget.takeBytes(PARSING_FACTOR * size)
     const body = isReadable
-      ? EXCUSES.apply(start.toString('latin1'), idsIn(head.fields, fields), Date.now())
+      ? yield* EXCUSES.apply(plain.bytes, idsIn(head.fields, fields), Date.now())
       : this.#answered.finish()
     if (body === undefined || status >= 500 || status === 429) return undefined
     const compared = JSON.stringify([status, fields.filter((name) => COMPARED_HEADERS.test(name)).list])

@@ -83,8 +83,10 @@ export class Sampler {
     if (outbound.isCoalesced) this.#signs.onOver(route, outbound.request, event)
     if (this.#latest.get(path) === watch) this.#latest.delete(path)
     if (needsCompaction(this.#latest)) this.#latest = new Map(this.#latest)
-    const sample = watch.recording?.finish(event === 'complete')
-    if (sample && this.#samples.length < MAX_UNCOLLECTED) this.#samples.push(sample)
+    watch.recording?.finish(event === 'complete').then(
+      (sample) => sample && this.#samples.length < MAX_UNCOLLECTED && this.#samples.push(sample),
+      (error: unknown) => route.log.error({ err: error }, 'could not sample a fetch'),
+    )
   }
 }
 

@@ -14,6 +14,10 @@ export class MemoryBudget {
     return this.#used >= this.limit
   }
 
+  get free(): number {
+    return this.limit - this.#used
+  }
+
   /** A negative count gives bytes back. */
   charge(bytes: number): void {
     this.#used += bytes
@@ -47,6 +51,17 @@ export class MemoryAccount {
   charge(bytes: number): void {
     this.#stats[this.#gauge] += bytes
     this.memory.charge(bytes)
+  }
+
+  /** For bytes that several may keep. Each calls this function, and later the one that it gives. They are charged once. */
+  shared(bytes: number): () => () => void {
+    let users = 0
+    return () => {
+      if (users++ === 0) this.charge(bytes)
+      return () => {
+        if (--users === 0) this.charge(-bytes)
+      }
+    }
   }
 }
 

@@ -6,6 +6,7 @@ import { cookiesIn } from '../http/cookies.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
+import { runNow } from '../http/steps.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { hasDoubtfulQuery, KeyRules } from '../key/key.js'
 import { isSafe, type Request } from '../key/request.js'
@@ -111,7 +112,7 @@ function treatmentIn(request: Request & { body: Buffer }, route: RouteSettings):
     return [false, 'Its body is larger than maxKeyedBody.']
   const found =
     treatment === 'key-body' && method === 'POST'
-      ? protocols.read(request, body, new PersistedQueries(() => {}))
+      ? runNow(protocols.read(request, body, new PersistedQueries(() => {})))
       : undefined
   if (typeof found === 'object') return [true, `It is a read in ${found.protocol}.`]
   if (isListed)

@@ -4,6 +4,7 @@ import { Stream } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
 import { Sampler } from '../advice/sampler.js'
+import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
 import { spoolFor } from '../body/spool.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
@@ -46,6 +47,8 @@ interface UpstreamRequest extends Timeouts {
 
 /** One for the process, so that all registrations' samples can be compared. */
 const SALT = randomUUID()
+/** One for the process, whose event loop all registrations share. */
+const INSPECTOR = new Inspector()
 
 export class CoalescingDispatcher {
   /** reply-from reads these two from its `undici` for each request. */
@@ -113,6 +116,7 @@ export class CoalescingDispatcher {
       upstream,
       stats,
       memory,
+      inspector: INSPECTOR,
       spool,
       log,
       accessLog: false,

@@ -3,7 +3,6 @@ import { digest } from '../http/digest.js'
 import { NETWORK, NO_NAMES, variantKey } from '../key/variant.js'
 import type { Agreements } from '../sharing/agreements.js'
 import type { Difference } from '../sharing/comparison.js'
-import type { Excuses } from '../sharing/excuses.js'
 import { type Agreement, type Proof, provesNothing } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import type { Flight } from './flight.js'
@@ -122,10 +121,10 @@ export class Findings {
     const proven = response.proof.agreement?.proven
     if (proven && traits.every((name) => proven.has(name))) return
     const [a, b] = [
-      new Sampling(earlier, earlier.proof, read.route.buffers),
-      new Sampling(response, response.proof, read.route.buffers),
+      new Sampling(earlier, earlier.proof, read.route),
+      new Sampling(response, response.proof, read.route),
     ]
-    const result = await a.compareWith(b, read.route.excuses as Excuses)
+    const result = await a.compareWith(b)
     for (const sampling of [a, b]) sampling.release()
     if (result === 'agreed' && !agreements.doubtAbout(this.#id)) this.agree(response, traits)
   }

@@ -59,6 +59,7 @@ export class FlightTable {
   readonly #index = new FlightIndex()
   readonly #hints = new SharingHints()
   readonly #next = new NextFlights((waiter) => this.#find(waiter))
+  readonly #lingering = new Set<Linger>()
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
   readonly #context: FlightContext
@@ -220,7 +221,7 @@ export class FlightTable {
     if (replaced) observers.push(new Rescue(replaced))
     // Neither a later try nor another process could have a response that is known to be unshareable.
     const mayBeShared = (): boolean => !this.#hints.about(key)?.unshared && !verification?.isDiffering
-    if (route.settings.linger && mayBeShared()) observers.push(new Linger())
+    if (route.settings.linger && mayBeShared()) observers.push(new Linger(this.#lingering))
     const isInFleet = this.#coordinator?.isUp && mayBeShared()
     const own = this.#fetchFor(flight)
     flight.start(isInFleet ? new FleetSource(flight, own, this.#coordinator, this.#next) : own, observers, first)

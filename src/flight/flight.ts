@@ -95,7 +95,7 @@ const NO_ANSWER: FetchOutcome = { name: 'unshared', unshared: { reason: 'no-answ
 const WAITING: State = { name: 'waiting' }
 const ENDED: State = { name: 'ended' }
 /** How long after its head a response may take to complete before it streams. */
-const BUFFERING_TIME = 100
+export const BUFFERING_TIME = 100
 /** A body that has been silent for this long takes no more newcomers, since it may never go on. */
 const MAX_SILENCE = 5000
 
@@ -119,6 +119,7 @@ export class Flight implements BodySource {
   #leader: Waiter | undefined
   #id: string | undefined
   #keepers = 0
+  #releaseBody: (() => void) | undefined
 
   constructor(context: FlightContext, { read, key, kind, validators }: FlightPlan, resource: Resource) {
     this.key = key
@@ -126,6 +127,7 @@ export class Flight implements BodySource {
     this.resource = resource
     this.#context = context
     this.#read = read
+    this.#releaseBody = read.request.retainBody?.()
     this.#isOpen = this.#isCurrent = kind !== 'refetch'
   }
 
@@ -239,6 +241,9 @@ export class Flight implements BodySource {
   /** Makes this waiter's request the one that goes upstream. */
   lead(leader: Waiter | undefined): void {
     const read = leader?.read ?? this.#read
+    const release = this.#releaseBody
+    this.#releaseBody = read.request.retainBody?.()
+    release?.()
     this.#leader = leader
     this.#read =
       read.validators === this.validators
@@ -282,6 +287,15 @@ export class Flight implements BodySource {
     return true
   }
 
+  /** Gives the leader the origin's own bytes, while the others wait to hear whether they may have them. */
+  answerLeader(response: SharedResponse): void {
+    const leader = this.#leader
+    if (!leader || !this.waiting.has(leader) || !this.#context.screen(leader, response, this)) return
+    this.#leader = undefined
+    this.count(1, true)
+    leader.answer(response, true)
+  }
+
   receive(response: SharedResponse): void {
     const { decision } = response
     this.#state = { name: 'buffering', response, timer: undefined }
@@ -310,6 +324,8 @@ export class Flight implements BodySource {
     body.push(chunk)
     const { hasRoom } = body
     if (!hasRoom) this.#outgrow('size')
+    // A stream that no newcomer would join must not go on filling the spool for one.
+    else if (this.#isOpen && !body.isInMemory && this.isTooOld) this.forget('age')
     if (this.#state.name === 'buffering' && !(hasRoom && body.isInMemory)) this.#stream(response)
     if (!hasRoom || (this.#state.name === 'streaming' && !this.#wantsBody)) body.dropReplay()
   }
@@ -330,6 +346,7 @@ export class Flight implements BodySource {
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = ENDED
     this.#keepers++
+    this.#releaseBody?.()
     for (const observer of this.#observers) observer.afterEnd?.(this, ending)
     this.#close()
     if (ending.name === 'complete') {

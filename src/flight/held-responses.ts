@@ -96,8 +96,8 @@ export class HeldResponses implements FlightObserver {
     return entry.patience / 2
   }
 
-  wantsBody({ isCurrent }: Flight): boolean {
-    return isCurrent
+  wantsBody({ isCurrent, response }: Flight): boolean {
+    return isCurrent && response?.body.isInMemory !== false
   }
 
   afterHead(flight: Flight, { head, decision }: SharedResponse): void {

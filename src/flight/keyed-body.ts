@@ -1,8 +1,11 @@
 // Requests whose body is part of the key: QUERY, a POST that `methods` lists, and the reads of `protocols`.
 import type { Readable } from 'node:stream'
+import { BUSY } from '../body/inspector.js'
 import { costOf } from '../body/memory.js'
 import { SLOW_REQUEST } from '../http/failure.js'
-import { isListedAsRead } from '../reads/protocol.js'
+import { digestInSteps, runNow, type Steps } from '../http/steps.js'
+import type { Request } from '../key/request.js'
+import { isListedAsRead, type ProtocolName } from '../reads/protocol.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
@@ -34,13 +37,24 @@ async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
     route.record(bare, { outcome: 'rejected', status: SLOW_REQUEST.status, reason: SLOW_REQUEST.error, waitMs })
     return client.fail(SLOW_REQUEST)
   }
-  const request = typeof body === 'string' ? bare : { ...bare, body }
-  const found = isPost
-    ? protocols.read(request, typeof body === 'string' ? undefined : body, flights.persistedQueries)
-    : undefined
-  if (typeof found === 'object') flights.joinOrLead(route, { ...request, reading: found }, client)
-  else if (isListed && typeof body !== 'string') flights.joinOrLead(route, request, client)
-  else bypass({ ...exchange, request, protocol: found }, flights, !isListed)
+  if (typeof body === 'string') {
+    const protocol = isPost ? runNow(protocols.read(bare, undefined, flights.persistedQueries)) : undefined
+    return bypass({ ...exchange, protocol: protocol as ProtocolName | undefined }, flights, !isListed)
+  }
+  const retainBody = route.buffers.shared(body.length)
+  const request = { ...bare, body, retainBody }
+  const work = function* (): Steps<Partial<Pick<Request, 'reading' | 'bodyDigest'>> | ProtocolName | undefined> {
+    const found = isPost ? yield* protocols.read(request, body, flights.persistedQueries) : undefined
+    if (typeof found === 'object') return { reading: found }
+    return isListed ? { bodyDigest: body.length > 0 ? yield* digestInSteps(body) : '' } : found
+  }
+  const release = retainBody()
+  client.whenClosed(retainBody())
+  const bodies = [{ chunks: [body], coding: '', isWhole: true }]
+  const found = await route.inspector.run({ bodies, limit: body.length, work }, route.buffers).finally(release)
+  if (client.isClosed) route.recordLeft(bare, performance.now() - startedAt)
+  else if (typeof found === 'object') flights.joinOrLead(route, { ...request, ...found }, client)
+  else bypass({ ...exchange, request, protocol: found === BUSY ? undefined : found }, flights, !isListed)
 }
 
 function bodyOf(exchange: Exchange, time: number): KeyedBody | Promise<KeyedBody> {
@@ -49,7 +63,6 @@ function bodyOf(exchange: Exchange, time: number): KeyedBody | Promise<KeyedBody
   return upload ? read(upload, exchange, time) : (request.body ?? Buffer.alloc(0))
 }
 
-/** The body counts against `memoryLimit` until the exchange is over. */
 function read(raw: Readable, { route: { settings, buffers }, client }: Exchange, time: number): Promise<KeyedBody> {
   return new Promise((resolve) => {
     const chunks: Buffer[] = []
@@ -59,9 +72,7 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
       clearTimeout(timer)
       raw.off('data', onData).off('end', onEnd)
       client.watcher = undefined
-      const kept = typeof result === 'string' ? 0 : size
-      buffers.charge(kept - cost)
-      if (kept > 0) client.whenClosed(() => buffers.charge(-kept))
+      buffers.charge(-cost)
       resolve(result)
     }
     const onData = (chunk: Buffer): void => {
@@ -74,9 +85,11 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
     const giveUp = (why: 'too-large' | 'too-slow'): void => {
       raw.pause()
       finish(why)
-      raw.unshift(Buffer.concat(chunks))
+      raw.unshift(Buffer.concat(chunks.splice(0)))
+      // What was read stays in the stream until the origin takes it.
+      client.whenClosed(buffers.shared(size)())
     }
-    const onEnd = (): void => finish(Buffer.concat(chunks))
+    const onEnd = (): void => finish(Buffer.concat(chunks.splice(0)))
     const timer = setTimeout(() => giveUp('too-slow'), time)
     client.watcher = { onGone: () => finish('gone') }
     raw.on('data', onData).on('end', onEnd)

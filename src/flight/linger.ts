@@ -4,12 +4,20 @@
 import { asksToWait } from '../upstream/silence.js'
 import type { Flight, FlightObserver } from './flight.js'
 
+const MAX_LINGERING = 1000
+
 export class Linger implements FlightObserver {
+  readonly #all: Set<Linger>
   #timer: NodeJS.Timeout | undefined
   #stopOffering: (() => void) | undefined
   /** The flight's count of joins when its time began. */
   #joins = 0
   #isUp = false
+
+  /** `all` has those of the process that linger now. */
+  constructor(all: Set<Linger>) {
+    this.#all = all
+  }
 
   /** A flight that follows another process need not linger, since that one does. */
   wants(flight: Flight): boolean {
@@ -19,6 +27,9 @@ export class Linger implements FlightObserver {
       return false
     if (!isWorthKeeping(flight)) return false
     if (this.#timer && this.#joins === flight.joins) return true
+    // Clients that have left must not take the memory of those who are here.
+    const { memory } = flight.read.route.buffers
+    if (!this.#timer && (this.#all.size >= MAX_LINGERING || memory.free < memory.limit / 4)) return false
     const giveUp = (): void => {
       this.afterEnd()
       this.#isUp = true
@@ -27,6 +38,7 @@ export class Linger implements FlightObserver {
       this.#isUp = false
     }
     this.afterEnd()
+    this.#all.add(this)
     this.#joins = flight.joins
     this.#timer = setTimeout(giveUp, settings.linger)
     this.#stopOffering = upstream.queue?.offerSlot(giveUp)
@@ -43,6 +55,7 @@ export class Linger implements FlightObserver {
   }
 
   afterEnd(): void {
+    this.#all.delete(this)
     clearTimeout(this.#timer)
     this.#stopOffering?.()
     this.#timer = this.#stopOffering = undefined

@@ -77,7 +77,7 @@ export class OwnFetch implements Source, FetchHandler {
   onEnd(trailers: Fields | undefined): void {
     const { response } = this.#flight
     if (!response) return
-    response.body.end(trailers && sharedTrailers(endToEnd(trailers), response.decision))
+    endBody(response, trailers)
     this.#flight.end({ name: 'complete', response })
   }
 
@@ -129,4 +129,11 @@ export class OwnFetch implements Source, FetchHandler {
     const since = leader?.arrivedAt ?? this.#flight.startedAt
     return { request, fields: request.head.fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
   }
+}
+
+export function endBody(
+  { body, decision }: Pick<SharedResponse, 'body' | 'decision'>,
+  trailers: Fields | undefined,
+): void {
+  body.end(trailers && sharedTrailers(endToEnd(trailers), decision))
 }

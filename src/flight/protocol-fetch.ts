@@ -1,19 +1,26 @@
-// The fetch of a protocol's read. Where the body decides who may have the response, it is read whole before the flight
-// hears of its head. So a flight needs to know nothing of protocols.
+// The fetch of a protocol's read. The flight hears of the response's head only once its body has been looked into, so a
+// flight needs to know nothing of protocols.
+//
+// Nobody waits for that longer than a flight would buffer, except followers whose answer depends on it: those of a
+// JSON-RPC call, and of a URL that has yet to show that it speaks the protocol. Their leader goes ahead of them. Any other
+// response is passed on, and is looked into at its end only to tell whether it may be held.
 
-import { PIECE } from '../body/body.js'
-import { costOf } from '../body/memory.js'
+import { Body, PIECE } from '../body/body.js'
+import { BUSY, MAX_INSPECTION_TIME } from '../body/inspector.js'
+import { codingOf, type Decoded } from '../http/content-coding.js'
 import { INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { PARTIAL_SUCCESS, type ResponseHead } from '../http/response.js'
+import type { Steps } from '../http/steps.js'
 import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
 import type { ForgetWritten } from './bypass.js'
-import type { Flight } from './flight.js'
-import { OwnFetch } from './own-fetch.js'
+import { BUFFERING_TIME, type Flight, UNNEEDED } from './flight.js'
+import { endBody, OwnFetch } from './own-fetch.js'
+import { SharedResponse } from './shared-response.js'
 import { Witness } from './witness.js'
 
 /** The most that is looked into, as sent and as decoded. `bufferLimit` may lower it. */
@@ -21,17 +28,18 @@ const MAX_INSPECTED = 8 * 2 ** 20
 const NOT_A_READ: Unshared = { reason: 'not-a-read', names: NO_NAMES }
 const TOO_LARGE: Unshared = { reason: 'too-large', names: NO_NAMES }
 const HAS_STATE: Unshared = { reason: 'token', names: ['requestState'] }
-/** What must be assumed of a body that could not be looked into. */
-const UNSEEN: Inspected = { shape: 'error', mayHaveId: true }
 
-interface Kept {
-  head: ResponseHead
-  decision: SharingDecision
-  chunks: Buffer[]
-  cost: number
-  size: number
+/** A body may not have been looked into because of what it is, or because there was no time or memory just then. */
+type Finding = Inspected | 'unreadable' | 'busy'
+
+/** A response of which the flight has yet to hear. */
+interface Pending {
+  readonly head: ResponseHead
+  readonly decision: SharingDecision
+  readonly body: Body
+  timer?: NodeJS.Timeout
   end?: { trailers: Fields | undefined }
-  isBeingJudged: boolean
+  isJudged: boolean
 }
 
 export class ProtocolFetch extends OwnFetch {
@@ -39,8 +47,12 @@ export class ProtocolFetch extends OwnFetch {
   readonly #protocol: Protocol
   readonly #forgetWritten: ForgetWritten
   readonly #wasSure: boolean
-  #kept: Kept | undefined
+  #pending: Pending | undefined
+  /** Set once the leader has gone ahead, and reads this body. */
+  #ahead: Pending | undefined
   #isJudged = false
+  #isInspecting = false
+  #inspectsAtEnd = false
 
   constructor(flight: Flight, protocol: Protocol, forgetWritten: ForgetWritten) {
     super(flight)
@@ -50,68 +62,69 @@ export class ProtocolFetch extends OwnFetch {
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)
   }
 
+  wants(): boolean {
+    const body = this.#ahead?.body
+    return this.#isInspecting || (body?.isComplete === false && body.readerCount > 0)
+  }
+
   /** Even a lone request's answer shows whether it was a read. */
   override onWhole(): boolean {
     return false
   }
 
   override onHead(head: ResponseHead): void {
+    const [flight, { answerType }] = [this.#flight, this.#protocol]
+    const { route, request } = flight.read
     const decision = this.decide(head)
-    const kept: Kept = { head, decision, chunks: [], cost: 0, size: 0, isBeingJudged: false }
-    const [protocol, { request }] = [this.#protocol, this.#flight.read]
-    this.#kept = kept
+    const pending: Pending = { head, decision, body: new Body(route, route.buffers, flight), isJudged: false }
+    const type = head.fields.get('content-type') ?? ''
+    this.#pending = pending
     // An event stream has no end to wait for, and nobody shares one.
-    if (decision.unshared?.reason === 'event-stream') this.#conclude(kept, undefined)
-    else if (protocol.depth === 0)
-      this.#conclude(kept, { ...protocol.judge(undefined, head, request, ''), mayHaveId: false })
-    else if (this.#wasSure && !this.#needsBody(kept)) this.#pass(kept, this.#withoutLooking(decision))
-    else if ((head.length ?? 0) > this.#limit) this.#conclude(kept, undefined)
+    if (decision.unshared?.reason === 'event-stream') this.#conclude(pending, 'unreadable')
+    else if (answerType) this.#conclude(pending, { shape: type === answerType ? 'answer' : 'other', mayHaveId: false })
+    else if (this.#wasSure && !this.#needsBody(pending)) this.#pass(pending, this.#withoutLooking(decision))
+    else if ((head.length ?? 0) > this.#limit) this.#conclude(pending, 'unreadable')
     else if (!request.reading?.ids && !isJson(head))
-      this.#conclude(
-        kept,
-        /^multipart\//.test(head.fields.get('content-type') ?? '') ? undefined : { shape: 'other', mayHaveId: false },
-      )
+      this.#conclude(pending, type.startsWith('multipart/') ? 'unreadable' : { shape: 'other', mayHaveId: false })
+    else pending.timer = setTimeout(() => this.#stopWaiting(pending), BUFFERING_TIME)
   }
 
   override onBodyPending(): void {
-    if (!this.#kept) super.onBodyPending()
+    if (!this.#pending) super.onBodyPending()
   }
 
   override onData(chunk: Buffer): void {
-    const kept = this.#kept
-    if (!kept) return super.onData(chunk)
-    const { buffers } = this.#flight.read.route
-    kept.chunks.push(chunk)
-    kept.size += chunk.length
-    kept.cost += costOf(chunk)
-    buffers.charge(costOf(chunk))
-    if (kept.size <= this.#limit && !buffers.memory.isFull) return
-    if (kept.isBeingJudged) this.pause()
-    else this.#conclude(kept, undefined)
+    const pending = this.#pending
+    const body = (pending ?? this.#ahead)?.body
+    if (!body) return super.onData(chunk)
+    body.push(chunk)
+    if (pending && body.size > this.#limit) this.#conclude(pending, 'unreadable')
+    else if (pending && this.#flight.read.route.buffers.memory.isFull) this.#conclude(pending, 'busy')
   }
 
   override onEnd(trailers: Fields | undefined): void {
-    const kept = this.#kept
-    if (!kept) return super.onEnd(trailers)
-    kept.end = { trailers }
-    if (kept.isBeingJudged) return
-    kept.isBeingJudged = true
-    const { request, route } = this.#flight.read
-    inspect(this.#protocol, request, kept.head, Buffer.concat(kept.chunks), this.#limit)
-      .then((inspected) => this.#conclude(kept, inspected))
-      .catch((error: unknown) => {
-        route.log.error({ err: error }, 'could not look into a response')
-        this.onFailure(INTERNAL_ERROR)
+    const pending = this.#pending
+    if (pending) pending.end = { trailers }
+    if (pending && !pending.isJudged) this.#inspect(pending, (finding) => this.#conclude(pending, finding))
+    const ahead = this.#ahead
+    if (ahead)
+      this.#afterForgetting(ahead.head, () => {
+        endBody(ahead, trailers)
+        if (!pending) this.#flight.end(UNNEEDED)
       })
+    else if (!pending) this.#end(trailers)
   }
 
   override rewind(): boolean {
+    if (this.#ahead) return false
     return this.#drop() || super.rewind()
   }
 
   override afterEnd(): void {
+    const ahead = this.#ahead
     this.#drop()
     super.afterEnd()
+    if (ahead && !ahead.end && !ahead.body.isComplete) ahead.body.cut()
     // With no answer to go by, it may have been a write, and may have been applied.
     if (!this.#wasSure && !this.#isJudged && this.wasSent) queueMicrotask(() => void this.#forget(undefined))
   }
@@ -120,11 +133,16 @@ export class ProtocolFetch extends OwnFetch {
     return this.#wasSure
   }
 
-  get #limit(): number {
-    return Math.min(MAX_INSPECTED, this.#flight.read.route.settings.bufferLimit)
+  get #followersNeedIt(): boolean {
+    return !this.#wasSure || this.#flight.read.request.reading?.ids !== undefined
   }
 
-  #needsBody({ head, decision }: Kept): boolean {
+  /** Where only an error is sought, a body that is large or slow is taken to have none until its end. */
+  get #limit(): number {
+    return Math.min(this.#followersNeedIt ? MAX_INSPECTED : PIECE, this.#flight.read.route.settings.bufferLimit)
+  }
+
+  #needsBody({ head, decision }: Pending): boolean {
     const flight = this.#flight
     const { route, request } = flight.read
     const isLone = flight.waiters <= 1 && !flight.isWantedByOthers && !flight.observerOf(Witness)
@@ -139,57 +157,133 @@ export class ProtocolFetch extends OwnFetch {
     return isOwn ? forLeaderAlone({ ...TOO_LARGE, isPassing: true }) : decision
   }
 
-  /** `inspected` is undefined where the body could not be looked into. */
-  #conclude(kept: Kept, inspected: Inspected | undefined): void {
-    if (this.#kept !== kept) return
-    const { head } = kept
-    const { route, request } = this.#flight.read
-    const isInShape =
-      inspected !== undefined && inspected.shape !== 'other' && [200, PARTIAL_SUCCESS].includes(head.status)
-    const isOutOfShape = inspected !== undefined && !isInShape && head.status < 300
-    const isRead = isInShape || route.protocols.isVouchedFor(request) || (this.#wasSure && !isOutOfShape)
-    if (isInShape || isOutOfShape) route.protocols.noteShape(request, isInShape)
-    kept.isBeingJudged = this.#isJudged = true
-    if (kept.decision.unshared?.reason === 'event-stream') return this.#pass(kept, kept.decision)
-    if (isRead) return this.#passRead(kept, inspected)
-    const pass = (): void => this.#pass(kept, forLeaderAlone(NOT_A_READ, head.status >= 500))
-    // As any writer, the leader hears nothing until every process knows.
-    void Promise.resolve(this.#forget(head)).then(pass)
+  #stopWaiting(pending: Pending): void {
+    if (!this.#followersNeedIt) return this.#conclude(pending, 'busy')
+    const { head, body } = pending
+    const flight = this.#flight
+    pending.timer = setTimeout(() => this.#conclude(pending, 'busy'), MAX_INSPECTION_TIME - BUFFERING_TIME)
+    this.#afterForgetting(head, () => {
+      if (this.#pending !== pending || pending.isJudged) return
+      const decision = forLeaderAlone(TOO_LARGE)
+      this.#ahead = pending
+      if (pending.end) endBody(pending, pending.end.trailers)
+      flight.answerLeader(
+        new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof: undefined }),
+      )
+      if (body.readerCount === 0 && !body.isComplete) this.#ahead = undefined
+    })
   }
 
-  #passRead(kept: Kept, inspected: Inspected | undefined): void {
-    const { head, decision } = kept
-    const { shape, template, mayHaveId } = inspected ?? UNSEEN
+  #inspect({ head, body }: Pick<Pending, 'head' | 'body'>, proceed: (finding: Finding) => void): void {
+    const { request, route } = this.#flight.read
+    const protocol = this.#protocol
+    const work = function* ([plain]: Array<Decoded | undefined>): Steps<Finding> {
+      return plain?.isWhole ? yield* inspect(protocol, request, head, plain) : 'unreadable'
+    }
+    const bodies = [{ chunks: body.chunks(), coding: codingOf(head.fields), isWhole: true }]
+    const release = body.retain()
+    this.#isInspecting = true
+    route.inspector
+      .run({ bodies, limit: Math.min(MAX_INSPECTED, route.settings.bufferLimit), work }, route.buffers)
+      .finally(release)
+      .then((finding) => proceed(finding === BUSY ? 'busy' : finding))
+      .catch((error: unknown) => {
+        route.log.error({ err: error }, 'could not look into a response')
+        this.onFailure(INTERNAL_ERROR)
+      })
+  }
+
+  /** Tells whether the request was a read. */
+  #noteShape({ status }: ResponseHead, finding: Finding): boolean {
+    const { route, request } = this.#flight.read
+    const isSeen = typeof finding === 'object'
+    const isInShape = isSeen && finding.shape !== 'other' && [200, PARTIAL_SUCCESS].includes(status)
+    const isOutOfShape = isSeen && !isInShape && status < 300
+    if (isInShape || isOutOfShape) route.protocols.noteShape(request, isInShape)
+    return isInShape || route.protocols.isVouchedFor(request) || (this.#wasSure && !isOutOfShape)
+  }
+
+  #conclude(pending: Pending, finding: Finding): void {
+    if (this.#pending !== pending || pending.isJudged) return
+    const { head, decision, body } = pending
+    const isRead = this.#noteShape(head, finding)
+    pending.isJudged = this.#isJudged = true
+    if (decision.unshared?.reason === 'event-stream') return this.#pass(pending, decision)
+    if (isRead) return this.#passRead(pending, finding)
+    const unshared = { ...NOT_A_READ, isPassing: finding === 'busy' }
+    // This pauses the fetch.
+    body.retain()
+    body.dropReplay()
+    // As any writer, the leader hears nothing until every process knows.
+    void Promise.resolve(this.#forget(head)).then(() =>
+      this.#pass(pending, forLeaderAlone(unshared, head.status >= 500)),
+    )
+  }
+
+  #passRead(pending: Pending, finding: Finding): void {
+    const { head, decision } = pending
+    const hasIds = this.#flight.read.request.reading?.ids !== undefined
+    if (typeof finding === 'string') {
+      this.#inspectsAtEnd = !hasIds && !decision.unshared && this.#flight.read.route.holds
+      const isOwn = hasIds && !decision.unshared
+      return this.#pass(pending, isOwn ? forLeaderAlone({ ...TOO_LARGE, isPassing: finding === 'busy' }) : decision)
+    }
+    const { shape, template, mayHaveId } = finding
     const carriesError = shape === 'error'
     // A server that lacks a persisted query says `private`, and will not say so once it has the query.
-    if (decision.unshared) return this.#pass(kept, { ...decision, isTentative: inspected?.shape === 'error' })
-    if (shape === 'personal') return this.#pass(kept, forLeaderAlone(HAS_STATE))
-    if (template) return this.#pass(kept, { ...decision, carriesError, slots: template.slots }, template)
-    if (!this.#flight.read.request.reading?.ids || (head.status >= 300 && !mayHaveId))
-      return this.#pass(kept, { ...decision, carriesError })
+    if (decision.unshared) return this.#pass(pending, { ...decision, isTentative: carriesError })
+    if (shape === 'personal') return this.#pass(pending, forLeaderAlone(HAS_STATE))
+    if (template) return this.#pass(pending, { ...decision, carriesError, slots: template.slots }, template)
+    if (!hasIds || (head.status >= 300 && !mayHaveId)) return this.#pass(pending, { ...decision, carriesError })
     // An error that names no call may be the fault of the leader's id, and one that quotes the id is the leader's own.
-    this.#pass(kept, inspected ? forLeaderAlone(refused(), true) : forLeaderAlone(TOO_LARGE))
+    this.#pass(pending, forLeaderAlone(refused(), true))
   }
 
-  #pass(kept: Kept, decision: SharingDecision, template?: Inspected['template']): void {
-    if (this.#kept !== kept) return
+  #pass(pending: Pending, decision: SharingDecision, template?: Inspected['template']): void {
+    if (this.#pending !== pending) return
+    const chunks = template?.pieces ?? pending.body.chunks()
     this.#drop()
-    this.receive(template?.head ?? kept.head, decision)
-    // A copy, so that a batch's many pieces go out in few writes.
-    const whole = template && Buffer.concat(template.pieces)
-    if (whole) for (let at = 0; at < whole.length; at += PIECE) super.onData(whole.subarray(at, at + PIECE))
-    else for (const chunk of kept.chunks) super.onData(chunk)
-    if (kept.end) super.onEnd(template ? undefined : kept.end.trailers)
-    else if (kept.isBeingJudged) super.onBodyPending()
+    if (this.#flight.phase === 'ended') return
+    this.receive(template?.head ?? pending.head, decision)
+    // The rest of the body is then the leader's alone.
+    if (this.#ahead && !pending.end) return
+    for (const chunk of chunks) super.onData(chunk)
+    if (pending.end) this.#end(template ? undefined : pending.end.trailers)
+    else if (pending.isJudged) super.onBodyPending()
+  }
+
+  #end(trailers: Fields | undefined): void {
+    const flight = this.#flight
+    const { response } = flight
+    if (!response || !this.#inspectsAtEnd) return super.onEnd(trailers)
+    const { head, body, decision } = response
+    const end = (finding: Finding): void => {
+      decision.carriesError =
+        typeof finding === 'string' || !this.#noteShape(head, finding) || finding.shape === 'error'
+      flight.end({ name: 'complete', response })
+    }
+    endBody(response, trailers)
+    if (!flight.isCurrent || !body.isInMemory || body.size > MAX_INSPECTED) return end('unreadable')
+    this.#inspect(response, end)
+    flight.awaitBody()
   }
 
   #drop(): boolean {
-    const kept = this.#kept
-    this.#kept = undefined
-    if (!kept) return false
-    this.#flight.read.route.buffers.charge(-kept.cost)
-    this.resume()
+    const pending = this.#pending
+    this.#pending = undefined
+    if (!pending) return false
+    clearTimeout(pending.timer)
+    if (this.#ahead) pending.body.dropReplay()
+    else pending.body.cut()
+    if (!this.#ahead) this.resume()
     return true
+  }
+
+  /** A request that may have been a write. */
+  #afterForgetting(head: ResponseHead, proceed: () => void): void {
+    const confirmed = this.#wasSure ? undefined : this.#forget(head)
+    if (confirmed) void confirmed.then(proceed)
+    else proceed()
   }
 
   #forget(head: ResponseHead | undefined): Promise<unknown> | undefined {

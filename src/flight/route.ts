@@ -1,3 +1,4 @@
+import type { Inspector } from '../body/inspector.js'
 import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
 import type { Spool } from '../body/spool.js'
 import type { RouteSettings } from '../config/schema.js'
@@ -35,6 +36,7 @@ export interface RouteParts {
   upstream: Upstream
   stats: RouteStats
   memory: MemoryBudget
+  inspector: Inspector
   spool: Spool | undefined
   log: Log
   accessLog: boolean
@@ -73,6 +75,7 @@ export class Route {
   readonly excuses: Excuses | undefined
   readonly buffers: MemoryAccount
   readonly heldBuffers: MemoryAccount
+  readonly inspector: Inspector
   readonly spool: Spool | undefined
   readonly logsAccess: boolean
   /** Whether responses outlive their flights. */
@@ -105,6 +108,7 @@ export class Route {
     this.excuses = settings.verify ? new Excuses(settings.verifyIgnore) : undefined
     this.buffers = new MemoryAccount(memory, stats, 'bufferedBytes')
     this.heldBuffers = new MemoryAccount(memory, stats, 'heldBytes')
+    this.inspector = parts.inspector
     this.spool = parts.spool
     this.logsAccess = accessLog
     this.holds =

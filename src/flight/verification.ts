@@ -2,7 +2,6 @@ import { differencesBetween } from '../key/traits.js'
 import { NO_NAMES, variantOf } from '../key/variant.js'
 import { type Comparison, differenceInHeads } from '../sharing/comparison.js'
 import { isNarrower } from '../sharing/decision.js'
-import type { Excuses } from '../sharing/excuses.js'
 import { NO_TRAITS } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import { BY_CHANCE, DIFFERS, Findings, type Knowledge, type ProvenResponse, TOO_SLOW } from './findings.js'
@@ -276,7 +275,7 @@ export class Verification implements FlightObserver {
     else if (own.sample && theirs.sample) {
       witness.isBeingCompared = true
       clearTimeout(witness.timer)
-      const compared = own.compareWith(theirs, this.#flight.read.route.excuses as Excuses)
+      const compared = own.compareWith(theirs)
       void compared.then((result) => this.#conclude(witness, this.#response === response ? result : 'failed'))
     } else witness.timer ??= setTimeout(() => this.#onTooSlow(witness), SAMPLING_TIME)
   }
@@ -301,7 +300,7 @@ export class Verification implements FlightObserver {
     const waiting = this.#waiting?.all() ?? []
     const earlier = waiting.map(({ disagreedAt }) => disagreedAt)
     const statuses = [response.head.status, theirs?.response.head.status]
-    const bytes = theirs?.sample?.bytes?.length ?? 0
+    const bytes = theirs?.size ?? 0
     this.#end(this.#findings.disagree({ difference: result, traits, statuses, earlier, bytes }))
     const now = performance.now()
     for (const waiter of waiting) waiter.disagreedAt = Math.min(waiter.disagreedAt, now)
@@ -335,7 +334,7 @@ export class Verification implements FlightObserver {
   #beginSampling(): void {
     const response = this.#response
     if (!response || this.#sampling) return
-    this.#sampling = new Sampling(response, response.proof, this.#flight.read.route.buffers)
+    this.#sampling = new Sampling(response, response.proof, this.#flight.read.route)
     this.#release = this.#flight.keep(response)
   }
 

@@ -42,7 +42,7 @@ export class Witness implements FlightObserver {
     this.timer = undefined
     this.hasFailed = provesNothing(status)
     this.sampling?.release()
-    this.sampling = new Sampling(response, response.proof ?? new Proof({ request, response: fields }), route.buffers)
+    this.sampling = new Sampling(response, response.proof ?? new Proof({ request, response: fields }), route)
     this.#onProgress()
   }
 

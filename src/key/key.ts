@@ -1,7 +1,7 @@
 // Which requests count as the same request.
 
 import type { Policy } from '../config/schema.js'
-import { digest, shorten } from '../http/digest.js'
+import { shorten } from '../http/digest.js'
 import type { Pair } from '../http/fields.js'
 import { percentDecode } from '../http/path.js'
 import { type NameTest, nameTest } from './names.js'
@@ -24,7 +24,7 @@ export class KeyRules {
   /** `more` is whatever else must agree. */
   keyOf(request: Request, more: string): string {
     const { reading } = request
-    const body = reading ? `${reading.protocol} ${reading.key}` : request.body?.length ? digest(request.body) : ''
+    const body = reading ? `${reading.protocol} ${reading.key}` : (request.bodyDigest ?? '')
     const user = this.#policy.scopePath === undefined ? '' : this.#userOf(request)
     const origin = request.dispatch?.key ?? ''
     const { keyed } = request.head

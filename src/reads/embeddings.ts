@@ -1,6 +1,7 @@
 // OpenAI's embeddings (platform.openai.com/docs/api-reference/embeddings), and the many servers that copy that API.
 
-import { meaningOf, member } from './json.js'
+import { END, valuesIn } from './json.js'
+import { meaningOf } from './meaning.js'
 import { ANSWER, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 
 /** Another member, such as `store`, may ask for more than an answer. After OpenAI's come those of its imitators. */
@@ -11,20 +12,24 @@ const MEMBERS = new Set([
 
 export const embeddings: Protocol = {
   name: 'embeddings',
-  depth: 3,
 
   isCandidate: (request) => request.path.endsWith('/embeddings') && mediaTypeOf(request) === 'application/json',
 
-  read(_request, body) {
-    const meaning = meaningOf(body)
+  *read(_request, body) {
+    const meaning = yield* meaningOf(body)
     const isPlain = meaning?.names.every((name) => MEMBERS.has(name))
     return isPlain && meaning?.names.includes('model') && meaning.names.includes('input')
       ? { key: meaning.key }
       : 'write'
   },
 
-  judge(body) {
-    const [first] = member(body, 'data')?.items ?? []
-    return member(first, 'embedding') ? ANSWER : OTHER
+  *judge(body) {
+    let hasEmbedding = false
+    for (const { path } of valuesIn(body, 3)) {
+      yield
+      hasEmbedding ||= path === '.data[].embedding'
+      if (path === END && hasEmbedding) return ANSWER
+    }
+    return OTHER
   },
 }

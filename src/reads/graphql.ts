@@ -4,8 +4,10 @@ import { createRequire } from 'node:module'
 import type { OperationDefinitionNode } from 'graphql'
 import { LRUCache } from 'lru-cache'
 import { detach, digest } from '../http/digest.js'
+import { digestInSteps, type Steps } from '../http/steps.js'
 import type { Request } from '../key/request.js'
-import { type Json, meaningOf, member } from './json.js'
+import { END, findWords, scalarOf, valuesIn, wordsOf } from './json.js'
+import { meaningOf } from './meaning.js'
 import { hashIn, type PersistedQueries, persistedId } from './persisted-queries.js'
 import { ANSWER, ERROR, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 
@@ -24,6 +26,8 @@ interface Call {
 }
 
 const MAX_TOKENS = 10_000
+const MAX_DOCUMENT = 2 ** 20
+const MAX_MEMBERS = 64
 const MAX_BATCH = 50
 const MAX_NAME = 128
 const MAX_IDS = 16
@@ -40,41 +44,52 @@ let parser: typeof import('graphql') | undefined
 /** graphql.github.io/graphql-over-http */
 export const graphql: Protocol = {
   name: 'graphql',
-  depth: 2,
   hasErrorsIn200: true,
 
   isCandidate: (request) => /^application\/(json|graphql)$/.test(mediaTypeOf(request)),
 
-  read(request, body, { policy, persisted }) {
+  *read(request, body, { policy, persisted }) {
     const isJson = mediaTypeOf(request) === 'application/json'
     const isListed = policy.protocols.includes('graphql')
     // Most JSON is not GraphQL, and is spared the parser.
     const signs = ['"query"', '"persistedQuery"', '"documentId"']
     if (isJson && !signs.some((sign) => body.includes(sign)) && !request.target.includes('documentId=')) return 'other'
-    const verdict = judgeGraphql(request, body, persisted, policy.persistedQueries, isListed)
+    const verdict = yield* judgeGraphql(request, body, persisted, policy.persistedQueries, isListed)
     if (verdict !== 'query') return verdict === 'none' ? 'other' : 'write'
-    const meaning = isJson ? meaningOf(body) : undefined
-    return isJson && !meaning && body.length > 0 ? 'write' : { key: (isListed && meaning?.key) || digest(body) }
+    const meaning = isJson ? yield* meaningOf(body) : undefined
+    return isJson && !meaning && body.length > 0
+      ? 'write'
+      : { key: (isListed && meaning?.key) || (yield* digestInSteps(body)) }
   },
 
-  judge(body, _head, request) {
-    const results = body?.items ?? (body ? [body] : [])
-    const isResult = (each: Json): boolean =>
-      Boolean(member(each, 'data') ?? member(each, 'errors')?.items) &&
-      [...(each.members?.keys() ?? [])].every((name) => ['data', 'errors', 'extensions'].includes(name))
-    if (results.length === 0 || !results.every(isResult)) return OTHER
-    // Plain text in braces parses as a query, such as Lucene's `{a TO b}`. Then the answer must have what was selected.
-    const sent = request.body?.toString('latin1') ?? ''
-    const words = /"query"\s*:\s*"(\s|\\[nrt])*\{/.test(sent)
-      ? new Set(sent.replace(/\\./g, ' ').split(/\W+/))
-      : undefined
-    if (
-      words &&
-      ![...(member(body, 'data')?.members?.keys() ?? [])].every((name) => words.has(name) || name.startsWith('__'))
-    )
-      return OTHER
-    return results.some((each) => (member(each, 'errors') ?? { value: null }).value !== null) ? ERROR : ANSWER
+  *judge(body, request) {
+    const selected = new Set<string>()
+    let [results, isResult, hasErrors] = [0, false, false]
+    for (const { path, kind, name, parent } of valuesIn(body, 2, true)) {
+      yield
+      if (path === END && results > 0 && (yield* hasSelected(request, selected))) return hasErrors ? ERROR : ANSWER
+      if (parent?.path === '' && !['data', 'errors', 'extensions'].includes(name)) break
+      if (parent?.path === '.data' && !name.startsWith('__') && selected.size < MAX_MEMBERS)
+        for (const word of wordsOf(name)) selected.add(word)
+      isResult ||= path === '.data' || (path === '.errors' && kind === 'array')
+      hasErrors ||= path === '.errors' && kind !== 'null'
+      if (path !== '') continue
+      if (!isResult) break
+      isResult = false
+      results++
+    }
+    return OTHER
   },
+}
+
+/** Plain text in braces parses as a query, such as Lucene's `{a TO b}`. Then the answer must have what was selected. */
+function* hasSelected({ body = Buffer.alloc(0) }: Request, words: ReadonlySet<string>): Steps<boolean> {
+  for (const { path, start } of valuesIn(body, 1)) {
+    yield
+    if (path === '.query' && /^"(\s|\\[nrt])*\{/.test(body.toString('latin1', start, start + 1024)))
+      return (yield* findWords(body, words)).size === words.size
+  }
+  return true
 }
 
 /** It is a read like any other GET. Only its errors set it apart. */
@@ -83,21 +98,21 @@ export function isGraphqlByGet({ method, target }: Request): boolean {
 }
 
 /** Each document that passes teaches `persisted` its hash. `listed` are the ids that the operator vouches for. */
-export function judgeGraphql(
+export function* judgeGraphql(
   request: Request,
   body: Buffer,
   persisted: PersistedQueries,
   listed: readonly string[],
   knowsDocumentIds = false,
-): GraphqlVerdict {
+): Steps<GraphqlVerdict> {
   const type = /^application\/(json|graphql)$/.exec(mediaTypeOf(request))?.[1]
   if (!type) return 'none'
   const url = new URLSearchParams(request.target.slice(request.path.length))
   const [idInUrl, repeated] = knowsDocumentIds ? url.getAll('documentId') : []
   if (repeated !== undefined) return 'write'
   if (idInUrl !== undefined) url.delete('documentId')
-  const key = `${type} ${knowsDocumentIds} ${idInUrl === undefined ? '' : digest(idInUrl)} ${digest(body)}`
-  const calls = parsed.get(key) ?? callsIn(body.toString(), type === 'json', knowsDocumentIds, idInUrl)
+  const key = `${type} ${knowsDocumentIds} ${idInUrl === undefined ? '' : digest(idInUrl)} ${yield* digestInSteps(body)}`
+  const calls = parsed.get(key) ?? (yield* callsIn(body, type === 'json', knowsDocumentIds, idInUrl))
   parsed.set(key, calls)
   if (calls.length === 0) return 'none'
 
@@ -121,17 +136,53 @@ function mayUrlSelectAnother(url: URLSearchParams, calls: readonly Call[]): bool
   })
 }
 
-function callsIn(text: string, isJson: boolean, knowsDocumentIds: boolean, idInUrl: string | undefined): Call[] {
-  try {
-    const batch: unknown[] = [isJson ? JSON.parse(text || '{}') : { query: text }].flat()
-    const readOne = (call: unknown): Call =>
-      knowsDocumentIds && (idInUrl !== undefined || 'documentId' in (call as object))
-        ? documentCallOf({ documentId: idInUrl, ...(call as object) }, idInUrl)
-        : callOf(call, MAX_TOKENS / batch.length)
-    return batch.length > MAX_BATCH ? [WRITE] : batch.map(readOne)
-  } catch {
-    return []
+function* callsIn(
+  body: Buffer,
+  isJson: boolean,
+  knowsDocumentIds: boolean,
+  idInUrl: string | undefined,
+): Steps<Call[]> {
+  const query = isJson || body.length > MAX_DOCUMENT ? undefined : body.toString()
+  const batch = isJson && body.length > 0 ? yield* membersIn(body) : [isJson ? {} : { query }]
+  if (batch.length > MAX_BATCH) return [WRITE]
+  const calls: Call[] = []
+  for (const call of batch) {
+    const isById = knowsDocumentIds && (idInUrl !== undefined || 'documentId' in call)
+    try {
+      calls.push(
+        isById ? documentCallOf({ documentId: idInUrl, ...call }, idInUrl) : callOf(call, MAX_TOKENS / batch.length),
+      )
+    } catch {
+      return []
+    }
+    yield
   }
+  return calls
+}
+
+/** For each call, the members that decide what it is. Any value that is not needed, or is too large, stands as `{}`. */
+function* membersIn(body: Buffer): Steps<Array<Record<string, unknown>>> {
+  const batch: Array<Record<string, unknown>> = []
+  let call: Record<string, unknown> = {}
+  let [sha256Hash, persistedQuery]: unknown[] = []
+  for (const value of valuesIn(body, 3, true)) {
+    yield
+    const { path, name, parent } = value
+    if (path === END || batch.length > MAX_BATCH) return batch
+    if (path === '.extensions.persistedQuery.sha256Hash') sha256Hash = scalarOf(body, value)
+    else if (path === '.extensions.persistedQuery') persistedQuery = value.kind === 'null' ? null : { sha256Hash }
+    else if (path === '.extensions') call.extensions = { persistedQuery }
+    else if (parent?.path === '') {
+      const scalar = scalarOf(body, value, name === 'query' ? MAX_DOCUMENT : undefined)
+      call[KNOWN_MEMBERS.has(name) || name === 'documentId' ? name : 'other'] = scalar === undefined ? {} : scalar
+    } else if (path === '') {
+      if (value.kind !== 'object') break
+      batch.push(call)
+      call = {}
+      sha256Hash = persistedQuery = undefined
+    }
+  }
+  return []
 }
 
 /** A persisted document of GraphQL over HTTP, appendix A. Nothing else in the request may name another. */

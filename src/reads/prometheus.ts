@@ -1,7 +1,7 @@
 // Prometheus's HTTP API (prometheus.io/docs/prometheus/latest/querying/api), which Thanos, Mimir and Loki also speak.
 
-import { digest } from '../http/digest.js'
-import { member } from './json.js'
+import { digestInSteps } from '../http/steps.js'
+import { END, scalarOf, valuesIn } from './json.js'
 import { ANSWER, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 
 const PATH = /\/api\/v1\/(query|query_range|series|labels)$/
@@ -15,18 +15,28 @@ const PARAMETERS = new Set([
 
 export const prometheus: Protocol = {
   name: 'prometheus',
-  depth: 2,
 
   isCandidate: (request) => PATH.test(request.path) && mediaTypeOf(request) === 'application/x-www-form-urlencoded',
 
-  read(_request, body) {
-    const names = [...new URLSearchParams(body.toString().replaceAll(';', '&')).keys()]
-    return names.every((name) => PARAMETERS.has(name)) ? { key: digest(body) } : 'write'
+  *read(_request, body) {
+    // Some servers also end a parameter at a semicolon.
+    for (const [parameter] of body.toString('latin1').matchAll(/[^&;]+/g)) {
+      const [name = ''] = new URLSearchParams(parameter.slice(0, 128)).keys()
+      if (!PARAMETERS.has(name)) return 'write'
+      yield
+    }
+    return { key: yield* digestInSteps(body) }
   },
 
-  judge(body, _head, { path }) {
-    const data = member(body, 'data')
-    const hasData = /query(_range)?$/.test(path) ? member(data, 'resultType') : data?.items
-    return member(body, 'status')?.value === 'success' && hasData ? ANSWER : OTHER
+  *judge(body, { path }) {
+    const isQuery = /query(_range)?$/.test(path)
+    let [isSuccess, hasData] = [false, false]
+    for (const value of valuesIn(body, isQuery ? 2 : 1)) {
+      yield
+      if (value.path === END && isSuccess && hasData) return ANSWER
+      if (value.path === '.status') isSuccess = scalarOf(body, value) === 'success'
+      hasData ||= isQuery ? value.path === '.data.resultType' : value.path === '.data' && value.kind === 'array'
+    }
+    return OTHER
   },
 }

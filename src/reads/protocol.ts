@@ -1,8 +1,7 @@
 // What the proxy needs to know of a protocol whose reads travel by POST. In any doubt, a request is a write.
 import type { Policy } from '../config/schema.js'
-import type { ResponseHead } from '../http/response.js'
+import type { Steps } from '../http/steps.js'
 import type { Reading, Request } from '../key/request.js'
-import type { Json } from './json.js'
 import type { PersistedQueries } from './persisted-queries.js'
 
 export type ProtocolName = Policy['protocols'][number]
@@ -12,11 +11,10 @@ export interface Protocol {
   /** By its head alone. Only a candidate's body is read before it is sent. */
   isCandidate(request: Request): boolean
   /** `other` says that the body is not this protocol's at all. */
-  read(request: Request, body: Buffer, context: ReadContext): Pick<Reading, 'key' | 'ids'> | 'write' | 'other'
-  /** `body` is absent where it is not JSON, or was not needed. Its places are those of `text`. */
-  judge(body: Json | undefined, head: ResponseHead, request: Request, text: string): Judgement
-  /** How many levels of a response's JSON `judge` looks into. With none it needs only the head. */
-  readonly depth: number
+  read(request: Request, body: Buffer, context: ReadContext): Steps<Pick<Reading, 'key' | 'ids'> | 'write' | 'other'>
+  /** Takes a response's decoded body. It is absent where `answerType` tells enough. */
+  judge?(body: Buffer, request: Request): Steps<Judgement>
+  readonly answerType?: string
   /** Whether a 200 can carry an error. */
   readonly hasErrorsIn200?: true
 }

@@ -3,6 +3,7 @@
 import { LRUCache } from 'lru-cache'
 import type { Policy } from '../config/schema.js'
 import { digest } from '../http/digest.js'
+import type { Steps } from '../http/steps.js'
 import type { Reading, Request } from '../key/request.js'
 import { elasticsearch } from './elasticsearch.js'
 import { embeddings } from './embeddings.js'
@@ -32,13 +33,17 @@ export class Protocols {
   }
 
   /** For a POST. Where it is no read, this gives the protocol whose write it is, if any. */
-  read(request: Request, body: Buffer | undefined, persisted: PersistedQueries): Reading | ProtocolName | undefined {
+  *read(
+    request: Request,
+    body: Buffer | undefined,
+    persisted: PersistedQueries,
+  ): Steps<Reading | ProtocolName | undefined> {
     for (const protocol of this.#known) {
       if (!protocol.isCandidate(request)) continue
       // Frameworks take `_method` for the request's real method.
       if (!body || parametersOf(request).includes('_method'))
         return protocol === jsonRpc || protocol === graphql ? undefined : protocol.name
-      const found = protocol.read(request, body, { policy: this.#policy, persisted })
+      const found = yield* protocol.read(request, body, { policy: this.#policy, persisted })
       if (found !== 'other') return found === 'write' ? protocol.name : { protocol: protocol.name, ...found }
     }
     return undefined

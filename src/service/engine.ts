@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
 import { type Observations, Sampler } from '../advice/sampler.js'
+import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
 import { type Spool, spoolFor } from '../body/spool.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
@@ -43,6 +44,7 @@ export class Engine implements Core {
   readonly #log: Log
   readonly #accessLog: boolean
   readonly #memory: MemoryBudget
+  readonly #inspector = new Inspector()
   readonly #spool: Spool | undefined
   readonly #upstreams: Upstreams
   readonly #coordinator: Coordinator | undefined
@@ -142,6 +144,7 @@ export class Engine implements Core {
     const upstreams = this.#upstreams.configure(routes)
     const common = {
       memory: this.#memory,
+      inspector: this.#inspector,
       spool: this.#spool,
       log: this.#log,
       accessLog: this.#accessLog,

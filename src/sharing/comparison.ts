@@ -1,6 +1,7 @@
 // Whether two responses are the same answer. Bytes are compared first, and excuses are sought only if those differ.
-import { codingOf, type Decoded, decoded } from '../http/content-coding.js'
+import { codingOf, type Decoded } from '../http/content-coding.js'
 import type { ResponseHead } from '../http/response.js'
+import type { Steps } from '../http/steps.js'
 import { type Excuses, memberAtEndOf } from './excuses.js'
 
 /** A larger body is judged by its declared length and by this much of its start, both as sent and as decoded. */
@@ -10,8 +11,6 @@ export interface Sample {
   head: ResponseHead
   /** Of the body's start as it was sent. */
   digest: string
-  /** That start itself. It is absent where memory was short. */
-  bytes: Buffer | undefined
   isWhole: boolean
   /** The ids that its request and its own headers had. */
   ids: readonly string[]
@@ -25,7 +24,7 @@ export interface Difference {
   member?: string | undefined
 }
 
-/** `unknown`: the bytes differ, and were not kept. */
+/** `unknown`: the bytes differ, and there was no memory or no time to look into them. */
 export type Comparison = 'agreed' | 'unknown' | Difference
 
 export function differenceInHeads(a: ResponseHead, b: ResponseHead): Difference | undefined {
@@ -35,14 +34,23 @@ export function differenceInHeads(a: ResponseHead, b: ResponseHead): Difference 
   return part ? { part } : !a.hasBody && a.status !== 304 && a.length !== b.length ? { part: 'length' } : undefined
 }
 
-export async function compare(a: Sample, b: Sample, excuses: Excuses): Promise<Comparison> {
+/** Undefined where only their contents can tell. */
+export function compareAsSent(a: Sample, b: Sample): Comparison | undefined {
   const inHeads = differenceInHeads(a.head, b.head)
   if (inHeads) return inHeads
-  if (a.digest === b.digest && a.isWhole === b.isWhole && codingOf(a.head.fields) === codingOf(b.head.fields))
-    return a.isWhole || a.head.length === b.head.length ? 'agreed' : { part: 'length' }
-  if (!a.bytes || !b.bytes) return 'unknown'
+  if (a.digest !== b.digest || a.isWhole !== b.isWhole || codingOf(a.head.fields) !== codingOf(b.head.fields))
+    return undefined
+  return a.isWhole || a.head.length === b.head.length ? 'agreed' : { part: 'length' }
+}
 
-  const [first, second] = await Promise.all([read(a, excuses), read(b, excuses)])
+export function* compareContents(
+  a: Sample,
+  b: Sample,
+  bodies: Array<Decoded | undefined>,
+  excuses: Excuses,
+): Steps<Comparison> {
+  const first = bodies[0] && (yield* read(a, bodies[0], excuses))
+  const second = bodies[1] && (yield* read(b, bodies[1], excuses))
   if (!first || !second) return { part: 'body' }
   // Excuses of different lengths move the place at which a large body's sample ends.
   const isCut = !first.isWhole && !second.isWhole
@@ -59,12 +67,9 @@ interface Reading {
   length: number | undefined
 }
 
-async function read({ head, bytes, isWhole, ids, at }: Sample, excuses: Excuses): Promise<Reading | undefined> {
-  const coding = codingOf(head.fields)
-  const plain = await decoded({ bytes, isWhole } as Decoded, coding, SAMPLE_SIZE)
-  if (!plain) return undefined
-  const text = excuses.apply(plain.bytes.toString('latin1'), ids, at)
-  const excused = coding === '' ? plain.bytes.length - text.length : 0
+function* read({ head, ids, at }: Sample, plain: Decoded, excuses: Excuses): Steps<Reading> {
+  const text = yield* excuses.apply(plain.bytes, ids, at)
+  const excused = codingOf(head.fields) === '' ? plain.bytes.length - text.length : 0
   return { text, isWhole: plain.isWhole, length: head.length && head.length - excused }
 }
 

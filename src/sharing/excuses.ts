@@ -1,8 +1,9 @@
 // The places in which two bodies may differ and still be the same answer: the time of day, ids, and named members.
 //
 // Bodies are read as latin1, and each excused place becomes a character that latin1 lacks. So nothing in a body can
-// pass for one. Every pattern takes linear time.
+// pass for one. No pattern looks further than REACH, so a body is read window by window, in linear time.
 import type { Fields } from '../http/fields.js'
+import { STEP, type Steps } from '../http/steps.js'
 import { carriesIds } from './echo.js'
 
 /** The usual names of durations and of request ids. */
@@ -19,22 +20,25 @@ const NEAR = 60_000
 export const MAX_IDS = 16
 const ID_TEXT = /^[\w-]{8,128}$/
 
+/** How far a pattern may look behind the place where it matches, and ahead of it. */
+const REACH = { behind: 256, ahead: 9000 }
+
 /** In JSON, in JSON that is itself inside a script's string, and in an attribute of HTML. */
-const QUOTES: ReadonlyArray<readonly [quote: string, content: string]> = [
-  ['"', String.raw`[^"\\]*(?:\\.[^"\\]*){0,1024}`],
-  [String.raw`\\"`, String.raw`[^"\\]*(?:\\[^"][^"\\]*){0,1024}`],
-  ['&(?:quot|#34|#x22);', '[^"&<]*(?:&(?!quot;|#34;|#x22;)[^"&<]*){0,1024}'],
+const QUOTES: ReadonlyArray<readonly [quote: string, character: string]> = [
+  ['"', String.raw`[^"\\]|\\.`],
+  [String.raw`\\"`, String.raw`[^"\\]|\\[^"]`],
+  ['&(?:quot|#34|#x22);', '[^"&<]|&(?!quot;|#34;|#x22;)'],
 ]
 const QUOTE = `(?:${QUOTES.map(([quote]) => quote).join('|')})`
 const COLON = String.raw`\s{0,8}:\s{0,8}`
-const NUMBER = String.raw`-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?`
+const NUMBER = String.raw`-?\d{1,64}(?:\.\d{1,64})?(?:[eE][+-]?\d{1,8})?`
 
 /** Not where it is a part of a name, such as an upload's. */
 const ISO_TIME =
-  /(?<![\w/.=-])(\d{4})(-?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d{1,9})?)?(Z|[+-]\d\d(?::?\d\d)?)?(?![\w/]|[.:+-]\w)/g
+  /(?<![\w/.=-])(\d{4})(-?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d{1,9})?)?(Z|([+-])(\d\d)(?::?(\d\d))?)?(?![\w/]|[.:+-]\w)/g
 const HTTP_TIME = /\b(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun), \d\d [A-Z][a-z]{2} \d{4} \d\d:\d\d:\d\d GMT/g
 const EPOCH = new RegExp(
-  String.raw`(\d{10}(?:\d{3})?(?:\.\d{1,9})?)(?![\w.-])(?<=${QUOTE}([\w$@.-]{1,64})${QUOTE}${COLON}${QUOTE}?\1)`,
+  String.raw`(?<!\d)(\d{10}(?:\d{3})?(?:\.\d{1,9})?)(?![\w.-])(?<=${QUOTE}([\w$@.-]{1,64})${QUOTE}${COLON}${QUOTE}?\1)`,
   'g',
 )
 const TIME_NAME =
@@ -42,50 +46,95 @@ const TIME_NAME =
 /** The answers of Prometheus and Loki. They give the time at which an instant query ran, and statistics of its run. */
 const OF_PROMETHEUS = /"resultType"\s{0,8}:\s{0,8}"(vector|matrix|scalar|string|streams)"/
 const EVALUATED_AT = new RegExp(
-  String.raw`(?<="(?:value|histogram|result)"${COLON}\[\s{0,64})\d{10}(?:\.\d{1,9})?(?=\s{0,8},)`,
+  String.raw`(?<head>"(?:value|histogram|result)"${COLON}\[\s{0,64})(\d{10}(?:\.\d{1,9})?)(?=\s{0,8},)`,
   'g',
 )
-const STATS = new RegExp(String.raw`"stats"${COLON}\{[^]{0,16384}$`)
+const STATS = new RegExp(String.raw`"stats"${COLON}\{`)
+const MAX_STATS = 16 * 1024
+const STATISTIC = /(?<head>:\s{0,8})[\d.e+-]{1,64}/g
 const LAST_MEMBER = new RegExp(
   String.raw`${QUOTE}([A-Za-z_$@][\w$@.-]{0,39})${QUOTE}${COLON}(?:${QUOTE}[^"]*|[\w.+-]*)$`,
 )
 
+/** A match is excused, less its group `head`, if it passes the test. `at` is its place in the body. */
+type Rule = readonly [pattern: RegExp, mark: string, test?: (match: RegExpExecArray, at: number) => boolean]
+
 export class Excuses {
-  readonly #members: RegExp
+  readonly #members: Rule[]
 
   /** `members` add to the usual ones. */
   constructor(members: readonly string[]) {
     const names = [...USUAL_MEMBERS, ...members].map((name) => name.replace(/[$.]/g, '\\$&')).join('|')
-    const forms = QUOTES.map(
-      ([quote, content]) => `(${quote}(?:${names})${quote}${COLON})(?:${NUMBER}|${quote}${content}${quote})`,
-    )
-    this.#members = new RegExp(forms.join('|'), 'g')
+    this.#members = QUOTES.map(([quote, character]) => {
+      const value = `${NUMBER}|${quote}(?:${character}){0,4096}${quote}`
+      return [new RegExp(`(?<head>${quote}(?:${names})${quote}${COLON})(?:${value})`, 'g'), VALUE]
+    })
   }
 
   /** `ids` are those of this exchange, and `now` is when its response came. */
-  apply(body: string, ids: readonly string[], now: number): string {
-    const ifNear = (text: string, ...readings: number[]): string =>
-      readings.some((time) => Math.abs(time - now) <= NEAR) ? TIME : text
-    const plain = OF_PROMETHEUS.test(body.slice(0, 512))
-      ? body
-          .replace(STATS, (text) => text.replace(/(?<=:\s*)[\d.e+-]+/g, VALUE))
-          .replace(EVALUATED_AT, (text) => ifNear(text, Number(text) * 1000))
-      : body
-    const masked = plain
-      .replace(this.#members, (_, bare, escaped, inHtml) => (bare ?? escaped ?? inHtml) + VALUE)
-      .replace(ISO_TIME, (text, year, _dash, month, day, hour, minute, second = '00', zone?: string) => {
-        const local = `${year}-${month}-${day}T${hour}:${minute}:${second}`
-        // Without a zone it is in UTC, or else in the zone of the origin, which can only be guessed to be ours.
-        const zones = zone ? [zone.replace(/^(.\d\d):?(\d\d)?$/, (_, h, m = '00') => `${h}:${m}`)] : ['Z', '']
-        return ifNear(text, ...zones.map((each) => Date.parse(local + each)))
-      })
-      .replace(HTTP_TIME, (text) => ifNear(text, Date.parse(text)))
-      .replace(EPOCH, (text, _number, name: string) =>
-        isTimeName(name) ? ifNear(text, Number(text), Number(text) * 1000) : text,
-      )
-    // Only a whole word: an id that a client chose must not hide a part of something else.
-    return ids.length === 0 ? masked : masked.replace(new RegExp(`(?<!\\w)(?:${ids.join('|')})(?!\\w)`, 'g'), ID)
+  *apply(body: Buffer, ids: readonly string[], now: number): Steps<string> {
+    const rules = [...this.#members, ...rulesFor(body, ids, now)]
+    const pieces: string[] = []
+    for (let from = 0; from < body.length; ) {
+      const [offset, to] = [Math.max(0, from - REACH.behind), Math.min(from + STEP, body.length)]
+      const text = body.toString('latin1', offset, to + REACH.ahead)
+      const places = rules.flatMap((rule) => placesIn(text, offset, from, to, rule))
+      let masked = ''
+      for (const { start, end, mark } of places.sort((a, b) => a.start - b.start)) {
+        if (start < from) continue
+        masked += text.slice(from - offset, start - offset) + mark
+        from = end
+      }
+      pieces.push(masked + text.slice(from - offset, to - offset))
+      from = Math.max(from, to)
+      yield
+    }
+    return pieces.join('')
   }
+}
+
+function rulesFor(body: Buffer, ids: readonly string[], now: number): Rule[] {
+  const isNear = (time: number): boolean => Math.abs(time - now) <= NEAR
+  const rules: Rule[] = [
+    [ISO_TIME, TIME, (match) => readingsOf(match, now).some(isNear)],
+    [HTTP_TIME, TIME, ([text]) => isNear(Date.parse(text))],
+    [EPOCH, TIME, ([text, , name = '']) => (isNear(Number(text)) || isNear(Number(text) * 1000)) && isTimeName(name)],
+  ]
+  // Only a whole word: an id that a client chose must not hide a part of something else.
+  if (ids.length > 0) rules.push([new RegExp(`(?<!\\w)(?:${ids.join('|')})(?!\\w)`, 'g'), ID])
+  if (!OF_PROMETHEUS.test(body.toString('latin1', 0, 512))) return rules
+  const tail = Math.max(0, body.length - MAX_STATS)
+  const stats = body.toString('latin1', tail).search(STATS)
+  if (stats !== -1) rules.push([STATISTIC, VALUE, (_, at) => at > tail + stats])
+  return [...rules, [EVALUATED_AT, TIME, ([, , seconds]) => isNear(Number(seconds) * 1000)]]
+}
+
+/** The excused places whose matches begin between `from` and `to`. `text` is the body from `offset` on. */
+function placesIn(
+  text: string,
+  offset: number,
+  from: number,
+  to: number,
+  [pattern, mark, test]: Rule,
+): Array<{ start: number; end: number; mark: string }> {
+  const places = []
+  // A match may have begun in the last window, behind the last place that was excused there.
+  pattern.lastIndex = Math.max(0, from - offset - REACH.behind / 2)
+  for (let match = pattern.exec(text); match && offset + match.index < to; match = pattern.exec(text)) {
+    const at = offset + match.index
+    if (test?.(match, at) !== false)
+      places.push({ start: at + (match.groups?.head?.length ?? 0), end: at + match[0].length, mark })
+  }
+  return places
+}
+
+/** Without a zone a time is in UTC, or else in the zone of the origin, which can only be guessed to be ours. */
+function readingsOf(match: RegExpExecArray, now: number): number[] {
+  const at = (group: number): number => Number(match[group] ?? 0)
+  if (at(3) > 12 || at(4) > 31 || at(5) > 24 || at(6) > 59 || at(7) > 60) return []
+  const time = Date.UTC(at(1), at(3) - 1, at(4), at(5), at(6), at(7))
+  if (!match[8]) return [time, time + 60_000 * new Date(now).getTimezoneOffset()]
+  return [time - (match[9] === '-' ? -60_000 : 60_000) * (60 * at(10) + at(11))]
 }
 
 function isTimeName(name: string): boolean {

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest'
 import { resolveOptions } from '../../src/config/resolve.ts'
 import { allRoutes } from '../../src/config/schema.ts'
 import { Route } from '../../src/flight/route.ts'
+import { digest } from '../../src/http/digest.ts'
 import { pathOf } from '../../src/http/path.ts'
 import { RequestHead } from '../../src/key/request-head.ts'
 
@@ -12,7 +13,7 @@ function keyer(options = {}, isTrusted = true) {
   return ({ method = 'GET', target = '/', host = 'a', fields = [], body }) => {
     const message = { rawHeaders: ['Host', host, ...fields.flat()], host, target, httpVersion: '1.1', peer }
     const head = RequestHead.parse(message, route.headers)
-    return route.readOf({ method, target, path: pathOf(target), head, body: body ? Buffer.from(body) : undefined }).key
+    return route.readOf({ method, target, path: pathOf(target), head, bodyDigest: body && digest(body) }).key
   }
 }
 const splitsOn = (key, name, a = 'one', b = 'two') => key({ fields: [[name, a]] }) !== key({ fields: [[name, b]] })

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Splice } from '../../src/body/splice.ts'
+import { runNow } from '../../src/http/steps.ts'
 import { inspect } from '../../src/reads/inspection.ts'
 import { jsonRpc } from '../../src/reads/json-rpc.ts'
 import { PersistedQueries } from '../../src/reads/persisted-queries.ts'
@@ -17,7 +18,8 @@ function post(target, body, type = 'application/json', headers = {}) {
   const bytes = Buffer.from(typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body))
   const all = { 'content-type': type, 'content-length': `${bytes.length}`, ...headers }
   const request = requestWith(route, all, { method: 'POST', target, body: bytes })
-  const found = treatmentOf(request, route) === 'key-body' ? route.protocols.read(request, bytes, persisted) : 'streams'
+  const found =
+    treatmentOf(request, route) === 'key-body' ? runNow(route.protocols.read(request, bytes, persisted)) : 'streams'
   return {
     request: { ...request, reading: found },
     key: found?.key,
@@ -35,7 +37,7 @@ describe('JSON-RPC', () => {
     ['one that rpcReads names', call({ method: 'own_read' })],
     ["MCP's list of tools", call({ method: 'tools/list', id: 'a', params: {} })],
     ['a batch of 100 reads', Array.from({ length: 100 }, (_, id) => call({ id }))],
-    ['64 levels', call({ params: nested(63) })],
+    ['64 levels', call({ params: nested(64) })],
   ])('%s is a read', (_, body) => expect(post('/', body).as).toBe('json-rpc read'))
 
   test.each([
@@ -60,7 +62,7 @@ describe('JSON-RPC', () => {
     ['a batch with one id twice', [call(), call()]],
     ['a batch whose ids round to the same', `[${[2, 3].map((n) => raw('').replace(':1', `:900719925474099${n}`))}]`],
     ['a batch of 101', Array.from({ length: 101 }, (_, id) => call({ id }))],
-    ['65 levels', call({ params: nested(64) })],
+    ['65 levels', call({ params: nested(65) })],
     ['a method in the URL', call(), '/?Method=eth_sendTransaction'],
   ])('%s is a write', (_, body, target = '/') => expect(post(target, body).as).toBe('json-rpc'))
 
@@ -121,7 +123,11 @@ describe('JSON-RPC', () => {
           const answers = values.map((result, i) => ({ result, id: JSON.parse(list[i]), jsonrpc: '2.0' }))
           return JSON.stringify(isReversed ? answers.reverse() : answers, null, indent)
         }
-        const { template } = await inspect(jsonRpc, sentWith(led), responseWith(200), Buffer.from(answersFor(led)), 1e6)
+        const bytes = Buffer.from(answersFor(led))
+        const chunks = Array.from({ length: Math.ceil(bytes.length / step) }, (_, i) =>
+          bytes.subarray(i * step, (i + 1) * step),
+        )
+        const { template } = runNow(inspect(jsonRpc, sentWith(led), responseWith(200), { bytes, chunks }))
         const [whole, splice] = [Buffer.concat(template.pieces), new Splice(template.slots, sentWith(own).reading.ids)]
         const pieces = []
         for (let at = 0; at < whole.length; at += step) pieces.push(...splice.piecesOf(whole.subarray(at, at + step)))

@@ -2,8 +2,12 @@ import { hash } from 'node:crypto'
 import zlib from 'node:zlib'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
+import { Inspector } from '../../src/body/inspector.ts'
+import { MemoryAccount, MemoryBudget } from '../../src/body/memory.ts'
+import { codingOf } from '../../src/http/content-coding.ts'
 import { Fields } from '../../src/http/fields.ts'
-import { compare, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
+import { runNow, STEP } from '../../src/http/steps.ts'
+import { compareAsSent, compareContents, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
 import { Excuses, idsIn } from '../../src/sharing/excuses.ts'
 import { responseWith } from '../support/messages.js'
 
@@ -33,6 +37,17 @@ function sample(body, { coding = 'identity', status = 200, headers = {}, declare
     ids: idsIn(head.fields),
     at: NOW,
   }
+}
+function compare(a, b, excuses) {
+  const bodies = [a, b].map(({ head, bytes, isWhole }) => ({
+    chunks: bytes.length > 0 ? [bytes] : [],
+    coding: codingOf(head.fields),
+    isWhole,
+  }))
+  const job = { bodies, limit: SAMPLE_SIZE, work: (plain) => compareContents(a, b, plain, excuses) }
+  return (
+    compareAsSent(a, b) ?? new Inspector().run(job, new MemoryAccount(new MemoryBudget(2 ** 28), {}, 'bufferedBytes'))
+  )
 }
 const excuses = new Excuses(['own'])
 const result = (a, b, options) => compare(sample(a, options), sample(b, options), excuses)
@@ -156,4 +171,29 @@ test.each([
   ["another API's pair", `{"value":[${seconds},"1"]}`, `{"value":[${seconds + 1},"1"]}`, false],
 ])('%s may differ only if it is no part of the answer', async (_, a, b, agrees) => {
   expect((await compare(sample(a), sample(b), excuses)) === 'agreed').toBe(agrees)
+})
+
+test('wherever a window ends, exactly the excused values of a JSON text are left out', () => {
+  const row = fc.record({
+    data: fc.string({ unit: fc.constantFrom(...'ab"\\:,1') }),
+    took: fc.nat(),
+    own: fc.string(),
+    at: fc.nat(59_000),
+  })
+  const property = fc.property(fc.array(row, { minLength: 1 }), fc.nat(200), (rows, short) => {
+    const textOf = (list) => JSON.stringify(['x'.repeat(STEP - short), ...list])
+    const sent = textOf(rows.map(({ at, ...rest }) => ({ ...rest, iso: new Date(NOW + at), created_at: NOW + at })))
+    const masked = runNow(excuses.apply(Buffer.from(sent), [], NOW))
+    const parsed = JSON.parse(masked.replace(/:[\u0100\u0102]/g, ':null'))
+    expect(parsed.slice(1)).toEqual(
+      rows.map(({ data }) => ({ data, took: null, own: null, iso: '\u0100', created_at: null })),
+    )
+  })
+  fc.assert(property, SEEDED)
+})
+
+test('excusing takes one step for each window', () => {
+  const stepsFor = (count) =>
+    [...excuses.apply(Buffer.alloc(count * STEP, '"took":1,2026-03-01T12:00:00Z '), [], NOW)].length
+  expect([stepsFor(2), stepsFor(20)]).toEqual([2, 20])
 })
