@@ -212,12 +212,13 @@ export class ProtocolFetch extends OwnFetch {
     if (isRead) return this.#passRead(pending, finding)
     const unshared = { ...NOT_A_READ, isPassing: finding === 'busy' }
     // This pauses the fetch.
-    body.retain()
+    const release = body.retain()
     body.dropReplay()
     // As any writer, the leader hears nothing until every process knows.
-    void Promise.resolve(this.#forget(head)).then(() =>
-      this.#pass(pending, forLeaderAlone(unshared, head.status >= 500)),
-    )
+    void Promise.resolve(this.#forget(head)).then(() => {
+      this.#pass(pending, forLeaderAlone(unshared, head.status >= 500))
+      release()
+    })
   }
 
   #passRead(pending: Pending, finding: Finding): void {
