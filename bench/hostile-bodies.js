@@ -131,7 +131,9 @@ async function measure(name, { answer, requests, settings, leaves }, commit) {
 
 export async function hostileBodies({ only, commit }) {
   const results = []
-  for (const [name, shape] of Object.entries(SHAPES).filter(([name]) => name.includes(only)))
+  for (const [name, shape] of Object.entries(SHAPES).filter(([name]) => name.includes(only))) {
+    console.error(`measuring ${name}`)
     results.push(await measure(name, shape(1), commit), await measure('ten times that', shape(10), commit))
+  }
   printTable('hostile bodies, under auto with a memoryLimit of 32 MiB', results)
 }

@@ -73,9 +73,8 @@ const peers = values.peers.split(',').filter(Boolean)
 if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
 if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
 if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
-const missing = installTools(
-  Object.assign({}, ...parts.map((part) => (COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS))),
-)
+const toolsFor = (part) => (part === 'hostile-bodies' ? {} : COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS)
+const missing = installTools(Object.assign({}, ...parts.map(toolsFor)))
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 
 const commit = values.commit && buildCommit(values.commit)
