@@ -4,7 +4,7 @@ import { CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
 import { allRoutes, DEFAULT_ROUTE, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
-import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL } from './causes.js'
+import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL, sentenceFor } from './causes.js'
 import type { Cost, Endpoint, Evidence } from './evidence.js'
 
 export interface Advice {
@@ -94,7 +94,7 @@ export function reportOn(
           ...offer,
           ...(cost.fetches > item.dearest && { example: at.example, dearest: cost.fetches }),
           names,
-          summary: descriptionOf(first).summary(names.join(', ')),
+          summary: sentenceFor(first, names.join(', ')),
           fetches: item.fetches + cost.fetches,
           responses: samples > 0 ? 'identical' : 'unknown',
           samples,
@@ -125,7 +125,7 @@ export function reportOn(
 }
 
 export function itemFor(of: Cause, route: string, example: string): Advice {
-  const { reason, summary, risk } = descriptionOf(of)
+  const { reason, risk } = descriptionOf(of)
   const exact = (kindOf(of) === 'protocol' || reason === 'private') && (nameOf(of).split(', ')[0] as Advice['reason'])
   const costs = { fetches: 0, responses: 'unknown', samples: 0 } as const
   return {
@@ -134,7 +134,7 @@ export function itemFor(of: Cause, route: string, example: string): Advice {
     names: [],
     example,
     ...costs,
-    summary: summary(nameOf(of)),
+    summary: sentenceFor(of),
     setting: null,
     path: null,
     risk,

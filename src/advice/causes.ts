@@ -5,6 +5,7 @@
 import type { Policy } from '../config/schema.js'
 import type { ProtocolName } from '../reads/protocol.js'
 import type { Reason } from '../sharing/decision.js'
+import { summaryOf } from './reasons.js'
 
 /** A kind, a space, and the name of a header, cookie, parameter or method if the kind has one. */
 export type Cause = `${Kind} ${string}`
@@ -12,7 +13,8 @@ export type Cause = `${Kind} ${string}`
 interface Description {
   /** As `/advice` gives it. */
   reason: Reason | 'key' | 'method' | 'route' | 'host' | 'untrusted' | 'abandoned' | ProtocolName
-  summary(names: string): string
+  /** Where that of the reason would not say enough. */
+  summary?(names: string): string
   /** What the remedy risks, or why there is none. */
   risk: string
   live?: 'auto' | 'bufferLimit' | 'maxSharedBody'
@@ -38,7 +40,7 @@ const differIn = (what: string) => (names: string) => `Requests differed in ${wh
 const ignores = (what: string) => (method: string, path: string, name: string) =>
   `Does ${method} ${path} ignore the ${what} ${name}?`
 const marked = (names: string): string => `Responses were marked ${names}`
-const fixed = (reason: Description['reason'], summary: Description['summary'], risk: string): Description => ({
+const fixed = (reason: Description['reason'], summary: (names: string) => string, risk: string): Description => ({
   reason,
   summary,
   risk,
@@ -110,7 +112,6 @@ const KINDS = {
   },
   method: {
     reason: 'method',
-    summary: (name) => `Equal ${name} requests overlapped, and each had a fetch of its own.`,
     ask: ['methods', (method, path) => `Is every ${method} to ${path} a read that changes nothing?`],
     risk: 'Equal requests that overlap will reach the origin only once. If they are writes, the others are lost.',
   },
@@ -121,28 +122,18 @@ const KINDS = {
     differIn('the header'),
     'It decides what form the response takes. Only the clients can make it agree.',
   ),
-  vary: fixed(
-    'vary',
-    (names) => `Responses varied on ${names}.`,
-    'No setting overrides Vary. If the response does not depend on this header, change the origin.',
-  ),
-  'vary-star': fixed('vary-star', () => 'Responses had Vary: *.', 'No setting overrides Vary.'),
-  'set-cookie': fixed(
-    'set-cookie',
-    (names) => `Responses set the cookie ${names}.`,
-    "It may start a session, which each client needs for itself. For a load balancer's cookie, see leaderOnlyCookies.",
-  ),
-  token: fixed(
-    'token',
-    (names) => `Responses had a token or nonce in ${names}.`,
-    'It may be a secret, which each client needs for itself.',
-  ),
-  'event-stream': fixed('event-stream', () => 'Responses were event streams.', 'Each client needs its own stream.'),
-  refused: fixed(
-    'refused',
-    () => 'The origin refused requests with 400, 403, 429 or 431.',
-    'A refusal that was meant for one client is kept from the others.',
-  ),
+  vary: {
+    reason: 'vary',
+    risk: 'No setting overrides Vary. If the response does not depend on this header, change the origin.',
+  },
+  'vary-star': { reason: 'vary-star', risk: 'No setting overrides Vary.' },
+  'set-cookie': {
+    reason: 'set-cookie',
+    risk: "It may start a session, which each client needs for itself. For a load balancer's cookie, see leaderOnlyCookies.",
+  },
+  token: { reason: 'token', risk: 'It may be a secret, which each client needs for itself.' },
+  'event-stream': { reason: 'event-stream', risk: 'Each client needs its own stream.' },
+  refused: { reason: 'refused', risk: 'A refusal that was meant for one client is kept from the others.' },
   persisted: fixed(
     'graphql',
     () => 'Equal persisted GraphQL operations overlapped, and the proxy had not seen their document.',
@@ -199,6 +190,11 @@ export function nameOf(of: Cause): string {
 
 export function descriptionOf(of: Cause): Description {
   return KINDS[kindOf(of)]
+}
+
+export function sentenceFor(of: Cause, names = nameOf(of)): string {
+  const { summary, reason } = descriptionOf(of)
+  return summary?.(names) ?? summaryOf(reason, names)
 }
 
 /** 0 where live lines lift them all, 1 where that takes a question, and 2 where nothing does. */

@@ -1,7 +1,9 @@
 // Where the fetches of the last ten minutes went, and what most kept each endpoint's requests apart.
 import type { PathPatterns } from '../http/path-pattern.js'
+import { REASONS, type Reason } from '../sharing/decision.js'
 import { isSaved, type Outcome } from '../telemetry/stats.js'
-import { type Cause, descriptionOf, kindOf, nameOf } from './causes.js'
+import { type Cause, descriptionOf, kindOf, nameOf, sentenceFor } from './causes.js'
+import { summaryOf } from './reasons.js'
 import type { Count } from './traffic.js'
 
 export interface EndpointRow {
@@ -46,32 +48,6 @@ const MAX_ROWS = 100
 const LEAST_SHARE = 0.1
 const FETCHING: ReadonlySet<Outcome> = new Set(['leader', 'refetch', 'witness', 'bypass'])
 
-/** Any other reason is the name of a protocol. */
-const SUMMARIES: Record<string, string> = {
-  method: 'Requests with this method are not shared.',
-  route: 'Coalescing is off on this route.',
-  body: 'Requests had a body that could not be keyed.',
-  stateful: 'Requests open or advance a session, so each needs its own answer.',
-  stream: 'Requests asked for a stream of events, so each needs its own.',
-  'no-answer': 'A fetch was cancelled or hung, so those who waited for it made another.',
-  upgrade: 'Requests opened WebSockets.',
-  'set-cookie': 'Responses set a cookie.',
-  token: 'Responses had a token or nonce.',
-  private: 'Responses were marked private.',
-  'no-store': 'Responses were marked no-store.',
-  'vary-star': 'Responses had Vary: *.',
-  'event-stream': 'Responses were event streams.',
-  'too-large': 'Responses were too large to share.',
-  vary: 'Responses varied on a header in which requests differed.',
-  refused: 'The origin refused requests, and a refusal may be meant for one client.',
-  differs: 'Equal requests got different answers, so verify keeps them apart.',
-  unverified: 'No two responses could be compared, so verify shared none.',
-  'not-a-read': 'Requests looked like reads, but the answers did not.',
-  witness: 'Some requests had a fetch of their own, so that verify could compare the responses.',
-  abandoned: 'Clients gave up before the answer came.',
-  rejected: 'The proxy turned requests away.',
-}
-
 export class Endpoints {
   readonly #patterns: PathPatterns
   readonly #byMinute = new Map<number, Map<string, Totals>>()
@@ -93,9 +69,9 @@ export class Endpoints {
       if (FETCHING.has(outcome)) totals.fetches += requests
       if (isSaved(outcome)) totals.saved += requests
       // A refetch that failed is recorded with its error, which is no reason for having been sent back.
-      else if (outcome === 'bypass' || (outcome === 'refetch' && reason && reason in SUMMARIES))
+      else if (outcome === 'bypass' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
         addTo(totals.counted, reason as string, requests)
-      else if (outcome in SUMMARIES) addTo(totals.counted, outcome, requests)
+      else if (outcome !== 'leader' && outcome !== 'refetch') addTo(totals.counted, outcome, requests)
     }
     for (const loss of losses)
       if (loss.causes.length > 0)
@@ -167,8 +143,8 @@ function mainReasonOf({
   const namesOf = (group: readonly Cause[]): string[] =>
     group.flatMap((each) => nameOf(each).split(', ')).filter(Boolean)
   const sentences = named.map((each) =>
-    descriptionOf(each).summary(namesOf(named.filter((other) => kindOf(other) === kindOf(each))).join(', ')),
+    sentenceFor(each, namesOf(named.filter((other) => kindOf(other) === kindOf(each))).join(', ')),
   )
-  const summary = [...new Set(sentences)].join(' ') || (SUMMARIES[main] ?? `Requests in ${main} were not reads.`)
+  const summary = [...new Set(sentences)].join(' ') || summaryOf(main)
   return { reason: main, names: namesOf(named), summary }
 }

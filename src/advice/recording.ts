@@ -4,6 +4,7 @@ import { createHash } from 'node:crypto'
 import { BUSY } from '../body/inspector.js'
 import type { MemoryAccount } from '../body/memory.js'
 import { withAuto } from '../config/auto.js'
+import { METHODS } from '../config/schema.js'
 import type { Route } from '../flight/route.js'
 import { codingOf, type Decoded, type Encoded } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
@@ -14,8 +15,8 @@ import type { Reading } from '../key/request.js'
 import { networkOf } from '../key/traits.js'
 import { judgeGraphql } from '../reads/graphql.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
-import { isCoalesced } from '../reads/protocol.js'
 import { Protocols } from '../reads/protocols.js'
+import { treatmentOf } from '../reads/treatment.js'
 import { Excuses, idsIn } from '../sharing/excuses.js'
 import { tagOf } from '../sharing/revalidation.js'
 import type { Outbound } from '../upstream/transport.js'
@@ -39,7 +40,21 @@ const COMPARED_HEADERS = /^(content-(type|language|disposition|range)|location|r
 const SQL =
   /\b(insert\s+into|select\b[\s\S]{0,200}\bfrom|select\s+\d|delete\s+from|update\s+\S+\s+set|(create|alter|drop|truncate)\s+(table|database|view))/i
 const EXCUSES = new Excuses([])
-const protocolsUnderAuto = new WeakMap<Route, Protocols>()
+const widened = new WeakMap<Route, Record<'coalescing' | 'underAuto' | 'withAllMethods', Protocols>>()
+
+/** What a route would take for reads if it had more settings on. Each step includes those before it. */
+export function widenedFor(route: Route): NonNullable<ReturnType<typeof widened.get>> {
+  const known = widened.get(route)
+  if (known) return known
+  const policy = { ...route.settings, coalesce: true }
+  const auto = withAuto({ ...policy, auto: true })
+  widened.set(route, {
+    coalescing: new Protocols(policy),
+    underAuto: new Protocols(auto),
+    withAllMethods: new Protocols({ ...auto, methods: [...METHODS] }),
+  })
+  return widenedFor(route)
+}
 
 /** A body on its way. Its digest is given up when it has become too dear. */
 class Digest {
@@ -179,11 +194,10 @@ export class Recording {
     const [route, { request }, { persisted, budget }] = [this.#route, this.#outbound, this.#context]
     const { settings } = route
     const causes = settings.coalesce ? [] : [cause('trial')]
-    if (isCoalesced(request.method, { ...settings, coalesce: true })) return { causes }
+    const { coalescing, underAuto } = widenedFor(route)
+    if (treatmentOf(request, coalescing, 'other').name === 'coalesce') return { causes }
     budget.takeBytes(PARSING_FACTOR * body.length)
-    const protocols = protocolsUnderAuto.get(route) ?? new Protocols(withAuto({ ...settings, auto: true }))
-    protocolsUnderAuto.set(route, protocols)
-    const found = request.method === 'POST' ? yield* protocols.read(request, body, persisted) : undefined
+    const found = yield* underAuto.read(request, body, persisted)
     if (typeof found === 'object') return { causes: [...causes, cause('protocol', found.protocol)], reading: found }
     if (
       found === 'graphql' &&
@@ -191,7 +205,7 @@ export class Recording {
     )
       return { causes: [cause('persisted')] }
     const text = `${fullyDecoded(request.target)} ${fullyDecoded(body.toString('latin1'))}`.replaceAll('+', ' ')
-    const isRpc = found !== undefined || /graphi?ql|rpc|\/git-\w+-pack|"method"\s*:|\bmutation\b/i.test(text)
+    const isRpc = found !== 'other' || /graphi?ql|rpc|\/git-\w+-pack|"method"\s*:|\bmutation\b/i.test(text)
     const isWrite =
       isRpc || SQL.test(text) || this.#answered.size === 0 || (status !== 200 && status !== 207 && status < 400)
     return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }

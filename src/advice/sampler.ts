@@ -1,16 +1,14 @@
 // Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
 
-import type { RouteSettings } from '../config/schema.js'
 import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
-import type { Request } from '../key/request.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
-import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
+import { treatmentOf } from '../reads/treatment.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import { Budget } from './budget.js'
-import { Recording, type RecordingContext } from './recording.js'
+import { Recording, type RecordingContext, widenedFor } from './recording.js'
 import type { Sample } from './sample.js'
 import { type Sign, Signs } from './signs.js'
 import { type Count, Traffic } from './traffic.js'
@@ -26,7 +24,6 @@ export interface Observations {
 type WatchEvent = ResponseHead | Parameters<FetchWatcher['onOver']>[0]
 
 const MAX_UNCOLLECTED = 1000
-const MAY_BE_READS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY', 'POST', 'PROPFIND', 'REPORT', 'SEARCH'])
 
 export class Sampler {
   readonly traffic = new Traffic()
@@ -58,7 +55,7 @@ export class Sampler {
     const watch = new Watch(route, outbound, this.#onEvent)
     const { request, isCoalesced, upgrade } = outbound
     if (request.head.lostForwarding) this.#signs.onLostForwarding(route, request)
-    if (!isCoalesced && (upgrade || !couldShare(request, route.settings))) return watch
+    if (!isCoalesced && (upgrade || 'reason' in treatmentOf(request, widenedFor(route).withAllMethods))) return watch
     const rival = this.#latest.get(request.path)
     this.#latest.set(request.path, watch)
     if (isCoalesced && rival && rival.received > route.settings.bufferLimit)
@@ -123,12 +120,4 @@ class Watch implements FetchWatcher {
   onOver(how: Exclude<WatchEvent, ResponseHead>): void {
     this.#report(this, how)
   }
-}
-
-/** Whether any setting could ever let this request share a fetch. */
-function couldShare(request: Request, { maxKeyedBody }: RouteSettings): boolean {
-  const { method, head } = request
-  if (!MAY_BE_READS.has(method) || head.overridesMethod || isStateful(request)) return false
-  if (isWriteByGet(request) || asksForStream(request, true)) return false
-  return method === 'GET' || method === 'HEAD' ? head.length === 0 : (head.length ?? 0) <= maxKeyedBody
 }

@@ -1,5 +1,6 @@
 // The `explain` command: what the proxy would make of one request. It prints names, and never a value.
 import { validateHeaderName } from 'node:http'
+import { summaryOf } from '../advice/reasons.js'
 import { SetupError } from '../config/error.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
@@ -9,13 +10,11 @@ import { pathOf, showPath } from '../http/path.js'
 import { runNow } from '../http/steps.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { hasDoubtfulQuery, KeyRules } from '../key/key.js'
-import { isSafe, type Request } from '../key/request.js'
+import type { Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
-import { isListedAsRead } from '../reads/protocol.js'
 import { Protocols } from '../reads/protocols.js'
-import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
-import { treatmentOf } from '../reads/treatment.js'
+import { type Bypassing, treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { Router } from '../routing/router.js'
 import { FORWARDED_METHODS } from '../server/admit.js'
 import { isHandshake } from '../server/upgrade-offer.js'
@@ -52,9 +51,13 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
   const opensWebSocket =
     sent.tokens('connection').includes('upgrade') &&
     isHandshake({ method, headers: Object.fromEntries(sent.names.map((name) => [name, sent.get(name)])) })
-  const [isShared, why] = opensWebSocket
-    ? [false, 'It opens a WebSocket, which is tunnelled.']
-    : treatmentIn(request, route)
+  const protocols = new Protocols(route)
+  const found = runNow(protocols.read(request, request.body, new PersistedQueries(() => {})))
+  const byHead = opensWebSocket ? UPGRADE : treatmentOf(request, protocols)
+  const treatment = byHead.name === 'read-body' ? treatmentOf(request, protocols, found) : byHead
+  const isShared = treatment.name === 'coalesce'
+  const asRead = typeof found === 'object' ? `It is a read in ${found.protocol}.` : `${method} is in methods.`
+  const why = 'reason' in treatment ? whyBypassed(request, treatment) : asRead
   const lines: Line[] = [
     ['Request', `${method} ${showPath(path)}`],
     ['Route', route.name],
@@ -98,27 +101,12 @@ function messageOf({ url = '', headers, body }: GivenRequest): Message {
   }
 }
 
-function treatmentIn(request: Request & { body: Buffer }, route: RouteSettings): [isShared: boolean, why: string] {
-  const { method, head, body } = request
-  const protocols = new Protocols(route)
-  const treatment = treatmentOf(request, { settings: route, protocols })
-  const isListed = isListedAsRead(method, route)
-  if (!route.coalesce) return [false, 'The route has coalesce: false.']
-  if (head.overridesMethod) return [false, 'A header overrides its method, so it is taken for a write.']
-  if (isStateful(request)) return [false, 'It opens or advances a session, so it needs its own answer.']
-  if (isWriteByGet(request)) return [false, 'It is a write, although it is a GET.']
-  if (asksForStream(request, route.verify)) return [false, 'It asks for a stream of events, and needs its own.']
-  if (treatment === 'key-body' && body.length > route.maxKeyedBody)
-    return [false, 'Its body is larger than maxKeyedBody.']
-  const found =
-    treatment === 'key-body' && method === 'POST'
-      ? runNow(protocols.read(request, body, new PersistedQueries(() => {})))
-      : undefined
-  if (typeof found === 'object') return [true, `It is a read in ${found.protocol}.`]
-  if (isListed)
-    return treatment === 'pass' ? [false, `It is a ${method} with a body.`] : [true, `${method} is in methods.`]
-  const why = found ? `It is not known to be a read in ${found}` : `${method} is not in methods`
-  return [false, isSafe(method) ? `${why}.` : `${why}, so it is a write, which closes the flights on its path.`]
+function whyBypassed({ method, head }: Request, { name, reason }: Bypassing): string {
+  const byMethod = head.overridesMethod ? 'A header overrides its method.' : `${method} is not in methods.`
+  const why = reason === 'method' ? byMethod : summaryOf(reason)
+  return name === 'write' && reason !== 'route' && reason !== 'stateful'
+    ? `${why.slice(0, -1)}, so it is a write.`
+    : why
 }
 
 function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules: HeaderRules): Line[] {

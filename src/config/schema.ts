@@ -35,6 +35,7 @@ function optional<In, Out>(
 
 const { boolean, integer, listOf, oneOf } = kinds
 export const PROTOCOLS = ['graphql', 'json-rpc', 'prometheus', 'elasticsearch', 'git', 'embeddings'] as const
+export const METHODS = ['GET', 'HEAD', 'QUERY', 'POST', 'OPTIONS', 'PROPFIND', 'REPORT', 'SEARCH'] as const
 const port = integer(0, 65_535)
 const count = integer(1, 10_000_000)
 const headerNames = listOf(kinds.headerName)
@@ -162,7 +163,7 @@ export const policySettings = {
     'More JSON members whose number or string may differ between two responses that agree. Durations and request ids already may.',
   ),
   methods: setting(
-    listOf(oneOf('GET', 'HEAD', 'QUERY', 'POST', 'OPTIONS', 'PROPFIND', 'REPORT', 'SEARCH')),
+    listOf(oneOf(...METHODS)),
     ['GET', 'HEAD', 'OPTIONS', 'QUERY'],
     'The methods whose requests may share a fetch. List POST only where every POST is a read.',
   ),

@@ -8,14 +8,13 @@ import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
 import { spoolFor } from '../body/spool.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
-import { bypass, type Exchange } from '../flight/bypass.js'
+import type { Exchange } from '../flight/bypass.js'
+import { serve } from '../flight/exchange.js'
 import { FlightTable } from '../flight/flight-table.js'
-import { keyBodyAndJoin } from '../flight/keyed-body.js'
 import { Route } from '../flight/route.js'
 import { Failure } from '../http/failure.js'
 import { basePathOf, pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
-import { treatmentOf } from '../reads/treatment.js'
 import type { Mount } from '../routing/location.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js'
@@ -141,10 +140,7 @@ export class CoalescingDispatcher {
 
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined
-    const treatment = treatmentOf(request, route)
-    if (treatment === 'coalesce') this.#flights.joinOrLead(route, request, client)
-    else if (treatment === 'key-body') keyBodyAndJoin({ route, request, client, upload }, this.#flights)
-    else bypass({ route, request, client, upload }, this.#flights, treatment === 'write')
+    serve({ route, request, client, upload }, this.#flights)
   }
 
   /** reply-from calls this under `destroyAgent`, which `close` obeys. */

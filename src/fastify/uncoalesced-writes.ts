@@ -5,7 +5,8 @@ import type { RouteSettings } from '../config/schema.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { HeaderRules } from '../key/header-rules.js'
-import { isSafe } from '../key/request.js'
+import { Protocols } from '../reads/protocols.js'
+import { treatmentOf } from '../reads/treatment.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { flatten } from './header-object.js'
 import { registrationsIn } from './registrations.js'
@@ -15,6 +16,7 @@ import { headOf } from './upstream-request.js'
 export function reportWrites(app: FastifyInstance, policy: RouteSettings): void {
   const { tables, mounts } = registrationsIn(app)
   const rules = new HeaderRules(policy, undefined, false)
+  const protocols = new Protocols({ ...policy, coalesce: false })
   const confirmations = new WeakMap<FastifyReply, Promise<unknown> | undefined>()
 
   interceptFrom(app, (reply, source, options, send) => {
@@ -28,9 +30,10 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
     own.rewriteRequestHeaders = (original, given) => {
       const headers = rewriteRequestHeaders ? rewriteRequestHeaders(original, given) : given
       const head = headOf({ target: request.url, headers }, request.ip, rules)
-      if (head instanceof Failure || (isSafe(method) && !head.overridesMethod)) return headers
+      if (head instanceof Failure) return headers
       const path = new URL((source || request.url).replace(/^\/+/, '/'), policy.upstream[0]).pathname
       const write = { method, target: path, path, head, body: undefined, clientHost: request.host, mounts }
+      if (treatmentOf(write, protocols).name !== 'write') return headers
       forget = (): void => {
         // Any one table tells the rest.
         const [table] = tables

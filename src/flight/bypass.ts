@@ -7,8 +7,8 @@ import type { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
-import { isCoalesced, type ProtocolName } from '../reads/protocol.js'
-import { asksForStream, isStateful, isWriteByGet } from '../reads/stateful.js'
+import { isStateful } from '../reads/stateful.js'
+import type { Bypassing, BypassReason } from '../reads/treatment.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
@@ -25,13 +25,9 @@ export interface Exchange {
   client: Client
   /** Its body, unless that is in the request already. */
   upload: Readable | undefined
-  /** The protocol whose write it is. */
-  protocol?: ProtocolName | undefined
   /** For a request to upgrade: takes over when the origin agrees. */
   tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
-
-type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | 'stream' | ProtocolName
 
 /** Gives a promise where other processes must confirm it. */
 export type ForgetWritten = (paths: readonly string[], writer: RequestHead) => Promise<unknown> | undefined
@@ -42,9 +38,8 @@ export interface Flights {
   readonly forgetWritten: ForgetWritten
 }
 
-/** A write also forgets the flights and held responses on its path. */
-export function bypass(exchange: Exchange, flights: Flights, isWrite: boolean): void {
-  new Bypass(exchange, flights, isWrite).start()
+export function bypass(exchange: Exchange, flights: Flights, treatment: Bypassing): void {
+  new Bypass(exchange, flights, treatment).start()
 }
 
 class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
@@ -61,11 +56,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   #body: Body | undefined
   #stopUpload: (() => void) | undefined
 
-  constructor(exchange: Exchange, flights: Flights, isWrite: boolean) {
+  constructor(exchange: Exchange, flights: Flights, { name, reason }: Bypassing) {
     this.#exchange = exchange
     this.#flights = flights
-    this.#isWrite = isWrite
-    this.#reason = reasonFor(exchange)
+    this.#isWrite = name === 'write'
+    this.#reason = reason
     this.#fetch = new Fetch(exchange.route, this, this.#arrivedAt)
   }
 
@@ -221,14 +216,4 @@ function wholeBodyOf(source: Readable, length: number | undefined): Buffer | und
   const body: Buffer = source.read()
   source.resume()
   return body
-}
-
-function reasonFor({ route: { settings }, request, tunnel, protocol }: Exchange): BypassReason {
-  if (tunnel) return 'upgrade'
-  if (!settings.coalesce) return 'route'
-  if (isStateful(request) || isWriteByGet(request)) return 'stateful'
-  if (asksForStream(request, settings.verify)) return 'stream'
-  if (protocol) return protocol
-  if (settings.graphql && request.method === 'POST') return 'graphql'
-  return isCoalesced(request.method, settings) && !request.head.overridesMethod ? 'body' : 'method'
 }

@@ -268,14 +268,8 @@ export class FlightTable {
 
   #sendAsWrite(waiter: Waiter): void {
     const { route, request } = waiter.read
-    const exchange = {
-      route,
-      request,
-      client: waiter.handOver(),
-      upload: undefined,
-      protocol: request.reading?.protocol,
-    }
-    bypass(exchange, this, true)
+    const exchange = { route, request, client: waiter.handOver(), upload: undefined }
+    bypass(exchange, this, { name: 'write', reason: request.reading?.protocol ?? 'method' })
   }
 
   /** Witnesses may fail again and again, so here `timeout` counts from the waiter's own arrival. */

@@ -18,13 +18,16 @@ import { isCoalesced, type Protocol, type ProtocolName, parametersOf } from './p
 const ALL: readonly Protocol[] = [git, prometheus, elasticsearch, embeddings, jsonRpc, graphql]
 const MAX_URLS = 10_000
 
+/** A protocol's read; the name of the protocol whose write it is; no protocol's; or too large or slow to be read. */
+export type BodyFinding = Reading | ProtocolName | 'other' | 'unread'
+
 export class Protocols {
-  readonly #policy: Policy
+  readonly policy: Policy
   readonly #known: readonly Protocol[]
   readonly #proven = new LRUCache<string, true>({ maxSize: MAX_URLS, sizeCalculation: () => 1 })
 
   constructor(policy: Policy) {
-    this.#policy = policy
+    this.policy = policy
     this.#known = ALL.filter(({ name }) => policy.protocols.includes(name) || (name === 'graphql' && policy.graphql))
   }
 
@@ -32,21 +35,21 @@ export class Protocols {
     return this.#known.some((protocol) => protocol.isCandidate(request))
   }
 
-  /** For a POST. Where it is no read, this gives the protocol whose write it is, if any. */
-  *read(
-    request: Request,
-    body: Buffer | undefined,
-    persisted: PersistedQueries,
-  ): Steps<Reading | ProtocolName | undefined> {
-    for (const protocol of this.#known) {
-      if (!protocol.isCandidate(request)) continue
-      // Frameworks take `_method` for the request's real method.
-      if (!body || parametersOf(request).includes('_method'))
-        return protocol === jsonRpc || protocol === graphql ? undefined : protocol.name
-      const found = yield* protocol.read(request, body, { policy: this.#policy, persisted })
+  *read(request: Request, body: Buffer, persisted: PersistedQueries): Steps<BodyFinding> {
+    if (request.method !== 'POST') return 'other'
+    // Frameworks take `_method` for the request's real method.
+    if (parametersOf(request).includes('_method')) return this.byPath(request)
+    for (const protocol of this.#known.filter((each) => each.isCandidate(request))) {
+      const found = yield* protocol.read(request, body, { policy: this.policy, persisted })
       if (found !== 'other') return found === 'write' ? protocol.name : { protocol: protocol.name, ...found }
     }
-    return undefined
+    return 'other'
+  }
+
+  /** For a request whose body is not read. */
+  byPath(request: Request): ProtocolName | 'other' {
+    const found = request.method === 'POST' ? this.#known.find((each) => each.isCandidate(request)) : undefined
+    return !found || found === jsonRpc || found === graphql ? 'other' : found.name
   }
 
   /** The protocol whose answer this read expects. */
@@ -58,7 +61,7 @@ export class Protocols {
 
   /** Whether the operator has said that it is a read. */
   isVouchedFor({ method, reading }: Request): boolean {
-    return isCoalesced(method, this.#policy) || !reading || (reading.protocol === 'graphql' && this.#policy.graphql)
+    return isCoalesced(method, this.policy) || !reading || (reading.protocol === 'graphql' && this.policy.graphql)
   }
 
   /** Until its URL has answered in the protocol's shape, a request only looks like a read. */

@@ -1,30 +1,48 @@
-// Whether a request is coalesced, as far as its head can tell.
+// Is this request a read? The command, the plugin, `explain` and advice all ask here.
 import type { Policy } from '../config/schema.js'
 import { isSafe, type Request } from '../key/request.js'
-import { isCoalesced } from './protocol.js'
-import type { Protocols } from './protocols.js'
+import { isListedAsRead, type ProtocolName } from './protocol.js'
+import type { BodyFinding, Protocols } from './protocols.js'
 import { asksForStream, isStateful, isWriteByGet } from './stateful.js'
 
-export type Treatment =
-  /** Joins a flight as it is. */
-  | 'coalesce'
-  /** Joins a flight once its body has been read and keyed. A POST may then turn out to be a write. */
-  | 'key-body'
-  /** Bypasses, and changes nothing. */
-  | 'pass'
-  /** Bypasses, and forgets the flights on its path. */
-  | 'write'
+/** These words appear in metrics and logs. */
+export type BypassReason = 'upgrade' | 'method' | 'route' | 'body' | 'stateful' | 'stream' | ProtocolName
 
-export function treatmentOf(
-  request: Request,
-  { settings: policy, protocols }: { settings: Policy; protocols: Protocols },
-): Treatment {
+/** It has a fetch to itself. After a `write`, reads must not get what was fetched before it. */
+export type Bypassing = { name: 'pass' | 'write'; reason: BypassReason }
+
+export type Treatment =
+  | Bypassing
+  | { name: 'coalesce' }
+  /** Only its body can tell: ask again with what that holds. A `candidate` is a POST that nobody has called a read. */
+  | { name: 'read-body'; isCandidate: boolean }
+
+export const UPGRADE: Bypassing = { name: 'pass', reason: 'upgrade' }
+const COALESCE: Treatment = { name: 'coalesce' }
+
+export function treatmentOf(request: Request, protocols: Protocols, body?: BodyFinding): Treatment {
   const { method, head } = request
-  if (head.overridesMethod || isWriteByGet(request)) return 'write'
-  if (isStateful(request)) return isSafe(method) ? 'pass' : 'write'
-  if (asksForStream(request, policy.verify)) return 'pass'
-  if (method === 'POST' && policy.coalesce && (policy.graphql || protocols.hasCandidate(request))) return 'key-body'
-  if (!isCoalesced(method, policy)) return isSafe(method) ? 'pass' : 'write'
-  if (head.length === 0) return 'coalesce'
-  return method === 'GET' || method === 'HEAD' ? 'pass' : 'key-body'
+  const { policy } = protocols
+  if (head.overridesMethod) return bypassing(policy, 'method', true)
+  if (isWriteByGet(request)) return bypassing(policy, 'stateful', true)
+  if (isStateful(request)) return bypassing(policy, 'stateful', !isSafe(method))
+  if (asksForStream(request, policy.verify)) return bypassing(policy, 'stream', false)
+
+  const isListed = isListedAsRead(method, policy)
+  const isGraphql = method === 'POST' && policy.graphql
+  if (!(method === 'POST' && policy.coalesce && (isGraphql || protocols.hasCandidate(request)))) {
+    if (!isListed) return bypassing(policy, 'method', !isSafe(method))
+    if (head.length === 0) return COALESCE
+    if (method === 'GET' || method === 'HEAD') return bypassing(policy, 'body', false)
+  }
+  const found = body ?? ((head.length ?? 0) > policy.maxKeyedBody ? 'unread' : undefined)
+  if (!found) return { name: 'read-body', isCandidate: !isListed && !isGraphql }
+  if (typeof found === 'object' || (isListed && found !== 'unread')) return COALESCE
+  const protocol = found === 'unread' ? protocols.byPath(request) : found
+  const otherwise = isGraphql ? 'graphql' : isListed ? 'body' : 'method'
+  return bypassing(policy, protocol === 'other' ? otherwise : protocol, !isListed)
+}
+
+function bypassing({ coalesce }: Policy, reason: BypassReason, isWrite: boolean): Bypassing {
+  return { name: isWrite ? 'write' : 'pass', reason: coalesce ? reason : 'route' }
 }

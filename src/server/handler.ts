@@ -1,14 +1,12 @@
 // The way of every request through the command. Start reading here.
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { bypass } from '../flight/bypass.js'
+import { serve } from '../flight/exchange.js'
 import type { FlightTable } from '../flight/flight-table.js'
-import { keyBodyAndJoin } from '../flight/keyed-body.js'
 import type { Route } from '../flight/route.js'
 import { Failure } from '../http/failure.js'
 import { pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
 import { RequestHead } from '../key/request-head.js'
-import { treatmentOf } from '../reads/treatment.js'
 import type { Router } from '../routing/router.js'
 import type { Log } from '../telemetry/log.js'
 import { tracingOf } from '../telemetry/tracing.js'
@@ -56,15 +54,8 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
   client.route = route
   if (client.isClosed) return route.recordLeft(request, 0)
 
-  // Bypass: writes, WebSockets and whatever else needs a fetch of its own.
-  const tunnel = tunnelFor(raw, client)
-  const treatment = tunnel ? 'pass' : treatmentOf(request, route)
-  if (treatment === 'pass' || treatment === 'write')
-    return bypass({ route, request, client, upload: raw, tunnel }, flights, treatment === 'write')
-
-  // Key, and then join the flight of that key or lead a new one.
-  if (treatment === 'key-body') return keyBodyAndJoin({ route, request, client, upload: raw }, flights)
-  flights.joinOrLead(route, request, client)
+  // A read joins the flight of its key, or leads a new one. Writes, WebSockets and their like bypass.
+  serve({ route, request, client, upload: raw, tunnel: tunnelFor(raw, client) }, flights)
 }
 
 export function refuse(gateway: Gateway, client: Responder, failure: Failure): void {

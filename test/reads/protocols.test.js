@@ -19,7 +19,9 @@ function post(target, body, type = 'application/json', headers = {}) {
   const all = { 'content-type': type, 'content-length': `${bytes.length}`, ...headers }
   const request = requestWith(route, all, { method: 'POST', target, body: bytes })
   const found =
-    treatmentOf(request, route) === 'key-body' ? runNow(route.protocols.read(request, bytes, persisted)) : 'streams'
+    treatmentOf(request, route.protocols).name === 'read-body'
+      ? runNow(route.protocols.read(request, bytes, persisted))
+      : 'streams'
   return {
     request: { ...request, reading: found },
     key: found?.key,

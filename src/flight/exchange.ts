@@ -1,11 +1,12 @@
-// Requests whose body is part of the key: QUERY, a POST that `methods` lists, and the reads of `protocols`.
+// Gives a routed request to a flight, or lets it bypass. Where its body decides that, the body is read first.
 import type { Readable } from 'node:stream'
 import { BUSY } from '../body/inspector.js'
 import { costOf } from '../body/memory.js'
 import { SLOW_REQUEST } from '../http/failure.js'
-import { digestInSteps, runNow, type Steps } from '../http/steps.js'
+import { digestInSteps, type Steps } from '../http/steps.js'
 import type { Request } from '../key/request.js'
-import { isListedAsRead, type ProtocolName } from '../reads/protocol.js'
+import type { BodyFinding } from '../reads/protocols.js'
+import { treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
@@ -15,52 +16,46 @@ const CANDIDATE_TIME = 1000
 /** `too-large` and `too-slow` leave the stream as if nothing had been read, so that the request can bypass. */
 type KeyedBody = Buffer | 'too-large' | 'too-slow' | 'gone'
 
-/** Reads the body, and then gives the request to a flight or lets it bypass. */
-export function keyBodyAndJoin(exchange: Exchange, flights: FlightTable): void {
-  serve(exchange, flights).catch((error: unknown) => {
-    exchange.route.log.error({ err: error }, 'could not take a request')
-    exchange.client.cut()
-  })
+export function serve(exchange: Exchange, flights: FlightTable, body?: BodyFinding): void {
+  const { route, request, client, tunnel } = exchange
+  const treatment = tunnel ? UPGRADE : treatmentOf(request, route.protocols, body)
+  if (treatment.name === 'coalesce') flights.joinOrLead(route, request, client)
+  else if (treatment.name !== 'read-body') bypass(exchange, flights, treatment)
+  else
+    serveByBody(exchange, flights, treatment.isCandidate).catch((error: unknown) => {
+      route.log.error({ err: error }, 'could not take a request')
+      client.cut()
+    })
 }
 
-async function serve(exchange: Exchange, flights: FlightTable): Promise<void> {
-  const { route, request: bare, client } = exchange
+async function serveByBody(exchange: Exchange, flights: FlightTable, isCandidate: boolean): Promise<void> {
+  const { route, request: bare, client, upload } = exchange
   const startedAt = performance.now()
-  const { settings, protocols } = route
-  const isPost = bare.method === 'POST'
-  const isListed = isListedAsRead(bare.method, settings)
-  const isCandidateOnly = !isListed && !settings.graphql
-  const body = await bodyOf(exchange, isCandidateOnly ? Math.min(CANDIDATE_TIME, settings.timeout) : settings.timeout)
+  const time = Math.min(route.settings.timeout, isCandidate ? CANDIDATE_TIME : Number.POSITIVE_INFINITY)
+  if (route.buffers.memory.isFull) return serve(exchange, flights, 'unread')
+  const body = upload ? await read(upload, exchange, time) : (bare.body ?? Buffer.alloc(0))
   const waitMs = performance.now() - startedAt
   if (body === 'gone' || client.isClosed) return route.recordLeft(bare, waitMs)
-  if (body === 'too-slow' && !isCandidateOnly) {
+  if (body === 'too-slow' && !isCandidate) {
     route.record(bare, { outcome: 'rejected', status: SLOW_REQUEST.status, reason: SLOW_REQUEST.error, waitMs })
     return client.fail(SLOW_REQUEST)
   }
-  if (typeof body === 'string') {
-    const protocol = isPost ? runNow(protocols.read(bare, undefined, flights.persistedQueries)) : undefined
-    return bypass({ ...exchange, protocol: protocol as ProtocolName | undefined }, flights, !isListed)
-  }
+  if (typeof body === 'string') return serve(exchange, flights, 'unread')
   const retainBody = route.buffers.shared(body.length)
   const request = { ...bare, body, retainBody }
-  const work = function* (): Steps<Partial<Pick<Request, 'reading' | 'bodyDigest'>> | ProtocolName | undefined> {
-    const found = isPost ? yield* protocols.read(request, body, flights.persistedQueries) : undefined
-    if (typeof found === 'object') return { reading: found }
-    return isListed ? { bodyDigest: body.length > 0 ? yield* digestInSteps(body) : '' } : found
+  const work = function* (): Steps<[Request, BodyFinding]> {
+    const found = yield* route.protocols.read(request, body, flights.persistedQueries)
+    if (typeof found === 'object') return [{ ...request, reading: found }, found]
+    const isKeyed = treatmentOf(request, route.protocols, found).name === 'coalesce' && body.length > 0
+    return [isKeyed ? { ...request, bodyDigest: yield* digestInSteps(body) } : request, found]
   }
   const release = retainBody()
   client.whenClosed(retainBody())
   const bodies = [{ chunks: [body], coding: '', isWhole: true }]
-  const found = await route.inspector.run({ bodies, limit: body.length, work }, route.buffers).finally(release)
+  const result = await route.inspector.run({ bodies, limit: body.length, work }, route.buffers).finally(release)
+  const [keyed, found] = result === BUSY ? [request, 'unread' as const] : result
   if (client.isClosed) route.recordLeft(bare, performance.now() - startedAt)
-  else if (typeof found === 'object') flights.joinOrLead(route, { ...request, ...found }, client)
-  else bypass({ ...exchange, request, protocol: found === BUSY ? undefined : found }, flights, !isListed)
-}
-
-function bodyOf(exchange: Exchange, time: number): KeyedBody | Promise<KeyedBody> {
-  const { route, request, upload } = exchange
-  if ((request.head.length ?? 0) > route.settings.maxKeyedBody || route.buffers.memory.isFull) return 'too-large'
-  return upload ? read(upload, exchange, time) : (request.body ?? Buffer.alloc(0))
+  else serve({ ...exchange, request: keyed }, flights, found)
 }
 
 function read(raw: Readable, { route: { settings, buffers }, client }: Exchange, time: number): Promise<KeyedBody> {
@@ -85,7 +80,7 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
     const giveUp = (why: 'too-large' | 'too-slow'): void => {
       raw.pause()
       finish(why)
-      raw.unshift(Buffer.concat(chunks.splice(0)))
+      for (const chunk of chunks.splice(0).reverse()) raw.unshift(chunk)
       // What was read stays in the stream until the origin takes it.
       client.whenClosed(buffers.shared(size)())
     }
