@@ -18,10 +18,10 @@ export class ClientConnection {
   /** Whether part of a response is on the wire, so that no error may be written after it. */
   isMidResponse = false
   isDraining = false
-  /** Node says nothing to a pipelined response when its socket closes, so those are told from here. */
+  /** Closes each response that waits for the socket. Node emits no `close` on those when the socket closes. */
   pipelined: Set<() => void> | undefined
   /** Whether its socket is paused until all responses so far have been written out. */
-  isHeldBack = false
+  isPausedUntilIdle = false
 
   constructor(socket: Socket, peer: Peer) {
     this.socket = socket
@@ -30,7 +30,7 @@ export class ClientConnection {
 
   /** Puts bytes back before whatever the socket has yet to give. */
   readWhenIdle(head: Buffer, behind: Buffer): void {
-    this.isHeldBack = true
+    this.isPausedUntilIdle = true
     // A socket that flows would give each piece out at once.
     this.socket.pause()
     this.socket.unshift(behind)
@@ -40,14 +40,14 @@ export class ClientConnection {
 
   resumeIfIdle(): void {
     // The response before may have been the connection's last.
-    if (!this.isHeldBack || this.active > 0 || !this.socket.writable) return
-    this.isHeldBack = false
+    if (!this.isPausedUntilIdle || this.active > 0 || !this.socket.writable) return
+    this.isPausedUntilIdle = false
     this.socket.resume()
   }
 
   onClose(): void {
     this.pipeline.clear()
-    for (const tell of this.pipelined ?? []) tell()
+    for (const close of this.pipelined ?? []) close()
   }
 
   closeWhenIdle(): void {

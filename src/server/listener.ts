@@ -35,7 +35,8 @@ export class Listener {
   readonly #trusted = new net.BlockList()
   readonly #connections = new Map<object, ClientConnection>()
   readonly #bySession = new WeakMap<object, ClientConnection>()
-  readonly #beneathTls = new Set<Socket>()
+  /** The sockets under TLS. One that has not finished its handshake is not yet among `#connections`. */
+  readonly #tcpSockets = new Set<Socket>()
   /** Node's own listeners, which put its HTTP/1.1 parser on a socket. */
   readonly #http1Listeners: ReturnType<http.Server['listeners']>
   #streams: Http2Server | undefined
@@ -98,8 +99,11 @@ export class Listener {
   /** A request that Node could not parse, or that came too slowly. */
   onClientError(error: Error, socket: Socket): void {
     const code = codeOf(error) ?? ''
-    // Node also times a connection that has sent nothing, or is held back. It is timed anew when a request begins.
-    if (code === 'ERR_HTTP_REQUEST_TIMEOUT' && (socket.bytesRead === 0 || this.#connections.get(socket)?.isHeldBack))
+    // Node also times a connection that has sent nothing, or that we have paused. It is timed anew when a request begins.
+    if (
+      code === 'ERR_HTTP_REQUEST_TIMEOUT' &&
+      (socket.bytesRead === 0 || this.#connections.get(socket)?.isPausedUntilIdle)
+    )
       return
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
     else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
@@ -121,7 +125,7 @@ export class Listener {
     }
     const busy = [...this.#connections.values()].filter(({ active }) => active > 0).length
     for (const { socket, session } of this.#connections.values()) (session ?? socket).destroy()
-    for (const socket of this.#beneathTls) socket.destroy()
+    for (const socket of this.#tcpSockets) socket.destroy()
     this.server.close()
     return busy
   }
@@ -133,7 +137,7 @@ export class Listener {
     const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout })
     this.#streams = createHttp2Server().on('request', (request, response) => server.emit('request', request, response))
     return server.on('connection', (socket: Socket) => {
-      this.#beneathTls.add(socket.once('close', () => this.#beneathTls.delete(socket)))
+      this.#tcpSockets.add(socket.once('close', () => this.#tcpSockets.delete(socket)))
     })
   }
 

@@ -18,7 +18,7 @@ import { disguiseForParser, dropDisguises } from './disguise.js'
 import type { Gateway } from './handler.js'
 import { hidePorts } from './request-ip.js'
 import { responderOf } from './responder.js'
-import { watchHooks } from './unmet-hooks.js'
+import { watchHooks } from './skipped-hooks.js'
 import { problemOf } from './wire.js'
 
 type Handler = (request: FastifyRequest, reply: FastifyReply) => void

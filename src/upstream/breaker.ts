@@ -3,11 +3,11 @@ import { breakerOpen } from './failures.js'
 
 type State =
   | { name: 'closed'; failures: number }
-  /** Only the probes' signs count: requests from before the breaker opened may still be ending. */
+  /** Only the probes' results count: requests from before the breaker opened may still be ending. */
   | { name: 'open'; until: number; probes: WeakSet<object>; latestProbe: object | undefined }
 
 /** `unknown`: the request ended without saying anything of the origin's health. */
-export type Sign = 'good' | 'bad' | 'unknown'
+export type HealthSignal = 'good' | 'bad' | 'unknown'
 
 /** A probe may be an upload that takes hours. The next one waits for the cooldown, but at least this long. */
 const MIN_PROBE_TIME = 1000
@@ -46,20 +46,20 @@ export class Breaker {
     state.until = performance.now() + Math.max(this.#cooldown, MIN_PROBE_TIME)
   }
 
-  report(request: object, sign: Sign): void {
+  report(request: object, signal: HealthSignal): void {
     const state = this.#state
     if (state.name === 'closed') {
-      if (sign === 'good') state.failures = 0
-      if (sign !== 'bad' || ++state.failures < this.#threshold) return
+      if (signal === 'good') state.failures = 0
+      if (signal !== 'bad' || ++state.failures < this.#threshold) return
       const until = performance.now() + this.#cooldown
       this.#state = { name: 'open', until, probes: new WeakSet(), latestProbe: undefined }
       this.#onChange(true)
-    } else if (sign === 'good' && state.probes.has(request)) {
+    } else if (signal === 'good' && state.probes.has(request)) {
       this.#state = { name: 'closed', failures: 0 }
       this.#onChange(false)
     } else if (state.latestProbe === request) {
       state.latestProbe = undefined
-      state.until = performance.now() + (sign === 'bad' ? this.#cooldown : 0)
+      state.until = performance.now() + (signal === 'bad' ? this.#cooldown : 0)
     }
   }
 }

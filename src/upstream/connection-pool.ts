@@ -59,7 +59,7 @@ export class ConnectionPool implements Transport {
       headers: headersFor(request, fields, route),
       body: upload ?? body ?? null,
       upgrade: upgrade ?? null,
-      // It concerns pipelining alone, and would have undici look through its queue once more for each response.
+      // Nothing is pipelined here. With the default, undici would scan its queue once more for each response.
       blocking: false,
       servername: this.#servername,
       // A connection that has been authenticated as one user must never carry another's request. undici also

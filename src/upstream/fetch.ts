@@ -7,13 +7,13 @@ import type { Fields } from '../http/fields.js'
 import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
-import { Blame, type Blamed } from './blame.js'
+import { AttemptReport, type ReportTarget } from './attempt-report.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { FairQueue, QueueEntry } from './queue.js'
 import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler } from './transport.js'
 import type { Member } from './upstream.js'
 
-export interface Destination extends Blamed {
+export interface Destination extends ReportTarget {
   readonly retriesLoneRequests: boolean
   inClientTerms(head: ResponseHead, request: Request): ResponseHead
   noteCookies(head: ResponseHead): void
@@ -42,7 +42,8 @@ export interface FetchHandler extends ResponseHandler {
   outboundForRetry?(): Outbound
 }
 
-interface Early {
+/** A small response that is kept back, so that it can go to `onWhole` if its end is in the same read. */
+interface Buffered {
   head: ResponseHead
   body: Buffer
 }
@@ -50,11 +51,10 @@ interface Early {
 interface Trying {
   name: 'trying'
   attempt: Attempt
-  blame: Blame
+  report: AttemptReport
   hasHead: boolean
   watcher: FetchWatcher | undefined
-  /** What the handler has yet to hear of, because the rest may be in the same read. */
-  early: Early | undefined
+  buffered: Buffered | undefined
 }
 
 type State =
@@ -69,8 +69,8 @@ const NO_MEMBERS: readonly Member[] = []
 const EMPTY = Buffer.alloc(0)
 const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
-/** The origin answers for a timeout only if it had at least this much of the time. */
-const FAIR_SHARE = 0.9
+/** A timeout counts against the origin only if it had this share of `timeout`. The queue may have used the rest. */
+const ENOUGH_TIME = 0.9
 
 export class Fetch implements ResponseHandler {
   readonly #to: Destination
@@ -132,7 +132,7 @@ export class Fetch implements ResponseHandler {
   abort(): void {
     const state = this.#state
     const isUnanswered = state.name === 'trying' && !state.hasHead
-    if (isUnanswered) state.blame.abandoned(this.#since)
+    if (isUnanswered) state.report.abandoned(this.#since)
     this.#finish(isUnanswered ? 'abandoned' : 'cut')
   }
 
@@ -142,7 +142,7 @@ export class Fetch implements ResponseHandler {
     const { status } = head
     trying.hasHead = true
     this.#to.noteCookies(head)
-    trying.blame.answered(status, this.#since, this.#isUploading)
+    trying.report.answered(status, this.#since, this.#isUploading)
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay(retryAfterOf(head)) : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
@@ -151,52 +151,52 @@ export class Fetch implements ResponseHandler {
     process.nextTick(this.#awaitBody.bind(this), trying)
     trying.watcher?.onHead(head)
     const isSmall = !head.hasBody || (head.length !== undefined && head.length <= MAX_WHOLE_BODY)
-    if (isSmall && this.#handler.onWhole) trying.early = { head, body: EMPTY }
+    if (isSmall && this.#handler.onWhole) trying.buffered = { head, body: EMPTY }
     else this.#handler.onHead(head)
   }
 
   onData(chunk: Buffer): void {
-    const { watcher, early } = this.#state as Trying
+    const { watcher, buffered } = this.#state as Trying
     this.#timer?.refresh()
     watcher?.onData(chunk)
-    if (early) early.body = early.body === EMPTY ? chunk : Buffer.concat([early.body, chunk])
+    if (buffered) buffered.body = buffered.body === EMPTY ? chunk : Buffer.concat([buffered.body, chunk])
     else this.#handler.onData(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
-    const { early } = this.#state as Trying
+    const { buffered } = this.#state as Trying
     this.#finish('complete')
-    if (early && this.#handler.onWhole?.(early.head, early.body)) return
-    if (early) this.#tell(early)
+    if (buffered && this.#handler.onWhole?.(buffered.head, buffered.body)) return
+    if (buffered) this.#passOn(buffered)
     this.#handler.onEnd(trailers)
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
-    ;(this.#state as Trying).blame.upgraded()
+    ;(this.#state as Trying).report.upgraded()
     this.#finish()
     this.#handler.onUpgrade?.(fields, socket)
   }
 
   onFailure(failure: Failure): void {
     const trying = this.#state as Trying
-    const { attempt, blame, hasHead } = trying
+    const { attempt, report, hasHead } = trying
     const { upstream, settings, stats } = this.#to
-    upstream.logFailure(settings.name, blame.member, failure)
+    upstream.logFailure(settings.name, report.member, failure)
     if (failure.isRejection) {
-      blame.record(failure.error)
+      report.record(failure.error)
       return this.#fail(failure)
     }
-    this.#tried = [...this.#tried, blame.member]
+    this.#tried = [...this.#tried, report.member]
     // A request that never left is safe to give to another member, even if it is a write.
     const failsOver = !attempt.wasSent && this.#tried.length < upstream.members.length
-    if (!hasHead) blame.failed(failure, attempt, this.#isUploading, failsOver)
+    if (!hasHead) report.failed(failure, attempt, this.#isUploading, failsOver)
     if (failsOver) {
       stats.failovers++
       trying.watcher?.onOver('cut')
       return this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay()
-    if (delay === undefined || (hasHead && !trying.early && !this.#handler.rewind?.())) return this.#fail(failure)
+    if (delay === undefined || (hasHead && !trying.buffered && !this.#handler.rewind?.())) return this.#fail(failure)
     this.#arm(Math.ceil(this.#deadline - performance.now()))
     this.#backOff(trying, delay)
   }
@@ -234,15 +234,15 @@ export class Fetch implements ResponseHandler {
     if (place === 'admitted') entry.onSlot()
   }
 
-  #tell({ head, body }: Early): void {
+  #passOn({ head, body }: Buffered): void {
     this.#handler.onHead(head)
     if (body.length > 0) this.#handler.onData(body)
   }
 
   #awaitBody(trying: Trying): void {
-    const { early } = trying
-    trying.early = undefined
-    if (early && this.#state === trying) this.#tell(early)
+    const { buffered } = trying
+    trying.buffered = undefined
+    if (buffered && this.#state === trying) this.#passOn(buffered)
     if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
     this.#handler.onBodyPending?.()
@@ -256,14 +256,14 @@ export class Fetch implements ResponseHandler {
     const now = performance.now()
     const [outbound, member] = [this.#outbound, upstream.pick(now, this.#tried)]
     const span = startFetchSpan(outbound.request, settings.name, member.url)
-    const blame = new Blame(this.#to, member, outbound, span, now)
-    breaker?.admit(blame)
+    const report = new AttemptReport(this.#to, member, outbound, span, now)
+    breaker?.admit(report)
     const watcher = this.#to.watch(outbound)
     const attempt = span
       ? span.send(outbound.fields, (fields) => member.transport.send({ ...outbound, fields }, settings, this, now))
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
-    this.#state = { name: 'trying', attempt, blame, hasHead: false, watcher, early: undefined }
+    this.#state = { name: 'trying', attempt, report, hasHead: false, watcher, buffered: undefined }
   }
 
   /** Undefined where there is no retry left, or no time for one. */
@@ -277,13 +277,13 @@ export class Fetch implements ResponseHandler {
     return now + delay < end ? delay : undefined
   }
 
-  #backOff({ attempt, blame, watcher }: Trying, delay: number): void {
+  #backOff({ attempt, report, watcher }: Trying, delay: number): void {
     watcher?.onOver('cut')
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
     this.#to.stats.retries++
-    this.#tried = [blame.member]
+    this.#tried = [report.member]
     const retry = (): void => {
       this.#outbound = this.#handler.outboundForRetry?.() ?? this.#outbound
       this.#try()
@@ -300,15 +300,15 @@ export class Fetch implements ResponseHandler {
     const trying = this.#state
     const { upstream, settings } = this.#to
     if (trying.name !== 'trying') return this.#fail(trying.name === 'queued' ? QUEUE_TIMEOUT : TIMEOUT)
-    // While paused it is the readers who stand still, and they have timers of their own.
+    // A pause is caused by slow clients and not by the origin. Each client has an idle timer of its own.
     if (trying.hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
     if (this.#isUploading && trying.attempt.wasSent && this.#outbound.upload?.readableLength === 0) {
-      trying.blame.record('aborted')
+      trying.report.record('aborted')
       return this.#fail(SLOW_REQUEST)
     }
-    const hadFairShare = this.#deadline - (this.#firstTriedAt as number) >= FAIR_SHARE * settings.timeout
-    trying.blame.timedOut(this.#since, hadFairShare)
-    this.#fail(upstream.queue && !hadFairShare ? QUEUE_TIMEOUT : TIMEOUT)
+    const hadEnoughTime = this.#deadline - (this.#firstTriedAt as number) >= ENOUGH_TIME * settings.timeout
+    trying.report.timedOut(this.#since, hadEnoughTime)
+    this.#fail(upstream.queue && !hadEnoughTime ? QUEUE_TIMEOUT : TIMEOUT)
   }
 
   #failSoon(failure: Failure): void {

@@ -5,7 +5,7 @@ import type { Socket } from 'node:net'
 
 /** 101 is final for its connection, and is left alone. */
 const INTERIM = /^HTTP\/1\.[01] 1(?!01)\d\d/
-/** A line may end in a bare LF (RFC 9112 section 2.2). A bare CR leaves the end in doubt, so the search stops there too. */
+/** A line may end in a bare LF (RFC 9112 section 2.2). A bare CR is malformed, so the search stops there too. */
 const END = /(\n\r?\n)|\r[^\n]/
 const STATUS_LENGTH = 'HTTP/1.1 100'.length
 const CLASS_AT = 'HTTP/1.1 '.length

@@ -13,7 +13,7 @@ const LONG_POLL = /[?&](wait|watch|timeout|feed=longpoll|transport=polling)\b/i
 export class Silence {
   answeredAt = Number.NEGATIVE_INFINITY
   #open = 0
-  /** What had gathered by `#since`. */
+  /** The length of the silence up to `#since`. */
   #earlier = 0
   #since = 0
   #slowest = { now: 0, before: 0, until: 0 }

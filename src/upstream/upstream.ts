@@ -21,7 +21,7 @@ export class Member {
   readonly transport: Transport
   readonly silence = new Silence()
   /** Whether the log last said that it hangs. */
-  isSaidToHang = false
+  isLoggedAsHung = false
   #skippedUntil = 0
 
   constructor(url: string, transport: Transport) {
@@ -99,8 +99,8 @@ export class Upstream {
   /** One line when a member begins to hang, and one when it answers again. */
   logSilence(member: Member, now: number): void {
     const hangs = member.silence.isHang(now)
-    if (hangs === member.isSaidToHang) return
-    member.isSaidToHang = hangs
+    if (hangs === member.isLoggedAsHung) return
+    member.isLoggedAsHung = hangs
     const seconds = Math.round(member.silence.length(now) / 1000)
     if (hangs) this.#log.warn({ upstream: member.url, seconds }, 'the upstream takes requests, but answers none')
     else this.#log.info({ upstream: member.url }, 'the upstream answers again')

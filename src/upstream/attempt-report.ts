@@ -1,42 +1,42 @@
-// What one attempt says of the origin's health: for the metrics, the trace, the breaker, the member and the queue.
+// Reports how one attempt went to the metrics, the trace, the breaker, the member and the queue.
 //
-// Invariant: the origin is blamed only for what the origin did.
+// Invariant: a failure counts against the origin only if the origin caused it.
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import type { RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
-import type { Sign } from './breaker.js'
+import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
 import { asksToWait } from './silence.js'
 import type { Attempt, Outbound } from './transport.js'
 import type { Member, Upstream } from './upstream.js'
 
-export interface Blamed {
+export interface ReportTarget {
   readonly settings: RouteSettings
   readonly upstream: Upstream
   readonly stats: RouteStats
-  /** A scope endpoint's health and speed say nothing of the origin's, and must never cost an answer. */
+  /** Set for the fetches of `scopePath`. Their failures and latency must not open the breaker or shed other requests. */
   readonly isForLookups: boolean
 }
 
 const RESULTS = ['2xx', '3xx', '4xx', '5xx']
 
-/** `since` is when the fetch's `timeout` began to run. */
-export class Blame {
+/** In each method, `since` is when the fetch's `timeout` began to run. */
+export class AttemptReport {
   readonly member: Member
-  readonly #to: Blamed
+  readonly #to: ReportTarget
   readonly #startedAt: number
   readonly #span: FetchSpan | undefined
-  #turn: 'ours' | 'theirs' | 'over' = 'ours'
+  #phase: 'sending' | 'awaiting-answer' | 'over' = 'sending'
 
-  constructor(to: Blamed, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
+  constructor(to: ReportTarget, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
     this.#to = to
     this.#startedAt = now
     this.#span = span
     if (to.isForLookups || asksToWait(outbound.request)) return
-    // The time that an upload takes is the client's.
+    // The origin is not silent while the client is still uploading.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
     else this.#awaitAnswer(now)
   }
@@ -44,12 +44,12 @@ export class Blame {
   answered(status: number, since: number, isUploading: boolean): void {
     const now = performance.now()
     this.member.markUp()
-    const taken = this.#turn === 'theirs' ? now - Math.max(this.#startedAt, since) : 0
+    const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
-    const sign = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
-    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', sign, status)
+    const signal = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
+    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
   }
 
   upgraded(): void {
@@ -59,17 +59,17 @@ export class Blame {
     this.record('upgrade', 'good', 101)
   }
 
-  /** Before any answer. */
+  /** The attempt failed before a response head came. */
   failed({ error }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
     // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
-    const isExcused = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
-    if (!isExcused && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown()
-    this.record(error, failsOver || isExcused ? 'unknown' : 'bad')
+    const mayBeHealthy = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
+    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown()
+    this.record(error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
   }
 
-  timedOut(since: number, hadFairShare: boolean): void {
+  timedOut(since: number, hadEnoughTime: boolean): void {
     this.#noteLatency(since, false)
-    if (!hadFairShare) return this.record('aborted')
+    if (!hadEnoughTime) return this.record('aborted')
     this.#markDown()
     this.#to.upstream.logFailure(this.#to.settings.name, this.member, TIMEOUT)
     this.record(TIMEOUT.error, 'bad')
@@ -81,31 +81,31 @@ export class Blame {
       this.#to.upstream.queue?.noteAbandoned(performance.now() - since, this.#startedAt - since)
   }
 
-  record(result: string, sign: Sign = 'unknown', status?: number): void {
+  record(result: string, signal: HealthSignal = 'unknown', status?: number): void {
     const { stats, upstream, isForLookups } = this.#to
     const now = performance.now()
     this.#stopAwaiting(now)
     upstream.logSilence(this.member, now)
     this.#span?.end(result, status)
     stats.attempts.add(result)
-    if (sign === 'bad' || result === '5xx') stats.failures++
-    else if (sign === 'good') stats.failures = 0
+    if (signal === 'bad' || result === '5xx') stats.failures++
+    else if (signal === 'good') stats.failures = 0
     stats.upstreamSeconds.observe((now - this.#startedAt) / 1000)
-    if (!isForLookups) upstream.breaker?.report(this, sign)
+    if (!isForLookups) upstream.breaker?.report(this, signal)
   }
 
   #awaitAnswer(now: number): void {
-    if (this.#turn !== 'ours') return
-    this.#turn = 'theirs'
+    if (this.#phase !== 'sending') return
+    this.#phase = 'awaiting-answer'
     this.member.silence.open(now)
   }
 
   #stopAwaiting(now: number): void {
-    if (this.#turn === 'theirs') this.member.silence.close(now)
-    this.#turn = 'over'
+    if (this.#phase === 'awaiting-answer') this.member.silence.close(now)
+    this.#phase = 'over'
   }
 
-  /** The time that an upload took is the client's. A timeout counts as an answer that took at least so long. */
+  /** Leaves out the time of an upload. A timeout is a lower bound, so it counts only where it raises the mean. */
   #noteLatency(since: number, hasAnswer: boolean): void {
     const { queue, latency } = this.#to.upstream
     if (!queue || this.#to.isForLookups) return
