@@ -1,6 +1,8 @@
 // undici destroys a socket on which `100 Continue` arrives, although a client must accept one that it did not ask for
 // (RFC 9110 section 15.2). This takes interim responses out before undici reads them. It parses nothing else.
-// Replacing `push` is the only way in that undici leaves open.
+//
+// It replaces the socket's `push`, because undici reads the socket itself and gives up before any handler or
+// interceptor runs. test/upstream/interim-filter.test.js fails once undici accepts a 100, or Node goes around `push`.
 import type { Socket } from 'node:net'
 
 /** 101 is final for its connection, and is left alone. */

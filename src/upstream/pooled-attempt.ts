@@ -1,7 +1,4 @@
 // One request on one connection. This is the only file that speaks undici's handler protocol.
-//
-// It speaks the older of the two in undici 7. The newer wraps it, and parses all headers into an object that the proxy
-// has no use for, which takes 4% of a lone request's CPU time.
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import type { Failure } from '../http/failure.js'
@@ -11,6 +8,7 @@ import type { UpstreamConnection } from './connection.js'
 import { failureOf, INCOMPLETE, UNKNOWN_CODING } from './failures.js'
 import type { Attempt, Outbound, ResponseHandler } from './transport.js'
 
+type Controller = Dispatcher.DispatchController
 type Release = (connection: UpstreamConnection) => void
 
 const MAY_BE_STALE_AFTER = 500
@@ -21,10 +19,9 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   readonly #outbound: Outbound
   readonly #handler: ResponseHandler
   readonly #release: Release
-  #resume: (() => void) | undefined
+  #controller: Controller | undefined
   #head: ResponseHead | undefined
   #isPaused = false
-  #isParserPaused = false
   #isOver = false
 
   constructor(connection: UpstreamConnection, outbound: Outbound, handler: ResponseHandler, release: Release) {
@@ -42,6 +39,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     return (this.#connection.wasIdleFor ?? 0) > MAY_BE_STALE_AFTER
   }
 
+  /** undici hears of it at the next chunk. Until then the response can still end, and leave its connection usable. */
   pause(): void {
     this.#isPaused = true
   }
@@ -51,9 +49,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#isPaused = false
     // undici's parser is shared, and must not be resumed from inside another response's callback.
     queueMicrotask(() => {
-      if (this.#isPaused || this.#isOver || !this.#isParserPaused) return
-      this.#isParserPaused = false
-      this.#resume?.()
+      if (!this.#isPaused && !this.#isOver) this.#controller?.resume()
     })
   }
 
@@ -63,46 +59,44 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#connection.destroy()
   }
 
-  onConnect(): void {
+  onRequestStart(controller: Controller): void {
     this.wasSent = true
-    // An upload's next write could meet a reset before an early response has been parsed.
-    this.#connection.mayGather = !this.#outbound.upload
+    this.#controller = controller
   }
 
-  onHeaders(status: number, raw: Buffer[], resume: () => void, phrase: string): boolean {
-    this.#resume = resume
-    if (!this.#isOver && status >= 200) this.#takeHead(status, phrase, decode(raw))
-    return this.#goesOn()
+  onResponseStart(controller: Controller, status: number, _headers: unknown, phrase?: string): void {
+    if (!this.#isOver && status >= 200) this.#takeHead(status, phrase, fieldsOf(controller.rawHeaders))
+    if (this.#isPaused) controller.pause()
   }
 
-  onData(chunk: Buffer): boolean {
+  onResponseData(controller: Controller, chunk: Buffer): void {
     if (!this.#isOver && chunk.length > 0) this.#handler.onData(chunk)
-    return this.#goesOn()
+    if (this.#isPaused) controller.pause()
   }
 
-  onComplete(trailers: unknown[] | null): void {
+  onResponseEnd({ paused, rawTrailers }: Controller): void {
     if (this.#isOver) return
     if (this.#connection.wasReset && !this.#head?.isFramed) return this.#fail(INCOMPLETE)
     this.#isOver = true
     // A paused parser would hold up the connection's next request.
-    if (this.#isParserPaused) this.#connection.close()
+    if (paused) this.#connection.close()
     else this.#release(this.#connection)
-    this.#handler.onEnd(trailers?.length ? decode(trailers) : undefined)
+    this.#handler.onEnd(rawTrailers?.length ? fieldsOf(rawTrailers) : undefined)
   }
 
-  onUpgrade(_status: number, raw: unknown[] | null, socket: Duplex): void {
+  onRequestUpgrade({ rawHeaders }: Controller, _status: number, _headers: unknown, socket: Duplex): void {
     if (this.#isOver) return void socket.destroy()
     this.#isOver = true
     this.#connection.close()
-    this.#handler.onUpgrade?.(decode(raw ?? []), socket)
+    this.#handler.onUpgrade?.(fieldsOf(rawHeaders), socket)
   }
 
-  onError(error: Error): void {
+  onResponseError(_controller: Controller, error: Error): void {
     // undici reports some errors from inside `dispatch`, where the caller is not ready for them.
     queueMicrotask(() => this.#fail(failureOf(error, this.#head !== undefined).causedBy(error)))
   }
 
-  #takeHead(status: number, phrase: string, fields: Fields): void {
+  #takeHead(status: number, phrase: string | undefined, fields: Fields): void {
     const coding = fields.get('transfer-encoding')
     if (coding !== undefined && coding.toLowerCase() !== 'chunked') return this.#fail(UNKNOWN_CODING)
     this.#head = parseResponseHead(this.#outbound.request.method, status, phrase, fields)
@@ -116,11 +110,6 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     }
   }
 
-  #goesOn(): boolean {
-    this.#isParserPaused = this.#isPaused
-    return !this.#isPaused
-  }
-
   #fail(failure: Failure): void {
     if (this.#isOver) return
     this.abort()
@@ -128,24 +117,7 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   }
 }
 
-/** As latin1, which Node writes back byte for byte. */
-function decode(raw: readonly unknown[]): Fields {
-  const fields = new Fields()
-  for (let i = 0; i + 1 < raw.length; i += 2) fields.add(textAt(raw, i), textAt(raw, i + 1))
-  return fields
-}
-
-/** The short texts of the latest heads, by their place. */
-const latest = new Array<string>(64).fill('')
-
-/** An origin repeats most of its head. To compare bytes instead of making a string saves 2% of a lone request's CPU time. */
-function textAt(raw: readonly unknown[], place: number): string {
-  const bytes = raw[place] as Buffer
-  const { length } = bytes
-  if (place >= latest.length || length > 64) return bytes.toString('latin1')
-  const known = latest[place] as string
-  let same = 0
-  if (known.length === length) while (same < length && known.charCodeAt(same) === bytes[same]) same++
-  if (known.length !== length || same < length) latest[place] = bytes.toString('latin1')
-  return latest[place] as string
+/** undici's own object of headers has lost their order and spelling. Node writes latin1 back byte for byte. */
+function fieldsOf(raw: Controller['rawHeaders']): Fields {
+  return Fields.from((raw as Buffer[]).map((bytes) => bytes.toString('latin1')))
 }

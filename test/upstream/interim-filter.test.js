@@ -1,7 +1,9 @@
 import { PassThrough } from 'node:stream'
 import fc from 'fast-check'
-import { expect, test } from 'vitest'
+import { Client } from 'undici'
+import { expect, onTestFinished, test } from 'vitest'
 import { dropInterimResponses } from '../../src/upstream/interim-filter.ts'
+import { setup } from '../support/setup.js'
 
 const OK = 'HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok'
 const heads = ['103 Hints\nLink: </a>\n\n', '103 Hints\r\nLink: </a>\r\n\n', '100 Continue\n\r\n', '102\n\n']
@@ -28,4 +30,14 @@ test('an interim response with bare line feeds is found when it comes byte by by
   dropInterimResponses(socket, { awaitsHead: true })
   for (const byte of heads.map((head) => `HTTP/1.1 ${head}`).join('') + OK) socket.push(Buffer.from(byte))
   expect(String(socket.read(OK.length))).toBe(OK)
+})
+
+// If undici comes to accept it, the filter can go. If Node stops calling `push`, the proxy fails as undici does.
+test('undici alone fails on a 100 Continue that it did not ask for, and the proxy does not', async () => {
+  const { proxy, origin } = await setup()
+  origin.handler = (hit) => hit.raw(`HTTP/1.1 100 Continue\r\n\r\n${OK}`)
+  const client = new Client(origin.url)
+  onTestFinished(() => client.destroy())
+  await expect(client.request({ method: 'GET', path: '/' })).rejects.toThrow('bad response')
+  expect(await proxy.send('/')).toMatchObject({ status: 200, text: 'ok' })
 })
