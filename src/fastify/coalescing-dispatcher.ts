@@ -28,7 +28,7 @@ import { type HttpProxyOptions, policyOf, type SingleflightOptions } from './opt
 import { registrationsIn } from './registrations.js'
 import { publishMetrics } from './registry.js'
 import { ReplyClient, type Respond } from './reply-client.js'
-import { type Call, callFor, type WithCall } from './reply-from.js'
+import { FORWARDING, type Forwarding, type WithForwarding } from './reply-from.js'
 import { bytesOf, type GivenBody, headOf } from './upstream-request.js'
 
 interface Timeouts {
@@ -40,7 +40,7 @@ interface UpstreamRequest extends Timeouts {
   origin: string | undefined
   method: string
   path: string
-  headers: Record<string, unknown> & WithCall
+  headers: Record<string, unknown> & WithForwarding
   body: GivenBody
 }
 
@@ -129,9 +129,9 @@ export class CoalescingDispatcher {
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
     const route = this.#route
-    const call = callFor(upstreamRequest.headers)
-    const client = new ReplyClient(route, call?.reply, respond)
-    const request = this.#read(upstreamRequest, call)
+    const forwarding = upstreamRequest.headers[FORWARDING]
+    const client = new ReplyClient(route, forwarding?.reply, respond)
+    const request = this.#read(upstreamRequest, forwarding)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recordLeft(request, 0)
 
@@ -154,14 +154,14 @@ export class CoalescingDispatcher {
 
   #read(
     { method, path, headers, body: given, origin, headersTimeout, bodyTimeout }: UpstreamRequest,
-    call: Call | undefined,
+    forwarding: Forwarding | undefined,
   ): Request | Failure {
     const { headers: rules, settings } = this.#route
-    const sent = call?.reply.request
+    const sent = forwarding?.reply.request
     const body = bytesOf(given)
     const head = headOf({ target: path, headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
     if (head instanceof Failure) return head
-    const base = settings.scopePath === undefined ? '' : basePathIn(call?.upstream || this.#upstream)
+    const base = settings.scopePath === undefined ? '' : basePathIn(forwarding?.upstream || this.#upstream)
     // Release 0.2.0 needed the base path spelt out in `scopePath`, and that goes on working.
     const lookupBase = settings.scopePath?.startsWith(`${base}/`) ? '' : base
     const key = `${origin}${lookupBase} ${headersTimeout ?? ''} ${bodyTimeout ?? ''}`

@@ -11,7 +11,7 @@ import {
   resolvePluginSettings,
   type SingleflightProxyOptions,
 } from './options.js'
-import { trackCalls } from './reply-from.js'
+import { tagForwardedRequests } from './reply-from.js'
 import { sendWholeBodiesAtOnce } from './response-body.js'
 import { reportWrites } from './uncoalesced-writes.js'
 
@@ -37,7 +37,7 @@ async function register(app: FastifyInstance, all: SingleflightProxyOptions): Pr
   }
   const undici = await CoalescingDispatcher.start(app, options, settings, singleflight)
   app.addHook('onClose', () => undici.close())
-  trackCalls(app, options)
+  tagForwardedRequests(app, options)
   sendWholeBodiesAtOnce(app)
   return addProxy(app, { ...options, undici })
 }

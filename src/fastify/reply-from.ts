@@ -1,25 +1,19 @@
-// Ties each call of `reply.from` to its client. reply-from passes a request's headers on to its dispatcher, and nothing
-// else that could identify it, so the call is noted while it lasts. For a retry, which comes later, it
-// travels on the headers under a symbol.
+// Ties each call of `reply.from` to its client. Of all that reply-from gives its dispatcher, only the headers can carry
+// anything of ours, so the client travels on them under a symbol. test/fastify/reply-from.test.js checks that it arrives.
 import type { FastifyReplyFromHooks } from '@fastify/reply-from'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { HttpProxyOptions } from './options.js'
 import { ProxyError } from './reply-client.js'
 
-export interface Call {
+/** One call of `reply.from`, with any retries that reply-from makes for it. */
+export interface Forwarding {
   readonly reply: FastifyReply
   /** What `getUpstream` chose. */
   upstream: string | undefined
 }
 
-const CALL = Symbol('call')
-export type WithCall = { [CALL]?: Call | undefined }
-
-let sending: Call | undefined
-
-export function callFor(headers: WithCall): Call | undefined {
-  return headers[CALL] ?? sending
-}
+export const FORWARDING = Symbol('forwarding')
+export type WithForwarding = { [FORWARDING]?: Forwarding | undefined }
 
 export type FromOptions = FastifyReplyFromHooks & { maxRetriesOn503?: number }
 type Send = (options: FromOptions) => FastifyReply
@@ -39,26 +33,18 @@ export function interceptFrom(
   })
 }
 
-export function trackCalls(app: FastifyInstance, { maxRetriesOn503 }: HttpProxyOptions): void {
-  interceptFrom(app, (reply, _source, options, send) => {
-    const outer = sending
-    sending = { reply, upstream: undefined }
-    try {
-      return send(optionsFor(sending, options, maxRetriesOn503))
-    } finally {
-      sending = outer
-    }
-  })
+export function tagForwardedRequests(app: FastifyInstance, { maxRetriesOn503 }: HttpProxyOptions): void {
+  interceptFrom(app, (reply, _source, options, send) => send(optionsFor(reply, options, maxRetriesOn503)))
 }
 
-function optionsFor(call: Call, options: FromOptions, retriesOn503: number | undefined): FromOptions {
-  const { reply } = call
+function optionsFor(reply: FastifyReply, options: FromOptions, retriesOn503: number | undefined): FromOptions {
+  const forwarding: Forwarding = { reply, upstream: undefined }
   const { rewriteRequestHeaders, getUpstream, onError, retryDelay, retriesCount } = options
   const { maxRetriesOn503 = retriesOn503 } = options
   // On Node 20 a spread that is followed by new properties costs several microseconds.
   const own: FromOptions = Object.assign({}, options)
   if (maxRetriesOn503 !== undefined) own.maxRetriesOn503 = maxRetriesOn503
-  if (getUpstream) own.getUpstream = (request, base) => (call.upstream = getUpstream(request, base))
+  if (getUpstream) own.getUpstream = (request, base) => (forwarding.upstream = getUpstream(request, base))
   // reply-from turns each error that it does not know into a 500.
   own.onError = (_reply, { error: given }): void => {
     const error = given.cause instanceof ProxyError ? given.cause : given
@@ -67,9 +53,10 @@ function optionsFor(call: Call, options: FromOptions, retriesOn503: number | und
   }
   // Left alone, each client of a flight would try a 503 ten more times.
   if (!retryDelay && !retriesCount && !maxRetriesOn503) own.retryDelay = neverRetry
-  else {
-    own.rewriteRequestHeaders = (request, headers) =>
-      Object.assign({}, rewriteRequestHeaders ? rewriteRequestHeaders(request, headers) : headers, { [CALL]: call })
+  own.rewriteRequestHeaders = (request, given) => {
+    const headers = rewriteRequestHeaders ? rewriteRequestHeaders(request, given) : given
+    // The app may return one object for all its requests. If it returns none, reply-from must still throw.
+    return headers && Object.assign({}, headers, { [FORWARDING]: forwarding })
   }
   return own
 }
