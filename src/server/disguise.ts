@@ -22,7 +22,11 @@ export function disguiseForRouter(this: FastifyInstance, raw: IncomingMessage): 
   return url
 }
 
-/** Fastify judges the Content-Type of any request whose body it would parse, and it parses none for a GET. */
+/**
+ * Makes a proxied request look like a GET from the last `preParsing` hook to the first `preValidation` hook. For other
+ * methods Fastify refuses an invalid Content-Type before it asks any parser. Its only switch, `hasBody`, is for the
+ * whole app, and would take the bodies from plugins' own routes. test/server/disguise.test.js fails if this changes.
+ */
 export function disguiseForParser(route: RouteOptions): void {
   route.preParsing = [
     ...[route.preParsing ?? []].flat(),

@@ -53,7 +53,10 @@ export class Server {
     this.#app = await createApp(this.#settings, this.#gateway, this.#listener)
   }
 
-  /** Node's server starts its own timers at this event. */
+  /**
+   * For a worker, which is handed its connections. Node enforces `headersTimeout` only from this event on, and has no
+   * other way to start that without a port. test/server/server.test.js fails if this changes.
+   */
   serveWithoutPort(): void {
     this.#listener.server.emit('listening')
   }

@@ -17,7 +17,9 @@ export function watchHooks(app: FastifyInstance): () => string[] {
     if (route.config && 'isProxied' in route.config) proxyRoute = route
   })
 
-  // Fastify has no way to list hooks. Every scope inherits this method.
+  // Fastify runs `onListen` only from its own `listen`, which a worker without a port cannot call, and no API gives out
+  // a hook once it is added. So `addHook` is wrapped. test/server/skipped-hooks.test.js fails if either of these changes:
+  // that Fastify skips the hooks, and that every scope inherits the wrapper.
   const addHook = app.addHook as (this: FastifyInstance, name: string, hook: unknown) => FastifyInstance
   app.addHook = function (this: FastifyInstance, name: string, hook: unknown): FastifyInstance {
     // A hook in a scope of its own is for that scope's routes.
