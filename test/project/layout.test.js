@@ -29,23 +29,50 @@ function circlesIn(files) {
   return Object.keys(files).filter((file) => reaches(graph, file, file))
 }
 
-/** Interfaces with one implementation, which their own file or one of their users could not import in their place. */
+/** Each interface or object type, with the names of the functions that it requires. */
+function typesIn(files) {
+  const aliases = [
+    ...Object.values(files)
+      .join()
+      .matchAll(/type (\w+) = \(.*=>/g),
+  ].map(([, name]) => `|: ${name}$`)
+  const functionMember = new RegExp(`^  (?:readonly )?(\\w+)(?:\\(|: \\(.*=>${aliases.join('')})`, 'gm')
+  return Object.entries(files).flatMap(([home, text]) =>
+    [...text.matchAll(/^(?:export )?(?:interface (\w+)[^{]*|type (\w+) = )\{(?:\}|(\n.*?)\n\})/gms)].map(
+      ([, name, alias, body = '']) => ({
+        home,
+        name: name ?? alias,
+        functions: [...body.matchAll(functionMember)].map(([, member]) => member),
+      }),
+    ),
+  )
+}
+
+/** A pattern for a method, or for a property that is given a function. A declaration without a body does not match. */
+function definitionOf(member) {
+  const method = String.raw`\([^;\n]*\): .*\{$`
+  const property = String.raw`(:|(: \w+)? =) (async )?(\(.*\)(: .*)? =>\s(?!void$)|this\.)`
+  return `\\b${member}(${method}|${property})`
+}
+
+/**
+ * Types with one provider, which imports one of their users. That user calls back into the provider, so the two would
+ * import each other but for the type. A provider is a class that says `implements`, or any class or object literal
+ * that has the type's functions, as a context of callbacks does.
+ */
 function hiddenCirclesIn(files) {
   const graph = importsOf(files)
-  const names = Object.keys(files)
-  const having = (pattern) => names.filter((file) => new RegExp(pattern).test(files[file]))
-  const interfaces = names.flatMap((home) =>
-    [...files[home].matchAll(/interface (\w+)/g)].map(([, name]) => ({ home, name })),
-  )
-  return interfaces
-    .filter(({ home, name }) => {
-      const heirs = [
-        ...Object.values(files)
-          .join()
-          .matchAll(new RegExp(`interface (\\w+) extends ${name}\\b`, 'g')),
-      ]
-      const family = [name, ...heirs.map(([, heir]) => heir)].join('|')
-      const [only, ...others] = having(`class [^{]* implements [^{]*\\b(${family})\\b`)
+  const having = (...patterns) =>
+    Object.keys(files).filter((file) => patterns.every((pattern) => new RegExp(pattern, 'm').test(files[file])))
+  const everything = Object.values(files).join()
+  return typesIn(files)
+    .filter(({ home, name, functions }) => {
+      const subtypes = [...everything.matchAll(new RegExp(`interface (\\w+) extends ${name}\\b`, 'g'))]
+      const family = [name, ...subtypes.map(([, subtype]) => subtype)].join('|')
+      const declared = having(`class [^{]* implements [^{]*\\b(${family})\\b`)
+      const structural = functions.length > 0 ? having(...functions.map(definitionOf)) : []
+      const canSeeIt = (file) => file === home || reaches(graph, file, home)
+      const [only, ...others] = new Set([...declared, ...structural.filter(canSeeIt)])
       if (!only || others.length > 0) return false
       const users = having(`[:<|] ?${name}\\b`).filter((file) => file === home || graph[file].includes(home))
       return users.some((user) => user !== only && reaches(graph, only, user))
@@ -68,13 +95,31 @@ test('no import runs in a circle', () => {
   expect(circlesIn(sources)).toEqual([])
 })
 
-test('no interface exists only to hide a circle', () => {
-  const hiding = {
-    'owner.ts': 'export interface Owner {}',
+test.each([
+  ['a class that implements it', 'class Whole implements Owner {}'],
+  ['a class that only fits it', 'class Whole {\n  notify(): void {\n  }\n}'],
+  ['a context of callbacks', 'new Part({ notify: () => this.#notify() })'],
+])('a circle is found behind an interface and %s', (_, provider) => {
+  const files = {
+    'owner.ts': 'export interface Owner {\n  notify(): void\n}',
     'part.ts': "import type { Owner } from './owner.js'\nlet owner: Owner",
-    'whole.ts': "import { Part } from './part.js'\nclass Whole implements Owner {}",
+    'whole.ts': `import { Part } from './part.js'\n${provider}`,
   }
-  expect(hiddenCirclesIn(hiding)).toEqual(['Owner'])
-  // Advice observes fetches, which must not know it.
-  expect(hiddenCirclesIn(sources)).toEqual(['FetchWatcher'])
+  expect(hiddenCirclesIn(files)).toEqual(['Owner'])
+  expect(hiddenCirclesIn({ ...files, 'another.ts': files['whole.ts'] })).toEqual([])
+})
+
+test('no interface exists only to hide a circle', () => {
+  const withAReason = {
+    Destination: 'a fetch is below flights, and must not know a route',
+    FetchWatcher: 'advice observes fetches, which must not know it',
+    QueueEntry: 'the queue orders entries, whatever they wait to do',
+    Inbox: 'a back end emits events to whoever opened it',
+    SentinelListener: 'the sentinels emit events to whoever watches them',
+    PrimaryControl: 'it describes messages to another process',
+    WorkerOptions: 'a handle tells its pool when the worker is free, and knows nothing else of it',
+  }
+  // Through these a flight, a verification and a bypass call back into the flight table.
+  const toBeRemoved = ['FlightContext', 'VerificationContext', 'Flights']
+  expect(hiddenCirclesIn(sources).sort()).toEqual([...Object.keys(withAReason), ...toBeRemoved].sort())
 })
