@@ -1,11 +1,24 @@
 import { defineConfig } from 'vitest/config'
 
-const project = (name, include) => ({
+/** Packaging, long random runs, and suites that start many processes or large programs. */
+const SLOW = [
+  'test/project/{package,package-types,deployment}.test.js',
+  'test/random/random.test.js',
+  'test/e2e/{run-the-command,run-workers-and-replicas,run-short-of-resources}.test.js',
+  'test/e2e/{fail-over-with-sentinel,watch-the-status-page,send-damaged-messages}.test.js',
+]
+/** These run through the command's server and the Fastify plugin, each with responses in chunks and with a length. */
+const CORE = ['test/e2e/command-and-plugin/**/*.test.js']
+
+const project = (name, { include, exclude = [], wayIn = 'command', framing = 'chunked' }) => ({
   test: {
     name,
     include,
+    exclude,
     setupFiles: ['test/support/after-each.js'],
-    provide: { wayIn: name },
+    provide: { wayIn, framing },
+    // Otherwise each file would load Fastify, undici and the source anew. A test must undo what it changes globally.
+    isolate: false,
     // Limits for a hang. No test depends on being fast.
     testTimeout: 30_000,
     expect: { poll: { interval: 10, timeout: 15_000 } },
@@ -15,14 +28,17 @@ const project = (name, include) => ({
 export default defineConfig({
   test: {
     projects: [
-      project('command', ['test/**/*.test.js']),
-      // The tests in this folder run a second time, through the Fastify plugin instead of the command's server.
-      project('plugin', ['test/e2e/command-and-plugin/**/*.test.js']),
+      project('quick:command', { include: ['test/**/*.test.js'], exclude: SLOW }),
+      project('quick:plugin', { include: CORE, wayIn: 'plugin' }),
+      project('quick:command-length', { include: CORE, framing: 'length' }),
+      project('slow:plugin-length', { include: CORE, wayIn: 'plugin', framing: 'length' }),
+      project('slow:command', { include: SLOW }),
     ],
     globalSetup: ['test/support/build.js'],
     // Tests that start the command import nothing that would tie them to its source.
     forceRerunTriggers: ['**/src/**', '**/assets/**', '**/package.json', '**/vitest.config.js'],
-    maxWorkers: 2,
+    // One more than a small machine has cores, since tests also wait for sockets and child processes.
+    maxWorkers: 3,
     coverage: { include: ['src/**'], reporter: ['text', 'html'] },
   },
 })

@@ -19,4 +19,5 @@ jobs:
       options: --init
     steps:
       - uses: actions/checkout@v4
+      # This also runs the quick suite on the newest Node.
       - run: .ci/run

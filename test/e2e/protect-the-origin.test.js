@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { connect } from '../support/client.js'
-import { headers, setup, statuses, texts, times } from '../support/setup.js'
+import { fakeTimers, headers, setup, statuses, texts, times } from '../support/setup.js'
 
 describe('maxUpstreamRequests', () => {
   async function busy(options) {
@@ -86,12 +86,15 @@ describe('maxUpstreamRequests', () => {
     expect(await queued[4]).toMatchObject(TOO_LATE)
   })
 
-  test('a timeout after a wait in the queue is not blamed on the origin', async () => {
+  test('a timeout after a wait in the queue does not count against the origin', async () => {
     const routes = [{ name: 'short', prefix: '/short', timeout: '2s' }]
-    const { proxy, blocker, skipTime } = await busy({ breakerFailures: 1, routes })
+    const { proxy, origin, blocker, skipTime } = await busy({ breakerFailures: 1, routes })
+    const advance = fakeTimers()
     const { all } = await proxy.gather(1, '/short')
     skipTime(400)
     blocker.answer('', {}, 500)
+    await expect.poll(() => origin.hits.at(-1).url).toBe('/short')
+    advance(2000)
     expect(await all).toMatchObject([{ status: 504, headers: TOO_LATE.headers }])
     expect([await proxy.metric('breaker_open'), await proxy.metric('members_down')]).toEqual([0, 0])
   })

@@ -102,6 +102,7 @@ describe('upstreams', () => {
     expect(await proxy.metric('members_down')).toBe(1)
     expect(await proxy.metric('failovers_total')).toBeGreaterThan(0)
     await named('back', { listen: { port, host: '127.0.0.1' } })
+    proxy.skipTime(2000)
     await expect.poll(write).toBe('back /')
     expect(await proxy.metric('members_down')).toBe(0)
   })

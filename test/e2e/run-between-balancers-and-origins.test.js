@@ -6,7 +6,7 @@ import { createServer } from 'node:http'
 import http2 from 'node:http2'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { connect, sendRaw } from '../support/client.js'
-import { setup, startCommand, startOrigin, startProxy } from '../support/setup.js'
+import { setup, setupWithShortHeadTimeout, startCommand, startOrigin, startProxy } from '../support/setup.js'
 import { describeWith, makeCertificate } from '../support/tools.js'
 
 const GET = 'GET /r HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n'
@@ -80,7 +80,7 @@ test.each(['GET', 'POST'])('a 426 to a %s keeps its Upgrade', async (method) => 
 })
 
 test('a connection that was opened ahead of need outlasts the limit for a head', async () => {
-  const { proxy, origin } = await setup()
+  const { proxy, origin } = await setupWithShortHeadTimeout()
   origin.handler = (hit) => hit.answer()
   const early = connect(proxy.url)
   await once(early.socket, 'connect')

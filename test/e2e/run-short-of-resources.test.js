@@ -57,7 +57,7 @@ describe.runIf(process.platform === 'linux').each([1, 2])('with %i worker(s), a 
 })
 
 test.runIf(process.platform === 'linux').each(['127.0.0.1', 'localhost'])(
-  'a lack of file descriptors is not blamed on the origin at %s',
+  'a lack of file descriptors does not count against the origin at %s',
   async (host) => {
     const origin = await startOrigin()
     const { proxy } = await startUnder('ulimit -n 128; exec "$@"', {

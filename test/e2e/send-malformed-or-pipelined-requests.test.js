@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
 import { connect, sendRaw } from '../support/client.js'
-import { setup } from '../support/setup.js'
+import { setup, setupWithShortHeadTimeout } from '../support/setup.js'
 
 const head = (fields, line = 'POST / HTTP/1.1') => `${line}\r\nHost: a\r\n${fields}\r\n`
 
@@ -32,7 +32,7 @@ test('64 KB of headers pass in both directions', async () => {
 })
 
 test('a head that never ends gets 408', async () => {
-  const { proxy } = await setup()
+  const { proxy } = await setupWithShortHeadTimeout()
   expect(await sendRaw(proxy.url, 'GET / HTTP/1.1\r\nHost: a\r\nX-Slow')).toMatch(/^HTTP\/1.1 408/)
 })
 

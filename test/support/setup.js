@@ -10,6 +10,17 @@ import { startPlugin } from './plugin.js'
 /** Whether this run goes through the Fastify plugin. The tests in e2e/command-and-plugin/ go both ways. */
 export const IS_PLUGIN = inject('wayIn') === 'plugin'
 
+/**
+ * The headers for `answer`. A response with a length takes another path through the proxy than one in chunks, so the
+ * core tests run with each. A test that sets either header itself gets that framing in both runs.
+ */
+function framed(headers, body, status) {
+  if (inject('framing') === 'chunked' || status === 204 || status === 304) return headers
+  const list = Array.isArray(headers) ? headers : Object.entries(headers).flat()
+  const hasFraming = list.some((name, i) => i % 2 === 0 && /^(content-length|transfer-encoding)$/i.test(name))
+  return hasFraming ? headers : [...list, 'content-length', Buffer.byteLength(body)]
+}
+
 export async function startOrigin({
   server = http.createServer({ maxHeaderSize: 1 << 18 }),
   listen = { port: 0, host: '127.0.0.1' },
@@ -34,7 +45,8 @@ export async function startOrigin({
     const body = Buffer.concat(await req.toArray().catch(() => []))
     const hit = {
       ...{ req, res, body, method: req.method, url: req.url, headers: req.headers },
-      answer: (text = 'ok', headers = {}, status = 200) => res.writeHead(status, headers).end(text),
+      answer: (text = 'ok', headers = {}, status = 200) =>
+        res.writeHead(status, framed(headers, text, status)).end(text),
       raw: (text) => req.socket.end(text, 'latin1'),
       reset: () => req.socket.resetAndDestroy(),
       aborted: () => expect.poll(() => req.socket.destroyed && !res.writableFinished).toBe(true),
@@ -54,6 +66,16 @@ function skipTime(milliseconds) {
   const offset = performance.now() - realNow() + milliseconds
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => realNow() + offset)
   onTestFinished(() => clock.mockRestore())
+}
+
+/**
+ * Fakes the timers that are set from now until the test ends. They still run in real time, and the function that this
+ * returns moves them forward.
+ */
+export function fakeTimers() {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true, advanceTimeDelta: 5 })
+  onTestFinished(() => vi.useRealTimers())
+  return (milliseconds) => void vi.advanceTimersByTime(milliseconds)
 }
 
 export function withGates(proxy) {
@@ -95,6 +117,18 @@ export async function startCommand(settings, options) {
 export async function setup(options = {}, start = startProxy) {
   const origin = await startOrigin()
   return { origin, proxy: await start({ upstream: origin.url, ...options }), skipTime }
+}
+
+/** Node times a request's head by a clock that cannot be faked. So this checks the proxy's limit, and then lowers it. */
+export async function setupWithShortHeadTimeout() {
+  const createServer = vi.spyOn(http, 'createServer')
+  onTestFinished(() => createServer.mockRestore())
+  const world = await setup()
+  const port = Number(new URL(world.proxy.url).port)
+  const server = createServer.mock.results.map(({ value }) => value).find((each) => each.address().port === port)
+  expect(server.headersTimeout).toBe(10_000)
+  server.headersTimeout = 200
+  return world
 }
 
 /** A leader that is at the origin, and followers that wait behind it. */

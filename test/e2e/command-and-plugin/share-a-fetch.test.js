@@ -104,7 +104,8 @@ test('a personal response whose leader has left goes to nobody, and its fetch is
 test('an unshareable key is remembered until one response is shareable', async () => {
   const t = await setup()
   const first = t.proxy.send('/r')
-  ;(await t.origin.next()).answer('', { 'cache-control': 'private' })
+  // With a length, a lone response is not judged and leaves nothing to remember.
+  ;(await t.origin.next()).answer('', { 'cache-control': 'private', 'transfer-encoding': 'chunked' })
   await first
   const burst = await t.proxy.gather(3, '/r')
   for (const hit of await t.origin.take(3)) hit.answer('public again')

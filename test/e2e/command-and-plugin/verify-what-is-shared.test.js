@@ -1,7 +1,7 @@
 // `verify` and `auto`.
+import { LRUCache } from 'lru-cache'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Agreements } from '../../../src/sharing/agreements.ts'
-import { headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
+import { fakeTimers, headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
 
 const start = (settings) => setup({ verify: true, ...(!IS_PLUGIN && { trustProxy: '127.0.0.1' }), ...settings })
 const from = (address, more) => headers({ 'x-forwarded-for': address, ...more })
@@ -251,7 +251,10 @@ describe('a crowd of 1,000 never passes', () => {
     const { each } = await crowd(world, CROWD)
     const [leader] = await world.origin.take(2)
     world.origin.handler = same
+    const advance = fakeTimers()
     same(leader)
+    await each[0]
+    advance(5000)
     expect([tally(texts(await Promise.all(each.slice(2)))), world.origin.hits.length]).toEqual([{ same: CROWD - 2 }, 3])
   })
 
@@ -271,20 +274,22 @@ describe('a crowd of 1,000 never passes', () => {
     expect([tally(texts(results)), fetches]).toEqual([{ same: CROWD }, 2])
   })
 
-  test('because the tables are so full that each finding is pushed out at once', async () => {
+  test('because the tables are so full that a disagreement is pushed out at once', async () => {
     const world = await start()
-    const { disagree } = Agreements.prototype
-    const spy = vi.spyOn(Agreements.prototype, 'disagree').mockImplementation(function (...args) {
-      const doubt = disagree.apply(this, args)
-      for (let i = 0; i < 10_000; i++) {
-        this.agree(`agreed ${i}`, 200, [])
-        disagree.call(this, `differed ${i}`, [], true, 0)
-      }
-      return doubt
-    })
+    // The tables keep nothing until the second flight and its witness are at the origin.
+    const spy = vi.spyOn(LRUCache.prototype, 'set').mockReturnThis()
     onTestFinished(() => spy.mockRestore())
-    expect((await burst(world, CROWD, (hit) => hit.answer(hit.n === 1 ? 'old' : 'new'))).fetches).toBe(4)
-    expect(spy).toHaveBeenCalledOnce()
+    const { all } = await crowd(world, CROWD)
+    for (const hit of await world.origin.take(2)) hit.answer(hit.n === 1 ? 'old' : 'new')
+    const second = await world.origin.take(2)
+    expect(spy).toHaveBeenCalled()
+    spy.mockRestore()
+    world.origin.handler = (hit) => hit.answer('new')
+    for (const hit of second) hit.answer('new')
+    await all
+    await world.proxy.reaches('flights_active', 0)
+    expect(world.origin.hits).toHaveLength(4)
+    await world.proxy.reaches('verifications_total', 1, 'differed')
   })
 
   test('because memory is full', async () => {
@@ -335,9 +340,12 @@ describe('streams', () => {
 
   test('followers fetch alone when both bodies are too slow to compare, and the next burst does not wait', async () => {
     const world = await start()
-    const { all } = await crowd(world, 4)
+    const { each, all } = await crowd(world, 4)
     const slow = await world.origin.take(2)
+    const advance = fakeTimers()
     for (const { res } of slow) res.write('slow')
+    await Promise.all([each[0].response, each[1].response])
+    advance(5000)
     for (const hit of await world.origin.take(2)) hit.answer('own')
     for (const { res } of slow) res.end()
     expect(details(await all)).toEqual(['', 'witness', 'unverified', 'unverified'])
