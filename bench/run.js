@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK] [--gibibytes N]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|SHAPE] [--gibibytes N]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -9,6 +9,7 @@ import { buildCommit } from './commit.js'
 import { download } from './download.js'
 import { fleet } from './fleet.js'
 import { auto, growth, mixed, rpc } from './growth.js'
+import { hostileBodies } from './hostile-bodies.js'
 import { latency } from './latency.js'
 import { memory } from './memory.js'
 import { overload } from './overload.js'
@@ -29,6 +30,7 @@ const PARTS = {
   rpc,
   advice,
   memory,
+  'hostile-bodies': hostileBodies,
   download,
   fleet,
   overload,
@@ -71,9 +73,8 @@ const peers = values.peers.split(',').filter(Boolean)
 if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
 if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
 if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
-const missing = installTools(
-  Object.assign({}, ...parts.map((part) => (COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS))),
-)
+const toolsFor = (part) => (part === 'hostile-bodies' ? {} : COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS)
+const missing = installTools(Object.assign({}, ...parts.map(toolsFor)))
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 
 const commit = values.commit && buildCommit(values.commit)
