@@ -40,7 +40,8 @@ export class Http1Responder extends Responder<ServerResponse> {
   /**
    * `writeHead` would check and serialize the same headers again for every waiter. Here they all write the same
    * bytes, and `finish` tells Node's server what it would have learnt from `end`: the socket is free for the next.
-   * The crowd benchmark runs at 1.17 times the speed with it.
+   * The crowd benchmark runs at 1.17 times the speed with it. test/server/http1-responder.test.js fails if Node stops
+   * taking `finish` for that.
    */
   #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): boolean {
     head.wire ??= serialize(head, body)

@@ -28,8 +28,9 @@ export class IncomingRequest extends IncomingMessage {
 
 /**
  * For a proxy without plugins, which reads `rawHeaders` alone. Node's server asks `headers` for Host and Expect, and
- * building that object for two answers takes 8% of the CPU in the crowd benchmark. So it stands in for the object, and builds it
- * for any harder question, such as a tracer may have.
+ * building that object for two answers takes 8% of the CPU in the crowd benchmark. So a Proxy stands in for the object,
+ * and builds it for any harder question, such as a tracer may have. test/server/incoming-request.test.js fails if a
+ * result differs from Node's, or if Node's server comes to need the real object.
  */
 export class LeanRequest extends IncomingRequest {
   [HAS_HEADERS] = false

@@ -1,7 +1,7 @@
 // Building a request's headers late, for the sake of speed, must never change a result.
 import { once } from 'node:events'
 import http from 'node:http'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { LeanRequest } from '../../src/server/incoming-request.ts'
 import { sendRaw } from '../support/client.js'
 
@@ -25,4 +25,21 @@ test.each([
     await sendRaw(url, `GET / HTTP/1.1\r\n${fields.join('\r\n')}\r\nConnection: close\r\n\r\n`)
   }
   expect(seen).toEqual([expect.any(String), seen[0]])
+})
+
+// If this fails, the stand-in no longer saves anything.
+test("Node's server asks for `headers`, and for nothing that makes it build them", async () => {
+  const getter = vi.spyOn(http.IncomingMessage.prototype, 'headers', 'get')
+  onTestFinished(() => getter.mockRestore())
+  const wasBuilt = []
+  for (const IncomingMessage of [http.IncomingMessage, LeanRequest]) {
+    const server = http.createServer({ IncomingMessage }, (request, response) => {
+      response.end(() => wasBuilt.push(getter.mock.contexts.includes(request)))
+    })
+    onTestFinished(() => server.close())
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+    const url = `http://127.0.0.1:${server.address().port}`
+    await sendRaw(url, 'GET / HTTP/1.1\r\nHost: a\r\nAccept: */*\r\nCookie: a=1\r\nConnection: close\r\n\r\n')
+  }
+  expect(wasBuilt).toEqual([true, false])
 })
