@@ -19,5 +19,13 @@ jobs:
       options: --init
     steps:
       - uses: actions/checkout@v4
-      # This also runs the quick suite on the newest Node.
       - run: .ci/run
+  newest-node:
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    container:
+      image: node:current
+      options: --init
+    steps:
+      - uses: actions/checkout@v4
+      - run: npm ci && npm test
