@@ -28,11 +28,13 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
 export default defineConfig({
   test: {
     projects: [
-      project('quick:command', { include: ['test/**/*.test.js'], exclude: SLOW }),
-      project('quick:plugin', { include: CORE, wayIn: 'plugin' }),
+      project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE] }),
+      // The quick suite has each way in and each framing once, and the slow suite has the other two pairs.
       project('quick:command-length', { include: CORE, framing: 'length' }),
+      project('quick:plugin-chunked', { include: CORE, wayIn: 'plugin' }),
+      project('slow:command-chunked', { include: CORE }),
       project('slow:plugin-length', { include: CORE, wayIn: 'plugin', framing: 'length' }),
-      project('slow:command', { include: SLOW }),
+      project('slow:rest', { include: SLOW }),
     ],
     globalSetup: ['test/support/build.js'],
     // Tests that start the command import nothing that would tie them to its source.
