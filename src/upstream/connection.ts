@@ -1,5 +1,6 @@
 // One connection to an upstream server.
 import { type buildConnector, Client } from 'undici'
+import { gatherReads } from './gathered-reads.js'
 import { dropInterimResponses } from './interim-filter.js'
 
 const MAX_RESPONSE_HEAD = 128 * 1024
@@ -16,6 +17,7 @@ export class UpstreamConnection {
   /** How long the origin says that it keeps an idle connection, or 0 if it does not say. */
   keepAliveHint = 0
   awaitsHead = false
+  mayGather = false
   wasReset = false
 
   /** `onClosedIdle` hears how long the connection had been idle when the origin closed it. */
@@ -41,7 +43,9 @@ export class UpstreamConnection {
             this.wasReset = true
             onClosed()
           })
+          this.mayGather = false
           dropInterimResponses(socket, this)
+          gatherReads(socket, this)
           callback(null, socket)
         }),
     })

@@ -62,6 +62,8 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   onRequestStart(controller: Controller): void {
     this.wasSent = true
     this.#controller = controller
+    // An upload's next write could meet a reset before an early response has been parsed.
+    this.#connection.mayGather = !this.#outbound.upload
   }
 
   onResponseStart(controller: Controller, status: number, _headers: unknown, phrase?: string): void {
