@@ -20,3 +20,12 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: .ci/run
+  newest-node:
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    container:
+      image: node:current
+      options: --init
+    steps:
+      - uses: actions/checkout@v4
+      - run: npm ci && npm test

@@ -1,5 +1,8 @@
 // Has the responses that one turn of the event loop has read parsed together at its end, for the reason that
-// server/intake.ts gives. It saves 3% of a lone request's CPU time.
+// server/intake.ts gives. The `unique` benchmark runs at 1.07 times the speed with it.
+//
+// It replaces the socket's `push`, because undici parses as soon as the socket is readable.
+// test/upstream/gathered-reads.test.js fails if Node or undici goes around `push`.
 import type { Socket } from 'node:net'
 import { atEndOfTurn } from '../singleflight/turn.js'
 

@@ -1,11 +1,13 @@
 // undici destroys a socket on which `100 Continue` arrives, although a client must accept one that it did not ask for
 // (RFC 9110 section 15.2). This takes interim responses out before undici reads them. It parses nothing else.
-// Replacing `push` is the only way in that undici leaves open.
+//
+// It replaces the socket's `push`, because undici reads the socket itself and gives up before any handler or
+// interceptor runs. test/upstream/interim-filter.test.js fails once undici accepts a 100, or Node goes around `push`.
 import type { Socket } from 'node:net'
 
 /** 101 is final for its connection, and is left alone. */
 const INTERIM = /^HTTP\/1\.[01] 1(?!01)\d\d/
-/** A line may end in a bare LF (RFC 9112 section 2.2). A bare CR leaves the end in doubt, so the search stops there too. */
+/** A line may end in a bare LF (RFC 9112 section 2.2). A bare CR is malformed, so the search stops there too. */
 const END = /(\n\r?\n)|\r[^\n]/
 const STATUS_LENGTH = 'HTTP/1.1 100'.length
 const CLASS_AT = 'HTTP/1.1 '.length

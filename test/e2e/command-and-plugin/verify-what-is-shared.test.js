@@ -1,7 +1,7 @@
 // `verify` and `auto`.
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Agreements } from '../../../src/sharing/agreements.ts'
-import { headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
+import { fakeTimers, headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
 
 const start = (settings) => setup({ verify: true, ...(!IS_PLUGIN && { trustProxy: '127.0.0.1' }), ...settings })
 const from = (address, more) => headers({ 'x-forwarded-for': address, ...more })
@@ -251,7 +251,10 @@ describe('a crowd of 1,000 never passes', () => {
     const { each } = await crowd(world, CROWD)
     const [leader] = await world.origin.take(2)
     world.origin.handler = same
+    const advance = fakeTimers()
     same(leader)
+    await each[0]
+    advance(5000)
     expect([tally(texts(await Promise.all(each.slice(2)))), world.origin.hits.length]).toEqual([{ same: CROWD - 2 }, 3])
   })
 
@@ -335,9 +338,12 @@ describe('streams', () => {
 
   test('followers fetch alone when both bodies are too slow to compare, and the next burst does not wait', async () => {
     const world = await start()
-    const { all } = await crowd(world, 4)
+    const { each, all } = await crowd(world, 4)
     const slow = await world.origin.take(2)
+    const advance = fakeTimers()
     for (const { res } of slow) res.write('slow')
+    await Promise.all([each[0].response, each[1].response])
+    advance(5000)
     for (const hit of await world.origin.take(2)) hit.answer('own')
     for (const { res } of slow) res.end()
     expect(details(await all)).toEqual(['', 'witness', 'unverified', 'unverified'])
