@@ -1,11 +1,12 @@
 // The pages that the admin port and the plugin's `admin` have in common.
+
 import { STATUS_CODES } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { Report } from '../advice/advice.js'
 import type { EndpointRow } from '../advice/endpoints.js'
 import type { RouteSettings } from '../config/schema.js'
 import { version } from '../config/version.js'
-import type { ForgetTarget } from '../flight/flight-table.js'
+import type { ForgetTarget } from '../flight/invalidation.js'
 import { pathOf, resourceOf } from '../http/path.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { FlightRow } from './flight-rows.js'

@@ -175,7 +175,7 @@ function whyNotOffered(
       ? undefined
       : `That is too much for memory. ${SPOOL}`
   if (!ask) return risk
-  if (evidence.isBlamed(of) || at.differing > 0)
+  if (evidence.hasMattered(of) || at.differing > 0)
     return 'Requests that differed in this have got different answers, so they must stay apart.'
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
   if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))

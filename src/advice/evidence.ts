@@ -4,9 +4,11 @@
 
 import { LRUCache } from 'lru-cache'
 import { PathPatterns, patternOf } from '../http/path-pattern.js'
+import { differencesBetween } from '../key/traits.js'
+import { compare } from '../sharing/comparison.js'
 import { type Cause, cause, effortFor, kindOf, nameOf } from './causes.js'
 import type { Loss } from './endpoints.js'
-import type { Answer, Sample } from './sample.js'
+import type { Answer, SampledFetch } from './sampled-fetch.js'
 
 /** The fetches that one set of causes has cost together. */
 export interface Cost {
@@ -33,17 +35,17 @@ export interface Endpoint {
 
 const MAX_ENDPOINTS = 500
 const MAX_COSTS = 32
-const MAX_BLAMED = 1000
+const MAX_PARTS = 1000
 /** Samples to compare the next with. */
-const [MAX_QUESTIONS, MAX_RIVALS] = [250, 32]
-const RIVAL_TIME = 60_000
+const [MAX_QUESTIONS, MAX_EARLIER] = [250, 32]
+const EARLIER_TIME = 60_000
 
 export class Evidence {
   readonly patterns = new PathPatterns()
   readonly #endpoints = new LRUCache<string, Endpoint>({ max: MAX_ENDPOINTS })
-  readonly #rivals = new LRUCache<string, Sample[]>({ max: MAX_QUESTIONS, ttl: RIVAL_TIME })
+  readonly #earlier = new LRUCache<string, SampledFetch[]>({ max: MAX_QUESTIONS, ttl: EARLIER_TIME })
   /** The endpoints at which two values of a part got different answers. */
-  readonly #blamed = new Map<Cause, Set<Endpoint>>()
+  readonly #matteredAt = new Map<Cause, Set<Endpoint>>()
 
   /** Endpoints that have turned out to be one are merged. */
   get endpoints(): Endpoint[] {
@@ -63,32 +65,32 @@ export class Evidence {
   }
 
   /** An endpoint that never answers twice alike says nothing against a part. */
-  isBlamed(part: Cause): boolean {
+  hasMattered(part: Cause): boolean {
     return (
-      this.#blamed.size >= MAX_BLAMED ||
-      [...(this.#blamed.get(part) ?? [])].some(({ differing }, i) => differing === 0 || i >= 7)
+      this.#matteredAt.size >= MAX_PARTS ||
+      [...(this.#matteredAt.get(part) ?? [])].some(({ differing }, i) => differing === 0 || i >= 7)
     )
   }
 
   /** Gives what each of them has cost. */
-  add(samples: readonly Sample[]): Loss[] {
+  add(samples: readonly SampledFetch[]): Loss[] {
     return samples
       .toSorted((a, b) => a.startedAt - b.startedAt)
       .flatMap((sample) => {
         const at = this.#endpointOf(sample)
         at.takesWrites ||= sample.question === ''
-        const cost = sample.question === '' ? undefined : this.#compareWithRivals(sample, at)
+        const cost = sample.question === '' ? undefined : this.#compareWithEarlier(sample, at)
         return cost ? { route: at.route, method: at.method, pattern: at.pattern, ...cost } : []
       })
   }
 
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
   resetCosts(): void {
-    this.#rivals.clear()
+    this.#earlier.clear()
     for (const { costs } of this.#endpoints.values()) costs.clear()
   }
 
-  #endpointOf({ route, method, path }: Sample): Endpoint {
+  #endpointOf({ route, method, path }: SampledFetch): Endpoint {
     const pattern = this.patterns.widen(patternOf(path))
     const id = `${route} ${method} ${pattern}`
     const at = this.#endpoints.get(id) ?? {
@@ -104,45 +106,46 @@ export class Evidence {
     return at
   }
 
-  /** The fetch is put down to the causes that set it apart from the rival with which it could most easily have shared. */
-  #compareWithRivals(sample: Sample, at: Endpoint): Cost | undefined {
-    const rivals = this.#rivals.get(sample.question) ?? []
+  /** The fetch is put down to the causes that set it apart from the earlier one with which it could most easily have shared. */
+  #compareWithEarlier(sample: SampledFetch, at: Endpoint): Cost | undefined {
+    const earlier = this.#earlier.get(sample.question) ?? []
     let nearest: (Cost & { rank: number }) | undefined
-    for (const rival of rivals) {
-      const parts = partsThatDiffer(sample, rival)
-      const overlaps = sample.startedAt < rival.endedAt && rival.startedAt < sample.endedAt
-      const verdict = compare(sample.answer, rival.answer)
-      if (verdict === 'different') this.#blame(parts, overlaps, sample, at)
-      if (verdict === 'different' || !overlaps) continue
-      const causes = [...new Set([...parts, ...sample.causes, ...rival.causes])]
+    for (const other of earlier) {
+      const parts = partsThatDiffer(sample, other)
+      const overlaps = sample.startedAt < other.endedAt && other.startedAt < sample.endedAt
+      const verdict = compareAnswers(sample.answer, other.answer)
+      const differs = verdict === 'different' || (verdict === 'unlike' && effortFor(parts) > 0)
+      if (differs) this.#noteDifference(parts, overlaps, sample, at)
+      if (differs || !overlaps) continue
+      const causes = [...new Set([...parts, ...sample.causes, ...other.causes])]
         .map((each) =>
-          kindOf(each) === 'marks' && sample.network === rival.network ? cause('inside', nameOf(each)) : each,
+          kindOf(each) === 'marks' && sample.network === other.network ? cause('inside', nameOf(each)) : each,
         )
         .sort()
       const rank = 1000 * effortFor(causes) + causes.length
-      const size = Math.max(sample.size, rival.size)
+      const size = Math.max(sample.size, other.size)
       if (!nearest || rank < nearest.rank)
         nearest = { causes, rank, size, fetches: sample.weight, identical: Number(verdict === 'identical') }
     }
     if (nearest) addCost(at, nearest)
     // A fetch that live lines would have saved could not have been joined. Where few are sampled, each must stand in for its leader.
     if (nearest && effortFor(nearest.causes) === 0 && sample.weight === 1) return nearest
-    this.#rivals.set(sample.question, [...rivals.slice(1 - MAX_RIVALS), sample])
+    this.#earlier.set(sample.question, [...earlier.slice(1 - MAX_EARLIER), sample])
     return nearest
   }
 
-  #blame(parts: readonly Cause[], overlaps: boolean, { causes }: Sample, at: Endpoint): void {
+  #noteDifference(parts: readonly Cause[], overlaps: boolean, { causes }: SampledFetch, at: Endpoint): void {
     // Different users may well get different answers.
     if (effortFor(parts) === 2) return
     if (overlaps && effortFor(parts) === 0) {
       if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
       else at.differing++
     }
-    // A parameter is the likelier cause, and is blamed even where the data could have changed in between.
+    // A parameter is the likelier cause, and counts as one even where the data could have changed in between.
     const parameters = parts.filter((each) => kindOf(each) === 'query' && (overlaps || nameOf(each) !== '_'))
     for (const part of parameters.length > 0 || !overlaps ? parameters : parts) {
-      const where = this.#blamed.get(part) ?? new Set<Endpoint>()
-      if (where.size < 8 && this.#blamed.size < MAX_BLAMED) this.#blamed.set(part, where.add(at))
+      const where = this.#matteredAt.get(part) ?? new Set<Endpoint>()
+      if (where.size < 8 && this.#matteredAt.size < MAX_PARTS) this.#matteredAt.set(part, where.add(at))
     }
   }
 }
@@ -158,17 +161,20 @@ function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost
   if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), sum)
 }
 
-function partsThatDiffer(a: Sample, b: Sample): Cause[] {
-  const differing = (Object.keys(a.parts) as Cause[]).filter((part) => a.parts[part] !== b.parts[part])
-  for (const part of Object.keys(b.parts) as Cause[]) if (a.parts[part] === undefined) differing.push(part)
-  const common = ({ order }: Sample): string => order.filter((part) => !differing.includes(part)).join()
+function partsThatDiffer(a: SampledFetch, b: SampledFetch): Cause[] {
+  const differing = differencesBetween(new Map(a.parts), new Map(b.parts)) as Cause[]
+  const common = ({ order }: SampledFetch): string => order.filter((part) => !differing.includes(part)).join()
   return a.order.length > 1 && common(a) !== common(b) ? [...differing, cause('order')] : differing
 }
 
-function compare(a: Answer | undefined, b: Answer | undefined): 'identical' | 'different' | undefined {
+/** Bodies that differ as sent, and were too dear to look into, are `unlike`: no proof of anything, but reason for caution. */
+function compareAnswers(
+  a: Answer | undefined,
+  b: Answer | undefined,
+): 'identical' | 'different' | 'unlike' | undefined {
   if (!a || !b) return undefined
-  const [first, second] = a.fingerprint && b.fingerprint ? [a.fingerprint, b.fingerprint] : [a.tag, b.tag]
-  if (!first || !second) return undefined
-  if (first !== second) return 'different'
+  const byTag = a.tag && b.tag ? (a.tag === b.tag ? 'agreed' : 'body') : undefined
+  const result = a.fingerprint && b.fingerprint ? compare(a.fingerprint, b.fingerprint) : byTag
+  if (result !== 'agreed') return result && (result === 'unknown' ? 'unlike' : 'different')
   return a.isTelling && b.isTelling ? 'identical' : undefined
 }

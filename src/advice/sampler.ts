@@ -1,21 +1,21 @@
 // Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
 
-import type { Route } from '../flight/route.js'
 import type { ResponseHead } from '../http/response.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { treatmentOf } from '../reads/treatment.js'
+import type { Route } from '../route/route.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import { Budget } from './budget.js'
 import { Recording, type RecordingContext, widenedFor } from './recording.js'
-import type { Sample } from './sample.js'
+import type { SampledFetch } from './sampled-fetch.js'
 import { type Sign, Signs } from './signs.js'
 import { type Count, Traffic } from './traffic.js'
 
 /** What a process has seen since it was last asked. */
 export interface Observations {
-  samples: Sample[]
+  samples: SampledFetch[]
   signs: Sign[]
   persistedQueries: string[]
   counts: Count[]
@@ -33,7 +33,7 @@ export class Sampler {
   #latest = new Map<string, Watch>()
   /** Fetches that overlapped another and were not sampled. The next sample stands for them too. */
   #skipped = 0
-  #samples: Sample[] = []
+  #samples: SampledFetch[] = []
   readonly #signs = new Signs()
 
   constructor(salt: string, persisted: PersistedQueries) {
@@ -56,20 +56,20 @@ export class Sampler {
     const { request, isCoalesced, upgrade } = outbound
     if (request.head.lostForwarding) this.#signs.onLostForwarding(route, request)
     if (!isCoalesced && (upgrade || 'reason' in treatmentOf(request, widenedFor(route).withAllMethods))) return watch
-    const rival = this.#latest.get(request.path)
+    const other = this.#latest.get(request.path)
     this.#latest.set(request.path, watch)
-    if (isCoalesced && rival && rival.received > route.settings.bufferLimit)
-      this.#signs.onLateFetch(route, request, rival.outbound.request)
+    if (isCoalesced && other && other.received > route.settings.bufferLimit)
+      this.#signs.onLateFetch(route, request, other.outbound.request)
 
-    // A lone fetch may have a rival in another worker, so it is sampled when there is budget to spare.
-    const priority = !rival ? 'spare' : rival.recording ? 'second-of-pair' : 'first-of-pair'
+    // A lone fetch may overlap one in another worker, so it is sampled when there is budget to spare.
+    const priority = !other ? 'spare' : other.recording ? 'second-of-pair' : 'first-of-pair'
     if (!this.#budget.take(priority, outbound.since)) {
-      if (rival) this.#skipped++
+      if (other) this.#skipped++
       return watch
     }
-    if (rival?.canStillBeRecorded) rival.recording = new Recording(this.#context, rival.route, rival.outbound, 1)
-    watch.recording = new Recording(this.#context, route, outbound, rival ? 1 + this.#skipped : 1)
-    if (rival) this.#skipped = 0
+    if (other?.canStillBeRecorded) other.recording = new Recording(this.#context, other.route, other.outbound, 1)
+    watch.recording = new Recording(this.#context, route, outbound, other ? 1 + this.#skipped : 1)
+    if (other) this.#skipped = 0
     return watch
   }
 

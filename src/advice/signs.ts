@@ -1,12 +1,12 @@
 // Signs that a route needs a setting, which show in single fetches and need no comparison.
 
 import { LRUCache } from 'lru-cache'
-import type { Route } from '../flight/route.js'
 import { detach, digest, shorten } from '../http/digest.js'
 import { showPath } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
 import { isSafe, type Request } from '../key/request.js'
 import { isPrivate } from '../key/traits.js'
+import type { Route } from '../route/route.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import { type Cause, cause, kindOf } from './causes.js'
 

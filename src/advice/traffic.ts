@@ -3,7 +3,7 @@
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { Request } from '../key/request.js'
-import type { RequestRecord } from '../telemetry/access-log.js'
+import type { RequestRecord } from '../telemetry/recorder.js'
 import type { Outcome } from '../telemetry/stats.js'
 
 export interface Count {
@@ -22,8 +22,6 @@ const MAX_COUNTS = 1000
 
 export class Traffic {
   #counts = new Map<string, Count>()
-  /** A crowd comes in runs. To find its count anew each time would take 2% of the time in which a burst is answered. */
-  #latest: { path: string; count: Count } | undefined
   #counted = 0
   #passed = 0
   #due = 1
@@ -40,21 +38,16 @@ export class Traffic {
   collect(): Count[] {
     const counts = [...this.#counts.values()]
     this.#counts = new Map()
-    this.#latest = undefined
     this.#counted = 0
     this.#due = 1
     return counts
   }
 
   #countFor(route: string, method: string, path: string, outcome: Outcome, reason: string | undefined): Count {
-    const last = this.#latest?.path === path ? this.#latest.count : undefined
-    if (last?.route === route && last.method === method && last.outcome === outcome && last.reason === reason)
-      return last
     const pattern = this.#counts.size < MAX_COUNTS ? patternOf(path) : '/…'
     const id = `${route} ${method} ${pattern} ${outcome} ${reason}`
     const count = this.#counts.get(id) ?? { route, method, pattern: detach(pattern), outcome, reason, requests: 0 }
     this.#counts.set(id, count)
-    this.#latest = { path, count }
     return count
   }
 }

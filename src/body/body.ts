@@ -20,6 +20,13 @@ export interface BodySource {
   onNoReaders(): void
 }
 
+/** Sees a body's bytes as they come. While it wants more, no slow client sets the pace. */
+export interface BodyTap {
+  readonly wantsMore: boolean
+  onData(chunk: Buffer): void
+  onEnd(): void
+}
+
 interface Reader extends ClientWatcher {
   client: Client
   splice: Splice | undefined
@@ -49,6 +56,7 @@ export class Body {
   readonly #source: BodySource | undefined
   readonly #store: ChunkStore
   #readers: Set<Reader> | undefined
+  #tap: BodyTap | undefined
   #wake: (() => void) | undefined
   #state: 'growing' | 'complete' | 'cut' = 'growing'
   #expected = 0
@@ -96,7 +104,15 @@ export class Body {
     return this.#store.chunks()
   }
 
+  /** The body must still have its start. It has one tap at a time. */
+  tap(tap: BodyTap): void {
+    this.#tap = tap
+    for (const chunk of this.chunks()) tap.onData(chunk)
+    if (this.isComplete) tap.onEnd()
+  }
+
   push(chunk: Buffer): void {
+    this.#tap?.onData(chunk)
     this.#store.push(chunk)
     if (!this.#readers) {
       this.#spill()
@@ -111,6 +127,7 @@ export class Body {
   end(trailers: Fields | undefined): void {
     this.#state = 'complete'
     this.trailers = trailers
+    this.#tap?.onEnd()
     if (this.#store.keepsReplay && this.size <= PIECE && !trailers) {
       const { chunk, next } = this.#store.first
       this.whole = next?.chunk ? Buffer.concat(this.chunks()) : (chunk ?? EMPTY)
@@ -292,7 +309,8 @@ export class Body {
     if (this.#state !== 'growing') return
     const hungry = (this.#readers?.size ?? 0) - this.#blocked
     const waitsForSlowest = this.#blocked > 0 && memory.isFull
-    const isWanted = this.#store.keepsReplay || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)
+    const isTapped = this.#tap?.wantsMore && (this.#expected > 0 || !memory.isFull)
+    const isWanted = this.#store.keepsReplay || isTapped || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)
     if (isWanted && !this.#store.waitsForDisk) return this.#source?.resume()
     this.#source?.pause()
     if (!waitsForSlowest) return

@@ -2,19 +2,18 @@
 import { validateHeaderName } from 'node:http'
 import { summaryOf } from '../advice/reasons.js'
 import { SetupError } from '../config/error.js'
-import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
+import { allRoutes, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
 import { runNow } from '../http/steps.js'
-import { HeaderRules } from '../key/header-rules.js'
-import { hasDoubtfulQuery, KeyRules } from '../key/key.js'
+import { hasAmbiguousQuery } from '../key/key.js'
 import type { Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
-import { Protocols } from '../reads/protocols.js'
 import { type Bypassing, treatmentOf, UPGRADE } from '../reads/treatment.js'
+import { RoutePolicy } from '../route/policy.js'
 import { Router } from '../routing/router.js'
 import { FORWARDED_METHODS } from '../server/admit.js'
 import { isHandshake } from '../server/upgrade-offer.js'
@@ -39,19 +38,16 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
   const match = new Router(routes.map((each) => ({ settings: each }))).match(message.host, path)
   if (match instanceof Failure) return [['Refused', `${match.status}. ${match.detail}`]]
   const route = match.settings
-  const rules = new HeaderRules(
-    route,
-    'explain',
-    routes.some(({ scopePath }) => scopePath !== undefined),
-  )
-  const head = RequestHead.parse(message, rules)
+  const hidesScope = routes.some(({ scopePath }) => scopePath !== undefined)
+  const policy = new RoutePolicy(route, { processId: 'explain', hidesScope })
+  const head = RequestHead.parse(message, policy.headers)
   if (head instanceof Failure) return [['Refused', `${head.status}. ${head.detail}`]]
   const request = { method, target: message.target, path, head, body: Buffer.from(given.body ?? '') }
   const sent = Fields.from(message.rawHeaders)
   const opensWebSocket =
     sent.tokens('connection').includes('upgrade') &&
     isHandshake({ method, headers: Object.fromEntries(sent.names.map((name) => [name, sent.get(name)])) })
-  const protocols = new Protocols(route)
+  const { protocols } = policy
   const found = runNow(protocols.read(request, request.body, new PersistedQueries(() => {})))
   const byHead = opensWebSocket ? UPGRADE : treatmentOf(request, protocols)
   const treatment = byHead.name === 'read-body' ? treatmentOf(request, protocols, found) : byHead
@@ -63,7 +59,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
     ['Route', route.name],
     ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
   ]
-  return isShared ? [...lines, ...keyLinesFor(request, sent, route, rules)] : lines
+  return isShared ? [...lines, ...keyLinesFor(request, sent, policy)] : lines
 }
 
 function messageOf({ url = '', headers, body }: GivenRequest): Message {
@@ -109,9 +105,9 @@ function whyBypassed({ method, head }: Request, { name, reason }: Bypassing): st
     : why
 }
 
-function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules: HeaderRules): Line[] {
+function keyLinesFor(request: Request, sent: Fields, { settings, keys, headers: rules }: RoutePolicy): Line[] {
   const { head, target, path, body } = request
-  const keyedParameters = new KeyRules(route, '').parametersOf(request).map(([name]) => name)
+  const keyedParameters = keys.parametersOf(request).map(([name]) => name)
   const parameters = target === path ? [] : target.slice(path.length + 1).split('&')
   const cookiesOf = (fields: Fields): string[] => fields.all('cookie').flatMap(cookiesIn)
   const places = { keyed: ['method', 'host', 'path'], credential: [], ignored: [], dropped: [] } as Record<
@@ -130,7 +126,7 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
 
   for (const text of parameters) {
     const name = text.split('=', 1)[0] as string
-    put(keyedParameters.includes(name) || hasDoubtfulQuery(request) ? 'keyed' : 'ignored', labelOf('parameter', text))
+    put(keyedParameters.includes(name) || hasAmbiguousQuery(request) ? 'keyed' : 'ignored', labelOf('parameter', text))
   }
   for (const name of sent.names)
     if (!['host', 'cookie', 'content-length'].includes(name)) put(placeOf(name), `header ${name}`)
@@ -140,7 +136,7 @@ function keyLinesFor(request: Request, sent: Fields, route: RouteSettings, rules
 
   const list = (place: string, more = ''): string =>
     places[place]?.length ? [...new Set(places[place])].join(', ') + more : ''
-  const checks = route.verify ? ', and verify has seen two fetches agree' : ''
+  const checks = settings.verify ? ', and verify has seen two fetches agree' : ''
   return [
     ['In the key', list('keyed')],
     ['Credentials', list('credential', ". These keep requests apart unless the origin's response allows otherwise.")],

@@ -43,7 +43,7 @@ export function yaml(): typeof import('yaml') {
 
 /** JSON is YAML too. An error gives the line but never quotes it, since it may hold a secret. */
 export function parseYaml(text: string, source: string): unknown {
-  // The parser would blame something else for these.
+  // The parser would name another cause for these.
   const stray = text.split('\n').findIndex((line) => /^\s*(\/\/|\/\*|```)/.test(line))
   if (stray !== -1) throw new SetupError(`${source}, line ${stray + 1}: only # starts a comment; take this line out.`)
   const { LineCounter, parseDocument, visit } = yaml()

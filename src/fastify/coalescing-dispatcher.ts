@@ -11,11 +11,12 @@ import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Exchange } from '../flight/bypass.js'
 import { serve } from '../flight/exchange.js'
 import { FlightTable } from '../flight/flight-table.js'
-import { Route } from '../flight/route.js'
 import { Failure } from '../http/failure.js'
 import { basePathOf, pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
+import type { Route } from '../route/route.js'
 import type { Mount } from '../routing/location.js'
+import { routeWithLookups } from '../scope/scope-lookup.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js'
 import { coordinatorMetrics, type Metric, routeMetrics } from '../telemetry/metrics.js'
@@ -109,9 +110,9 @@ export class CoalescingDispatcher {
     const identity = [place, siblings.identities.filter((other) => other === place).length]
 
     const memory = new MemoryBudget(memoryLimit)
-    this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.tables })
+    this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.invalidations })
     const sampler = new Sampler(SALT, this.#flights.persistedQueries)
-    this.#route = new Route(policy, {
+    this.#route = routeWithLookups(policy, {
       upstream,
       stats,
       memory,
@@ -136,7 +137,7 @@ export class CoalescingDispatcher {
     const client = new ReplyClient(route, forwarding?.reply, respond)
     const request = this.#read(upstreamRequest, forwarding)
     if (request instanceof Failure) return client.fail(request)
-    if (client.isClosed) return route.recordLeft(request, 0)
+    if (client.isClosed) return route.recorder.recordLeft(request, 0)
 
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined

@@ -1,10 +1,12 @@
 // What the plugin's registrations in one app know of each other, so that a write through one is seen through all, and
 // `admin` shows them all.
+
 import type { FastifyInstance } from 'fastify'
 import type { Sampler } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
 import type { FlightTable } from '../flight/flight-table.js'
-import type { Route } from '../flight/route.js'
+import type { Invalidation } from '../flight/invalidation.js'
+import type { Route } from '../route/route.js'
 import type { Mount } from '../routing/location.js'
 import type { Metric } from '../telemetry/metrics.js'
 
@@ -21,7 +23,7 @@ export interface Registrations {
   all: Registration[]
   /** Nothing is sampled unless the app has `admin` to show it. */
   isWatched: boolean
-  tables: Set<FlightTable>
+  invalidations: Set<Invalidation>
   identities: string[]
   mounts: Mount[]
 }
@@ -33,7 +35,7 @@ export function registrationsIn({ server }: FastifyInstance): Registrations {
   const registrations = byServer.get(server) ?? {
     all: [],
     isWatched: false,
-    tables: new Set(),
+    invalidations: new Set(),
     identities: [],
     mounts: [],
   }

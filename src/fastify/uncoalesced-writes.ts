@@ -14,7 +14,7 @@ import { type FromOptions, interceptFrom } from './reply-from.js'
 import { headOf } from './upstream-request.js'
 
 export function reportWrites(app: FastifyInstance, policy: RouteSettings): void {
-  const { tables, mounts } = registrationsIn(app)
+  const { invalidations, mounts } = registrationsIn(app)
   const rules = new HeaderRules(policy, undefined, false)
   const protocols = new Protocols({ ...policy, coalesce: false })
   const confirmations = new WeakMap<FastifyReply, Promise<unknown> | undefined>()
@@ -35,9 +35,9 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
       const write = { method, target: path, path, head, body: undefined, clientHost: request.host, mounts }
       if (treatmentOf(write, protocols).name !== 'write') return headers
       forget = (): void => {
-        // Any one table tells the rest.
-        const [table] = tables
-        confirmations.set(reply, table?.forgetWritten(resourcesWritten(policy, write, { fields }), head))
+        // Any one of them tells the rest.
+        const [any] = invalidations
+        confirmations.set(reply, any?.forgetWritten(resourcesWritten(policy, write, { fields }), head))
       }
       return headers
     }

@@ -99,8 +99,8 @@ export class Coordinator {
 
   #onEvent(link: Link, event: LinkEvent): void {
     if (event.type === 'forget') return this.onForget(event.forget)
-    if (event.type === 'doubt') {
-      for (const lock of [...this.#locks.values()]) lock.onDoubt(link, event.cause)
+    if (event.type === 'interrupted') {
+      for (const lock of [...this.#locks.values()]) lock.onInterrupted(link, event.cause)
       return
     }
     const { message, body } = event

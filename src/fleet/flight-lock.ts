@@ -126,7 +126,7 @@ export class FlightLock {
     else this.#options.emit({ type: 'result', result, body })
   }
 
-  onDoubt(link: Link, cause: 'down' | 'unreadable'): void {
+  onInterrupted(link: Link, cause: 'down' | 'unreadable'): void {
     if (this.#state.name !== 'following' || this.#state.link !== link) return
     if (cause === 'down') this.claim()
     else this.#fetchWithoutLock()

@@ -21,7 +21,7 @@ export type LinkEvent =
   | { type: 'message'; message: FlightMessage; body: Buffer }
   | { type: 'forget'; forget: Forget }
   /** Results that were on their way over this link cannot be counted on. */
-  | { type: 'doubt'; cause: 'down' | 'unreadable' }
+  | { type: 'interrupted'; cause: 'down' | 'unreadable' }
 
 type Listener = (link: Link, event: LinkEvent) => void
 
@@ -169,7 +169,7 @@ export class Link {
       // It could have been a forget or a result. Assume both.
       this.errors++
       this.#listener(this, { type: 'forget', forget: FORGET_ALL })
-      return this.#listener(this, { type: 'doubt', cause: 'unreadable' })
+      return this.#listener(this, { type: 'interrupted', cause: 'unreadable' })
     }
     const { content, body } = message
     if ('to' in content) this.#listener(this, { type: 'message', message: content, body })
@@ -191,7 +191,7 @@ export class Link {
     if (this.#state === 'down') return
     this.#state = 'down'
     this.errors++
-    this.#listener(this, { type: 'doubt', cause: 'down' })
+    this.#listener(this, { type: 'interrupted', cause: 'down' })
     this.#recoverLater()
   }
 

@@ -1,22 +1,23 @@
 // A request that has a fetch to itself. Its body and its response are streamed, unless they are small and here already.
+
 import type { Duplex, Readable } from 'node:stream'
 import { Body, type BodySource } from '../body/body.js'
 import { type Client, type ClientWatcher, type OutgoingHead, sendOwn } from '../body/client.js'
+import { unsharedHead } from '../body/shared-response.js'
 import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import type { RequestHead } from '../key/request-head.js'
 import { isStateful } from '../reads/stateful.js'
 import type { Bypassing, BypassReason } from '../reads/treatment.js'
+import type { Route } from '../route/route.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import { MAX_WHOLE_BODY, Upload } from '../upstream/transport.js'
 import type { FanOut, Recipient } from './fan-out.js'
-import type { Route } from './route.js'
-import { unsharedHead } from './shared-response.js'
+import type { Invalidation } from './invalidation.js'
 
 /** A request that has been routed, and the client that sent it. */
 export interface Exchange {
@@ -29,14 +30,7 @@ export interface Exchange {
   tunnel?: ((fields: Fields, socket: Duplex) => void) | undefined
 }
 
-/** Gives a promise where other processes must confirm it. */
-export type ForgetWritten = (paths: readonly string[], writer: RequestHead) => Promise<unknown> | undefined
-
-/** What a bypass needs of the flight table. */
-export interface Flights {
-  readonly fanOut: FanOut
-  readonly forgetWritten: ForgetWritten
-}
+type Flights = { readonly fanOut: FanOut; readonly invalidation: Invalidation }
 
 export function bypass(exchange: Exchange, flights: Flights, treatment: Bypassing): void {
   new Bypass(exchange, flights, treatment).start()
@@ -195,7 +189,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const { route, request } = this.#exchange
     const paths =
       this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#head) : undefined
-    const confirmed = paths && this.#flights.forgetWritten(paths, request.head)
+    const confirmed = paths && this.#flights.invalidation.forgetWritten(paths, request.head)
     if (confirmed) void confirmed.then(proceed)
     else proceed()
   }
@@ -204,7 +198,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     if (this.isSettled) return
     this.isSettled = true
     const { route, request } = this.#exchange
-    route.record(request, { outcome, status, reason, waitMs: performance.now() - this.#arrivedAt })
+    route.recorder.record(request, { outcome, status, reason, waitMs: performance.now() - this.#arrivedAt })
   }
 }
 
@@ -213,7 +207,7 @@ function wholeBodyOf(source: Readable, length: number | undefined): Buffer | und
   if (length === undefined || length > MAX_WHOLE_BODY || source.readableLength !== length) return undefined
   // An app may give the plugin a stream of text or of objects, whose length is not in bytes.
   if (source.readableEncoding || source.readableObjectMode || source.readableFlowing) return undefined
-  const body: Buffer = source.read()
+  const body: Buffer = source.read(length)
   source.resume()
   return body
 }

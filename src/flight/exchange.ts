@@ -35,9 +35,14 @@ async function serveByBody(exchange: Exchange, flights: FlightTable, isCandidate
   if (route.buffers.memory.isFull) return serve(exchange, flights, 'unread')
   const body = upload ? await read(upload, exchange, time) : (bare.body ?? Buffer.alloc(0))
   const waitMs = performance.now() - startedAt
-  if (body === 'gone' || client.isClosed) return route.recordLeft(bare, waitMs)
+  if (body === 'gone' || client.isClosed) return route.recorder.recordLeft(bare, waitMs)
   if (body === 'too-slow' && !isCandidate) {
-    route.record(bare, { outcome: 'rejected', status: SLOW_REQUEST.status, reason: SLOW_REQUEST.error, waitMs })
+    route.recorder.record(bare, {
+      outcome: 'rejected',
+      status: SLOW_REQUEST.status,
+      reason: SLOW_REQUEST.error,
+      waitMs,
+    })
     return client.fail(SLOW_REQUEST)
   }
   if (typeof body === 'string') return serve(exchange, flights, 'unread')
@@ -54,7 +59,7 @@ async function serveByBody(exchange: Exchange, flights: FlightTable, isCandidate
   const bodies = [{ chunks: [body], coding: '', isWhole: true }]
   const result = await route.inspector.run({ bodies, limit: body.length, work }, route.buffers).finally(release)
   const [keyed, found] = result === BUSY ? [request, 'unread' as const] : result
-  if (client.isClosed) route.recordLeft(bare, performance.now() - startedAt)
+  if (client.isClosed) route.recorder.recordLeft(bare, performance.now() - startedAt)
   else serve({ ...exchange, request: keyed }, flights, found)
 }
 

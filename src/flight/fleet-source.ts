@@ -1,24 +1,25 @@
 // A flight's source where there are other processes: whichever holds the key's lock fetches for them all.
 
+import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
+import type { Ending, FlightView } from '../route/observer.js'
 import { refused } from '../sharing/decision.js'
-import { type Ending, type Flight, type Source, UNNEEDED } from './flight.js'
+import { isTooLate } from '../sharing/placement.js'
+import { ABANDONED, type Flight, type Source } from './flight.js'
 import type { NextFlights } from './next-flights.js'
-import type { OwnFetch } from './own-fetch.js'
 import { endingOf, resultOf, unsharedResult } from './remote-result.js'
-import type { SharedResponse } from './shared-response.js'
 
 export class FleetSource implements Source {
   owner: string | undefined
   readonly #flight: Flight
-  readonly #own: OwnFetch
+  readonly #own: Source
   readonly #coordinator: Coordinator
   readonly #next: NextFlights
   #lock!: FlightLock
   #ownerBeganAfter = 0
 
-  constructor(flight: Flight, own: OwnFetch, coordinator: Coordinator, next: NextFlights) {
+  constructor(flight: Flight, own: Source, coordinator: Coordinator, next: NextFlights) {
     this.#flight = flight
     this.#own = own
     this.#coordinator = coordinator
@@ -30,7 +31,12 @@ export class FleetSource implements Source {
   }
 
   start(): void {
-    const { flightId: flight, key, validators: tag, read } = this.#flight
+    const {
+      flightId: flight,
+      key,
+      plan: { validators: tag },
+      read,
+    } = this.#flight
     const maxAge = read.route.settings.forgetAfter ?? Number.POSITIVE_INFINITY
     this.#lock = this.#coordinator.lock({ flight, key, tag, maxAge, emit: (event) => this.#onLock(event) })
     this.#lock.claim()
@@ -45,16 +51,17 @@ export class FleetSource implements Source {
   }
 
   /** A flight that follows another process tells the next flight when to start, even with no waiter of its own. */
-  wants({ isOpen, key }: Flight): boolean {
-    return this.#lock.followers > 0 || (isOpen && this.owner !== undefined && this.#next.has(key))
-  }
-
-  canMiss(): boolean {
-    return this.#lock.followers === 0
+  get isWanted(): boolean {
+    const { isOpen, key } = this.#flight
+    return (
+      this.#lock.followers > 0 ||
+      this.#own.isWanted === true ||
+      (isOpen && this.owner !== undefined && this.#next.has(key))
+    )
   }
 
   /** The others need not wait for a body that they cannot have. */
-  afterHead(_flight: Flight, { head, decision }: SharedResponse): void {
+  afterHead(_: FlightView, { head, decision }: SharedResponse): void {
     const unshared = decision.unshared ?? (decision.refusal && !decision.refusal.ruledOut && refused(decision.refusal))
     if (unshared) this.#lock.finish(unsharedResult(unshared, head.status, decision.isTentative))
   }
@@ -63,7 +70,7 @@ export class FleetSource implements Source {
     this.#lock.finish({ kind: 'alone' })
   }
 
-  afterDismissal(): void {
+  dismissFollowers(): void {
     if (this.owner === undefined) this.#lock.finish({ kind: 'gone' })
   }
 
@@ -71,10 +78,11 @@ export class FleetSource implements Source {
     this.#lock.close()
   }
 
-  afterEnd(flight: Flight, ending: Ending): void {
+  afterEnd(_: FlightView, ending: Ending): void {
+    const flight = this.#flight
     const { followers } = this.#lock
-    const { result, body } = resultOf(followers > 0 ? ending : UNNEEDED, flight.read)
-    this.#own.afterEnd()
+    const { result, body } = resultOf(followers > 0 ? ending : ABANDONED, flight.read)
+    this.#own.afterEnd?.(flight, ending)
     this.#lock.finish(result, body)
     if (result.kind === 'answer' || result.kind === 'failure') flight.count(followers)
   }
@@ -91,10 +99,9 @@ export class FleetSource implements Source {
       case 'follow':
         this.owner = event.owner
         this.#ownerBeganAfter = event.beganAfter
-        for (const waiter of flight.waiting.all())
-          if (waiter.isTooLateFor(event.beganAfter)) this.#next.add(waiter, key)
+        for (const waiter of flight.waiting.all()) if (isTooLate(waiter, event)) this.#next.add(waiter, key)
         if (!flight.isOpen) this.#next.release(key)
-        return flight.endIfUnwanted() ? undefined : flight.announceChoice()
+        return flight.endIfUnwanted() ? undefined : flight.onBegun()
       case 'result': {
         const ending = endingOf(event.result, event.body, flight)
         if (!ending) return this.#onLock({ type: 'lead' })

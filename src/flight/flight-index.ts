@@ -1,8 +1,9 @@
 // The flights of a process, as requests, writes and operators look them up.
 
+import type { FlightObserver } from '../route/observer.js'
+import { ResourceIndex } from '../routing/resource-index.js'
 import { needsCompaction } from '../singleflight/compaction.js'
-import type { Flight, FlightObserver } from './flight.js'
-import { ResourceIndex } from './resource-index.js'
+import type { Flight } from './flight.js'
 
 export class FlightIndex implements FlightObserver {
   /** The flights that a write must forget: those that can be joined, and those whose answer could yet be held. */

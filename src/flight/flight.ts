@@ -9,88 +9,67 @@
 // Invariants:
 // - Only a flight changes its state, and `end` is the only way out.
 // - Every waiter is screened before it gets a byte, unless the response is to its very own request and nobody else's.
-// - Only an open flight can be joined, and only a current one can be held. Neither comes back once it is lost.
+// - Under `verify` a follower must also pass the gate. It waits here until then, even after the flight has ended.
+// - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
 // - The fetch goes on while anyone wants it, whoever led it.
 
 import type { BodySource } from '../body/body.js'
-import type { Failure } from '../http/failure.js'
+import type { SharedResponse } from '../body/shared-response.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
+import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
+import type { Read } from '../route/route.js'
+import type { Resource } from '../routing/resource-index.js'
 import { isOfferedToAll } from '../sharing/decision.js'
 import { unlikeFirst } from '../sharing/refusal.js'
 import { withoutValidators } from '../sharing/revalidation.js'
-import type { FetchOutcome, Offer } from '../sharing/verdict.js'
+import type { FetchOutcome } from '../sharing/verdict.js'
 import type { ForgetReason } from '../telemetry/stats.js'
+import { type Gate, type Testify, UNPROVEN } from '../verify/gate.js'
 import type { FanOut } from './fan-out.js'
-import type { Resource } from './resource-index.js'
-import type { Read } from './route.js'
-import type { SharedResponse } from './shared-response.js'
+import type { Linger } from './linger.js'
+import type { FlightPlan } from './plan.js'
 import { type Waiter, WaitList } from './waiter.js'
-
-export type Ending =
-  | { name: 'complete'; response: SharedResponse }
-  | Exclude<FetchOutcome, Offer | { name: 'unverified' }>
-  /** Nobody is left to tell: its waiters have left, had their answer or moved to a newer flight, or the process stops. */
-  | { name: 'unneeded' }
-
-/** Reacts to a flight from outside. It hears of each event before the waiters do. */
-export interface FlightObserver {
-  /** It is now known whose request is sent, or which other process fetches. */
-  afterChoice?(flight: Flight): void
-  afterHead?(flight: Flight, response: SharedResponse): void
-  afterData?(flight: Flight, chunk: Buffer): void
-  afterStreamBegins?(flight: Flight): void
-  /** Its body is too large or too live to be kept. */
-  afterOutgrowing?(flight: Flight): void
-  afterOutdating?(flight: Flight): void
-  /** Nobody but its leader is to wait for it any longer. */
-  afterDismissal?(flight: Flight): void
-  afterClose?(flight: Flight): void
-  afterEnd?(flight: Flight, ending: Ending): void
-  /** Whether it can do without a response that only the leader waits for. One that has `afterHead` must say so. */
-  canMiss?(flight: Flight): boolean
-  /** Whether the fetch must go on although nobody waits here. */
-  wants?(flight: Flight): boolean
-  /** Whether the body must be kept from its start although nobody can join. */
-  wantsBody?(flight: Flight): boolean
-}
 
 /** Where the response comes from. It drives the flight through `receive`, `push` and `end`. */
 export interface Source extends FlightObserver {
-  /** The fetch began after this. It is infinite while no fetch is chosen, since any will then begin later. */
   readonly beganAfter: number
   /** The id of the other process's flight that fetches. */
   readonly owner?: string | undefined
+  /** Whether the fetch must go on although nobody waits in this flight. */
+  readonly isWanted?: boolean
   start(): void
   pause(): void
   resume(): void
+  /** Other processes are not to wait for it any longer. */
+  dismissFollowers?(): void
 }
 
 /** What all the flights of a process have in common. */
 export interface FlightContext {
   readonly fanOut: FanOut
   newId(): string
-  /** Tells whether the waiter is to have this outcome. If not, it has been seen to. */
-  screen(waiter: Waiter, outcome: FetchOutcome, flight: Flight): boolean
+  /** Tells whether the waiter is to have this outcome. If not, it has been sent elsewhere. */
+  screen(waiter: Waiter, outcome: FetchOutcome | Testify, flight: Flight): boolean
 }
 
-export interface FlightPlan {
-  read: Read
-  key: string
-  /** `shared` flights can be joined, and a `refetch` is one waiter's own. */
-  kind: 'shared' | 'refetch'
-  /** The validators that go upstream. All its waiters then have the same ones. */
-  validators: string | undefined
-  /** The names by whose values `key` is narrower than the read's own. */
-  vary: readonly string[]
+export interface FlightParts {
+  observers: FlightObserver[]
+  gate?: Gate | undefined
+  linger?: Linger | undefined
+  /** The flights that it has replaced under `forgetAfter`. */
+  older?: readonly Flight[] | undefined
+  /** Whether its observers can do without a response that only the leader waits for. */
+  mayRelay: boolean
 }
 
 type State =
-  | { name: 'waiting' | 'ended' }
+  | { name: 'waiting' | 'ended'; response?: SharedResponse }
   | { name: 'buffering'; response: SharedResponse; timer: NodeJS.Timeout | undefined }
   | { name: 'streaming'; response: SharedResponse; since: number; lastDataAt: number }
 
-export const UNNEEDED: Ending = { name: 'unneeded' }
+export const ABANDONED: Ending = { name: 'abandoned' }
+export const RELAYED: Ending = { name: 'relayed' }
 const NO_ANSWER: FetchOutcome = { name: 'unshared', unshared: { reason: 'no-answer', names: [] } }
 const WAITING: State = { name: 'waiting' }
 const ENDED: State = { name: 'ended' }
@@ -99,52 +78,46 @@ export const BUFFERING_TIME = 100
 /** A body that has been silent for this long takes no more newcomers, since it may never go on. */
 const MAX_SILENCE = 5000
 
-export class Flight implements BodySource {
+export class Flight implements FlightView, BodySource {
+  readonly plan: FlightPlan
   readonly key: string
-  readonly validators: string | undefined
   readonly resource: Resource
   readonly startedAt = performance.now()
   readonly waiting = new WaitList(() => this.endIfUnwanted())
-  /** How many it has answered, and how many of those did not lead it. */
-  readonly served = { all: 0, duplicates: 0 }
-  /** How many have joined it since it began. */
-  joins = 0
+  read: Read
+  leader: Waiter | undefined
+  parts!: FlightParts
+  isOpen: boolean
+  outdatedBy: FlightView['outdatedBy']
   readonly #context: FlightContext
   #source!: Source
-  #observers: FlightObserver[] = []
   #state = WAITING
-  #isOpen: boolean
-  #isCurrent: boolean
-  #read: Read
-  #leader: Waiter | undefined
   #id: string | undefined
-  #keepers = 0
-  #releaseBody: (() => void) | undefined
+  /** How many it has answered, and how many of those did not lead it. It is gone once the metrics have been told. */
+  #served: { all: number; duplicates: number } | undefined = { all: 0, duplicates: 0 }
+  #releaseRequest: (() => void) | undefined
+  /** The start of the body, for followers that wait at the gate: the function that lets it go, or word that it is gone. */
+  #start: (() => void) | 'lost' | undefined
 
-  constructor(context: FlightContext, { read, key, kind, validators }: FlightPlan, resource: Resource) {
-    this.key = key
-    this.validators = validators
+  constructor(context: FlightContext, plan: FlightPlan, resource: Resource) {
+    this.plan = plan
+    this.key = plan.key
+    this.read = plan.read
     this.resource = resource
+    this.isOpen = plan.kind === 'shared' || plan.kind === 'refresh'
+    this.outdatedBy = this.isOpen ? undefined : 'newer'
     this.#context = context
-    this.#read = read
-    this.#releaseBody = read.request.retainBody?.()
-    this.#isOpen = this.#isCurrent = kind !== 'refetch'
-  }
-
-  /** The request that goes upstream. */
-  get read(): Read {
-    return this.#read
-  }
-
-  get leader(): Waiter | undefined {
-    return this.#leader
+    this.#releaseRequest = plan.read.request.retainBody?.()
   }
 
   get beganAfter(): number {
     return this.#source.beganAfter
   }
 
-  /** Whether another process fetches for it. */
+  get hasBegun(): boolean {
+    return this.beganAfter < Number.POSITIVE_INFINITY
+  }
+
   get isRemote(): boolean {
     return this.#source.owner !== undefined
   }
@@ -153,25 +126,26 @@ export class Flight implements BodySource {
     return this.#state.name
   }
 
-  get isOpen(): boolean {
-    return this.#isOpen
-  }
-
-  /** Whether no write and no newer answer has outdated it. */
-  get isCurrent(): boolean {
-    return this.#isCurrent
-  }
-
   get response(): SharedResponse | undefined {
-    return 'response' in this.#state ? this.#state.response : undefined
+    return this.#state.response
+  }
+
+  get hasLostLeader(): boolean {
+    return this.leader?.isSettled === true
   }
 
   get waiters(): number {
-    return this.#state.name === 'streaming' ? this.#state.response.body.readerCount : this.waiting.size
+    return this.waiting.size + (this.#state.name === 'streaming' ? this.#state.response.body.readerCount : 0)
   }
 
+  get isFull(): boolean {
+    return this.waiters >= this.read.route.settings.maxWaiters
+  }
+
+  /** By another process, by a witness, or to renew a held response. */
   get isWantedByOthers(): boolean {
-    return this.#observers.some((observer) => observer.wants?.(this))
+    const isCompared = this.parts.gate?.isComparing === true && this.hasBegun
+    return this.#source.isWanted === true || isCompared || (this.plan.kind === 'refresh' && this.#mayBeHeld)
   }
 
   /** The id of the fetch, in logs and between processes. */
@@ -181,117 +155,109 @@ export class Flight implements BodySource {
   }
 
   get leaderTrace(): Trace {
-    const { head, tracing } = this.#read.request
+    const { head, tracing } = this.read.request
     return this.#source.owner ? {} : { ...traceOf(head), span: tracing?.fetchSpan }
   }
 
   /** Whether newcomers had better start a fetch of their own. */
   get isTooOld(): boolean {
-    const state = this.#state
-    const { forgetAfter, timeout } = this.#read.route.settings
+    const { forgetAfter } = this.read.route.settings
     if (forgetAfter && performance.now() - Math.min(this.startedAt, this.beganAfter) > forgetAfter) return true
-    if (state.name !== 'streaming') return false
-    const now = performance.now()
-    return (
-      now - state.lastDataAt > MAX_SILENCE || (state.response.head.length === undefined && now - state.since > timeout)
-    )
+    return this.#mayNeverEnd
   }
 
-  start(source: Source, observers: readonly FlightObserver[], first: Waiter | undefined): void {
+  start(source: Source, parts: FlightParts, first: Waiter | undefined): void {
     this.#source = source
-    this.#observers = [source, ...observers]
+    this.parts = parts
+    parts.observers.unshift(source)
     first?.moveTo(this.waiting)
     source.start()
   }
 
-  observerOf<Kind>(kind: abstract new (...args: never[]) => Kind): Kind | undefined {
-    return this.#observers.find((observer) => observer instanceof kind) as Kind | undefined
-  }
-
   join(waiter: Waiter): void {
-    const state = this.#state
-    if ('response' in state && !this.#context.screen(waiter, state.response, this)) return
-    this.joins++
-    if (state.name !== 'streaming') return waiter.moveTo(this.waiting)
-    this.count(1)
-    waiter.answer(state.response, false)
+    const { response } = this.#state
+    if (response && !this.#context.screen(waiter, response, this)) return
+    waiter.moveTo(this.waiting)
+    this.parts.linger?.stop()
+    if (this.parts.gate || response) this.advance([waiter])
   }
 
-  /** For waiters that wait elsewhere: keeps the body's start for `readmit`, until the function that this gives is called. */
-  keep({ body }: SharedResponse): () => void {
-    const release = body.retain()
-    this.#keepers++
-    return () => {
-      if (--this.#keepers === 0 && this.#state === ENDED) this.#tally()
-      release()
+  /** Asks the gate about these waiters. Those that pass get the response, if that is ready for them. */
+  advance(waiters = this.waiting.all()): void {
+    const passing = this.parts.gate ? waiters.filter((waiter) => this.#passesGate(waiter)) : waiters
+    const { name, response } = this.#state
+    if (response && name !== 'buffering') {
+      response.body.expectReaders()
+      this.#answerAll(
+        passing,
+        (waiter, isLeader) => waiter.answer(response, isLeader),
+        () => response.body.stopExpecting(),
+      )
+      // Keeping the start of a body that has outgrown its buffer would hold the leader up.
+      if (this.waiting.size > 0 && this.outdatedBy !== 'size') this.#start ??= response.body.retain()
+      else if (this.waiting.size > 0) this.#releaseStart('lost')
     }
+    this.endIfUnwanted()
   }
 
-  readmit(waiters: readonly Waiter[], response: SharedResponse): void {
-    for (const waiter of waiters) waiter.moveTo(this.waiting)
-    // After a rewind they wait for the next head, with the rest.
-    if (this.#state !== WAITING) this.#screen(waiters, response)
-    if (this.#state.name === 'streaming' || this.#state === ENDED) this.#deliver(response)
-  }
-
-  announceChoice(): void {
-    for (const observer of this.#observers) observer.afterChoice?.(this)
+  /** It is now known whose request is sent, or which other process fetches. */
+  onBegun(): void {
+    if (this.isRemote || this.waiting.size > 1) this.parts.gate?.stepSoon()
   }
 
   /** Makes this waiter's request the one that goes upstream. */
   lead(leader: Waiter | undefined): void {
-    const read = leader?.read ?? this.#read
-    const release = this.#releaseBody
-    this.#releaseBody = read.request.retainBody?.()
+    const read = leader?.read ?? this.read
+    const release = this.#releaseRequest
+    this.#releaseRequest = read.request.retainBody?.()
     release?.()
-    this.#leader = leader
-    this.#read =
-      read.validators === this.validators
+    this.leader = leader
+    this.read =
+      read.validators === this.plan.validators
         ? read
         : { ...read, request: withoutValidators(read.request), validators: undefined }
   }
 
   /** Closes it to newcomers. Without a reason that is not counted: a streaming flight merely makes way for the next. */
   forget(reason?: ForgetReason): void {
-    if (reason && this.#isOpen) this.#read.route.stats.forgets.add(reason)
+    if (reason && this.isOpen) this.read.route.stats.forgets.add(reason)
     // Age alone does not make its answer wrong. Otherwise a key whose fetches all take that long would never be held.
-    if (reason !== 'age') this.outdate()
+    if (reason !== 'age' || this.#mayNeverEnd) this.outdate(reason === 'size' ? reason : 'newer')
     this.#close()
     this.endIfUnwanted()
   }
 
   /** For a fetch that may never answer. It goes on for its leader, and the others take another flight. */
   dismissFollowers(): void {
-    if (this.#state !== WAITING || this.beganAfter === Number.POSITIVE_INFINITY) return
+    if (this.#state !== WAITING || !this.hasBegun) return
     this.#close()
-    for (const observer of this.#observers) observer.afterDismissal?.(this)
+    this.#source.dismissFollowers?.()
     this.#screen(
-      this.waiting.all().filter((waiter) => waiter !== this.#leader),
+      this.waiting.all().filter((waiter) => waiter !== this.leader),
       NO_ANSWER,
     )
   }
 
-  /** Its answer may be older than what the origin would say now. */
-  outdate(): void {
-    this.#isCurrent = false
-    for (const observer of this.#observers) observer.afterOutdating?.(this)
+  outdate(by: 'newer' | 'size' = 'newer'): void {
+    if (by === 'size' || !this.outdatedBy) this.outdatedBy = by
+    for (const observer of this.parts.observers) observer.afterOutdating?.(this)
   }
 
   /** Gives the leader a whole response with no thought of sharing, if nobody else has a use for it. Tells whether it did. */
-  endAlone(head: ResponseHead, body: Buffer): boolean {
-    const leader = this.#leader
-    if (!leader || this.waiting.size !== 1 || !this.waiting.has(leader) || leader.read !== this.#read) return false
-    for (const observer of this.#observers) if (!(observer.canMiss?.(this) ?? !observer.afterHead)) return false
-    this.#answerAll(true, (waiter) => waiter.answerAlone(head, body, this))
-    this.end(UNNEEDED)
+  relay(head: ResponseHead, body: Buffer): boolean {
+    const { leader, waiting } = this
+    if (!leader || waiting.size !== 1 || !waiting.has(leader) || leader.read !== this.read) return false
+    if (!this.parts.mayRelay || this.isWantedByOthers) return false
+    this.#answerAll([leader], (waiter) => waiter.answerAlone(head, body, this))
+    this.end(RELAYED)
     return true
   }
 
   /** Gives the leader the origin's own bytes, while the others wait to hear whether they may have them. */
   answerLeader(response: SharedResponse): void {
-    const leader = this.#leader
+    const { leader } = this
     if (!leader || !this.waiting.has(leader) || !this.#context.screen(leader, response, this)) return
-    this.#leader = undefined
+    this.leader = undefined
     this.count(1, true)
     leader.answer(response, true)
   }
@@ -299,11 +265,12 @@ export class Flight implements BodySource {
   receive(response: SharedResponse): void {
     const { decision } = response
     this.#state = { name: 'buffering', response, timer: undefined }
-    for (const observer of this.#observers) observer.afterHead?.(this, response)
+    this.parts.gate?.onHead(response)
+    for (const observer of this.parts.observers) observer.afterHead?.(this, response)
     if (!isOfferedToAll(decision)) this.#close()
     // The first to be sent back leads the next flight.
     const all = this.waiting.all()
-    this.#screen(decision.refusal ? unlikeFirst(all, this.#read.request) : all, response)
+    this.#screen(decision.refusal ? unlikeFirst(all, this.read.request) : all, response)
     this.endIfUnwanted()
   }
 
@@ -320,14 +287,14 @@ export class Flight implements BodySource {
     if (!response) return
     const { body } = response
     if (this.#state.name === 'streaming') this.#state.lastDataAt = performance.now()
-    for (const observer of this.#observers) observer.afterData?.(this, chunk)
     body.push(chunk)
     const { hasRoom } = body
-    if (!hasRoom) this.#outgrow('size')
+    if (!hasRoom) this.forget('size')
     // A stream that no newcomer would join must not go on filling the spool for one.
-    else if (this.#isOpen && !body.isInMemory && this.isTooOld) this.forget('age')
+    else if (this.isOpen && !body.isInMemory && this.isTooOld) this.forget('age')
     if (this.#state.name === 'buffering' && !(hasRoom && body.isInMemory)) this.#stream(response)
-    if (!hasRoom || (this.#state.name === 'streaming' && !this.#wantsBody)) body.dropReplay()
+    else if (!hasRoom && typeof this.#start === 'function') this.advance([])
+    if (this.#state.name === 'streaming' && !this.isOpen && !this.#mayBeHeld) body.dropReplay()
   }
 
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
@@ -336,6 +303,7 @@ export class Flight implements BodySource {
     if (state.name !== 'buffering') return false
     clearTimeout(state.timer)
     this.#state = WAITING
+    this.parts.gate?.onRetry()
     state.response.body.cut()
     return true
   }
@@ -344,31 +312,45 @@ export class Flight implements BodySource {
     const state = this.#state
     if (state.name === 'ended') return
     if (state.name === 'buffering') clearTimeout(state.timer)
-    this.#state = ENDED
-    this.#keepers++
-    this.#releaseBody?.()
-    for (const observer of this.#observers) observer.afterEnd?.(this, ending)
+    this.#state = ending.name === 'complete' ? { name: 'ended', response: ending.response } : ENDED
+    this.#releaseRequest?.()
+    this.parts.linger?.stop()
+    this.parts.gate?.onEnd(ending)
+    for (const observer of this.parts.observers) observer.afterEnd?.(this, ending)
     this.#close()
     if (ending.name === 'complete') {
-      this.#deliver(ending.response)
-      ending.response.body.dropReplay()
-    } else {
-      if ('response' in state) state.response.body.cut()
-      if (ending.name !== 'unneeded') this.#screen(this.waiting.all(), ending)
-      if (ending.name === 'failed') this.#fail(ending.failure)
+      this.advance()
+      return ending.response.body.dropReplay()
     }
-    if (--this.#keepers === 0) this.#tally()
+    state.response?.body.cut()
+    if (ending.name !== 'abandoned' && ending.name !== 'relayed') this.#screen(this.waiting.all(), ending)
+    if (ending.name === 'failed') {
+      const { failure } = ending
+      const fail = (waiter: Waiter, isLeader: boolean): void => waiter.fail(failure, isLeader, this)
+      this.#answerAll(this.waiting.all(), fail, undefined, !failure.isRejection)
+    }
+    this.endIfUnwanted()
   }
 
   /** Tells whether it is over. */
-  endIfUnwanted(): boolean {
-    if (this.waiters === 0 && !this.isWantedByOthers) this.end(UNNEEDED)
+  endIfUnwanted(mayLinger = true): boolean {
+    const { gate, linger } = this.parts
+    if (this.waiting.size > 0) return this.#state.name === 'ended'
+    this.#releaseStart()
+    if (gate?.isComparing === false) gate.rest()
+    if (this.#state.name !== 'ended') {
+      if (this.waiters === 0 && !this.isWantedByOthers && !(mayLinger && linger?.extend())) this.end(ABANDONED)
+    } else if (this.#served && !gate?.isComparing) {
+      if (this.hasBegun && !this.isRemote) this.read.route.stats.countFlight(this.#served)
+      this.#served = undefined
+    }
     return this.#state.name === 'ended'
   }
 
   count(waiters: number, includesLeader = false): void {
-    this.served.all += waiters
-    this.served.duplicates += waiters - Number(includesLeader)
+    if (!this.#served) return
+    this.#served.all += waiters
+    this.#served.duplicates += waiters - Number(includesLeader)
   }
 
   pause(): void {
@@ -383,57 +365,72 @@ export class Flight implements BodySource {
     this.endIfUnwanted()
   }
 
-  get #wantsBody(): boolean {
-    return this.#isOpen || this.#observers.some((observer) => observer.wantsBody?.(this))
+  get #mayBeHeld(): boolean {
+    const { response } = this
+    return (
+      this.read.route.holds && !this.outdatedBy && !response?.decision.unshared && response?.body.isInMemory !== false
+    )
   }
 
-  #tally(): void {
-    if (!this.isRemote && this.beganAfter < Number.POSITIVE_INFINITY) this.#read.route.stats.countFlight(this.served)
+  get #mayNeverEnd(): boolean {
+    const state = this.#state
+    if (state.name !== 'streaming') return false
+    const [now, { timeout }] = [performance.now(), this.read.route.settings]
+    return (
+      now - state.lastDataAt > MAX_SILENCE || (state.response.head.length === undefined && now - state.since > timeout)
+    )
   }
 
   #screen(waiters: readonly Waiter[], outcome: FetchOutcome): void {
     for (const waiter of waiters) this.#context.screen(waiter, outcome, this)
   }
 
+  #passesGate(waiter: Waiter): boolean {
+    const gate = this.parts.gate as Gate
+    const step = waiter === this.leader ? 'pass' : gate.stepFor(waiter)
+    // Close the flight first, so that waiters that are sent back start a new one.
+    if (gate.isShut && this.isOpen) this.forget()
+    if (step === 'wait' || (step === 'pass' && this.#start !== 'lost')) return step === 'pass'
+    this.#context.screen(waiter, step === 'pass' ? UNPROVEN : step, this)
+    return false
+  }
+
+  #releaseStart(then?: 'lost'): void {
+    const release = this.#start
+    if (release !== 'lost') this.#start = then
+    if (typeof release === 'function') release()
+  }
+
   #stream(response: SharedResponse): void {
     if (this.#state.name === 'buffering') clearTimeout(this.#state.timer)
     const now = performance.now()
     this.#state = { name: 'streaming', response, since: now, lastDataAt: now }
-    for (const observer of this.#observers) observer.afterStreamBegins?.(this)
-    this.#deliver(response)
-    if (isLiveFeed(response.head)) this.#outgrow()
-    if (!this.#wantsBody) response.body.dropReplay()
-  }
-
-  #outgrow(reason?: ForgetReason): void {
-    for (const observer of this.#observers) observer.afterOutgrowing?.(this)
-    this.forget(reason)
+    for (const observer of this.parts.observers) observer.afterStreamBegins?.(this)
+    if (isLiveFeed(response.head)) {
+      this.outdate('size')
+      this.#close()
+    }
+    this.advance()
+    if (!this.isOpen && !this.#mayBeHeld) response.body.dropReplay()
   }
 
   #close(): void {
-    if (!this.#isOpen) return
-    this.#isOpen = false
-    for (const observer of this.#observers) observer.afterClose?.(this)
+    if (!this.isOpen) return
+    this.isOpen = false
+    for (const observer of this.parts.observers) observer.afterClose?.(this)
   }
 
-  #deliver(response: SharedResponse): void {
-    response.body.expectReaders()
-    this.#answerAll(
-      true,
-      (waiter, isLeader) => waiter.answer(response, isLeader),
-      () => response.body.stopExpecting(),
-    )
-  }
-
-  #fail(failure: Failure): void {
-    this.#answerAll(!failure.isRejection, (waiter, isLeader) => waiter.fail(failure, isLeader, this))
-  }
-
-  #answerAll(counts: boolean, answer: (waiter: Waiter, isLeader: boolean) => void, onDone?: () => void): void {
+  #answerAll(
+    waiters: readonly Waiter[],
+    answer: (waiter: Waiter, isLeader: boolean) => void,
+    onDone?: () => void,
+    counts = true,
+  ): void {
     // A flight can outlive its leader by far, and must not keep that client's objects alive.
-    const leader = this.#leader
-    this.#leader = undefined
-    if (counts) this.count(this.waiting.size, leader !== undefined && this.waiting.has(leader))
-    this.#context.fanOut.run(this.waiting.take(), (waiter) => answer(waiter, waiter === leader), onDone)
+    const { leader } = this
+    this.leader = undefined
+    if (counts) this.count(waiters.length, leader !== undefined && this.waiting.has(leader))
+    this.waiting.drop(waiters)
+    this.#context.fanOut.run(waiters, (waiter) => answer(waiter, waiter === leader), onDone)
   }
 }

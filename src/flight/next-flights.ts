@@ -1,5 +1,5 @@
 // Requests that asked for freshness and came too late for the flight of their key. They take the next one together.
-import type { Flight, FlightObserver } from './flight.js'
+import type { FlightObserver, FlightView } from '../route/observer.js'
 import { TOO_MANY_WAITERS, type Waiter, WaitList } from './waiter.js'
 
 export class NextFlights implements FlightObserver {
@@ -21,11 +21,11 @@ export class NextFlights implements FlightObserver {
     else waiter.moveTo(list)
   }
 
-  afterStreamBegins({ key, isOpen }: Flight): void {
+  afterStreamBegins({ key, isOpen }: FlightView): void {
     if (isOpen) this.release(key)
   }
 
-  afterClose({ key }: Flight): void {
+  afterClose({ key }: FlightView): void {
     this.release(key)
   }
 
@@ -33,7 +33,8 @@ export class NextFlights implements FlightObserver {
   release(key: string): void {
     if (!this.has(key)) return
     queueMicrotask(() => {
-      const waiters = this.#byKey.get(key)?.take() ?? []
+      const waiters = this.#byKey.get(key)?.all() ?? []
+      this.#byKey.get(key)?.drop(waiters)
       this.#byKey.delete(key)
       for (const waiter of waiters) this.#retry(waiter)
     })

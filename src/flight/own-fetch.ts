@@ -1,17 +1,18 @@
 // A flight's fetch in this process: it chooses whose request is sent, and has the response judged.
 
 import { Body } from '../body/body.js'
+import { SharedResponse } from '../body/shared-response.js'
 import type { Failure } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
+import { clientOf } from '../key/traits.js'
 import { type SharingDecision, sharedTrailers } from '../sharing/decision.js'
 import { Proof } from '../sharing/proof.js'
-import { clientOf, unlikeFirst } from '../sharing/refusal.js'
+import { unlikeFirst } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Flight, Source } from './flight.js'
-import { SharedResponse } from './shared-response.js'
 import type { Waiter } from './waiter.js'
 
 export class OwnFetch implements Source, FetchHandler {
@@ -43,7 +44,7 @@ export class OwnFetch implements Source, FetchHandler {
     this.beganAfter = performance.now()
     this.#flight.read.route.stats.flightsActive++
     this.#fetch.send(this.#outboundOf(this.#flight.waiting.first))
-    this.#flight.announceChoice()
+    this.#flight.onBegun()
   }
 
   pause(): void {
@@ -59,7 +60,7 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
-    return this.#flight.endAlone(head, body)
+    return this.#flight.relay(head, body)
   }
 
   onHead(head: ResponseHead): void {
@@ -86,7 +87,7 @@ export class OwnFetch implements Source, FetchHandler {
     const mayBeCausedByRequest = failure.status === 502 && this.#fetch.wasSent
     const onlyClient =
       mayBeCausedByRequest && this.#onlyClient === clientOf(read.request) ? this.#onlyClient : undefined
-    const isOurs = this.beganAfter < Number.POSITIVE_INFINITY
+    const isOurs = this.#flight.hasBegun && !this.#flight.isRemote
     this.#flight.end(failed(failure, read.route.settings, onlyClient, isOurs ? read.request : undefined))
   }
 
@@ -120,7 +121,9 @@ export class OwnFetch implements Source, FetchHandler {
     const { route, request } = flight.read
     const body = new Body(route, route.buffers, flight, route.spool)
     const proof = route.needsProof(head, decision, request) ? new Proof({ request, response: head.fields }) : undefined
-    flight.receive(new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof }))
+    flight.receive(
+      new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.plan.validators, proof }),
+    )
   }
 
   #outboundOf(leader: Waiter | undefined): Outbound {

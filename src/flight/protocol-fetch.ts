@@ -7,21 +7,21 @@
 
 import { Body, PIECE } from '../body/body.js'
 import { BUSY, MAX_INSPECTION_TIME } from '../body/inspector.js'
+import { SharedResponse } from '../body/shared-response.js'
 import { codingOf, type Decoded } from '../http/content-coding.js'
 import { INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
-import { PARTIAL_SUCCESS, type ResponseHead } from '../http/response.js'
+import type { ResponseHead } from '../http/response.js'
+import { PARTIAL_SUCCESS } from '../http/status.js'
 import type { Steps } from '../http/steps.js'
 import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
 import { resourcesWritten } from '../routing/writes.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
-import type { ForgetWritten } from './bypass.js'
-import { BUFFERING_TIME, type Flight, UNNEEDED } from './flight.js'
+import { BUFFERING_TIME, type Flight, RELAYED } from './flight.js'
+import type { Invalidation } from './invalidation.js'
 import { endBody, OwnFetch } from './own-fetch.js'
-import { SharedResponse } from './shared-response.js'
-import { Witness } from './witness.js'
 
 /** The most that is looked into, as sent and as decoded. `bufferLimit` may lower it. */
 const MAX_INSPECTED = 8 * 2 ** 20
@@ -45,7 +45,7 @@ interface Pending {
 export class ProtocolFetch extends OwnFetch {
   readonly #flight: Flight
   readonly #protocol: Protocol
-  readonly #forgetWritten: ForgetWritten
+  readonly #invalidation: Invalidation
   readonly #wasSure: boolean
   #pending: Pending | undefined
   /** Set once the leader has gone ahead, and reads this body. */
@@ -54,15 +54,15 @@ export class ProtocolFetch extends OwnFetch {
   #isInspecting = false
   #inspectsAtEnd = false
 
-  constructor(flight: Flight, protocol: Protocol, forgetWritten: ForgetWritten) {
+  constructor(flight: Flight, protocol: Protocol, invalidation: Invalidation) {
     super(flight)
     this.#flight = flight
     this.#protocol = protocol
-    this.#forgetWritten = forgetWritten
+    this.#invalidation = invalidation
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)
   }
 
-  wants(): boolean {
+  get isWanted(): boolean {
     const body = this.#ahead?.body
     return this.#isInspecting || (body?.isComplete === false && body.readerCount > 0)
   }
@@ -110,7 +110,7 @@ export class ProtocolFetch extends OwnFetch {
     if (ahead)
       this.#afterForgetting(ahead.head, () => {
         endBody(ahead, trailers)
-        if (!pending) this.#flight.end(UNNEEDED)
+        if (!pending) this.#flight.end(RELAYED)
       })
     else if (!pending) this.#end(trailers)
   }
@@ -145,7 +145,7 @@ export class ProtocolFetch extends OwnFetch {
   #needsBody({ head, decision }: Pending): boolean {
     const flight = this.#flight
     const { route, request } = flight.read
-    const isLone = flight.waiters <= 1 && !flight.isWantedByOthers && !flight.observerOf(Witness)
+    const isLone = flight.waiters <= 1 && !flight.isWantedByOthers && flight.plan.kind !== 'witness'
     if (request.reading?.ids) return !decision.unshared && (route.holds || !isLone)
     const mayHaveError = this.#protocol.hasErrorsIn200 === true && head.status === 200 && isJson(head)
     return mayHaveError && (route.holds || decision.unshared !== undefined || (route.settings.verify && !isLone))
@@ -154,7 +154,7 @@ export class ProtocolFetch extends OwnFetch {
   /** A lone JSON-RPC call gets the origin's own bytes. They have its id in them, so nobody may join any more. */
   #withoutLooking(decision: SharingDecision): SharingDecision {
     const isOwn = this.#flight.read.request.reading?.ids && !decision.unshared
-    return isOwn ? forLeaderAlone({ ...TOO_LARGE, isPassing: true }) : decision
+    return isOwn ? forLeaderAlone({ ...TOO_LARGE, isByChance: true }) : decision
   }
 
   #stopWaiting(pending: Pending): void {
@@ -168,7 +168,14 @@ export class ProtocolFetch extends OwnFetch {
       this.#ahead = pending
       if (pending.end) endBody(pending, pending.end.trailers)
       flight.answerLeader(
-        new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.validators, proof: undefined }),
+        new SharedResponse({
+          head,
+          decision,
+          body,
+          fetchIds: flight,
+          validators: flight.plan.validators,
+          proof: undefined,
+        }),
       )
       if (body.readerCount === 0 && !body.isComplete) this.#ahead = undefined
     })
@@ -210,7 +217,7 @@ export class ProtocolFetch extends OwnFetch {
     pending.isJudged = this.#isJudged = true
     if (decision.unshared?.reason === 'event-stream') return this.#pass(pending, decision)
     if (isRead) return this.#passRead(pending, finding)
-    const unshared = { ...NOT_A_READ, isPassing: finding === 'busy' }
+    const unshared = { ...NOT_A_READ, isByChance: finding === 'busy' }
     // This pauses the fetch.
     const release = body.retain()
     body.dropReplay()
@@ -227,7 +234,7 @@ export class ProtocolFetch extends OwnFetch {
     if (typeof finding === 'string') {
       this.#inspectsAtEnd = !hasIds && !decision.unshared && this.#flight.read.route.holds
       const isOwn = hasIds && !decision.unshared
-      return this.#pass(pending, isOwn ? forLeaderAlone({ ...TOO_LARGE, isPassing: finding === 'busy' }) : decision)
+      return this.#pass(pending, isOwn ? forLeaderAlone({ ...TOO_LARGE, isByChance: finding === 'busy' }) : decision)
     }
     const { shape, template, mayHaveId } = finding
     const carriesError = shape === 'error'
@@ -264,7 +271,7 @@ export class ProtocolFetch extends OwnFetch {
       flight.end({ name: 'complete', response })
     }
     endBody(response, trailers)
-    if (!flight.isCurrent || !body.isInMemory || body.size > MAX_INSPECTED) return end('unreadable')
+    if (flight.outdatedBy || !body.isInMemory || body.size > MAX_INSPECTED) return end('unreadable')
     this.#inspect(response, end)
     flight.awaitBody()
   }
@@ -289,7 +296,7 @@ export class ProtocolFetch extends OwnFetch {
 
   #forget(head: ResponseHead | undefined): Promise<unknown> | undefined {
     const { route, request } = this.#flight.read
-    return this.#forgetWritten(resourcesWritten(route.settings, request, head), request.head)
+    return this.#invalidation.forgetWritten(resourcesWritten(route.settings, request, head), request.head)
   }
 }
 

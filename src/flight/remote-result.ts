@@ -1,19 +1,20 @@
 // A flight's ending as it travels to the processes that wait for it, and back again.
 
 import { Body } from '../body/body.js'
+import { SharedResponse } from '../body/shared-response.js'
 import type { DeliveredResult } from '../fleet/flight-lock.js'
 import type { Result } from '../fleet/messages.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { parseResponseHead } from '../http/response.js'
+import { isRefusal } from '../http/status.js'
 import { SCOPE } from '../key/names.js'
+import type { Ending } from '../route/observer.js'
+import type { Read } from '../route/route.js'
 import { isTentative, MAX_VARY, type Unshared, withoutLeaderFields } from '../sharing/decision.js'
 import { Proof } from '../sharing/proof.js'
-import { isRefusal } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
-import type { Ending, Flight } from './flight.js'
-import type { Read } from './route.js'
-import { SharedResponse } from './shared-response.js'
+import type { Flight } from './flight.js'
 
 /** Redis drops a subscriber that falls far behind, so larger bodies do not travel. */
 const MAX_TRAVELLING_BODY = 8 * 2 ** 20
@@ -41,7 +42,7 @@ export function resultOf(ending: Ending, { route, request }: Read): { result: Re
     variant: decision.variant,
     echoes: [...decision.echoes],
     refusal: decision.refusal,
-    trace: route.logsAccess || request.tracing ? fetchIds.leaderTrace : {},
+    trace: route.recorder.parts.accessLog || request.tracing ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],
@@ -89,6 +90,6 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   if (route.needsProof(head, decision, request) && !proof) return undefined
   const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
   const body = Body.of(bytes, route, route.buffers)
-  const response = new SharedResponse({ head, decision, body, fetchIds, validators: flight.validators, proof })
+  const response = new SharedResponse({ head, decision, body, fetchIds, validators: flight.plan.validators, proof })
   return { name: 'complete', response }
 }

@@ -2,27 +2,19 @@
 
 import type { Body } from '../body/body.js'
 import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead, sendOwn } from '../body/client.js'
+import { type SharedResponse, unsharedHead } from '../body/shared-response.js'
 import { Splice } from '../body/splice.js'
+import type { HeldAnswer, HeldState } from '../hold/held-responses.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
+import type { Read } from '../route/route.js'
 import type { Unshared } from '../sharing/decision.js'
+import type { Arrival } from '../sharing/placement.js'
 import type { Verdict } from '../sharing/verdict.js'
-import type { FetchIds } from '../telemetry/access-log.js'
+import type { FetchIds } from '../telemetry/recorder.js'
 import type { Outcome } from '../telemetry/stats.js'
 import type { Recipient } from './fan-out.js'
-import type { Read } from './route.js'
-import { type SharedResponse, unsharedHead } from './shared-response.js'
-
-export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
-
-export interface HeldAnswer {
-  response: SharedResponse
-  verdict: Verdict
-  state: HeldState
-  /** In seconds. */
-  age: number
-}
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
@@ -63,12 +55,10 @@ export class WaitList {
     return [...this.#waiters]
   }
 
-  /** Takes out all the waiters, or those that pass the test. */
-  take(test?: (waiter: Waiter) => boolean): Waiter[] {
-    const taken = test ? this.all().filter(test) : this.all()
-    if (test) for (const waiter of taken) this.#waiters.delete(waiter)
-    else this.#waiters.clear()
-    return taken
+  /** Takes out waiters that are about to be answered. */
+  drop(waiters: readonly Waiter[]): void {
+    if (waiters.length === this.#waiters.size) this.#waiters.clear()
+    else for (const waiter of waiters) this.#waiters.delete(waiter)
   }
 
   add(waiter: Waiter): void {
@@ -81,11 +71,10 @@ export class WaitList {
   }
 }
 
-export class Waiter implements ClientWatcher, Recipient {
+export class Waiter implements Arrival, ClientWatcher, Recipient {
   readonly read: Read
   readonly arrivedAt = performance.now()
-  /** It may only have a response whose fetch began after it arrived. */
-  readonly needsFresh: boolean
+  readonly notBefore: number
   /** Why it was last sent back. */
   unshared: Unshared | undefined
   /** The headers that responses it could not have varied on. */
@@ -103,14 +92,11 @@ export class Waiter implements ClientWatcher, Recipient {
 
   constructor(read: Read, client: Client) {
     this.read = read
-    this.needsFresh = read.request.head.asksFresh || read.route.settings.freshness === 'strict'
+    const needsFresh = read.request.head.asksFresh || read.route.settings.freshness === 'strict'
+    this.notBefore = needsFresh ? this.arrivedAt : Number.NEGATIVE_INFINITY
     this.#client = client
     client.watcher = this
     read.route.stats.waiters++
-  }
-
-  isTooLateFor(fetchBeganAfter: number): boolean {
-    return this.needsFresh && this.arrivedAt >= fetchBeganAfter
   }
 
   /** Joins before it leaves, so that a flight that goes on only for this waiter's sake is not aborted in between. */
@@ -131,7 +117,7 @@ export class Waiter implements ClientWatcher, Recipient {
     if (unshared.reason === 'vary' && !(unshared.isTentative && this.timesSentBack === 0))
       this.vary = union(this.vary, unshared.names)
     this.isWitness = false
-    if (!unshared.isPassing) this.timesSentBack++
+    if (!unshared.isByChance) this.timesSentBack++
   }
 
   /** A bug, which must end this waiter alone. */
@@ -231,7 +217,7 @@ export class Waiter implements ClientWatcher, Recipient {
     const { route, request } = this.read
     const waitMs = performance.now() - this.arrivedAt
     route.stats.waitSeconds.observe(waitMs / 1000)
-    route.record(request, { outcome, status, reason, waitMs, fetchIds })
+    route.recorder.record(request, { outcome, status, reason, waitMs, fetchIds })
     this.#leave()
   }
 

@@ -42,19 +42,6 @@ export function endToEnd(fields: Fields): Fields {
   return fields.filter((name) => name !== 'content-length' && !isHopByHop(name))
 }
 
-/** GraphQL over HTTP gives it to a response that has both data and errors. */
-export const PARTIAL_SUCCESS = 294
-
-/** Whether it tells of the resource, and not of trouble with a client or the origin. A 404 or 410 does. */
-export function isAnswer(status: number): boolean {
-  return status < 400 || status === 404 || status === 410
-}
-
-/** RFC 5861 section 4 lists four of these, but CDNs report an origin's trouble as 520 to 530. */
-export function isOutage(status: number): boolean {
-  return status >= 500
-}
-
 /** In milliseconds (RFC 9110 section 10.2.3). A date is read against the origin's own clock where it shows that. */
 export function retryAfterOf({ fields }: ResponseHead): number {
   const value = fields.get('retry-after') ?? ''

@@ -58,14 +58,14 @@ export class KeyRules {
   targetOf(request: Request): string {
     const { ignoreQuery, sortQuery } = this.#policy
     if ((ignoreQuery.length === 0 && !sortQuery) || request.target === request.path) return request.target
-    if (hasDoubtfulQuery(request)) return request.target
+    if (hasAmbiguousQuery(request)) return request.target
     const parameters = this.parametersOf(request)
     return parameters.length === 0 ? request.path : `${request.path}?${parameters.map(([, text]) => text).join('&')}`
   }
 }
 
 /** Servers differ on whether these end a parameter, so one could hide inside another that is ignored or moved. */
-export function hasDoubtfulQuery({ target, path }: Request): boolean {
+export function hasAmbiguousQuery({ target, path }: Request): boolean {
   return /[;#]/.test(target.slice(path.length))
 }
 

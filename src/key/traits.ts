@@ -18,6 +18,7 @@ const MAX_NAME = 64
 const [CLIENT, FIRST, CHAIN] = [':address', ':first-address', ':x-forwarded-for']
 const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADERS.map((name) => `:${name}`)])
 
+const AGENT = ':user-agent'
 const DERIVED = [CREDENTIALS, ':phone', ':crawler']
 
 interface Sender {
@@ -46,7 +47,7 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   if (sender.credentials) traits.set(CREDENTIALS, sender.credentials)
   for (const [name, value] of sender.headers) add(name, value)
   // Many sites have one page for phones and another for crawlers, and two desktop browsers say nothing of either.
-  const agent = traits.get(':user-agent')
+  const agent = traits.get(AGENT)
   if (agent?.includes('Mobi')) traits.set(':phone', '')
   if (agent?.includes('+http')) traits.set(':crawler', '')
   const forwardedFor = traits.get(CHAIN)
@@ -85,8 +86,16 @@ export function differencesBetween(a: Traits | SealedTraits, b: Traits, except?:
   return names.concat([...b.keys()].filter((name) => !except?.has(name) && !inA.has(name)))
 }
 
-export function isAddress(trait: string): boolean {
-  return ADDRESSES.has(trait)
+/** The address is the likeliest cause of a refusal, and then the user agent. Credentials are dealt with as variants. */
+export function distanceBetween(a: Traits, b: Traits): number {
+  const weightOf = (name: string): number =>
+    ADDRESSES.has(name) ? 10_000 : name === AGENT ? 100 : Number(name !== CREDENTIALS)
+  return differencesBetween(a, b).reduce((sum, name) => sum + weightOf(name), 0)
+}
+
+/** Names a client, which is its addresses and its user agent. */
+export function clientOf({ head: { traits } }: { head: { traits: Traits } }): string {
+  return digest(JSON.stringify([...traits].filter(([name]) => ADDRESSES.has(name) || name === AGENT).sort()))
 }
 
 /** The headers that only a setting has taken out of the key. */

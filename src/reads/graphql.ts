@@ -15,7 +15,7 @@ import { ANSWER, ERROR, mediaTypeOf, OTHER, type Protocol } from './protocol.js'
 export type GraphqlVerdict = 'query' | 'write' | 'unknown-hash' | 'none'
 
 /** One member of a batch. */
-interface Call {
+interface Operation {
   /** The name of the operation that it selects. */
   name: string | undefined
   /** True or false where it has a document, and otherwise the id to look up. */
@@ -32,10 +32,10 @@ const MAX_BATCH = 50
 const MAX_NAME = 128
 const MAX_IDS = 16
 const KNOWN_MEMBERS = new Set(['query', 'operationName', 'variables', 'extensions'])
-const WRITE: Call = { name: undefined, isQuery: false, ids: [], isPersisted: false }
+const WRITE: Operation = { name: undefined, isQuery: false, ids: [], isPersisted: false }
 
 // A burst repeats one body, so it is parsed once.
-const parsed = new LRUCache<string, Call[]>({
+const parsed = new LRUCache<string, Operation[]>({
   maxSize: 10_000,
   sizeCalculation: (calls) => calls.reduce((sum, { ids }) => sum + 1 + ids.length, 1),
 })
@@ -125,7 +125,7 @@ export function* judgeGraphql(
 }
 
 /** Some servers let the URL choose the document or the operation. Many clients only repeat its name there, for logs. */
-function mayUrlSelectAnother(url: URLSearchParams, calls: readonly Call[]): boolean {
+function mayUrlSelectAnother(url: URLSearchParams, calls: readonly Operation[]): boolean {
   return [...url].some(([parameter, value]) => {
     if (/^(query|extensions)\b|id$/i.test(parameter) && !calls.every(({ name }) => name === parameter && value === ''))
       return true
@@ -141,11 +141,11 @@ function* callsIn(
   isJson: boolean,
   knowsDocumentIds: boolean,
   idInUrl: string | undefined,
-): Steps<Call[]> {
+): Steps<Operation[]> {
   const query = isJson || body.length > MAX_DOCUMENT ? undefined : body.toString()
   const batch = isJson && body.length > 0 ? yield* membersIn(body) : [isJson ? {} : { query }]
   if (batch.length > MAX_BATCH) return [WRITE]
-  const calls: Call[] = []
+  const calls: Operation[] = []
   for (const call of batch) {
     const isById = knowsDocumentIds && (idInUrl !== undefined || 'documentId' in call)
     try {
@@ -186,7 +186,7 @@ function* membersIn(body: Buffer): Steps<Array<Record<string, unknown>>> {
 }
 
 /** A persisted document of GraphQL over HTTP, appendix A. Nothing else in the request may name another. */
-function documentCallOf(call: Record<string, unknown>, idInUrl: string | undefined): Call {
+function documentCallOf(call: Record<string, unknown>, idInUrl: string | undefined): Operation {
   const { documentId, operationName = null, variables: _, ...others } = call
   const isPlain = (text: unknown, pattern: RegExp): text is string => typeof text === 'string' && pattern.test(text)
   if (
@@ -203,7 +203,7 @@ function documentCallOf(call: Record<string, unknown>, idInUrl: string | undefin
 }
 
 /** Throws where it is not GraphQL. */
-function callOf(call: unknown, maxTokens: number): Call {
+function callOf(call: unknown, maxTokens: number): Operation {
   const { query, operationName = null, extensions } = call as Record<string, unknown>
   const claim = (extensions as { persistedQuery?: { sha256Hash?: unknown } } | null | undefined)?.persistedQuery
   const hasDocument = query !== undefined && query !== null

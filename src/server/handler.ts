@@ -2,11 +2,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { serve } from '../flight/exchange.js'
 import type { FlightTable } from '../flight/flight-table.js'
-import type { Route } from '../flight/route.js'
 import { Failure } from '../http/failure.js'
 import { pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
 import { RequestHead } from '../key/request-head.js'
+import type { Route } from '../route/route.js'
 import type { Router } from '../routing/router.js'
 import type { Log } from '../telemetry/log.js'
 import { tracingOf } from '../telemetry/tracing.js'
@@ -52,7 +52,7 @@ export function handle(gateway: Gateway, hasPlugins: boolean, incoming: FastifyR
     tracing: tracingOf(head),
   }
   client.route = route
-  if (client.isClosed) return route.recordLeft(request, 0)
+  if (client.isClosed) return route.recorder.recordLeft(request, 0)
 
   // A read joins the flight of its key, or leads a new one. Writes, WebSockets and their like bypass.
   serve({ route, request, client, upload: raw, tunnel: tunnelFor(raw, client) }, flights)

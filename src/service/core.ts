@@ -1,7 +1,7 @@
 import type { IdentifiedRow } from '../admin/flight-rows.js'
 import type { Observations } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
-import type { ForgetTarget } from '../flight/flight-table.js'
+import type { ForgetTarget } from '../flight/invalidation.js'
 import type { Metric } from '../telemetry/metrics.js'
 
 /** What serves the proxy's port: one engine, or a pool of workers with an engine each. */

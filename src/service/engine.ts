@@ -1,4 +1,5 @@
 // Wires the parts that serve requests in one process.
+
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
@@ -9,12 +10,13 @@ import { type Spool, spoolFor } from '../body/spool.js'
 import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
-import { FlightTable, type ForgetTarget } from '../flight/flight-table.js'
-import { Route } from '../flight/route.js'
+import { FlightTable } from '../flight/flight-table.js'
+import type { ForgetTarget } from '../flight/invalidation.js'
+import type { Route } from '../route/route.js'
 import { Router } from '../routing/router.js'
+import { routeWithLookups } from '../scope/scope-lookup.js'
 import type { Gateway } from '../server/handler.js'
 import { Server } from '../server/server.js'
-import { logAccess } from '../telemetry/access-log.js'
 import type { Log } from '../telemetry/log.js'
 import {
   coordinatorMetrics,
@@ -24,6 +26,7 @@ import {
   routeMetrics,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
+import { Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
@@ -67,11 +70,13 @@ export class Engine implements Core {
     this.#coordinator = coordinator
     this.#flights = new FlightTable({ processId, memoryLimit: settings.memoryLimit, coordinator })
     this.#sampler = new Sampler(salt, this.#flights.persistedQueries)
+    const refusals = (): Recorder =>
+      new Recorder(DEFAULT_ROUTE, { stats: this.#statsOf(DEFAULT_ROUTE), log, accessLog: settings.accessLog })
     this.#gateway = {
       router: this.#buildRouter(settings),
       flights: this.#flights,
       log,
-      onRefusal: (status, reason) => this.#recordRefusal(status, reason),
+      onRefusal: (status, reason) => refusals().record(undefined, { outcome: 'rejected', status, reason, waitMs: 0 }),
     }
     this.#server = new Server(settings, this.#gateway)
   }
@@ -128,7 +133,7 @@ export class Engine implements Core {
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const { count, confirmed } = this.#flights.forget(target, 'admin', tellsOthers)
+    const { count, confirmed } = this.#flights.invalidation.forget(target, 'admin', tellsOthers)
     await confirmed
     return count
   }
@@ -155,9 +160,8 @@ export class Engine implements Core {
       // Routes may have one origin, which trusts the header on all its paths.
       hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
     }
-    this.#routes = routes.map(
-      (route, i) =>
-        new Route(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
+    this.#routes = routes.map((route, i) =>
+      routeWithLookups(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
     )
     this.#flights.serve(this.#routes)
     return new Router(this.#routes)
@@ -167,11 +171,5 @@ export class Engine implements Core {
     const stats = this.#stats.get(route) ?? new RouteStats()
     this.#stats.set(route, stats)
     return stats
-  }
-
-  #recordRefusal(status: number, error: string): void {
-    this.#statsOf(DEFAULT_ROUTE).countRequest('rejected', status, error)
-    if (this.#accessLog)
-      logAccess(this.#log, DEFAULT_ROUTE, undefined, { outcome: 'rejected', status, reason: error, waitMs: 0 })
   }
 }

@@ -1,6 +1,7 @@
 // The primary's side of `workers`: it keeps them running, deals connections out to them, and speaks for them all.
 //
 // node:cluster could deal the connections itself, but it never closes one whose worker dies before taking it.
+
 import cluster from 'node:cluster'
 import { randomUUID } from 'node:crypto'
 import { createServer, type Socket } from 'node:net'
@@ -13,7 +14,7 @@ import { type Settings, withRoutesOf } from '../config/schema.js'
 import { within } from '../fleet/channel.js'
 import { PIPE_FD, PipePort } from '../fleet/pipe-port.js'
 import { PrimaryBroker } from '../fleet/primary-backend.js'
-import type { ForgetTarget } from '../flight/flight-table.js'
+import type { ForgetTarget } from '../flight/invalidation.js'
 import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
 import { logMetric, type Metric, metric, retire } from '../telemetry/metrics.js'

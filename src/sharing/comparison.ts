@@ -1,80 +1,65 @@
-// Whether two responses are the same answer. Bytes are compared first, and excuses are sought only if those differ.
+// Whether two responses are the same answer, for `verify` and advice alike. Each is reduced to a fingerprint. The bytes
+// as sent are compared first, and only if those differ does the content matter: the decoded body, less what is excused.
 import { codingOf, type Decoded } from '../http/content-coding.js'
+import { digest } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
-import type { Steps } from '../http/steps.js'
-import { type Excuses, memberAtEndOf } from './excuses.js'
+import { STEP, type Steps } from '../http/steps.js'
 
 /** A larger body is judged by its declared length and by this much of its start, both as sent and as decoded. */
 export const SAMPLE_SIZE = 2 ** 20
 
-export interface Sample {
-  head: ResponseHead
-  /** Of the body's start as it was sent. */
-  digest: string
-  isWhole: boolean
-  /** The ids that its request and its own headers had. */
-  ids: readonly string[]
-  /** When it came, in milliseconds since 1970. */
-  at: number
+const HEAD_PARTS = ['status', 'content-type', 'location', 'headers', 'length'] as const
+const OTHER_HEADERS = /^(content-(language|disposition|range)|refresh|access-control-.*)$/
+
+/** It has digests, and nothing of the response itself. */
+export interface Fingerprint {
+  /** One for each of `HEAD_PARTS`. */
+  head: string[]
+  /** Absent until the body has ended, or enough of it is here. */
+  asSent?: string
+  /** Absent until the body has been looked into. */
+  content?: Content
 }
 
-export interface Difference {
-  part: 'status' | 'content-type' | 'location' | 'headers' | 'length' | 'body'
-  /** The first JSON member that differs, where that can be told. */
-  member?: string | undefined
-}
-
-/** `unknown`: the bytes differ, and there was no memory or no time to look into them. */
-export type Comparison = 'agreed' | 'unknown' | Difference
-
-export function differenceInHeads(a: ResponseHead, b: ResponseHead): Difference | undefined {
-  if (a.status !== b.status) return { part: 'status' }
-  const part = (['content-type', 'location'] as const).find((name) => a.fields.get(name) !== b.fields.get(name))
-  // The answer to a HEAD has only its length to show what the body would be.
-  return part ? { part } : !a.hasBody && a.status !== 304 && a.length !== b.length ? { part: 'length' } : undefined
-}
-
-/** Undefined where only their contents can tell. */
-export function compareAsSent(a: Sample, b: Sample): Comparison | undefined {
-  const inHeads = differenceInHeads(a.head, b.head)
-  if (inHeads) return inHeads
-  if (a.digest !== b.digest || a.isWhole !== b.isWhole || codingOf(a.head.fields) !== codingOf(b.head.fields))
-    return undefined
-  return a.isWhole || a.head.length === b.head.length ? 'agreed' : { part: 'length' }
-}
-
-export function* compareContents(
-  a: Sample,
-  b: Sample,
-  bodies: Array<Decoded | undefined>,
-  excuses: Excuses,
-): Steps<Comparison> {
-  const first = bodies[0] && (yield* read(a, bodies[0], excuses))
-  const second = bodies[1] && (yield* read(b, bodies[1], excuses))
-  if (!first || !second) return { part: 'body' }
-  // Excuses of different lengths move the place at which a large body's sample ends.
-  const isCut = !first.isWhole && !second.isWhole
-  const end = isCut ? Math.min(first.text.length, second.text.length) : Number.POSITIVE_INFINITY
-  const [x, y] = [first.text.slice(0, end), second.text.slice(0, end)]
-  if (x !== y) return { part: 'body', member: memberAtEndOf(commonStartOf(x, y)) }
-  return (first.isWhole && second.isWhole) || (isCut && first.length === second.length) ? 'agreed' : { part: 'length' }
-}
-
-interface Reading {
-  text: string
+interface Content {
+  /** A digest of each block in turn. Excuses of different lengths move the place at which a large body's sample ends. */
+  blocks: string
   isWhole: boolean
   /** The declared length, less what was excused where the two can be set off. */
   length: number | undefined
 }
 
-function* read({ head, ids, at }: Sample, plain: Decoded, excuses: Excuses): Steps<Reading> {
-  const text = yield* excuses.apply(plain.bytes, ids, at)
-  const excused = codingOf(head.fields) === '' ? plain.bytes.length - text.length : 0
-  return { text, isWhole: plain.isWhole, length: head.length && head.length - excused }
+export type Difference = (typeof HEAD_PARTS)[number] | 'body'
+/** `unknown`: a body has yet to come, or the bytes differ and have not been looked into. */
+export type Comparison = 'agreed' | 'unknown' | Difference
+
+export function compare(a: Fingerprint, b: Fingerprint): Comparison {
+  const part = HEAD_PARTS.find((_, i) => a.head[i] !== b.head[i])
+  if (part) return part
+  if (a.asSent !== undefined && a.asSent === b.asSent) return 'agreed'
+  const [x, y] = [a.content, b.content]
+  if (!x || !y) return 'unknown'
+  if (x.isWhole && y.isWhole) return x.blocks === y.blocks ? 'agreed' : 'body'
+  if (!x.blocks.startsWith(y.blocks) && !y.blocks.startsWith(x.blocks)) return 'body'
+  return x.isWhole === y.isWhole && x.length === y.length ? 'agreed' : 'length'
 }
 
-function commonStartOf(a: string, b: string): string {
-  let end = 0
-  while (end < a.length && a.charCodeAt(end) === b.charCodeAt(end)) end++
-  return a.slice(0, end)
+export function fingerprintOf({ status, fields, hasBody, length }: ResponseHead, salt: string): Fingerprint {
+  const others = fields.names.flatMap((name, i) => (OTHER_HEADERS.test(name) ? `${name} ${fields.valueAt(i)}` : []))
+  const texts = [fields.get('content-type'), fields.get('location'), others.sort().join('\n')]
+  // The answer to a HEAD has only its length to show what the body would be.
+  const declared = hasBody || status === 304 ? '' : `${length}`
+  return { head: [`${status}`, ...texts.map((text) => (text ? digest(salt + text) : '')), declared] }
+}
+
+/** `text` is the decoded body with marks in place of what is excused. */
+export function* contentOf(head: ResponseHead, plain: Decoded, text: string, salt: string): Steps<Content> {
+  const end = plain.isWhole || text.length < STEP ? text.length : text.length - (text.length % STEP)
+  let blocks = ''
+  for (let at = 0; at < end || at === 0; at += STEP) {
+    blocks += digest(salt + text.slice(at, at + STEP)).slice(0, 22)
+    yield
+  }
+  const excused = codingOf(head.fields) === '' ? plain.bytes.length - text.length : 0
+  return { blocks, isWhole: plain.isWhole, length: head.length && head.length - excused }
 }

@@ -1,7 +1,9 @@
 // Whether a response may go to a request with other credentials than the leader's. Only the response can allow that.
+
 import type { Policy } from '../config/schema.js'
 import { cacheDirectivesOf, secondsIn } from '../http/cache-control.js'
-import { isAnswer, type ResponseHead } from '../http/response.js'
+import type { ResponseHead } from '../http/response.js'
+import { isAnswer } from '../http/status.js'
 import { isCredential, SCOPE } from '../key/names.js'
 
 export type Crossing =

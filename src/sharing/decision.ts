@@ -1,10 +1,12 @@
 // Who besides the leader may have a response.
+
 import type { Policy } from '../config/schema.js'
 import { cacheDirectivesOf } from '../http/cache-control.js'
 import { cookieNameOf } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
 import type { Fields, Pair } from '../http/fields.js'
-import { isAnswer, type ResponseHead } from '../http/response.js'
+import type { ResponseHead } from '../http/response.js'
+import { isAnswer, isRefusal, provesNothing } from '../http/status.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
@@ -12,8 +14,7 @@ import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
 import { IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
-import { provesNothing } from './proof.js'
-import { isRefusal, type Refusal, refusalOf } from './refusal.js'
+import { type Refusal, refusalOf } from './refusal.js'
 import { isValidator, VALIDATORS } from './revalidation.js'
 import { carriesToken } from './tokens.js'
 
@@ -32,7 +33,7 @@ export interface Unshared {
   /** It says little of what others would get, as an error for the leader's credentials does. */
   isTentative?: boolean | undefined
   /** It was bad luck, and does not count towards the regroupings after which a waiter fetches alone. */
-  isPassing?: boolean
+  isByChance?: boolean
 }
 
 type Unshareable = Unshared & { reason: (typeof UNSHAREABLE)[number] }

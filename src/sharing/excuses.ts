@@ -161,8 +161,12 @@ export function isIdText(text: string): boolean {
   return ID_TEXT.test(text)
 }
 
-/** The JSON member in whose value this text ends. A name with a number or many capitals in it may be data, and is not given. */
-export function memberAtEndOf(text: string): string | undefined {
-  const name = LAST_MEMBER.exec(text.slice(-1024).replace(/^[\s\S]*[,{](?=\s*(?:\\?"|&quot;))/, ''))?.[1]
+/** The first JSON member whose value differs. A name with a number or many capitals in it may be data, and is not given. */
+export function* memberThatDiffers(a = '', b = ''): Steps<string | undefined> {
+  let end = 0
+  while (end < a.length && a.charCodeAt(end) === b.charCodeAt(end)) if (++end % STEP === 0) yield
+  const name = LAST_MEMBER.exec(
+    a.slice(Math.max(0, end - 1024), end).replace(/^[\s\S]*[,{](?=\s*(?:\\?"|&quot;))/, ''),
+  )?.[1]
   return name && !/\d{3}|@.|([A-Z].*){4}/.test(name.slice(1)) ? name : undefined
 }

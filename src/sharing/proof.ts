@@ -1,7 +1,6 @@
 // Under `verify`, what lets a response go to a follower: an agreement that covers all in which it differs from the leader.
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
-import { isOutage } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { differencesBetween, type SealedTraits, seal } from '../key/traits.js'
 import { idsIn } from './excuses.js'
@@ -10,7 +9,9 @@ export interface Agreement {
   readonly status: number
   /** Whether the pair was marked as personal, which `auto` overlooks within one network. */
   readonly isPrivate: boolean
-  /** The traits in which agreeing pairs have differed. It becomes undefined when a pair disagrees. */
+  /** Two errors in a 200 that agree say nothing of the answers that follow them. */
+  readonly carriesError: boolean
+  /** The traits in which agreeing pairs have differed. It becomes undefined when the agreement is ended. */
   proven: ReadonlySet<string> | undefined
 }
 
@@ -20,17 +21,8 @@ export interface Sealed {
   ids: string[]
 }
 
-export const NO_TRAITS: ReadonlySet<string> = new Set()
-
-/** Trouble says nothing of what the answer would be. It is shared without a witness, so that it meets no herd. */
-export function provesNothing(status: number): boolean {
-  return isOutage(status) || status === 429
-}
-
 export class Proof {
   agreement: Agreement | undefined
-  /** A follower that stands in for a leader who left. The response goes to it alone, so it needs no agreement. */
-  heir: WeakRef<Request> | undefined
   readonly at = Date.now()
   #leader: { request: Request; response: Fields } | Sealed
 
@@ -44,14 +36,12 @@ export class Proof {
     return 'ids' in leader ? leader.ids : idsIn(leader.request.head.fields, leader.response)
   }
 
-  vouchesFor(follower: Request): boolean {
+  covers(follower: Request): boolean {
     const proven = this.agreement?.proven
-    return (
-      follower === this.heir?.deref() || (proven !== undefined && this.differencesFrom(follower, proven).length === 0)
-    )
+    return proven !== undefined && this.differencesFrom(follower, proven).length === 0
   }
 
-  differencesFrom({ head }: Request, except = NO_TRAITS): string[] {
+  differencesFrom({ head }: Request, except?: ReadonlySet<string>): string[] {
     const leader = this.#leader
     return differencesBetween('traits' in leader ? leader.traits : leader.request.head.traits, head.traits, except)
   }

@@ -1,15 +1,16 @@
 // What becomes of a waiter. This is the only place that decides it, for a response from this process, from another or
-// from hold. It changes nothing: the flight table carries the verdict out.
+// from hold. It changes nothing: the flight table carries the verdict out. Under `verify` a follower also needs a proof.
 
 import type { Policy } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
-import { isOutage, type ResponseHead } from '../http/response.js'
+import type { ResponseHead } from '../http/response.js'
+import { isOutage } from '../http/status.js'
 import { mayCrossCredentials } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
+import { clientOf } from '../key/traits.js'
 import { variantOf } from '../key/variant.js'
 import { refused, type SharingDecision, type Unshared } from './decision.js'
-import type { Proof } from './proof.js'
-import { appliesTo, clientOf } from './refusal.js'
+import { appliesTo } from './refusal.js'
 import { isNotModified, needsValidators, tagOf, VALIDATORS } from './revalidation.js'
 
 /** A response, as far as a verdict depends on it. */
@@ -19,8 +20,6 @@ export type Offer = {
   readonly decision: SharingDecision
   /** The validators that the origin saw. Its own judgement of those stands. */
   readonly validators: string | undefined
-  /** Present where followers need one. */
-  readonly proof?: Proof | undefined
 }
 
 export interface FailedFetch {
@@ -40,7 +39,7 @@ export type FetchOutcome =
   /** Another process revalidates this key with other validators. */
   | { readonly name: 'other-validators' }
   /**
-   * The flight's witnesses did not vouch for this waiter: by `chance` (they failed, or disagreed for the first time),
+   * The flight's gate has not let this waiter pass: by `chance` (witnesses failed, or disagreed for the first time),
    * because bodies are too `slow` to compare, or because it has traits that are still `unproven`.
    */
   | { readonly name: 'unverified'; readonly cause: 'chance' | 'slow' | 'unproven' }
@@ -48,6 +47,7 @@ export type FetchOutcome =
 export interface Candidate {
   readonly read: { readonly request: Request; readonly validators: string | undefined }
   readonly timesSentBack: number
+  readonly isWitness?: boolean
 }
 
 export type Verdict =
@@ -55,8 +55,8 @@ export type Verdict =
   /** The client has the body already, so the proxy makes a 304. */
   | { readonly name: 'not-modified' }
   | { readonly name: 'stale' }
-  /** Wait until a witness has vouched for it, or be one. */
-  | { readonly name: 'verify' }
+  /** As a follower it would have needed no place in the queue, so being a witness must not cost it its answer. */
+  | { readonly name: 'rejoin' }
   /** Take another flight, with the others whom the reason does not set apart. */
   | { readonly name: 'regroup'; readonly unshared: Unshared }
   /** Take the flight that carries no validators. */
@@ -69,7 +69,6 @@ export type Verdict =
 const ANSWER: Verdict = { name: 'answer' }
 const NOT_MODIFIED: Verdict = { name: 'not-modified' }
 const STALE: Verdict = { name: 'stale' }
-const VERIFY: Verdict = { name: 'verify' }
 const UNVERIFIED: Unshared = { reason: 'unverified', names: [] }
 const PLAIN: Verdict = { name: 'plain' }
 const FAIL: Verdict = { name: 'fail' }
@@ -78,10 +77,11 @@ const MAX_REGROUPINGS = 3
 
 /** `hasStale` says that `staleIfError` has an older response for this waiter. It counts only in trouble. */
 export function verdictFor(waiter: Candidate, outcome: FetchOutcome, isLeader = false, hasStale = false): Verdict {
+  if (outcome.name === 'failed' && outcome.failure.isRejection && waiter.isWitness) return { name: 'rejoin' }
   if (outcome.name === 'failed') return afterFailure(waiter, outcome, hasStale)
   if (outcome.name === 'other-validators') return PLAIN
   if (outcome.name === 'unverified') {
-    if (outcome.cause === 'chance') return { name: 'regroup', unshared: { ...UNVERIFIED, isPassing: true } }
+    if (outcome.cause === 'chance') return { name: 'regroup', unshared: { ...UNVERIFIED, isByChance: true } }
     return outcome.cause === 'slow' ? { name: 'alone', unshared: UNVERIFIED } : sendBack(waiter, UNVERIFIED)
   }
   if (hasStale && isTrouble(outcome)) return STALE
@@ -94,7 +94,6 @@ export function verdictFor(waiter: Candidate, outcome: FetchOutcome, isLeader = 
   if (isUnseen && needsValidators(head, request.head)) return sendBack(waiter, { reason: 'vary', names: VALIDATORS })
   const unshared = isLeader ? undefined : unsharedFor(request, decision)
   if (unshared) return sendBack(waiter, unshared)
-  if (!isLeader && outcome.proof?.vouchesFor(request) === false) return VERIFY
   return isUnseen && head.status === 200 && isNotModified(request.head, tagOf(head.fields)) ? NOT_MODIFIED : ANSWER
 }
 

@@ -4,7 +4,7 @@ import { REASONS } from '../sharing/decision.js'
 import { droppedLines } from './log.js'
 import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, SPOOL_FAILURES, type Tally } from './stats.js'
 
-export interface Sample {
+export interface Series {
   labels: Record<string, string | number>
   value: number
   metricName?: string
@@ -18,7 +18,7 @@ export interface Metric {
   help: string
   type: 'counter' | 'gauge' | 'histogram'
   aggregator: string
-  values: Sample[]
+  values: Series[]
 }
 
 export interface RouteView {
@@ -46,7 +46,7 @@ const PREFIX = 'singleflight_'
 const SILENT = 'upstream_silent_seconds'
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE
 
-export function metric(name: string, help: string, values: Sample[], aggregator = 'sum'): Metric {
+export function metric(name: string, help: string, values: Series[], aggregator = 'sum'): Metric {
   return { name: PREFIX + name, help, type: name.endsWith('_total') ? 'counter' : 'gauge', aggregator, values }
 }
 
@@ -101,7 +101,7 @@ const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> 
 
 export function routeMetrics(routes: readonly RouteView[]): Metric[] {
   const tallies = TALLIES.map(([name, key, help, label, ...known]) => {
-    const samplesOf = ({ name: route, stats }: RouteView): Sample[] => {
+    const samplesOf = ({ name: route, stats }: RouteView): Series[] => {
       const { cells } = stats[key] as Tally
       const values = [...new Set([...known, ...cells.keys()])]
       return values.map((value) => ({ labels: { route, [label]: value }, value: cells.get(value)?.count ?? 0 }))
@@ -109,7 +109,7 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     return metric(`${name}_total`, help, routes.flatMap(samplesOf))
   })
   const numbers = NUMBERS.map(([name, key, help, aggregator]) => {
-    const sampleOf = ({ name: route, stats, upstream }: RouteView): Sample => ({
+    const sampleOf = ({ name: route, stats, upstream }: RouteView): Series => ({
       labels: { route },
       value: Number(key in stats ? stats[key as KeyOf<number>] : (upstream?.[key as keyof UpstreamHealth] ?? 0)),
       ...(name === SILENT && { answeredAt: upstream?.answeredAt }),
@@ -127,9 +127,9 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
   return [...tallies, ...numbers, metric('differing_endpoints', help, differing, 'max'), ...histograms]
 }
 
-function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogram): Sample[] {
+function bucketsOf(name: string, route: string, { bounds, counts, sum }: Histogram): Series[] {
   let total = 0
-  const buckets = counts.map((count, i): Sample => {
+  const buckets = counts.map((count, i): Series => {
     total += count
     return { metricName: `${name}_bucket`, labels: { route, le: bounds[i] ?? '+Inf' }, value: total }
   })
@@ -192,7 +192,7 @@ export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
 }
 
 /** An answer to one worker also ends the silence that another has heard, which may get no further request. */
-function endSilences(silences: readonly Sample[]): void {
+function endSilences(silences: readonly Series[]): void {
   const latest = new Map<unknown, number>()
   for (const { labels, answeredAt = 0 } of silences)
     latest.set(labels.route, Math.max(answeredAt, latest.get(labels.route) ?? 0))

@@ -2,10 +2,10 @@ import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { resolveOptions } from '../../src/config/resolve.ts'
 import { allRoutes } from '../../src/config/schema.ts'
-import { Route } from '../../src/flight/route.ts'
 import { digest } from '../../src/http/digest.ts'
 import { pathOf } from '../../src/http/path.ts'
 import { RequestHead } from '../../src/key/request-head.ts'
+import { Route } from '../../src/route/route.ts'
 
 function keyer(options = {}, isTrusted = true) {
   const route = new Route(allRoutes(resolveOptions({ upstream: 'localhost:1', ...options }))[0], { processId: 'id' })

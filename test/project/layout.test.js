@@ -112,6 +112,7 @@ test.each([
 test('no interface exists only to hide a circle', () => {
   const withAReason = {
     Destination: 'a fetch is below flights, and must not know a route',
+    FlightContext: 'the one way back to the table, for a waiter that a flight cannot answer',
     FetchWatcher: 'advice observes fetches, which must not know it',
     QueueEntry: 'the queue orders entries, whatever they wait to do',
     Inbox: 'a back end emits events to whoever opened it',
@@ -119,7 +120,5 @@ test('no interface exists only to hide a circle', () => {
     PrimaryControl: 'it describes messages to another process',
     WorkerOptions: 'a handle tells its pool when the worker is free, and knows nothing else of it',
   }
-  // Through these a flight, a verification and a bypass call back into the flight table.
-  const toBeRemoved = ['FlightContext', 'VerificationContext', 'Flights']
-  expect(hiddenCirclesIn(sources).sort()).toEqual([...Object.keys(withAReason), ...toBeRemoved].sort())
+  expect(hiddenCirclesIn(sources).sort()).toEqual(Object.keys(withAReason).sort())
 })

@@ -1,14 +1,13 @@
-import { hash } from 'node:crypto'
 import zlib from 'node:zlib'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Inspector } from '../../src/body/inspector.ts'
 import { MemoryAccount, MemoryBudget } from '../../src/body/memory.ts'
-import { codingOf } from '../../src/http/content-coding.ts'
+import { ResponseSample } from '../../src/body/sample.ts'
 import { Fields } from '../../src/http/fields.ts'
 import { runNow, STEP } from '../../src/http/steps.ts'
-import { compareAsSent, compareContents, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
-import { Excuses, idsIn } from '../../src/sharing/excuses.ts'
+import { compare as compareFingerprints, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
+import { Excuses, idsIn, memberThatDiffers } from '../../src/sharing/excuses.ts'
 import { responseWith } from '../support/messages.js'
 
 const NOW = Date.parse('2026-03-01T12:00:00Z')
@@ -28,26 +27,24 @@ function sample(body, { coding = 'identity', status = 200, headers = {}, declare
     ...(declares && { 'content-length': `${all.length}` }),
     ...headers,
   })
-  const bytes = all.subarray(0, SAMPLE_SIZE)
-  return {
-    head,
-    bytes,
-    digest: hash('sha256', bytes),
-    isWhole: all.length <= SAMPLE_SIZE,
-    ids: idsIn(head.fields),
-    at: NOW,
-  }
+  return { head, all }
 }
-function compare(a, b, excuses) {
-  const bodies = [a, b].map(({ head, bytes, isWhole }) => ({
-    chunks: bytes.length > 0 ? [bytes] : [],
-    coding: codingOf(head.fields),
-    isWhole,
-  }))
-  const job = { bodies, limit: SAMPLE_SIZE, work: (plain) => compareContents(a, b, plain, excuses) }
-  return (
-    compareAsSent(a, b) ?? new Inspector().run(job, new MemoryAccount(new MemoryBudget(2 ** 28), {}, 'bufferedBytes'))
-  )
+async function compare(a, b, excuses) {
+  const buffers = new MemoryAccount(new MemoryBudget(2 ** 28), {}, 'bufferedBytes')
+  const [x, y] = [a, b].map(({ head, all }) => {
+    const each = new ResponseSample(
+      head,
+      { buffers, inspector: new Inspector(), excuses },
+      { ids: idsIn(head.fields), at: NOW },
+    )
+    if (all.length > 0) each.onData(all)
+    each.onEnd()
+    return each
+  })
+  await Promise.all([x.lookInto(), y.lookInto()])
+  const part = compareFingerprints(x.fingerprint, y.fingerprint)
+  const member = part === 'body' ? await x.readWith([y], ([p, q]) => memberThatDiffers(p?.text, q?.text)) : undefined
+  return part === 'agreed' ? part : { part, member }
 }
 const excuses = new Excuses(['own'])
 const result = (a, b, options) => compare(sample(a, options), sample(b, options), excuses)
@@ -128,6 +125,7 @@ test('an id is excused only where its own exchange has it in an id header', asyn
 test.each([
   ['status', { status: 404 }],
   ['content-type', { headers: { 'content-type': 'text/html' } }],
+  ['headers', { headers: { 'content-disposition': 'attachment; filename=a' } }],
   ['location', { headers: { location: '/1' } }],
 ])('another %s is a difference', async (part, options) => {
   expect(await compare(sample('a'), sample('a', options), excuses)).toEqual({ part })

@@ -19,6 +19,7 @@ function verdict({ response = {}, status = 200, leader = {}, follower = {}, sett
   const offer = { name: 'response', head, decision, validators: led.validators, proof }
   const outcome = more.outcome?.(route, led.request) ?? offer
   const { name, unshared } = verdictFor({ read, timesSentBack: sentBack }, outcome, more.isLeader, more.hasStale)
+  if (name === 'answer' && proof?.covers(read.request) === false) return 'verify'
   return unshared ? `${name}: ${unshared.reason}` : name
 }
 

@@ -1,11 +1,11 @@
 // Routes, requests and response heads for tests of the pure code.
 import { resolveOptions } from '../../src/config/resolve.ts'
 import { allRoutes } from '../../src/config/schema.ts'
-import { Route } from '../../src/flight/route.ts'
 import { Fields } from '../../src/http/fields.ts'
 import { pathOf } from '../../src/http/path.ts'
 import { parseResponseHead } from '../../src/http/response.ts'
 import { RequestHead } from '../../src/key/request-head.ts'
+import { Route } from '../../src/route/route.ts'
 
 export function routeWith(settings = {}) {
   return new Route(allRoutes(resolveOptions({ upstream: 'origin.test:80', ...settings }))[0], { processId: 'p' })

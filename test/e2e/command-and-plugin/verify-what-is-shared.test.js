@@ -1,6 +1,6 @@
 // `verify` and `auto`.
+import { LRUCache } from 'lru-cache'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Agreements } from '../../../src/sharing/agreements.ts'
 import { fakeTimers, headers, IS_PLUGIN, setup, statuses, texts, times } from '../../support/setup.js'
 
 const start = (settings) => setup({ verify: true, ...(!IS_PLUGIN && { trustProxy: '127.0.0.1' }), ...settings })
@@ -274,20 +274,20 @@ describe('a crowd of 1,000 never passes', () => {
     expect([tally(texts(results)), fetches]).toEqual([{ same: CROWD }, 2])
   })
 
-  test('because the tables are so full that each finding is pushed out at once', async () => {
+  test('because the memory of keys is so full that a disagreement is pushed out at once', async () => {
     const world = await start()
-    const { disagree } = Agreements.prototype
-    const spy = vi.spyOn(Agreements.prototype, 'disagree').mockImplementation(function (...args) {
-      const doubt = disagree.apply(this, args)
-      for (let i = 0; i < 10_000; i++) {
-        this.agree(`agreed ${i}`, 200, [])
-        disagree.call(this, `differed ${i}`, [], true, 0)
-      }
-      return doubt
-    })
+    // It keeps nothing until the second flight and its witness are at the origin.
+    const spy = vi.spyOn(LRUCache.prototype, 'set').mockReturnThis()
     onTestFinished(() => spy.mockRestore())
-    expect((await burst(world, CROWD, (hit) => hit.answer(hit.n === 1 ? 'old' : 'new'))).fetches).toBe(4)
-    expect(spy).toHaveBeenCalledOnce()
+    const { all } = await crowd(world, CROWD)
+    for (const hit of await world.origin.take(2)) hit.answer(hit.n === 1 ? 'old' : 'new')
+    const second = await world.origin.take(2)
+    expect(spy).toHaveBeenCalled()
+    spy.mockRestore()
+    world.origin.handler = (hit) => hit.answer('new')
+    for (const hit of second) hit.answer('new')
+    await all
+    expect(world.origin.hits).toHaveLength(4)
   })
 
   test('because memory is full', async () => {

@@ -3,8 +3,8 @@ import { LRUCache } from 'lru-cache'
 import type { News } from '../fleet/messages.js'
 import { digest } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
+import type { Read } from '../route/route.js'
 import { tagOf } from '../sharing/revalidation.js'
-import type { Read } from './route.js'
 
 const MAX_URLS = 10_000
 

@@ -3,19 +3,32 @@
 import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
+import { SharedResponse } from '../body/shared-response.js'
 import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
-import { isAnswer, isOutage, PARTIAL_SUCCESS } from '../http/response.js'
+import { isHoldable, isTransient } from '../http/status.js'
 import { NETWORK, variantKey, variantOf } from '../key/variant.js'
+import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
+import { conditionalKey, type Read } from '../route/route.js'
+import { type Resource, ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
+import type { Arrival } from '../sharing/placement.js'
+import { isTooLate } from '../sharing/placement.js'
 import { isValidator } from '../sharing/revalidation.js'
+import { scopeLifetime } from '../sharing/scope.js'
+import type { Candidate, Verdict } from '../sharing/verdict.js'
 import { givesResponse, verdictFor } from '../sharing/verdict.js'
-import type { Ending, Flight, FlightObserver } from './flight.js'
 import { RangeVersions } from './range-versions.js'
-import { type Resource, ResourceIndex, type Selection } from './resource-index.js'
-import { conditionalKey, type Read } from './route.js'
-import { SharedResponse } from './shared-response.js'
-import type { HeldAnswer, HeldState, Waiter } from './waiter.js'
+
+export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
+
+export interface HeldAnswer {
+  response: SharedResponse
+  verdict: Verdict
+  state: HeldState
+  /** In seconds. */
+  age: number
+}
 
 interface Entry {
   key: string
@@ -66,15 +79,16 @@ export class HeldResponses implements FlightObserver {
   }
 
   /** The response that could answer this waiter now, in the first of `states` that the time is right for. */
-  find(waiter: Waiter, ...states: HeldState[]): HeldAnswer | undefined {
+  find(waiter: Candidate & Arrival & { read: Read }, ...states: HeldState[]): HeldAnswer | undefined {
     const { read } = waiter
-    if (!read.route.holds || waiter.needsFresh) return undefined
     const now = performance.now()
     const { staleWhileRevalidate = 0, staleIfError = 0 } = read.route.settings
     const grace = { fresh: 0, 'stale-while-revalidate': staleWhileRevalidate, 'stale-if-error': staleIfError }
     const entries = this.#entriesFor(read, read.validators !== undefined)
     for (const state of states) {
-      for (const { response, freshUntil, heldAt } of entries) {
+      for (const entry of entries) {
+        const { response, freshUntil, heldAt } = entry
+        if (isTooLate(waiter, entry) || response.proof?.covers(read.request) === false) continue
         const verdict = now < freshUntil + grace[state] && verdictFor(waiter, response)
         if (verdict && givesResponse(verdict) && this.versions.isLatest(read, response.head))
           return { response, verdict, state, age: Math.floor((now - heldAt) / 1000) }
@@ -96,35 +110,31 @@ export class HeldResponses implements FlightObserver {
     return entry.patience / 2
   }
 
-  wantsBody({ isCurrent, response }: Flight): boolean {
-    return isCurrent && response?.body.isInMemory !== false
-  }
-
-  afterHead(flight: Flight, { head, decision }: SharedResponse): void {
+  afterHead(flight: FlightView, { head, decision }: SharedResponse): void {
     this.versions.note(flight.read, head, flight.beganAfter)
     if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
   }
 
-  afterOutgrowing(flight: Flight): void {
-    if (flight.response) this.#supersede(flight, flight.response.head.status)
+  afterOutdating(flight: FlightView): void {
+    if (flight.response && flight.outdatedBy === 'size') this.#supersede(flight, flight.response.head.status)
   }
 
-  afterEnd(flight: Flight, ending: Ending): void {
+  afterEnd(flight: FlightView, ending: Ending): void {
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return
     this.#supersede(flight, ending.response.head.status)
-    if (flight.isCurrent) this.#hold(flight, ending.response)
+    if (!flight.outdatedBy) this.#hold(flight, ending.response)
   }
 
   /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */
-  #supersede({ read, beganAfter }: Flight, status: number): void {
-    for (const { key, response, beganAfter: older } of isPassing(status) ? [] : this.#entriesFor(read, true)) {
+  #supersede({ read, beganAfter }: FlightView, status: number): void {
+    for (const { key, response, beganAfter: older } of isTransient(status) ? [] : this.#entriesFor(read, true)) {
       const isConfirmed = status === 304 && verdictFor({ read, timesSentBack: 0 }, response).name === 'not-modified'
       if (older <= beganAfter && !isConfirmed) this.#entries.delete(key)
     }
   }
 
-  #hold({ read, resource, beganAfter }: Flight, complete: SharedResponse): void {
+  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse): void {
     const { route } = read
     const { head, decision, body, fetchIds, proof } = complete
     if (
@@ -151,7 +161,8 @@ export class HeldResponses implements FlightObserver {
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD + sealed
     const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
-    const freshFor = route.holdFor(head) * (1 - Math.random() * JITTER)
+    const freshFor =
+      (route.isForLookups ? scopeLifetime(head.fields) : (route.settings.hold ?? 0)) * (1 - Math.random() * JITTER)
     const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
     if (ttl === 0 || size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
 
@@ -209,15 +220,5 @@ export class HeldResponses implements FlightObserver {
 
 /** Whether the head alone shows that nothing older may be held any longer, and nothing will take its place. */
 export function endsHeld(status: number, unshared: Unshared | undefined): boolean {
-  return (unshared !== undefined || !isHoldable(status)) && !isPassing(status)
-}
-
-/** It only says that the origin is in trouble, or has had enough of one client. */
-function isPassing(status: number): boolean {
-  return isOutage(status) || status === 408 || status === 429 || status === 431
-}
-
-/** A 202 says that the answer is not there yet. */
-function isHoldable(status: number): boolean {
-  return isAnswer(status) && status !== 202 && status !== PARTIAL_SUCCESS
+  return (unshared !== undefined || !isHoldable(status)) && !isTransient(status)
 }

@@ -2,18 +2,19 @@
 
 import { hash } from 'node:crypto'
 import { analyticsEntryFor, CAMPAIGN_PARAMETERS } from '../config/auto.js'
-import type { Route } from '../flight/route.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
+import { isRefusal } from '../http/status.js'
 import { isForm, isIdentity, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
-import { isRefusal } from '../sharing/refusal.js'
+import type { Route } from '../route/route.js'
+import type { Fingerprint } from '../sharing/comparison.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
 import { type Cause, cause } from './causes.js'
 import { entryFor, mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
 
-export interface Sample {
+export interface SampledFetch {
   route: string
   method: string
   /** As it may be shown. */
@@ -26,7 +27,7 @@ export interface Sample {
   /** The fetches that it stands for, since under load not all are sampled. */
   weight: number
   /** A digest of each part of the request that is in the key. */
-  parts: Partial<Record<Cause, string>>
+  parts: Array<[part: Cause, digest: string]>
   /** Of the query's parameters, where that counts. */
   order: Cause[]
   /** What would keep even an equal request from sharing this fetch. */
@@ -41,7 +42,7 @@ export interface Sample {
 
 export interface Answer {
   /** Absent for a 304, which has only its tag to compare. */
-  fingerprint: string | undefined
+  fingerprint: Fingerprint | undefined
   tag: string | undefined
   /** Two errors, or two empty bodies, are alike whatever was asked. */
   isTelling: boolean
@@ -56,7 +57,7 @@ export function partsOf(
   request: Request,
   response: ResponseHead,
   salt: string,
-): Pick<Sample, 'parts' | 'order'> {
+): Pick<SampledFetch, 'parts' | 'order'> {
   const { fields, host } = request.head
   const values = new Map<Cause, string>([[cause('form', 'host'), host]])
   const add = (part: Cause, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
@@ -80,7 +81,7 @@ export function partsOf(
     add(part, text)
     return detach(part) as Cause
   })
-  const parts = Object.fromEntries([...values].map(([part, value]) => [part, saltedDigest(salt, value)]))
+  const parts = [...values].map(([part, value]): [Cause, string] => [detach(part) as Cause, saltedDigest(salt, value)])
   return { parts, order: route.settings.sortQuery ? [] : order }
 }
 

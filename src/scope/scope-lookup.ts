@@ -4,19 +4,55 @@
 // forgotten as any other. Invariant: however it ends, the read goes on, unless its own client has left.
 
 import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
 import { Fields } from '../http/fields.js'
 import { pathOf } from '../http/path.js'
 import type { HeaderRules } from '../key/header-rules.js'
 import { bindsConnection, type Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
+import { type Read, Route, type RouteParts } from '../route/route.js'
 import { strippedPrefixOf } from '../routing/router.js'
 import { credentialPartsOf, goesInLookup, scopeIn } from '../sharing/scope.js'
-import type { LookupResult } from '../telemetry/stats.js'
-import { LOOKUP_TIME, type Read, type Route } from './route.js'
+import { type LookupResult, RouteStats } from '../telemetry/stats.js'
 
+/** How long a read waits for its scope. */
+const LOOKUP_TIME = 1000
 const MAX_READ_PARTS = 4
 const MAX_WRITE_PARTS = 64
+
+/** A route, and under `scopePath` the one for its lookups. Those count in no metric of the route's and are not sampled. */
+export function routeWithLookups(settings: RouteSettings, parts: RouteParts): Route {
+  const route = new Route(settings, parts)
+  const own = {
+    stats: new RouteStats(),
+    observer: undefined,
+    hidesScope: false,
+    isForLookups: true,
+    identity: route.id,
+  }
+  if (settings.scopePath !== undefined) route.lookups = new Route(lookupSettings(settings), { ...parts, ...own })
+  return route
+}
+
+/** Nothing of a lookup's response reaches a client, so its cookies and marks need not stop equal credentials from sharing. */
+function lookupSettings(settings: RouteSettings): RouteSettings {
+  return {
+    ...settings,
+    verify: false,
+    sharePublic: false,
+    scopePath: undefined,
+    shareDespite: ['private', 'no-store', 'token'],
+    leaderOnlyCookies: ['*'],
+    forgetAfter: LOOKUP_TIME,
+    waitTimeout: undefined,
+    linger: undefined,
+    retryStatuses: [],
+    staleWhileRevalidate: undefined,
+    staleIfError: undefined,
+    bufferLimit: 64 * 1024,
+  }
+}
 
 /** Undefined where the request needs no lookup. */
 export function lookupFor(route: Route, request: Request): Read | undefined {
@@ -89,7 +125,7 @@ export class ScopeLookup implements Client {
     client.watcher = {
       onGone: () => {
         this.#proceed = undefined
-        route.recordLeft(request, performance.now() - startedAt)
+        route.recorder.recordLeft(request, performance.now() - startedAt)
         this.#giveUp('failed')
       },
     }

@@ -18,7 +18,7 @@ export class NeededCookies {
 
   serve(routes: readonly Route[]): void {
     this.#routes = routes
-    for (const route of routes) route.passCookies(this.#byRoute.get(route.settings.name) ?? [])
+    for (const route of routes) pass(route, this.#byRoute.get(route.settings.name) ?? [])
   }
 
   readonly onResponse = ({ settings, log }: Route, fields: Fields): void => {
@@ -40,7 +40,12 @@ export class NeededCookies {
     const known = this.#byRoute.get(routeName) ?? []
     if (!route || known.includes(entry) || !ANALYTICS_COOKIES.includes(entry)) return false
     this.#byRoute.set(routeName, [...known, entry])
-    route.passCookies([...known, entry])
+    pass(route, [...known, entry])
     return true
   }
+}
+
+function pass(route: Route, entries: readonly string[]): void {
+  route.headers = route.headers.withNeededCookies(entries)
+  if (route.lookups) pass(route.lookups, entries)
 }

@@ -1,5 +1,3 @@
-import type { Body } from '../body/body.js'
-import { type OutgoingHead, outgoingHead } from '../body/client.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { RequestHead } from '../key/request-head.js'
@@ -7,7 +5,9 @@ import { type SharingDecision, withoutLeaderFields } from '../sharing/decision.j
 import type { Proof } from '../sharing/proof.js'
 import { notModifiedFields } from '../sharing/revalidation.js'
 import { fieldsToRelay, uncommonCredentialsIn } from '../sharing/scope.js'
-import type { FetchIds } from '../telemetry/access-log.js'
+import type { FetchIds } from '../telemetry/recorder.js'
+import type { Body } from './body.js'
+import { type OutgoingHead, outgoingHead } from './client.js'
 
 interface Prepared {
   cacheStatus: string

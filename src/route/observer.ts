@@ -1,0 +1,44 @@
+// A flight as the parts that serve a route see it. They can read it and hear of it, but cannot change it.
+import type { SharedResponse } from '../body/shared-response.js'
+import type { Resource } from '../routing/resource-index.js'
+import type { FetchOutcome } from '../sharing/verdict.js'
+import type { Read } from './route.js'
+
+export interface FlightView {
+  readonly key: string
+  /** The request that goes upstream. */
+  readonly read: Read
+  readonly resource: Resource
+  readonly response: SharedResponse | undefined
+  readonly phase: 'waiting' | 'buffering' | 'streaming' | 'ended'
+  readonly startedAt: number
+  /** Whether a fetch has been chosen, here or in another process. */
+  readonly hasBegun: boolean
+  /** The fetch began after this. It is infinite until then, since any fetch will begin later than now. */
+  readonly beganAfter: number
+  /** Whether another process fetches for it. */
+  readonly isRemote: boolean
+  /** Whether newcomers can join it. */
+  readonly isOpen: boolean
+  /** Why its response may no longer be held: there may be a `newer` one, as after a write, or its `size`. */
+  readonly outdatedBy: 'newer' | 'size' | undefined
+  /** Whether the client whose request was sent has given up. */
+  readonly hasLostLeader: boolean
+}
+
+export type Ending =
+  | { name: 'complete'; response: SharedResponse }
+  | Exclude<FetchOutcome, { name: 'response' | 'unverified' }>
+  /** Its leader has had the response, and nobody else had a use for it. */
+  | { name: 'relayed' }
+  /** Its waiters have left or moved to another flight, or the process stops. */
+  | { name: 'abandoned' }
+
+/** It hears of each event before the waiters do. Of a response that is `relayed` it hears only the end. */
+export interface FlightObserver {
+  afterHead?(flight: FlightView, response: SharedResponse): void
+  afterStreamBegins?(flight: FlightView): void
+  afterOutdating?(flight: FlightView): void
+  afterClose?(flight: FlightView): void
+  afterEnd?(flight: FlightView, ending: Ending): void
+}

@@ -1,0 +1,56 @@
+import type { RouteSettings } from '../config/schema.js'
+import { digest } from '../http/digest.js'
+import type { ResponseHead } from '../http/response.js'
+import { provesNothing } from '../http/status.js'
+import { HeaderRules } from '../key/header-rules.js'
+import { KeyRules } from '../key/key.js'
+import type { Request } from '../key/request.js'
+import { NETWORK } from '../key/variant.js'
+import { Protocols } from '../reads/protocols.js'
+import { type SharingDecision, SharingRules } from '../sharing/decision.js'
+import { Excuses } from '../sharing/excuses.js'
+
+/** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
+const KEY_VERSION = 4
+
+export interface PolicyContext {
+  /** For Via. It is absent in the Fastify plugin, which adds no headers of its own. */
+  processId: string | undefined
+  /** Whatever else sets this route's requests apart from those of a route with the same settings. */
+  identity?: unknown
+  /** Whether any route beside this one has a `scopePath`. */
+  hidesScope?: boolean
+}
+
+/** A route's settings, as the rules by which its requests are read, keyed and shared. */
+export class RoutePolicy {
+  /** Covers the upstream and the whole policy, so that no flight crosses from one configuration to another. */
+  readonly id: string
+  readonly settings: RouteSettings
+  /** It is replaced when the origin turns out to need a cookie. */
+  headers: HeaderRules
+  readonly keys: KeyRules
+  readonly sharing: SharingRules
+  readonly protocols: Protocols
+  readonly excuses: Excuses
+
+  constructor(settings: RouteSettings, { processId, identity, hidesScope }: PolicyContext) {
+    this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
+    this.settings = settings
+    this.headers = new HeaderRules(settings, processId, hidesScope ?? settings.scopePath !== undefined)
+    this.keys = new KeyRules(settings, this.id)
+    this.sharing = new SharingRules(settings, this.headers)
+    this.protocols = new Protocols(settings)
+    this.excuses = new Excuses(settings.verifyIgnore)
+  }
+
+  /** Git's packs differ from run to run, and each is right. */
+  verifies({ reading }: Request): boolean {
+    return this.settings.verify && reading?.protocol !== 'git'
+  }
+
+  /** Trouble is shared without a witness, so that a failing origin meets no herd. */
+  needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
+    return (this.verifies(request) || vary.includes(NETWORK)) && !unshared && !provesNothing(status)
+  }
+}

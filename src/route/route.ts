@@ -1,0 +1,106 @@
+import type { Inspector } from '../body/inspector.js'
+import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
+import type { Spool } from '../body/spool.js'
+import type { RouteSettings } from '../config/schema.js'
+import type { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/response.js'
+import type { Request } from '../key/request.js'
+import { relocate } from '../routing/location.js'
+import { isRevalidation, validatorsOf } from '../sharing/revalidation.js'
+import type { Log } from '../telemetry/log.js'
+import { Recorder, type RecorderParts } from '../telemetry/recorder.js'
+import type { RouteStats } from '../telemetry/stats.js'
+import type { FetchWatcher } from '../upstream/fetch.js'
+import type { Outbound } from '../upstream/transport.js'
+import type { Upstream } from '../upstream/upstream.js'
+import { type PolicyContext, RoutePolicy } from './policy.js'
+
+export interface RouteParts extends PolicyContext, RecorderParts {
+  upstream: Upstream
+  memory: MemoryBudget
+  inspector: Inspector
+  spool: Spool | undefined
+  /** False where a request that shares its fetch with nobody is to be sent only once. */
+  retriesLoneRequests?: boolean
+  /** Hears of each request that is about to go upstream. */
+  observer?: ((route: Route, outbound: Outbound) => FetchWatcher | undefined) | undefined
+  /** Hears of each response that sets a cookie. */
+  onCookies(route: Route, response: Fields): void
+}
+
+/** A policy with all that serves it. A reload makes new routes; a request keeps the one it took. */
+export class Route extends RoutePolicy {
+  readonly upstream: Upstream
+  readonly stats: RouteStats
+  readonly log: Log
+  readonly recorder: Recorder
+  readonly buffers: MemoryAccount
+  readonly heldBuffers: MemoryAccount
+  readonly inspector: Inspector
+  readonly spool: Spool | undefined
+  /** Whether responses outlive their flights. */
+  readonly holds: boolean
+  readonly retriesLoneRequests: boolean
+  readonly isForLookups: boolean
+  /** Under `scopePath`, the route on which scopes are looked up. */
+  lookups: Route | undefined
+  readonly #parts: RouteParts
+
+  constructor(settings: RouteSettings, parts: RouteParts) {
+    super(settings, parts)
+    this.#parts = parts
+    this.upstream = parts.upstream
+    this.stats = parts.stats
+    this.log = parts.log
+    this.recorder = new Recorder(settings.name, parts)
+    this.buffers = new MemoryAccount(parts.memory, parts.stats, 'bufferedBytes')
+    this.heldBuffers = new MemoryAccount(parts.memory, parts.stats, 'heldBytes')
+    this.inspector = parts.inspector
+    this.spool = parts.spool
+    this.retriesLoneRequests = parts.retriesLoneRequests ?? true
+    this.isForLookups = parts.isForLookups ?? false
+    const keepsAny = Boolean(settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError)
+    this.holds = settings.freshness !== 'strict' && (this.isForLookups || keepsAny)
+  }
+
+  readOf(request: Request): Read {
+    const validators = validatorsOf(request.head)
+    if (validators === undefined || isRevalidation(request))
+      return { route: this, request, key: this.keys.keyOf(request, ''), validators }
+    return { route: this, request, key: this.keys.keyOf(request, validators), validators: undefined }
+  }
+
+  /** In the plugin @fastify/http-proxy sees to that. */
+  inClientTerms(head: ResponseHead, request: Request): ResponseHead {
+    const fields = this.headers.processId === undefined ? undefined : relocate(head.fields, this.settings, request)
+    return fields ? { ...head, fields, wasRelocated: true } : head
+  }
+
+  watch(outbound: Outbound): FetchWatcher | undefined {
+    return this.#parts.observer?.(this, outbound)
+  }
+
+  noteCookies({ fields }: ResponseHead): void {
+    if (this.settings.auto && fields.has('set-cookie')) this.#parts.onCookies(this, fields)
+  }
+}
+
+/** A request that can be coalesced. */
+export interface Read {
+  readonly route: Route
+  readonly request: Request
+  readonly key: string
+  /** Set for a conditional GET that the plain response can answer. They are not in its key. */
+  readonly validators: string | undefined
+  /** What a write must name to forget it, where that is not its path. */
+  readonly resource?: { path: string; parts: readonly string[] }
+}
+
+/** Under this key stands the one flight, or held 304, that carries a read's validators. */
+export function conditionalKey(key: string): string {
+  return `?${key}`
+}
+
+export function plainKeyOf(key: string): string {
+  return key.startsWith('?') ? key.slice(1) : key
+}

@@ -1,0 +1,75 @@
+// What has been learnt about each key in the last minute, so that the next burst does not wait to be told again.
+//
+// Invariant: a fact that is lost costs a wait or a witness, and never lets a response or a herd through.
+import { LRUCache } from 'lru-cache'
+import { detach } from '../http/digest.js'
+import { NO_NAMES } from '../key/variant.js'
+import type { SharingDecision } from './decision.js'
+import type { Agreement } from './proof.js'
+
+/** Pairs of a key's responses that did not agree. */
+export interface Mismatch {
+  /** When the first pair disagreed. */
+  readonly since: number
+  /** The traits in which every disagreeing pair differed, and no agreeing one. */
+  causes: readonly string[]
+  /** A second pair has disagreed, so the key's requests go straight upstream. */
+  readonly isConfirmed: boolean
+  /** Its pairs did not disagree, but were too slow to compare. */
+  readonly isSlow?: boolean
+  agreedInARow: number
+  /** No more pairs are compared before this. */
+  readonly restsUntil: number
+}
+
+export interface Facts {
+  /** What its last response said about sharing. Varnish calls the unshareable half of this hit-for-miss. */
+  hint?: Pick<SharingDecision, 'unshared' | 'vary'>
+  /** The traits that `verify` has found its answer to depend on. No response says so, so none can take it back. */
+  splitBy?: readonly string[]
+  agreement?: Agreement
+  /** Two 304s have no bodies, so what they show is kept apart. */
+  agreementOn304?: Agreement
+  mismatch?: Mismatch
+}
+
+const MAX_KEYS = 20_000
+const LIFETIME = 60_000
+export const NO_FACTS: Readonly<Facts> = {}
+
+export class KeyMemory {
+  // With `max`, the table would take all its room at start-up.
+  readonly #byKey = new LRUCache<string, { facts: Facts; ends: Map<keyof Facts, number> }>({
+    maxSize: MAX_KEYS,
+    sizeCalculation: () => 1,
+  })
+
+  of(key: string): Readonly<Facts> {
+    const entry = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
+    if (!entry) return NO_FACTS
+    const now = performance.now()
+    for (const [name, end] of entry.ends) if (end <= now) this.set(key, name, undefined)
+    return entry.ends.size > 0 ? entry.facts : NO_FACTS
+  }
+
+  /** Each fact has its own minute. */
+  set<Name extends keyof Facts>(key: string, name: Name, value: Facts[Name] | undefined): void {
+    const known = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
+    if (!known && !value) return
+    const entry = known ?? { facts: {}, ends: new Map() }
+    Object.assign(entry.facts, { [name]: value })
+    if (value) entry.ends.set(name, performance.now() + LIFETIME)
+    else entry.ends.delete(name)
+    if (entry.ends.size === 0) this.#byKey.delete(key)
+    else if (!known) this.#byKey.set(detach(key), entry)
+  }
+
+  noteSharing(key: string, { unshared, vary = NO_NAMES }: Partial<NonNullable<Facts['hint']>>): void {
+    const isLasting = (unshared && !unshared.isByChance) || vary.length > 0
+    this.set(key, 'hint', isLasting ? { unshared, vary } : undefined)
+  }
+
+  forgetHints(): void {
+    for (const key of [...this.#byKey.keys()]) this.set(key, 'hint', undefined)
+  }
+}
