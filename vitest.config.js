@@ -10,8 +10,10 @@ const SLOW = [
 ]
 /** These run through the command's server and the Fastify plugin, each with responses in chunks and with a length. */
 const CORE = ['test/e2e/command-and-plugin/**/*.test.js']
+/** Instrumentation patches Node for the life of its process. */
+const TRACING = ['test/e2e/follow-a-trace.test.js']
 
-const project = (name, { include, exclude = [], wayIn = 'command', framing = 'chunked' }) => ({
+const project = (name, { include, exclude = [], wayIn = 'command', framing = 'chunked', isolate = false }) => ({
   test: {
     name,
     include,
@@ -19,7 +21,7 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
     setupFiles: ['test/support/after-each.js'],
     provide: { wayIn, framing },
     // Otherwise each file would load Fastify, undici and the source anew. A test must undo what it changes globally.
-    isolate: false,
+    isolate,
     // Limits for a hang. No test depends on being fast.
     testTimeout: 30_000,
     expect: { poll: { interval: 10, timeout: 15_000 } },
@@ -29,7 +31,8 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
 export default defineConfig({
   test: {
     projects: [
-      project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE] }),
+      project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE, ...TRACING] }),
+      project('quick:tracing', { include: TRACING, isolate: true }),
       // The quick suite has each way in and each framing once, and the slow suite has the other two pairs.
       project('quick:command-length', { include: CORE, framing: 'length' }),
       project('quick:plugin-chunked', { include: CORE, wayIn: 'plugin' }),
