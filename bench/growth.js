@@ -1,7 +1,7 @@
 // What ten times the job costs, and what writes, JSON-RPC and `auto` cost. Each row has a process of its own.
 import { alternate, burst, steady } from './load.js'
 import { KIB, startFastOrigin, startSlowOrigin } from './origins.js'
-import { CROWD, HOT, UNIQUE } from './peers.js'
+import { CROWD, HOT, MOSTLY_UNIQUE } from './peers.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
@@ -56,8 +56,8 @@ export async function auto({ rounds }) {
     ['plain', CROWD],
     ['auto, with analytics cookies', { ...CROWD, crowd: 'tracked' }, { auto: true }],
   ])
-  await compare('unique under auto', await startFastOrigin(), rounds, steady, [
-    ['plain', UNIQUE],
-    ['auto', UNIQUE, { auto: true }],
+  await compare('unique under auto, beside a few hot keys', await startFastOrigin(), rounds, steady, [
+    ['plain', MOSTLY_UNIQUE],
+    ['auto', MOSTLY_UNIQUE, { auto: true }],
   ])
 }

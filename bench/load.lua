@@ -1,4 +1,5 @@
--- wrk's script. Arguments: prefix, keys (0 for no two alike), body size, percent of writes, burst size (0 for none),
+-- wrk's script. Arguments: prefix, keys (0 for no two alike, or -n for that with small crowds on n hot keys), body size,
+-- percent of writes, burst size (0 for none),
 -- and who asks: none, visitors (browser headers, five of which differ each time), tracked (visitors with analytics
 -- cookies), users (with a session and an ETag too) or rpc (JSON-RPC calls, each with an id of its own).
 local ffi = require("ffi")
@@ -55,7 +56,9 @@ end
 
 function request()
   sent = sent + 1
-  local target = prefix .. string.format("%0" .. (32 - #prefix) .. "d", keys > 0 and sent % keys or sent)
+  local key = keys > 0 and sent % keys or sent
+  if keys < 0 and sent % 300 < 3 then key = math.floor(sent / 300) % -keys end
+  local target = prefix .. string.format("%0" .. (32 - #prefix) .. "d", key)
   outstanding[target] = (outstanding[target] or 0) + 1
   if sent == burst then say("sent") end
   if writes > 0 and math.random(100) <= writes then return wrk.format("POST", target, nil, "{}") end

@@ -7,12 +7,17 @@ import { startNodePeer, startOurs, startPeer } from './targets.js'
 export const CROWD = { connections: 256, keys: 1, crowd: 'visitors' }
 export const HOT = { connections: 1000, keys: 1 }
 export const UNIQUE = { connections: 64, keys: 0 }
+/** What is known of one key must not slow the others down. */
+export const MOSTLY_UNIQUE = { ...UNIQUE, keys: -5 }
 export const WRITES = { connections: 64, keys: 1, writes: 100 }
 export const WORKLOADS = {
   unique: [startFastOrigin, UNIQUE],
   writes: [startFastOrigin, WRITES],
   crowd: [startSlowOrigin, CROWD],
   hot: [startSlowOrigin, HOT],
+  'auto-unique': [startFastOrigin, MOSTLY_UNIQUE, { auto: true }],
+  'auto-crowd': [startSlowOrigin, { ...CROWD, crowd: 'tracked' }, { auto: true }],
+  'two-workers-writes': [startFastOrigin, WRITES, { workers: 2 }],
 }
 const NO_PRETENURING = '--no-allocation-site-pretenuring'
 const SIGNED_IN = {

@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|SHAPE] [--gibibytes N]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|SHAPE|LOAD,LOAD] [--gibibytes N]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -53,6 +53,8 @@ const SAVINGS_TOOLS = {
   'django-admin': 'python3-django',
 }
 
+const OWN_TOOLS = { 'hostile-bodies': {}, change: { wrk: 'wrk' } }
+
 function stop(message) {
   console.error(message)
   process.exit(1)
@@ -73,7 +75,7 @@ const peers = values.peers.split(',').filter(Boolean)
 if (!parts.every((part) => part in PARTS)) stop(`The parts are: ${Object.keys(PARTS).join(', ')}.`)
 if (!peers.every((peer) => peer in PEERS)) stop(`The peers are: ${Object.keys(PEERS).join(', ')}.`)
 if (cpus().length < 2) stop('The benchmark needs Linux and two cores.')
-const toolsFor = (part) => (part === 'hostile-bodies' ? {} : COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS)
+const toolsFor = (part) => OWN_TOOLS[part] ?? (COUNTED.includes(part) ? SAVINGS_TOOLS : TOOLS)
 const missing = installTools(Object.assign({}, ...parts.map(toolsFor)))
 if (missing.length > 0) stop(`Install these first: ${missing.join(' ')}`)
 

@@ -1,7 +1,7 @@
 import { NameTable } from './name-table.js'
 
 /** One string for each name also makes comparing names quick. */
-const inLowerCase = new NameTable((name) => name.toLowerCase())
+export const inLowerCase = new NameTable((name) => name.toLowerCase())
 
 export type Pair = readonly [name: string, value: string]
 

@@ -1,14 +1,16 @@
 // One request on one connection. This is the only file that speaks undici's handler protocol.
+
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import type { Failure } from '../http/failure.js'
-import { Fields } from '../http/fields.js'
+import { Fields, inLowerCase } from '../http/fields.js'
 import { parseResponseHead, type ResponseHead } from '../http/response.js'
 import type { UpstreamConnection } from './connection.js'
 import { failureOf, INCOMPLETE, UNKNOWN_CODING } from './failures.js'
 import type { Attempt, Outbound, ResponseHandler } from './transport.js'
 
 type Controller = Dispatcher.DispatchController
+type Parsed = Record<string, unknown>
 type Release = (connection: UpstreamConnection) => void
 
 const MAY_BE_STALE_AFTER = 500
@@ -66,8 +68,8 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#connection.mayGather = !this.#outbound.upload
   }
 
-  onResponseStart(controller: Controller, status: number, _headers: unknown, phrase?: string): void {
-    if (!this.#isOver && status >= 200) this.#takeHead(status, phrase, fieldsOf(controller.rawHeaders))
+  onResponseStart(controller: Controller, status: number, parsed: Parsed, phrase?: string): void {
+    if (!this.#isOver && status >= 200) this.#takeHead(status, phrase, fieldsOf(controller.rawHeaders, parsed))
     if (this.#isPaused) controller.pause()
   }
 
@@ -119,7 +121,13 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
   }
 }
 
-/** undici's own object of headers has lost their order and spelling. Node writes latin1 back byte for byte. */
-function fieldsOf(raw: Controller['rawHeaders']): Fields {
-  return Fields.from((raw as Buffer[]).map((bytes) => bytes.toString('latin1')))
+/** undici's object of headers has lost their order and spelling, but has decoded their values. Node writes latin1 back. */
+function fieldsOf(raw: Controller['rawHeaders'], parsed?: Parsed): Fields {
+  const [list, fields] = [raw as Buffer[], new Fields()]
+  for (let i = 0; i + 1 < list.length; i += 2) {
+    const name = (list[i] as Buffer).toString('latin1')
+    const value = parsed?.[inLowerCase.get(name)]
+    fields.add(name, typeof value === 'string' ? value : (list[i + 1] as Buffer).toString('latin1'))
+  }
+  return fields
 }
