@@ -3,8 +3,7 @@
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { Request } from '../key/request.js'
-import type { RequestRecord } from '../telemetry/recorder.js'
-import type { Outcome } from '../telemetry/stats.js'
+import type { Outcome, RequestRecord } from '../telemetry/stats.js'
 
 export interface Count {
   route: string

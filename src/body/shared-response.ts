@@ -5,7 +5,7 @@ import { type SharingDecision, withoutLeaderFields } from '../sharing/decision.j
 import type { Proof } from '../sharing/proof.js'
 import { notModifiedFields } from '../sharing/revalidation.js'
 import { fieldsToRelay, uncommonCredentialsIn } from '../sharing/scope.js'
-import type { FetchIds } from '../telemetry/recorder.js'
+import type { FetchIds } from '../telemetry/stats.js'
 import type { Body } from './body.js'
 import { type OutgoingHead, outgoingHead } from './client.js'
 

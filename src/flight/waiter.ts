@@ -10,10 +10,8 @@ import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import type { Read } from '../route/route.js'
 import type { Unshared } from '../sharing/decision.js'
-import type { Arrival } from '../sharing/placement.js'
 import type { Verdict } from '../sharing/verdict.js'
-import type { FetchIds } from '../telemetry/recorder.js'
-import type { Outcome } from '../telemetry/stats.js'
+import type { FetchIds, Outcome } from '../telemetry/stats.js'
 import type { Recipient } from './fan-out.js'
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
@@ -71,7 +69,7 @@ export class WaitList {
   }
 }
 
-export class Waiter implements Arrival, ClientWatcher, Recipient {
+export class Waiter implements ClientWatcher, Recipient {
   readonly read: Read
   readonly arrivedAt = performance.now()
   readonly notBefore: number

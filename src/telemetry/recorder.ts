@@ -1,26 +1,11 @@
 // Tells the metrics, advice, the trace and the access log what became of each request.
 
 import { showPath } from '../http/path.js'
-import { type Request, type Trace, traceOf } from '../key/request.js'
+import { type Request, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
-import { isSaved, type Outcome, type RouteStats } from './stats.js'
+import type { RequestRecord } from './stats.js'
+import { isSaved, type RouteStats } from './stats.js'
 import { traceWait } from './tracing.js'
-
-/** The fetch that served a request. */
-export interface FetchIds {
-  readonly flightId: string
-  /** The ids with which the origin saw the request. */
-  readonly leaderTrace: Trace
-}
-
-export interface RequestRecord {
-  outcome: Outcome
-  /** Absent where the client left first. */
-  status: number | undefined
-  reason: string | undefined
-  waitMs: number
-  fetchIds?: FetchIds | undefined
-}
 
 export interface RecorderParts {
   stats: RouteStats

@@ -1,4 +1,6 @@
 // Plain numbers that the request path can afford to keep. The admin listener turns them into metrics.
+
+import type { Trace } from '../key/request.js'
 import { Differences } from './differences.js'
 
 export const OUTCOMES = [
@@ -104,4 +106,20 @@ export class RouteStats {
     else if (outcome === 'bypass') this.bypasses.add(reason)
     else if (outcome === 'held') this.heldAnswers.add(reason)
   }
+}
+
+/** The fetch that served a request. */
+export interface FetchIds {
+  readonly flightId: string
+  /** The ids with which the origin saw the request. */
+  readonly leaderTrace: Trace
+}
+
+export interface RequestRecord {
+  outcome: Outcome
+  /** Absent where the client left first. */
+  status: number | undefined
+  reason: string | undefined
+  waitMs: number
+  fetchIds?: FetchIds | undefined
 }

@@ -19,7 +19,7 @@ import {
 import type { Fields } from '../http/fields.js'
 import type { Request, Tracing } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
-import type { RequestRecord } from './recorder.js'
+import type { RequestRecord } from './stats.js'
 
 const NAME = 'singleflight-proxy'
 const FLUSH_TIME = 2000

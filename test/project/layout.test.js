@@ -113,6 +113,7 @@ test('no interface exists only to hide a circle', () => {
   const withAReason = {
     Destination: 'a fetch is below flights, and must not know a route',
     FlightContext: 'the one way back to the table, for a waiter that a flight cannot answer',
+    FlightView: 'the gate and held responses may read a flight, and must not change it',
     FetchWatcher: 'advice observes fetches, which must not know it',
     QueueEntry: 'the queue orders entries, whatever they wait to do',
     Inbox: 'a back end emits events to whoever opened it',

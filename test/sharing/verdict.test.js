@@ -1,8 +1,8 @@
 // What becomes of a follower, as docs/how-it-works.md tells it.
 import { expect, test } from 'vitest'
 import { Failure } from '../../src/http/failure.ts'
+import { clientOf } from '../../src/key/traits.ts'
 import { Proof } from '../../src/sharing/proof.ts'
-import { clientOf } from '../../src/sharing/refusal.ts'
 import { failed, verdictFor } from '../../src/sharing/verdict.ts'
 import { requestWith, responseWith, routeWith } from '../support/messages.js'
 
