@@ -9,11 +9,6 @@ const PERSONAL =
 /** These say what is asked for, however alike the first answers were. */
 const MEANINGFUL = /^(q|s|query|search|term|input|filter|page|offset|cursor|limit|sort|start|end|from|to|time)$/i
 
-/** The entry of the list that covers this name. */
-export function entryFor(name: string, list: readonly string[]): string | undefined {
-  return list.find((entry) => (entry.endsWith('*') ? name.startsWith(entry.slice(0, -1)) : name === entry))
-}
-
 export function mayBeAskedAbout(name: string): boolean {
   return name !== UNNAMED && !PERSONAL.test(name) && !MEANINGFUL.test(name)
 }

@@ -12,7 +12,7 @@ import type { Route } from '../route/route.js'
 import type { Fingerprint } from '../sharing/comparison.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
 import { type Cause, cause } from './causes.js'
-import { entryFor, mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
+import { mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
 
 export interface SampledFetch {
   route: string
@@ -86,7 +86,8 @@ export function partsOf(
 }
 
 function partFor(kind: 'header' | 'cookie' | 'query', name: string): Cause {
-  const known = kind === 'cookie' ? analyticsEntryFor(name) : kind === 'query' && entryFor(name, CAMPAIGN_PARAMETERS)
+  const campaign = kind === 'query' && CAMPAIGN_PARAMETERS.find((entry) => nameTest([entry])(name))
+  const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
   const isPersonal = !mayBeAskedAbout(shown(name)) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
   return cause(isPersonal ? 'personal' : kind, shown(name))

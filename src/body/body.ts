@@ -14,8 +14,7 @@ import type { Splice } from './splice.js'
 import type { Spool } from './spool.js'
 
 export interface BodySource {
-  pause(): void
-  resume(): void
+  readonly fetch: { pause(): void; resume(): void }
   /** Nobody reads any more, and nobody is expected. */
   onNoReaders(): void
 }
@@ -311,8 +310,8 @@ export class Body {
     const waitsForSlowest = this.#blocked > 0 && memory.isFull
     const isTapped = this.#tap?.wantsMore && (this.#expected > 0 || !memory.isFull)
     const isWanted = this.#store.keepsReplay || isTapped || (this.#expected === 0 && hungry > 0 && !waitsForSlowest)
-    if (isWanted && !this.#store.waitsForDisk) return this.#source?.resume()
-    this.#source?.pause()
+    if (isWanted && !this.#store.waitsForDisk) return this.#source?.fetch.resume()
+    this.#source?.fetch.pause()
     if (!waitsForSlowest) return
     this.#wake ??= () => this.#pace()
     memory.onceRoom(this.#wake)

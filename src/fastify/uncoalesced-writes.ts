@@ -7,7 +7,6 @@ import { Fields } from '../http/fields.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { Protocols } from '../reads/protocols.js'
 import { treatmentOf } from '../reads/treatment.js'
-import { resourcesWritten } from '../routing/writes.js'
 import { flatten } from './header-object.js'
 import { registrationsIn } from './registrations.js'
 import { type FromOptions, interceptFrom } from './reply-from.js'
@@ -37,7 +36,8 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
       forget = (): void => {
         // Any one of them tells the rest.
         const [any] = invalidations
-        confirmations.set(reply, any?.forgetWritten(resourcesWritten(policy, write, { fields }), head))
+        if (any)
+          confirmations.set(reply, new Promise<void>((known) => any.afterWrite(policy, write, { fields }, known)))
       }
       return headers
     }

@@ -11,7 +11,6 @@ import type { Request } from '../key/request.js'
 import { isStateful } from '../reads/stateful.js'
 import type { Bypassing, BypassReason } from '../reads/treatment.js'
 import type { Route } from '../route/route.js'
-import { resourcesWritten } from '../routing/writes.js'
 import { withoutScope } from '../sharing/scope.js'
 import type { Outcome } from '../telemetry/stats.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
@@ -44,7 +43,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   readonly #isWrite: boolean
   readonly #arrivedAt = performance.now()
   readonly #reason: BypassReason
-  readonly #fetch: Fetch
+  readonly fetch: Fetch
   #head: ResponseHead | undefined
   /** Absent where the response came whole. */
   #body: Body | undefined
@@ -55,7 +54,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     this.#flights = flights
     this.#isWrite = name === 'write'
     this.#reason = reason
-    this.#fetch = new Fetch(exchange.route, this, this.#arrivedAt)
+    this.fetch = new Fetch(exchange.route, this, this.#arrivedAt)
   }
 
   start(): void {
@@ -64,7 +63,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const unread = request.body || length === 0 ? undefined : source
     const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
-    this.#fetch.send({
+    this.fetch.send({
       request: body ? { ...request, body } : request,
       fields,
       upload: unread && !body ? this.#upload(unread) : undefined,
@@ -138,18 +137,10 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   }
 
   onNoReaders(): void {
-    this.#fetch.abort()
+    this.fetch.abort()
     this.#stopUpload?.()
     this.#body?.cut()
     this.#afterForgetting(() => {})
-  }
-
-  pause(): void {
-    this.#fetch.pause()
-  }
-
-  resume(): void {
-    this.#fetch.resume()
   }
 
   reject(error: unknown): void {
@@ -164,7 +155,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   #upload(source: Readable): Upload {
     const upload = new Upload().on('error', () => {})
-    upload.watch(() => this.#fetch.extendDeadline())
+    upload.watch(() => this.fetch.extendDeadline())
     source.pipe(upload)
     // In the plugin it may be a stream of Node's first kind, as form-data makes, which cannot be unpiped.
     this.#stopUpload = () => source.unpipe?.(upload).resume()
@@ -187,10 +178,8 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   /** However a write that was sent ends, it may have been applied. Its client hears nothing until every process knows. */
   #afterForgetting(proceed: () => void): void {
     const { route, request } = this.#exchange
-    const paths =
-      this.#isWrite && this.#fetch.wasSent ? resourcesWritten(route.settings, request, this.#head) : undefined
-    const confirmed = paths && this.#flights.invalidation.forgetWritten(paths, request.head)
-    if (confirmed) void confirmed.then(proceed)
+    const isSent = this.#isWrite && this.fetch.wasSent
+    if (isSent) this.#flights.invalidation.afterWrite(route.settings, request, this.#head, proceed)
     else proceed()
   }
 

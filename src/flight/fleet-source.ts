@@ -42,14 +42,6 @@ export class FleetSource implements Source {
     this.#lock.claim()
   }
 
-  pause(): void {
-    this.#own.pause()
-  }
-
-  resume(): void {
-    this.#own.resume()
-  }
-
   /** A flight that follows another process tells the next flight when to start, even with no waiter of its own. */
   get isWanted(): boolean {
     const { isOpen, key } = this.#flight

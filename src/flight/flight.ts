@@ -13,7 +13,6 @@
 // - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
 // - The fetch goes on while anyone wants it, whoever led it.
 
-import type { BodySource } from '../body/body.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
@@ -39,8 +38,6 @@ export interface Source extends FlightObserver {
   /** Whether the fetch must go on although nobody waits in this flight. */
   readonly isWanted?: boolean
   start(): void
-  pause(): void
-  resume(): void
   /** Other processes are not to wait for it any longer. */
   dismissFollowers?(): void
 }
@@ -78,7 +75,7 @@ export const BUFFERING_TIME = 100
 /** A body that has been silent for this long takes no more newcomers, since it may never go on. */
 const MAX_SILENCE = 5000
 
-export class Flight implements FlightView, BodySource {
+export class Flight implements FlightView {
   readonly plan: FlightPlan
   readonly key: string
   readonly resource: Resource
@@ -351,18 +348,6 @@ export class Flight implements FlightView, BodySource {
     if (!this.#served) return
     this.#served.all += waiters
     this.#served.duplicates += waiters - Number(includesLeader)
-  }
-
-  pause(): void {
-    this.#source.pause()
-  }
-
-  resume(): void {
-    this.#source.resume()
-  }
-
-  onNoReaders(): void {
-    this.endIfUnwanted()
   }
 
   get #mayBeHeld(): boolean {

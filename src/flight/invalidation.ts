@@ -1,10 +1,14 @@
 // Makes flights and held responses unavailable after a write or an operator's word, here and in the other processes.
+
+import type { RouteSettings } from '../config/schema.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { Forget } from '../fleet/messages.js'
 import type { HeldResponses } from '../hold/held-responses.js'
 import { digest, shorten } from '../http/digest.js'
+import type { ResponseHead } from '../http/response.js'
 import type { HeaderRules } from '../key/header-rules.js'
-import type { RequestHead } from '../key/request-head.js'
+import type { Request } from '../key/request.js'
+import { resourcesWritten } from '../routing/writes.js'
 import { lookupsWrittenBy } from '../scope/scope-lookup.js'
 import type { FlightIndex } from './flight-index.js'
 
@@ -45,14 +49,15 @@ export class Invalidation {
     return { count: this.apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
   }
 
-  /** Gives a promise where other processes must confirm it. */
-  forgetWritten(paths: readonly string[], writer: RequestHead): Promise<unknown> | undefined {
-    let all: Promise<unknown> | undefined
-    for (const each of this.siblings) {
-      const { confirmed } = each.forget({ paths: paths.concat(lookupsWrittenBy(writer, each.scoped)) }, 'write')
-      all = all && confirmed ? Promise.all([all, confirmed]) : (all ?? confirmed)
-    }
-    return all
+  /** `proceed` runs when every process knows, so that the writer hears nothing before that. */
+  afterWrite(route: RouteSettings, write: Request, response?: Pick<ResponseHead, 'fields'>, proceed = () => {}): void {
+    const paths = resourcesWritten(route, write, response)
+    const confirmations = [...this.siblings].flatMap(
+      (each) =>
+        each.forget({ paths: paths.concat(lookupsWrittenBy(write.head, each.scoped)) }, 'write').confirmed ?? [],
+    )
+    if (confirmations.length > 0) void Promise.all(confirmations).then(proceed)
+    else proceed()
   }
 
   /** Tells how many open flights and held responses there were. */

@@ -48,14 +48,8 @@ export class Linger {
  * poll that nobody reads. A stream of no stated length may be a feed, whose reader expects to begin at the present. And
  * under `strict` no later request could join.
  */
-function isWorthKeeping({
-  read: { route, request },
-  phase,
-  response,
-  isOpen,
-  hasBegun,
-  isRemote,
-}: FlightView): boolean {
+function isWorthKeeping({ read, phase, response, isOpen, hasBegun, isRemote }: FlightView): boolean {
+  const { route, request } = read
   const mayBeFeed = phase === 'streaming' && response?.head.length === undefined
   return isOpen && hasBegun && !isRemote && !mayBeFeed && route.settings.freshness !== 'strict' && !asksToWait(request)
 }

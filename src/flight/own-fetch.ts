@@ -1,5 +1,6 @@
 // A flight's fetch in this process: it chooses whose request is sent, and has the response judged.
 
+import type { BodySource } from '../body/body.js'
 import { Body } from '../body/body.js'
 import { SharedResponse } from '../body/shared-response.js'
 import type { Failure } from '../http/failure.js'
@@ -15,52 +16,48 @@ import type { Outbound } from '../upstream/transport.js'
 import type { Flight, Source } from './flight.js'
 import type { Waiter } from './waiter.js'
 
-export class OwnFetch implements Source, FetchHandler {
+export class OwnFetch implements Source, FetchHandler, BodySource {
   beganAfter = Number.POSITIVE_INFINITY
-  readonly #flight: Flight
-  readonly #fetch: Fetch
+  protected readonly flight: Flight
+  readonly fetch: Fetch
   /** The one client whose request has failed in every try so far, or null once a second has been tried. */
   #onlyClient: string | null | undefined
 
   /** `timeout` runs from now, whenever `start` follows. */
   constructor(flight: Flight) {
-    this.#flight = flight
-    this.#fetch = new Fetch(flight.read.route, this, flight.startedAt)
+    this.flight = flight
+    this.fetch = new Fetch(flight.read.route, this, flight.startedAt)
   }
 
   get waiters(): number {
-    return this.#flight.waiters
+    return this.flight.waiters
   }
 
   get wantedUntil(): number {
-    const { read, isWantedByOthers, waiting } = this.#flight
+    const { read, isWantedByOthers, waiting } = this.flight
     const { waitTimeout } = read.route.settings
     return !waitTimeout || isWantedByOthers ? Number.POSITIVE_INFINITY : waiting.lastArrival + waitTimeout
   }
 
   /** Sends the request of whoever has waited longest. */
   start(): void {
-    if (this.#flight.endIfUnwanted()) return
+    if (this.flight.endIfUnwanted()) return
     this.beganAfter = performance.now()
-    this.#flight.read.route.stats.flightsActive++
-    this.#fetch.send(this.#outboundOf(this.#flight.waiting.first))
-    this.#flight.onBegun()
+    this.flight.read.route.stats.flightsActive++
+    this.fetch.send(this.#outboundOf(this.flight.waiting.first))
+    this.flight.onBegun()
   }
 
-  pause(): void {
-    this.#fetch.pause()
-  }
-
-  resume(): void {
-    this.#fetch.resume()
+  onNoReaders(): void {
+    this.flight.endIfUnwanted()
   }
 
   afterEnd(): void {
-    this.#fetch.abort()
+    this.fetch.abort()
   }
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
-    return this.#flight.relay(head, body)
+    return this.flight.relay(head, body)
   }
 
   onHead(head: ResponseHead): void {
@@ -68,43 +65,39 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   onBodyPending(): void {
-    this.#flight.awaitBody()
+    this.flight.awaitBody()
   }
 
   onData(chunk: Buffer): void {
-    this.#flight.push(chunk)
+    this.flight.push(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
-    const { response } = this.#flight
+    const { response } = this.flight
     if (!response) return
     endBody(response, trailers)
-    this.#flight.end({ name: 'complete', response })
+    this.flight.end({ name: 'complete', response })
   }
 
   onFailure(failure: Failure): void {
-    const { read } = this.#flight
-    const mayBeCausedByRequest = failure.status === 502 && this.#fetch.wasSent
+    const { read } = this.flight
+    const mayBeCausedByRequest = failure.status === 502 && this.fetch.wasSent
     const onlyClient =
       mayBeCausedByRequest && this.#onlyClient === clientOf(read.request) ? this.#onlyClient : undefined
-    const isOurs = this.#flight.hasBegun && !this.#flight.isRemote
-    this.#flight.end(failed(failure, read.route.settings, onlyClient, isOurs ? read.request : undefined))
+    const isOurs = this.flight.hasBegun && !this.flight.isRemote
+    this.flight.end(failed(failure, read.route.settings, onlyClient, isOurs ? read.request : undefined))
   }
 
   rewind(): boolean {
-    return this.#flight.rewind()
+    return this.flight.rewind()
   }
 
   /** It may have been this very request that broke the origin, so the least similar one is tried next. */
   outboundForRetry(): Outbound {
-    const { read, waiting } = this.#flight
+    const { read, waiting } = this.flight
     const client = clientOf(read.request)
     this.#onlyClient = this.#onlyClient === undefined || this.#onlyClient === client ? client : null
     return this.#outboundOf(unlikeFirst(waiting.all(), read.request)[0])
-  }
-
-  protected get wasSent(): boolean {
-    return this.#fetch.wasSent
   }
 
   protected get isRepeatable(): boolean {
@@ -112,14 +105,14 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   protected decide(head: ResponseHead): SharingDecision {
-    const { read, leader } = this.#flight
+    const { read, leader } = this.flight
     return read.route.sharing.decide(head, read.request, leader?.unshared?.refusal)
   }
 
   protected receive(head: ResponseHead, decision: SharingDecision): void {
-    const flight = this.#flight
+    const flight = this.flight
     const { route, request } = flight.read
-    const body = new Body(route, route.buffers, flight, route.spool)
+    const body = new Body(route, route.buffers, this, route.spool)
     const proof = route.needsProof(head, decision, request) ? new Proof({ request, response: head.fields }) : undefined
     flight.receive(
       new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.plan.validators, proof }),
@@ -127,9 +120,9 @@ export class OwnFetch implements Source, FetchHandler {
   }
 
   #outboundOf(leader: Waiter | undefined): Outbound {
-    this.#flight.lead(leader)
-    const { request } = this.#flight.read
-    const since = leader?.arrivedAt ?? this.#flight.startedAt
+    this.flight.lead(leader)
+    const { request } = this.flight.read
+    const since = leader?.arrivedAt ?? this.flight.startedAt
     return { request, fields: request.head.fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
   }
 }

@@ -17,7 +17,6 @@ import type { Steps } from '../http/steps.js'
 import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
-import { resourcesWritten } from '../routing/writes.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
 import { BUFFERING_TIME, type Flight, RELAYED } from './flight.js'
 import type { Invalidation } from './invalidation.js'
@@ -43,7 +42,6 @@ interface Pending {
 }
 
 export class ProtocolFetch extends OwnFetch {
-  readonly #flight: Flight
   readonly #protocol: Protocol
   readonly #invalidation: Invalidation
   readonly #wasSure: boolean
@@ -56,7 +54,6 @@ export class ProtocolFetch extends OwnFetch {
 
   constructor(flight: Flight, protocol: Protocol, invalidation: Invalidation) {
     super(flight)
-    this.#flight = flight
     this.#protocol = protocol
     this.#invalidation = invalidation
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)
@@ -73,10 +70,10 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   override onHead(head: ResponseHead): void {
-    const [flight, { answerType }] = [this.#flight, this.#protocol]
+    const [flight, { answerType }] = [this.flight, this.#protocol]
     const { route, request } = flight.read
     const decision = this.decide(head)
-    const pending: Pending = { head, decision, body: new Body(route, route.buffers, flight), isJudged: false }
+    const pending: Pending = { head, decision, body: new Body(route, route.buffers, this), isJudged: false }
     const type = head.fields.get('content-type') ?? ''
     this.#pending = pending
     // An event stream has no end to wait for, and nobody shares one.
@@ -99,7 +96,7 @@ export class ProtocolFetch extends OwnFetch {
     if (!body) return super.onData(chunk)
     body.push(chunk)
     if (pending && body.size > this.#limit) this.#conclude(pending, 'unreadable')
-    else if (pending && this.#flight.read.route.buffers.memory.isFull) this.#conclude(pending, 'busy')
+    else if (pending && this.flight.read.route.buffers.memory.isFull) this.#conclude(pending, 'busy')
   }
 
   override onEnd(trailers: Fields | undefined): void {
@@ -110,7 +107,7 @@ export class ProtocolFetch extends OwnFetch {
     if (ahead)
       this.#afterForgetting(ahead.head, () => {
         endBody(ahead, trailers)
-        if (!pending) this.#flight.end(RELAYED)
+        if (!pending) this.flight.end(RELAYED)
       })
     else if (!pending) this.#end(trailers)
   }
@@ -126,7 +123,7 @@ export class ProtocolFetch extends OwnFetch {
     super.afterEnd()
     if (ahead && !ahead.end && !ahead.body.isComplete) ahead.body.cut()
     // With no answer to go by, it may have been a write, and may have been applied.
-    if (!this.#wasSure && !this.#isJudged && this.wasSent) queueMicrotask(() => void this.#forget(undefined))
+    if (!this.#wasSure && !this.#isJudged && this.fetch.wasSent) queueMicrotask(() => this.#afterWrite(undefined))
   }
 
   protected override get isRepeatable(): boolean {
@@ -134,16 +131,16 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   get #followersNeedIt(): boolean {
-    return !this.#wasSure || this.#flight.read.request.reading?.ids !== undefined
+    return !this.#wasSure || this.flight.read.request.reading?.ids !== undefined
   }
 
   /** Where only an error is sought, a body that is large or slow is taken to have none until its end. */
   get #limit(): number {
-    return Math.min(this.#followersNeedIt ? MAX_INSPECTED : PIECE, this.#flight.read.route.settings.bufferLimit)
+    return Math.min(this.#followersNeedIt ? MAX_INSPECTED : PIECE, this.flight.read.route.settings.bufferLimit)
   }
 
   #needsBody({ head, decision }: Pending): boolean {
-    const flight = this.#flight
+    const flight = this.flight
     const { route, request } = flight.read
     const isLone = flight.waiters <= 1 && !flight.isWantedByOthers && flight.plan.kind !== 'witness'
     if (request.reading?.ids) return !decision.unshared && (route.holds || !isLone)
@@ -153,14 +150,14 @@ export class ProtocolFetch extends OwnFetch {
 
   /** A lone JSON-RPC call gets the origin's own bytes. They have its id in them, so nobody may join any more. */
   #withoutLooking(decision: SharingDecision): SharingDecision {
-    const isOwn = this.#flight.read.request.reading?.ids && !decision.unshared
+    const isOwn = this.flight.read.request.reading?.ids && !decision.unshared
     return isOwn ? forLeaderAlone({ ...TOO_LARGE, isByChance: true }) : decision
   }
 
   #stopWaiting(pending: Pending): void {
     if (!this.#followersNeedIt) return this.#conclude(pending, 'busy')
     const { head, body } = pending
-    const flight = this.#flight
+    const flight = this.flight
     pending.timer = setTimeout(() => this.#conclude(pending, 'busy'), MAX_INSPECTION_TIME - BUFFERING_TIME)
     this.#afterForgetting(head, () => {
       if (this.#pending !== pending || pending.isJudged) return
@@ -182,7 +179,7 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   #inspect({ head, body }: Pick<Pending, 'head' | 'body'>, proceed: (finding: Finding) => void): void {
-    const { request, route } = this.#flight.read
+    const { request, route } = this.flight.read
     const protocol = this.#protocol
     const work = function* ([plain]: Array<Decoded | undefined>): Steps<Finding> {
       return plain?.isWhole ? yield* inspect(protocol, request, head, plain) : 'unreadable'
@@ -202,7 +199,7 @@ export class ProtocolFetch extends OwnFetch {
 
   /** Tells whether the request was a read. */
   #noteShape({ status }: ResponseHead, finding: Finding): boolean {
-    const { route, request } = this.#flight.read
+    const { route, request } = this.flight.read
     const isSeen = typeof finding === 'object'
     const isInShape = isSeen && finding.shape !== 'other' && [200, PARTIAL_SUCCESS].includes(status)
     const isOutOfShape = isSeen && !isInShape && status < 300
@@ -222,17 +219,18 @@ export class ProtocolFetch extends OwnFetch {
     const release = body.retain()
     body.dropReplay()
     // As any writer, the leader hears nothing until every process knows.
-    void Promise.resolve(this.#forget(head)).then(() => {
+    const pass = (): void => {
       this.#pass(pending, forLeaderAlone(unshared, head.status >= 500))
       release()
-    })
+    }
+    this.#afterWrite(head, () => queueMicrotask(pass))
   }
 
   #passRead(pending: Pending, finding: Finding): void {
     const { head, decision } = pending
-    const hasIds = this.#flight.read.request.reading?.ids !== undefined
+    const hasIds = this.flight.read.request.reading?.ids !== undefined
     if (typeof finding === 'string') {
-      this.#inspectsAtEnd = !hasIds && !decision.unshared && this.#flight.read.route.holds
+      this.#inspectsAtEnd = !hasIds && !decision.unshared && this.flight.read.route.holds
       const isOwn = hasIds && !decision.unshared
       return this.#pass(pending, isOwn ? forLeaderAlone({ ...TOO_LARGE, isByChance: finding === 'busy' }) : decision)
     }
@@ -251,7 +249,7 @@ export class ProtocolFetch extends OwnFetch {
     if (this.#pending !== pending) return
     const chunks = template?.pieces ?? pending.body.chunks()
     this.#drop()
-    if (this.#flight.phase === 'ended') return
+    if (this.flight.phase === 'ended') return
     this.receive(template?.head ?? pending.head, decision)
     // The rest of the body is then the leader's alone.
     if (this.#ahead && !pending.end) return
@@ -261,7 +259,7 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   #end(trailers: Fields | undefined): void {
-    const flight = this.#flight
+    const flight = this.flight
     const { response } = flight
     if (!response || !this.#inspectsAtEnd) return super.onEnd(trailers)
     const { head, body, decision } = response
@@ -283,20 +281,18 @@ export class ProtocolFetch extends OwnFetch {
     clearTimeout(pending.timer)
     if (this.#ahead) pending.body.dropReplay()
     else pending.body.cut()
-    if (!this.#ahead) this.resume()
+    if (!this.#ahead) this.fetch.resume()
     return true
   }
 
-  /** A request that may have been a write. */
+  /** A request that is not sure to be a read may have been a write. */
   #afterForgetting(head: ResponseHead, proceed: () => void): void {
-    const confirmed = this.#wasSure ? undefined : this.#forget(head)
-    if (confirmed) void confirmed.then(proceed)
-    else proceed()
+    if (this.#wasSure) proceed()
+    else this.#afterWrite(head, proceed)
   }
 
-  #forget(head: ResponseHead | undefined): Promise<unknown> | undefined {
-    const { route, request } = this.#flight.read
-    return this.#invalidation.forgetWritten(resourcesWritten(route.settings, request, head), request.head)
+  #afterWrite(head: ResponseHead | undefined, proceed?: () => void): void {
+    this.#invalidation.afterWrite(this.flight.read.route.settings, this.flight.read.request, head, proceed)
   }
 }
 

@@ -12,12 +12,10 @@ import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
 import { conditionalKey, type Read } from '../route/route.js'
 import { type Resource, ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
-import type { Arrival } from '../sharing/placement.js'
-import { isTooLate } from '../sharing/placement.js'
+import { type Arrival, isTooLate } from '../sharing/placement.js'
 import { isValidator } from '../sharing/revalidation.js'
 import { scopeLifetime } from '../sharing/scope.js'
-import type { Candidate, Verdict } from '../sharing/verdict.js'
-import { givesResponse, verdictFor } from '../sharing/verdict.js'
+import { type Candidate, givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
 import { RangeVersions } from './range-versions.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
@@ -185,8 +183,9 @@ export class HeldResponses implements FlightObserver {
       patience: Math.max(MIN_PATIENCE, 3 * (heldAt - beganAfter)),
     }
     this.#index.add(entry)
-    if (plainKey === read.key) this.#dropVaryMarker(read.key)
-    else this.#entries.set(detach(read.key), { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
+    if (plainKey !== read.key)
+      this.#entries.set(detach(read.key), { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
+    else if ('vary' in (this.#entries.peek(read.key) ?? {})) this.#entries.delete(read.key)
     this.#entries.set(key, entry, { ttl, size })
   }
 
@@ -211,10 +210,6 @@ export class HeldResponses implements FlightObserver {
     const entries = [isMarker ? this.#entries.get(plainKey) : found]
     if (includesConditional) entries.push(this.#entries.get(conditionalKey(plainKey)))
     return entries.filter((entry) => entry !== undefined) as Entry[]
-  }
-
-  #dropVaryMarker(key: string): void {
-    if ('vary' in (this.#entries.peek(key) ?? {})) this.#entries.delete(key)
   }
 }
 

@@ -23,10 +23,6 @@ export class Fields {
     this.names.push(lowerCased)
   }
 
-  addLowerCased(name: string, value: string): void {
-    this.add(name, value, name)
-  }
-
   valueAt(index: number): string {
     return this.list[index * 2 + 1] as string
   }

@@ -263,9 +263,9 @@ export class RequestHead {
     }
     if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
     if (this.#rules.processId === undefined) return fields
-    for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
-    if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)
-    if (!fields.has('x-forwarded-proto')) fields.addLowerCased('x-forwarded-proto', peer.protocol)
+    for (const [name, value] of this.#thisHop()) fields.add(name, value)
+    if (host && !fields.has('x-forwarded-host')) fields.add('x-forwarded-host', host)
+    if (!fields.has('x-forwarded-proto')) fields.add('x-forwarded-proto', peer.protocol)
     return fields
   }
 
