@@ -227,13 +227,8 @@ export class FlightTable {
 
   #fetchAlone(waiter: Waiter, validators: string | undefined, witness?: Witness): void {
     const { read } = waiter
-    const flight = this.#create({
-      read,
-      key: read.key,
-      kind: witness ? 'witness' : 'refetch',
-      validators,
-      vary: NO_NAMES,
-    })
+    const kind = witness ? 'witness' : 'refetch'
+    const flight = this.#create({ read, key: read.key, kind, validators, vary: NO_NAMES })
     const observer = witness ?? (read.route.holds ? this.#held : undefined)
     const observers = observer ? [this.#index, this.#hints, observer] : [this.#index, this.#hints]
     const mayRelay = !observer && !this.#memory.of(read.key).hint

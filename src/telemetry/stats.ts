@@ -89,6 +89,10 @@ export class RouteStats {
   readonly waitSeconds = new Histogram(SECONDS)
   readonly flightSize = new Histogram(SIZES)
 
+  get duplicates(): number {
+    return this.requests.cells.get('duplicate')?.count ?? 0
+  }
+
   countFlight({ all, duplicates }: { all: number; duplicates: number }): void {
     this.flightsActive--
     this.flights.add(duplicates > 0 ? 'true' : 'false')

@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { parse } from 'yaml'
@@ -162,6 +163,19 @@ describe('the report', () => {
       { reason: 'differs', example: '/dice', responses: 'different', setting: null },
     ])
   })
+})
+
+test('advice does not call answers different on which verify would agree', async () => {
+  const respond = (hit) => hit.answer(gzipSync(`{"shard":${hit.n},"hits":[1]}`), { 'content-encoding': 'gzip' })
+  const reasons = async (verifyIgnore) =>
+    (
+      await adviceAfter(
+        each(6, () => ['/r']),
+        respond,
+        { coalesce: false, verifyIgnore },
+      )
+    ).map(({ reason }) => reason)
+  expect([await reasons(['shard']), await reasons([])]).toEqual([['route'], ['route', 'differs']])
 })
 
 describe('preserveHost', () => {
