@@ -69,7 +69,11 @@ export class Endpoints {
       if (FETCHING.has(outcome)) totals.fetches += requests
       if (isSaved(outcome)) totals.saved += requests
       // A refetch that failed is recorded with its error, which is no reason for having been sent back.
-      else if (outcome === 'bypass' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
+      else if (
+        outcome === 'bypass' ||
+        reason === 'written' ||
+        (outcome === 'refetch' && REASONS.includes(reason as Reason))
+      )
         addTo(totals.counted, reason as string, requests)
       else if (outcome !== 'leader' && outcome !== 'refetch') addTo(totals.counted, outcome, requests)
     }

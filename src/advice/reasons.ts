@@ -3,7 +3,7 @@ import type { ProtocolName } from '../reads/protocol.js'
 import type { BypassReason } from '../reads/treatment.js'
 import type { Reason } from '../sharing/decision.js'
 
-type Explained = Reason | Exclude<BypassReason, ProtocolName> | 'witness' | 'abandoned' | 'rejected'
+type Explained = Reason | Exclude<BypassReason, ProtocolName> | 'written' | 'witness' | 'abandoned' | 'rejected'
 
 /** The second sentence is for where the names behind the reason are known. */
 const SUMMARIES: Record<Explained, readonly [plain: string, named?: string]> = {
@@ -29,6 +29,9 @@ const SUMMARIES: Record<Explained, readonly [plain: string, named?: string]> = {
   differs: ['Equal requests got different answers, so verify keeps them apart.'],
   unverified: ['No two responses could be compared, so verify shared none.'],
   'not-a-read': ['Requests looked like reads, but the answers did not.'],
+  written: [
+    'Writes kept reads apart: each must see the earlier writes to its path, to items below it, and by its sender.',
+  ],
   witness: ['Some requests had a fetch of their own, so that verify could compare the responses.'],
   abandoned: ['Clients gave up before the answer came.'],
   rejected: ['The proxy turned requests away.'],

@@ -83,6 +83,11 @@ export class Body {
     return this.#store.size
   }
 
+  /** Whether it keeps its start for newcomers. */
+  get hasStart(): boolean {
+    return this.#store.keepsReplay
+  }
+
   /** Whether `chunks` has all of it. */
   get isInMemory(): boolean {
     return this.#store.isInMemory

@@ -1,7 +1,9 @@
 // The `explain` command: what the proxy would make of one request. It prints names, and never a value.
+
 import { validateHeaderName } from 'node:http'
 import { summaryOf } from '../advice/reasons.js'
 import { SetupError } from '../config/error.js'
+import type { RouteSettings } from '../config/schema.js'
 import { allRoutes, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
 import { Failure } from '../http/failure.js'
@@ -11,10 +13,12 @@ import { runNow } from '../http/steps.js'
 import { hasAmbiguousQuery } from '../key/key.js'
 import type { Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
+import { senderOf } from '../key/sender.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { type Bypassing, treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { RoutePolicy } from '../route/policy.js'
 import { Router } from '../routing/router.js'
+import { parentWritten } from '../routing/writes.js'
 import { FORWARDED_METHODS } from '../server/admit.js'
 import { isHandshake } from '../server/upgrade-offer.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
@@ -59,7 +63,27 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
     ['Route', route.name],
     ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
   ]
-  return isShared ? [...lines, ...keyLinesFor(request, sent, policy)] : lines
+  if (treatment.name === 'write') return [...lines, ['Seen by', whoSees(request, route)]]
+  return isShared ? [...lines, ...keyLinesFor(request, sent, policy), ['Fresh', whatIsSeen(request, route)]] : lines
+}
+
+function senderIn({ head }: Request): string {
+  return senderOf(head.fieldsForBypass).length > 0
+    ? 'with any of its credentials'
+    : 'from its address without credentials'
+}
+
+function whoSees(write: Request, { freshness }: RouteSettings): string {
+  const parent = parentWritten(write.method, write.path, write.head.overridesMethod)
+  const others = `${parent ? `, of ${showPath(parent)}` : ''}, and of any path ${senderIn(write)}`
+  return `Later reads of its path${freshness === 'loose' ? '' : others}. They share no fetch that began before it ended.`
+}
+
+function whatIsSeen(read: Request, { freshness }: RouteSettings): string {
+  if (freshness === 'strict' || read.head.asksFresh) return 'It shares no fetch that began before it arrived.'
+  const below = read.path === '/' ? '' : ', a PUT, PATCH or DELETE one segment below it'
+  const others = freshness === 'loose' ? '' : `${below}, or any write ${senderIn(read)}`
+  return `It shares no fetch that began before a write to its path${others}.`
 }
 
 function messageOf({ url = '', headers, body }: GivenRequest): Message {

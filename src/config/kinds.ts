@@ -87,11 +87,17 @@ export const filePath: Kind<Scalar, string> = textual('file', 'the path of a fil
   text ? resolve(directory, text) : undefined,
 )
 
-export const workerCount: Kind<Scalar, number | 'auto'> = textual(
-  'n|auto',
-  'auto, or a whole number from 1 to 256',
-  (text) => (text.toLowerCase() === 'auto' ? 'auto' : integer(1, 256).parse(text)),
-)
+export function orAuto(kind: Kind<Scalar, number>): Kind<Scalar, number | 'auto'> {
+  return {
+    ...kind,
+    placeholder: `${kind.placeholder}|auto`,
+    expected: `auto, or ${kind.expected}`,
+    parse: (value) => (String(value).trim().toLowerCase() === 'auto' ? 'auto' : kind.parse(value)),
+    show: (value) => (value === 'auto' ? value : (kind.show?.(value) ?? value)),
+  }
+}
+
+export const workerCount = orAuto(integer(1, 256))
 
 /** A Fastify plugin, in either of its styles. Fastify's own types would make every typed user load them. */
 export type PluginFunction = (app: never, options: never, done: never) => unknown

@@ -40,8 +40,8 @@ export function mergeLayers(layers: readonly Layer[]): Settings {
     defaults[key] = Math.max(defaults[key], given.spoolLimit ?? 0)
   const values = { ...defaults, ...given } as Settings
   const withRoutes = layers.findLast((layer) => layer.values.routes !== undefined)
-  const routes = withRoutes ? parseRoutes(withRoutes, values, given.verify) : []
-  return noteGiven({ ...withAuto(values, given.verify), routes }, given)
+  const routes = withRoutes ? parseRoutes(withRoutes, values, given) : []
+  return noteGiven({ ...withAuto(values, given), routes }, given)
 }
 
 const givenValues = new WeakMap<object, Values>()
@@ -131,7 +131,7 @@ function hintFor(key: string, known: readonly string[]): string {
 }
 
 /** Routes inherit what the operator wrote, and not what `auto` made of it, so that each can take that back. */
-function parseRoutes(layer: Layer, topLevel: Values, verify: boolean | undefined): RouteSettings[] {
+function parseRoutes(layer: Layer, topLevel: Values, givenAbove: Values): RouteSettings[] {
   const source = layer.sourceOf('routes')
   const given = layer.values.routes
   const list = (typeof given === 'string' ? parseYaml(given, source) : given) ?? []
@@ -163,7 +163,7 @@ function parseRoutes(layer: Layer, topLevel: Values, verify: boolean | undefined
     if (!route.upstream?.length) throw fault(`route "${route.name}" has no upstream, and there is none to inherit`)
     names.add(route.name)
     places.set(place, route.name)
-    return noteGiven(withAuto(route, (own.verify as boolean | undefined) ?? (own.auto ? undefined : verify)), own)
+    return noteGiven(withAuto(route, { ...givenAbove, ...(own.auto === true && { verify: true }), ...own }), own)
   })
 }
 

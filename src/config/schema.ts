@@ -238,9 +238,9 @@ export const policySettings = {
     "The origin's path that names a credential's scope, such as its team. Requests of one scope share responses that have Vary: Singleflight-Scope.",
   ),
   freshness: setting(
-    oneOf('shared', 'strict'),
+    oneOf('loose', 'shared', 'strict'),
     'shared',
-    'With strict, a request never gets a response whose fetch began before it arrived. That can double its latency.',
+    "Which writes a read is sure to see: with loose those to its path, with shared also its sender's own, and with strict all, which can double its latency.",
   ),
   timeout: setting(
     duration(1),
@@ -264,8 +264,8 @@ export const policySettings = {
   ),
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
-    duration(1),
-    'Once a fetch is this old, a new request starts another. If the new one answers first, it may serve the earlier clients too.',
+    kinds.orAuto(duration(1)),
+    'Once a fetch is this old, a new request starts another, which may serve the earlier clients too. With auto, a fetch that is far slower than usual gets a spare one. The setting auto sets that.',
   ),
   linger: optional(
     duration(1),

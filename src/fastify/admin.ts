@@ -62,7 +62,7 @@ function backendFor({ all }: Registrations, app: FastifyInstance): PagesBackend 
     endpoints: async () => collect().endpoints(),
     advice: async () => collect().report(),
     forget: async (target) => {
-      const results = all.map(({ table }) => table.invalidation.forget(target, 'admin'))
+      const results = all.map(({ table }) => table.invalidation.forget(target, true))
       await Promise.all(results.map(({ confirmed }) => confirmed))
       return results.reduce((sum, { count }) => sum + count, 0)
     },

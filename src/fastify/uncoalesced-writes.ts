@@ -1,12 +1,15 @@
 // A registration that cannot coalesce has no flights, but the others in its app must hear of its writes.
+
 import { Readable } from 'node:stream'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { RouteSettings } from '../config/schema.js'
+import { Write } from '../flight/write.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { Protocols } from '../reads/protocols.js'
 import { treatmentOf } from '../reads/treatment.js'
+import type { WriteResponse } from '../routing/writes.js'
 import { flatten } from './header-object.js'
 import { registrationsIn } from './registrations.js'
 import { type FromOptions, interceptFrom } from './reply-from.js'
@@ -21,41 +24,42 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
   interceptFrom(app, (reply, source, options, send) => {
     const { request } = reply
     const { rewriteRequestHeaders, rewriteHeaders, onResponse, onError, method = request.method } = options
+    let write: Write | undefined
+    let head: WriteResponse | undefined
     let fields = new Fields()
-    /** Set once the request has turned out to be a write. However that ends, it may have been applied. */
-    let forget: (() => void) | undefined
+    const report = (isOver: boolean): void => {
+      if (isOver) write?.setUnderWay(false)
+      if (write) confirmations.set(reply, new Promise<void>((known) => write?.report(head, known)))
+    }
 
     const own: FromOptions = { ...options }
     own.rewriteRequestHeaders = (original, given) => {
       const headers = rewriteRequestHeaders ? rewriteRequestHeaders(original, given) : given
-      const head = headOf({ target: request.url, headers }, request.ip, rules)
-      if (head instanceof Failure) return headers
+      const parsed = headOf({ target: request.url, headers }, request.ip, rules)
+      if (parsed instanceof Failure) return headers
       const path = new URL((source || request.url).replace(/^\/+/, '/'), policy.upstream[0]).pathname
-      const write = { method, target: path, path, head, body: undefined, clientHost: request.host, mounts }
-      if (treatmentOf(write, protocols).name !== 'write') return headers
-      forget = (): void => {
-        // Any one of them tells the rest.
-        const [any] = invalidations
-        if (any)
-          confirmations.set(reply, new Promise<void>((known) => any.afterWrite(policy, write, { fields }, known)))
-      }
+      const sent = { method, target: path, path, head: parsed, body: undefined, clientHost: request.host, mounts }
+      if (treatmentOf(sent, protocols).name !== 'write' || invalidations.size === 0 || reply.raw.destroyed)
+        return headers
+      write = new Write(invalidations, policy, sent)
+      write.setUnderWay(true)
+      // Whatever else happens to it, it is over when its client's response is.
+      reply.raw.once('close', () => write?.isUnderWay && report(true))
       return headers
     }
     own.rewriteHeaders = (headers, original) => {
-      if (forget) fields = Fields.from(flatten(headers))
-      forget?.()
+      if (write) fields = Fields.from(flatten(headers))
       return rewriteHeaders ? rewriteHeaders(headers, original) : headers
     }
     own.onResponse = (original, answer, response) => {
-      const { stream } = response
-      // An origin that streams its answer may go on applying the write until the end.
-      if (forget && !fields.has('content-length') && stream instanceof Readable)
-        stream.once('end', forget).once('close', () => stream.readableEnded || forget?.())
+      head = { status: answer.statusCode, fields }
+      report(false)
+      if (write && response.stream instanceof Readable) response.stream.once('end', () => report(true))
       if (onResponse) onResponse(original, answer, response)
-      else answer.send(stream)
+      else answer.send(response.stream)
     }
     own.onError = (answer, failure) => {
-      forget?.()
+      report(true)
       if (onError) onError(answer, failure)
       else answer.send(failure.error)
     }

@@ -1,4 +1,5 @@
 // What flights ask when there is more than one process: fetch here, or wait for another's result?
+
 import { digest } from '../http/digest.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import { atEndOfTurn } from '../singleflight/turn.js'
@@ -7,11 +8,12 @@ import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
 import { FlightLock, type LockOptions } from './flight-lock.js'
 import { Link, type LinkEvent } from './link.js'
-import type { Forget } from './messages.js'
+import type { Forget, Written } from './messages.js'
 
 const TICK = 50
-/** A forget that has so many takes no further write. */
-const MAX_RESOURCES = 256
+/** A forget that has so many ids takes no further write. */
+const MAX_IDS = 256
+const KINDS = ['resources', 'parents', 'senders', 'addresses'] as const
 
 export class Coordinator {
   /** In order of preference: leases go through the first that is up, and forgets through all. */
@@ -20,7 +22,7 @@ export class Coordinator {
   onForget: (forget: Forget) => void = () => {}
   #locks = new Map<string, FlightLock>()
   /** The writes of this turn, which one forget announces. */
-  #written: { resources: Set<string>; confirmed: Promise<unknown> } | undefined
+  #written: { ids: Array<Set<string>>; count: number; confirmed: Promise<unknown> } | undefined
   #ticker: NodeJS.Timeout | undefined
 
   constructor(backends: readonly Backend[], processId: string, log: Log) {
@@ -72,17 +74,22 @@ export class Coordinator {
   /** Resolves when no other process will answer a new request from what was forgotten. It never rejects. */
   announce(forget: Forget): Promise<unknown> {
     if (forget.reason !== 'write' || 'prefix' in forget) return this.#announceNow(forget)
-    if (!this.#written || this.#written.resources.size >= MAX_RESOURCES) {
-      const resources = new Set<string>()
+    if (!this.#written || this.#written.count >= MAX_IDS) {
+      const ids = KINDS.map(() => new Set<string>())
       const confirmed = new Promise((resolve) =>
         atEndOfTurn(() => {
-          if (this.#written?.resources === resources) this.#written = undefined
-          resolve(this.#announceNow({ reason: 'write', resources: [...resources] }))
+          if (this.#written?.ids === ids) this.#written = undefined
+          const lists = KINDS.flatMap((kind, i) => (ids[i]?.size ? [[kind, [...ids[i]]]] : []))
+          resolve(this.#announceNow({ reason: 'write', resources: [], ...Object.fromEntries(lists) }))
         }),
       )
-      this.#written = { resources, confirmed }
+      this.#written = { ids, count: 0, confirmed }
     }
-    for (const resource of forget.resources) this.#written.resources.add(resource)
+    for (const [i, ids] of this.#written.ids.entries()) {
+      const before = ids.size
+      for (const id of forget[KINDS[i] as keyof Written] ?? []) ids.add(id)
+      this.#written.count += ids.size - before
+    }
     return this.#written.confirmed
   }
 

@@ -209,10 +209,10 @@ export class Link {
     if (this.#state !== (wasDown ? 'down' : 'opening')) return
     if (!isBack) return this.#recoverLater()
     this.#state = 'up'
+    // Writes went unheard until now, and after an outage in both directions.
+    this.#listener(this, { type: 'forget', forget: FORGET_ALL })
     if (!wasDown) return
     this.#log.info('coordinator recovered')
-    // Writes went unheard in both directions.
-    this.#listener(this, { type: 'forget', forget: FORGET_ALL })
     if (this.#owesForget) {
       this.#owesForget = false
       void this.announce(FORGET_ALL)

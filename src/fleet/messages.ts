@@ -71,8 +71,12 @@ const news = z.object({
   version: z.object({ url: z.string().max(64), validator: z.string().max(64) }).optional(),
 })
 
+const ids = z.array(z.string())
+/** The ids of what a write names. Releases before 0.4.0 know only the first. */
+const written = z.object({ resources: ids, parents: ids, senders: ids, addresses: ids })
+
 const forget = z.union([
-  news.extend({ reason: z.enum(['write', 'admin']), resources: z.array(z.string()) }),
+  news.extend({ ...written.partial().shape, reason: z.enum(['write', 'admin']), resources: ids }),
   z.object({ reason: z.enum(['write', 'admin']), prefix: z.string() }),
 ])
 
@@ -88,6 +92,7 @@ export type Message = z.infer<typeof message>
 export type Result = z.infer<typeof result>
 /** It rides on a forget, because a release ignores members that it does not know, but not a message's unknown type. */
 export type News = z.infer<typeof news>
+export type Written = z.infer<typeof written>
 /** `resources` are digests. A `prefix` comes from an operator, never from a client. */
 export type Forget = z.infer<typeof forget>
 

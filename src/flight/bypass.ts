@@ -17,6 +17,7 @@ import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import { MAX_WHOLE_BODY, Upload } from '../upstream/transport.js'
 import type { FanOut, Recipient } from './fan-out.js'
 import type { Invalidation } from './invalidation.js'
+import { Write } from './write.js'
 
 /** A request that has been routed, and the client that sent it. */
 export interface Exchange {
@@ -40,19 +41,22 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   isSettled = false
   readonly #exchange: Exchange
   readonly #flights: Flights
-  readonly #isWrite: boolean
+  readonly #write: Write | undefined
   readonly #arrivedAt = performance.now()
   readonly #reason: BypassReason
   readonly fetch: Fetch
   #head: ResponseHead | undefined
   /** Absent where the response came whole. */
   #body: Body | undefined
+  /** The end of a write's response. Its length would tell the writer that it is over, before every process knows. */
+  #lastChunk: Buffer | undefined
   #stopUpload: (() => void) | undefined
 
   constructor(exchange: Exchange, flights: Flights, { name, reason }: Bypassing) {
     this.#exchange = exchange
     this.#flights = flights
-    this.#isWrite = name === 'write'
+    const { siblings } = flights.invalidation
+    this.#write = name === 'write' ? new Write(siblings, exchange.route.settings, exchange.request) : undefined
     this.#reason = reason
     this.fetch = new Fetch(exchange.route, this, this.#arrivedAt)
   }
@@ -63,11 +67,12 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const unread = request.body || length === 0 ? undefined : source
     const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
+    this.#write?.setUnderWay(true)
     this.fetch.send({
       request: body ? { ...request, body } : request,
       fields,
       upload: unread && !body ? this.#upload(unread) : undefined,
-      isRepeatable: !this.#isWrite && !unread && !isStateful(request),
+      isRepeatable: !this.#write && !unread && !isStateful(request),
       since: this.#arrivedAt,
       isCoalesced: false,
       upgrade: tunnel && 'websocket',
@@ -83,7 +88,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
       })
     this.#stopUpload?.()
     this.#head = head
-    this.#afterForgetting(() => this.#flights.fanOut.run([this], send))
+    this.#afterEnding(() => this.#flights.fanOut.run([this], send))
     return true
   }
 
@@ -93,7 +98,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     this.#head = head
     this.#body = body
     body.expectReaders()
-    this.#afterForgetting(() => {
+    this.#afterReporting(() => {
       this.#relay(head, (outgoing) => {
         client.open(outgoing)
         body.addReader(client)
@@ -104,15 +109,16 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   }
 
   onData(chunk: Buffer): void {
-    this.#body?.push(chunk)
+    if (this.#write && (this.#body?.size ?? 0) + chunk.length === this.#head?.length) this.#lastChunk = chunk
+    else this.#body?.push(chunk)
   }
 
   onEnd(trailers: Fields | undefined): void {
     this.#stopUpload?.()
-    const end = (): void => this.#body?.end(trailers && endToEnd(trailers))
-    // An origin that streams its answer may go on applying the write until the end.
-    if (this.#head?.hasBody && this.#head.length === undefined) this.#afterForgetting(end)
-    else end()
+    this.#afterEnding(() => {
+      if (this.#lastChunk) this.#body?.push(this.#lastChunk)
+      this.#body?.end(trailers && endToEnd(trailers))
+    })
   }
 
   onUpgrade(fields: Fields, socket: Duplex): void {
@@ -123,7 +129,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   onFailure(failure: Failure): void {
     this.#stopUpload?.()
-    this.#afterForgetting(() => {
+    this.#afterEnding(() => {
       if (this.#body) return this.#body.cut()
       if (failure.isRejection) this.#record('rejected', failure.status, failure.error)
       else this.#record('bypass', failure.status, this.#reason)
@@ -140,7 +146,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     this.fetch.abort()
     this.#stopUpload?.()
     this.#body?.cut()
-    this.#afterForgetting(() => {})
+    this.#afterEnding(() => {})
   }
 
   reject(error: unknown): void {
@@ -175,12 +181,15 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     }
   }
 
-  /** However a write that was sent ends, it may have been applied. Its client hears nothing until every process knows. */
-  #afterForgetting(proceed: () => void): void {
-    const { route, request } = this.#exchange
-    const isSent = this.#isWrite && this.fetch.wasSent
-    if (isSent) this.#flights.invalidation.afterWrite(route.settings, request, this.#head, proceed)
+  /** A writer hears nothing until every process knows of its write. */
+  #afterReporting(proceed: () => void): void {
+    if (this.#write && this.fetch.wasSent) this.#write.report(this.#head, proceed)
     else proceed()
+  }
+
+  #afterEnding(proceed: () => void): void {
+    this.#write?.setUnderWay(false)
+    this.#afterReporting(proceed)
   }
 
   #record(outcome: Outcome, status?: number, reason?: string): void {

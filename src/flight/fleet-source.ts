@@ -34,10 +34,11 @@ export class FleetSource implements Source {
     const {
       flightId: flight,
       key,
-      plan: { validators: tag },
+      plan: { validators: tag, hangsAfter },
       read,
     } = this.#flight
-    const maxAge = read.route.settings.forgetAfter ?? Number.POSITIVE_INFINITY
+    const { forgetAfter } = read.route.settings
+    const maxAge = hangsAfter ?? (typeof forgetAfter === 'number' ? forgetAfter : Number.POSITIVE_INFINITY)
     this.#lock = this.#coordinator.lock({ flight, key, tag, maxAge, emit: (event) => this.#onLock(event) })
     this.#lock.claim()
   }
@@ -79,6 +80,14 @@ export class FleetSource implements Source {
     if (result.kind === 'answer' || result.kind === 'failure') flight.count(followers)
   }
 
+  /** Those for whom the other process's fetch began too early take the next flight. Tells whether this one is over. */
+  #sendLateOnes(): boolean {
+    const flight = this.#flight
+    for (const waiter of flight.waiting.all()) if (isTooLate(waiter, this)) this.#next.add(waiter, flight.key)
+    if (!flight.isOpen) this.#next.release(flight.key)
+    return flight.endIfUnwanted()
+  }
+
   #onLock(event: LockEvent): void {
     const flight = this.#flight
     const { key } = flight
@@ -91,10 +100,14 @@ export class FleetSource implements Source {
       case 'follow':
         this.owner = event.owner
         this.#ownerBeganAfter = event.beganAfter
-        for (const waiter of flight.waiting.all()) if (isTooLate(waiter, event)) this.#next.add(waiter, key)
-        if (!flight.isOpen) this.#next.release(key)
-        return flight.endIfUnwanted() ? undefined : flight.onBegun()
+        // It has all the time of the fetch to come back.
+        void this.#coordinator.catchUp(flight.waiting.lastArrival)
+        return this.#sendLateOnes() ? undefined : flight.onBegun()
       case 'result': {
+        // This process may only now hear of a write that its waiters must see.
+        const behind = this.#coordinator.catchUp(flight.waiting.lastArrival)
+        if (behind) return void behind.then(() => this.#onLock(event))
+        if (this.#sendLateOnes()) return
         const ending = endingOf(event.result, event.body, flight)
         if (!ending) return this.#onLock({ type: 'lead' })
         if (ending.name === 'complete') flight.receive(ending.response)

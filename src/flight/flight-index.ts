@@ -10,6 +10,8 @@ export class FlightIndex implements FlightObserver {
   readonly byResource = new ResourceIndex<Flight>()
   #open = new Map<string, Flight>()
   #all = new Set<Flight>()
+  /** By key, a flight that a write has closed and whose response has yet to come. */
+  readonly #setAside = new Map<string, Flight>()
 
   /** Open or not. */
   get all(): ReadonlySet<Flight> {
@@ -32,8 +34,24 @@ export class FlightIndex implements FlightObserver {
     this.byResource.add(flight)
   }
 
+  hasSetAside(key: string): boolean {
+    return this.#setAside.size > 0 && this.#setAside.has(key)
+  }
+
+  /** Tells whether a write may close this flight. A key has one such place, and a stream needs none. */
+  setAside(flight: Flight): boolean {
+    if (!flight.isOpen || flight.phase === 'streaming' || flight.waiters === 0) return true
+    if (this.#setAside.has(flight.key)) return false
+    this.#setAside.set(flight.key, flight)
+    return true
+  }
+
+  afterStreamBegins(flight: Flight): void {
+    if (this.#setAside.size > 0 && this.#setAside.get(flight.key) === flight) this.#setAside.delete(flight.key)
+  }
+
   afterOutdating(flight: Flight): void {
-    this.byResource.delete(flight)
+    if (flight.outdatedBy !== 'list') this.byResource.delete(flight)
   }
 
   afterClose(flight: Flight): void {
@@ -42,6 +60,7 @@ export class FlightIndex implements FlightObserver {
   }
 
   afterEnd(flight: Flight): void {
+    this.afterStreamBegins(flight)
     this.byResource.delete(flight)
     this.#all.delete(flight)
     if (needsCompaction(this.#all)) this.#all = new Set(this.#all)

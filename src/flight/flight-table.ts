@@ -24,6 +24,7 @@ import { FanOut } from './fan-out.js'
 import { FleetSource } from './fleet-source.js'
 import { ABANDONED, Flight, type FlightContext } from './flight.js'
 import { FlightIndex } from './flight-index.js'
+import { Hangs } from './hangs.js'
 import { Invalidation } from './invalidation.js'
 import { Linger } from './linger.js'
 import { NextFlights } from './next-flights.js'
@@ -53,6 +54,7 @@ export class FlightTable {
   readonly #index = new FlightIndex()
   readonly #memory = new KeyMemory()
   readonly #next = new NextFlights((waiter) => this.#find(waiter))
+  readonly #hangs = new Hangs((...spare) => this.#sendSpare(...spare), this.#next)
   readonly #lingering = new Set<Linger>()
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
@@ -103,7 +105,7 @@ export class FlightTable {
   serve(routes: readonly Route[]): void {
     const ids = new Set(routes.flatMap(({ id, lookups }) => (lookups ? [id, lookups.id] : id)))
     this.neededCookies.serve(routes)
-    this.invalidation.scoped = scopedRulesOf(routes)
+    this.invalidation.freshness.scoped = scopedRulesOf(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
     this.#held.keepOnly(ids)
     this.#memory.forgetHints()
@@ -118,7 +120,7 @@ export class FlightTable {
   }
 
   #wait(read: Read, client: Client): void {
-    const waiter = new Waiter(read, client)
+    const waiter = new Waiter(read, client, this.invalidation.freshness)
     const { waitTimeout } = read.route.settings
     if (waitTimeout) waiter.limitWait(waitTimeout, () => this.#giveUp(waiter))
     this.#find(waiter)
@@ -168,11 +170,13 @@ export class FlightTable {
         return void this.#screen(waiter, hinted ?? (flight.parts.gate as Gate).stepAlone(waiter), flight)
       }
       case 'next':
-        return this.#next.add(waiter, flight.key)
+        this.#next.add(waiter, flight.key)
+        return this.#hangs.watch(flight)
       case 'refused':
         return waiter.turnAway('rejected', TOO_MANY_WAITERS)
       case 'join':
-        return flight.join(waiter)
+        flight.join(waiter)
+        return this.#hangs.watch(flight)
     }
   }
 
@@ -209,6 +213,7 @@ export class FlightTable {
     const gate = verify ? new Gate(flight, new Agreements(this.#memory, plan), held, () => flight.advance()) : undefined
     const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
     if (route.holds) observers.push(this.#held)
+    if (route.settings.forgetAfter === 'auto') observers.push(this.#hangs.sparesOf(route))
     const older = replaced && [replaced, ...(replaced.parts.older ?? [])].filter(({ phase }) => phase === 'waiting')
     if (older) observers.push(rescueBy(flight, older))
     if (observer) observers.push(observer)
@@ -221,8 +226,26 @@ export class FlightTable {
     const own = this.#fetchFor(flight)
     const source =
       mayBeShared && this.#coordinator?.isUp ? new FleetSource(flight, own, this.#coordinator, this.#next) : own
+    if (first && this.#replacesWritten(flight)) first.followsWrite = true
     flight.start(source, { observers, gate, linger, older, mayRelay }, first)
+    // A lone waiter follows too, where it turns out that another process fetches.
+    if (source !== own) this.#hangs.watch(flight)
     return flight
+  }
+
+  /** Whether a write has just taken away the flight or the held response that would have answered its leader. */
+  #replacesWritten({ key, resource, read: { route } }: Flight): boolean {
+    const { hold } = route.settings
+    return (
+      this.#index.hasSetAside(key) ||
+      (hold !== undefined && this.invalidation.freshness.wasWrittenWithin(resource.id, hold))
+    )
+  }
+
+  /** A follower's own request is sent, so the origin sees nothing that it would not have seen without the proxy. */
+  #sendSpare(hung: Flight, follower: Waiter, hangsAfter: number): void {
+    hung.forget('age')
+    this.#start({ ...hung.plan, read: follower.read, kind: 'shared', hangsAfter }, follower, hung)
   }
 
   #fetchAlone(waiter: Waiter, validators: string | undefined, witness?: Witness): void {
@@ -241,10 +264,8 @@ export class FlightTable {
   }
 
   #create(plan: FlightPlan): Flight {
-    const { resource, request } = plan.read
-    const { idOf } = this.invalidation
-    const path = resource?.path ?? resourceOf(request.path)
-    const flight = new Flight(this.#context, plan, { path, id: idOf(path), parts: resource?.parts.map(idOf) })
+    const path = resourceOf(plan.read.request.path)
+    const flight = new Flight(this.#context, plan, { path, id: this.invalidation.freshness.idOf(path) })
     this.#index.add(flight)
     return flight
   }

@@ -85,6 +85,8 @@ export class Flight implements FlightView {
   leader: Waiter | undefined
   parts!: FlightParts
   isOpen: boolean
+  wasOutrun = false
+  hangTimer: NodeJS.Timeout | undefined
   outdatedBy: FlightView['outdatedBy']
   readonly #context: FlightContext
   #source!: Source
@@ -159,8 +161,21 @@ export class Flight implements FlightView {
   /** Whether newcomers had better start a fetch of their own. */
   get isTooOld(): boolean {
     const { forgetAfter } = this.read.route.settings
-    if (forgetAfter && performance.now() - Math.min(this.startedAt, this.beganAfter) > forgetAfter) return true
-    return this.#mayNeverEnd
+    return (typeof forgetAfter === 'number' && this.age > forgetAfter) || this.#mayNeverEnd
+  }
+
+  /** Of its fetch, which another process may have begun before this flight. */
+  get age(): number {
+    return performance.now() - Math.min(this.startedAt, this.beganAfter)
+  }
+
+  /** Whether a waiter who came now could still be given its response from the first byte. */
+  get hasWholeBody(): boolean {
+    return this.response?.body.hasStart === true && this.#start !== 'lost'
+  }
+
+  get isLingering(): boolean {
+    return this.parts.linger?.isRunning === true
   }
 
   start(source: Source, parts: FlightParts, first: Waiter | undefined): void {
@@ -235,8 +250,8 @@ export class Flight implements FlightView {
     )
   }
 
-  outdate(by: 'newer' | 'size' = 'newer'): void {
-    if (by === 'size' || !this.outdatedBy) this.outdatedBy = by
+  outdate(by: NonNullable<FlightView['outdatedBy']> = 'newer'): void {
+    if (by === 'size' || !this.outdatedBy || this.outdatedBy === 'list') this.outdatedBy = by
     for (const observer of this.parts.observers) observer.afterOutdating?.(this)
   }
 
@@ -310,6 +325,7 @@ export class Flight implements FlightView {
     if (state.name === 'ended') return
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = ending.name === 'complete' ? { name: 'ended', response: ending.response } : ENDED
+    if (this.hangTimer) clearTimeout(this.hangTimer)
     this.#releaseRequest?.()
     this.parts.linger?.stop()
     this.parts.gate?.onEnd(ending)

@@ -18,6 +18,10 @@ export class Linger {
     this.#onTimeUp = onTimeUp
   }
 
+  get isRunning(): boolean {
+    return this.#timer !== undefined
+  }
+
   /** For when nobody wants the fetch. Starts its time, unless that runs already, and tells whether it goes on. */
   extend(): boolean {
     const { settings, upstream, buffers } = this.#flight.read.route

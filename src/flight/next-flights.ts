@@ -1,4 +1,4 @@
-// Requests that asked for freshness and came too late for the flight of their key. They take the next one together.
+// Reads whose not-before time is later than the start of their key's flight. They take the next one together.
 import type { FlightObserver, FlightView } from '../route/observer.js'
 import { TOO_MANY_WAITERS, type Waiter, WaitList } from './waiter.js'
 
@@ -12,6 +12,10 @@ export class NextFlights implements FlightObserver {
 
   has(key: string): boolean {
     return this.#byKey.size > 0 && this.#byKey.has(key)
+  }
+
+  first(key: string): Waiter | undefined {
+    return this.#byKey.get(key)?.first
   }
 
   add(waiter: Waiter, key: string): void {

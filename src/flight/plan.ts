@@ -12,6 +12,8 @@ export interface FlightPlan {
   validators: string | undefined
   /** The names by whose values `key` is narrower than the read's own. */
   vary: readonly string[]
+  /** Set for a spare fetch, which does not wait for another process's that is older than this. */
+  hangsAfter?: number
 }
 
 /**

@@ -21,6 +21,7 @@ import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '..
 import { BUFFERING_TIME, type Flight, RELAYED } from './flight.js'
 import type { Invalidation } from './invalidation.js'
 import { endBody, OwnFetch } from './own-fetch.js'
+import { Write } from './write.js'
 
 /** The most that is looked into, as sent and as decoded. `bufferLimit` may lower it. */
 const MAX_INSPECTED = 8 * 2 ** 20
@@ -292,7 +293,8 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   #afterWrite(head: ResponseHead | undefined, proceed?: () => void): void {
-    this.#invalidation.afterWrite(this.flight.read.route.settings, this.flight.read.request, head, proceed)
+    const { route, request } = this.flight.read
+    new Write(this.#invalidation.siblings, route.settings, request).report(head, proceed)
   }
 }
 

@@ -10,9 +10,12 @@ import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import type { Read } from '../route/route.js'
 import type { Unshared } from '../sharing/decision.js'
+import type { Use } from '../sharing/placement.js'
 import type { Verdict } from '../sharing/verdict.js'
 import type { FetchIds, Outcome } from '../telemetry/stats.js'
+import { asksToWait } from '../upstream/silence.js'
 import type { Recipient } from './fan-out.js'
+import type { Freshness, ReadIds } from './freshness.js'
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
@@ -72,7 +75,6 @@ export class WaitList {
 export class Waiter implements ClientWatcher, Recipient {
   readonly read: Read
   readonly arrivedAt = performance.now()
-  readonly notBefore: number
   /** Why it was last sent back. */
   unshared: Unshared | undefined
   /** The headers that responses it could not have varied on. */
@@ -81,20 +83,38 @@ export class Waiter implements ClientWatcher, Recipient {
   /** On the outcome that it was last screened for. */
   verdict: Verdict | undefined
   isWitness = false
+  /** Whether a write has kept it from a response that it could otherwise have had. */
+  followsWrite = false
   /** When it was first sent back because two responses disagreed. */
   disagreedAt = Number.POSITIVE_INFINITY
   isSettled = false
   readonly #client: Client
+  readonly #freshness: Freshness
+  #ids: ReadIds | undefined
   #list: WaitList | undefined
   #timer: NodeJS.Timeout | undefined
 
-  constructor(read: Read, client: Client) {
+  constructor(read: Read, client: Client, freshness: Freshness) {
     this.read = read
-    const needsFresh = read.request.head.asksFresh || read.route.settings.freshness === 'strict'
-    this.notBefore = needsFresh ? this.arrivedAt : Number.NEGATIVE_INFINITY
+    this.#freshness = freshness
     this.#client = client
     client.watcher = this
     read.route.stats.waiters++
+  }
+
+  get isLongPoll(): boolean {
+    return asksToWait(this.read.request)
+  }
+
+  /** It is asked anew each time, since another process's word of a write may come after the read. */
+  notBefore(horizon: number, use: Use): number {
+    const { read, arrivedAt } = this
+    if (read.request.head.asksFresh || read.route.settings.freshness === 'strict') return arrivedAt
+    if (horizon > arrivedAt) return arrivedAt
+    this.#ids ??= {}
+    const time = Math.min(arrivedAt, this.#freshness.lastWrite(read, this.#ids, horizon, use))
+    this.followsWrite ||= time >= horizon
+    return time
   }
 
   /** Joins before it leaves, so that a flight that goes on only for this waiter's sake is not aborted in between. */
@@ -141,14 +161,14 @@ export class Waiter implements ClientWatcher, Recipient {
     const head = isLeader
       ? response.headForLeader(this.read.request.head, status, isKnown)
       : response.headForFollower(this.read.request.head, status, isKnown)
-    this.#send(head, response, this.#outcome(isLeader), this.unshared?.reason)
+    this.#send(head, response, this.#outcome(isLeader), this.#reason(isLeader))
   }
 
   answerAlone(head: ResponseHead, body: Buffer, fetchIds: FetchIds): void {
     const { route, request } = this.read
     if (this.#isRefused()) return
     sendOwn(this.#client, unsharedHead(head, request.head, this.#cacheStatus(true)), body, route.buffers)
-    this.#settle(this.#outcome(true), head.status, this.unshared?.reason, fetchIds)
+    this.#settle(this.#outcome(true), head.status, this.#reason(true), fetchIds)
   }
 
   answerFromHold({ response, verdict, state, age }: HeldAnswer): void {
@@ -202,6 +222,10 @@ export class Waiter implements ClientWatcher, Recipient {
     if (!isLeader) return 'duplicate'
     if (this.isWitness) return 'witness'
     return this.unshared ? 'refetch' : 'leader'
+  }
+
+  #reason(isLeader: boolean): string | undefined {
+    return this.unshared?.reason ?? (isLeader && this.followsWrite && !this.isWitness ? 'written' : undefined)
   }
 
   #cacheStatus(isLeader: boolean): string {

@@ -4,12 +4,15 @@ import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
 import { SharedResponse } from '../body/shared-response.js'
+import type { RouteSettings } from '../config/schema.js'
 import type { News } from '../fleet/messages.js'
+import { cacheDirectivesOf, secondsIn } from '../http/cache-control.js'
 import { detach } from '../http/digest.js'
+import type { Fields } from '../http/fields.js'
 import { isHoldable, isTransient } from '../http/status.js'
 import { NETWORK, variantKey, variantOf } from '../key/variant.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
-import { conditionalKey, type Read } from '../route/route.js'
+import { conditionalKey, type Read, type Route } from '../route/route.js'
 import { type Resource, ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
@@ -32,11 +35,13 @@ interface Entry {
   key: string
   resource: Resource
   response: SharedResponse
-  routeId: string
+  route: Pick<Route, 'id' | 'settings'>
   /** Its fetch began after this. */
   beganAfter: number
   heldAt: number
   freshUntil: number
+  /** Until then the origin allows any cache to serve it, whatever its reader has written elsewhere. */
+  vouchedUntil: number
   /** How long its next refresh may take before it counts as hung. */
   patience: number
 }
@@ -86,8 +91,9 @@ export class HeldResponses implements FlightObserver {
     for (const state of states) {
       for (const entry of entries) {
         const { response, freshUntil, heldAt } = entry
-        if (isTooLate(waiter, entry) || response.proof?.covers(read.request) === false) continue
-        const verdict = now < freshUntil + grace[state] && verdictFor(waiter, response)
+        if (now >= freshUntil + grace[state] || response.proof?.covers(read.request) === false) continue
+        const verdict =
+          !isTooLate(waiter, entry, now < entry.vouchedUntil ? 'vouched' : 'held') && verdictFor(waiter, response)
         if (verdict && givesResponse(verdict) && this.versions.isLatest(read, response.head))
           return { response, verdict, state, age: Math.floor((now - heldAt) / 1000) }
       }
@@ -176,7 +182,8 @@ export class HeldResponses implements FlightObserver {
       key,
       resource: { ...resource, path: detach(resource.path), id: detach(resource.id) },
       response,
-      routeId: route.id,
+      route: { id: route.id, settings: route.settings },
+      vouchedUntil: heldAt + (route.isForLookups ? 0 : statedLifetime(head.fields)),
       beganAfter,
       heldAt,
       freshUntil: heldAt + freshFor,
@@ -190,16 +197,16 @@ export class HeldResponses implements FlightObserver {
   }
 
   /** Tells how many responses were dropped. */
-  forget(selection: Selection): number {
-    const entries = this.#index.select(selection)
+  forget(selection: Selection, isOfRoute = (_: RouteSettings): boolean => true): number {
+    const entries = this.#index.select(selection).filter(({ route }) => isOfRoute(route.settings))
     for (const { key } of entries) this.#entries.delete(key)
     return entries.length
   }
 
   keepOnly(routeIds: ReadonlySet<string>): void {
     this.#routeIds = routeIds
-    for (const { key, routeId } of this.#index.select({ prefix: '/' }))
-      if (!routeIds.has(routeId)) this.#entries.delete(key)
+    for (const { key, route } of this.#index.select({ prefix: '/' }))
+      if (!routeIds.has(route.id)) this.#entries.delete(key)
   }
 
   /** The response for all requests of the key's variant, and the one for certain validators. */
@@ -216,4 +223,9 @@ export class HeldResponses implements FlightObserver {
 /** Whether the head alone shows that nothing older may be held any longer, and nothing will take its place. */
 export function endsHeld(status: number, unshared: Unshared | undefined): boolean {
   return (unshared !== undefined || !isHoldable(status)) && !isTransient(status)
+}
+
+function statedLifetime(fields: Fields): number {
+  if (['private', 'no-store', 'no-cache'].some((word) => cacheDirectivesOf(fields).includes(word))) return 0
+  return 1000 * (secondsIn(fields, 's-maxage') ?? secondsIn(fields, 'max-age') ?? 0)
 }

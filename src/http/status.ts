@@ -23,6 +23,11 @@ export function isRefusal(status: number): boolean {
   return status === 400 || status === 403 || status === 429 || status === 431
 }
 
+/** A write that gets one of these has not been applied. */
+export function isDenial(status: number): boolean {
+  return status === 401 || status === 403 || status === 405 || status === 429
+}
+
 /** It does not show that an earlier answer is out of date. */
 export function isTransient(status: number): boolean {
   return provesNothing(status) || status === 408 || status === 431

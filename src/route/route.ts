@@ -92,8 +92,6 @@ export interface Read {
   readonly key: string
   /** Set for a conditional GET that the plain response can answer. They are not in its key. */
   readonly validators: string | undefined
-  /** What a write must name to forget it, where that is not its path. */
-  readonly resource?: { path: string; parts: readonly string[] }
 }
 
 /** Under this key stands the one flight, or held 304, that carries a read's validators. */

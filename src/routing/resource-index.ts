@@ -6,8 +6,6 @@ export interface Resource {
   readonly path: string
   /** How forgets refer to it. */
   readonly id: string
-  /** Other ids, which refer to it when a forget has them all. */
-  readonly parts?: readonly string[] | undefined
 }
 
 export type Selection = { resources: readonly string[] } | { prefix: string }
@@ -17,42 +15,25 @@ export class ResourceIndex<Item extends { readonly resource: Resource }> {
   /** Most paths have one item, which needs no set. */
   #items = new Map<string, Item | Set<Item>>()
 
-  add(item: Item): void {
-    const { id, parts } = item.resource
-    this.#add(id, item)
-    if (parts?.[0]) this.#add(parts[0], item)
-  }
-
-  delete(item: Item): void {
-    const { id, parts } = item.resource
-    this.#delete(id, item)
-    if (parts?.[0]) this.#delete(parts[0], item)
-  }
-
   select(selection: Selection): Item[] {
-    const isSelected = ({ resource: { id, path, parts } }: Item): boolean =>
-      'prefix' in selection
-        ? isWithin(path, selection.prefix)
-        : !parts || selection.resources.includes(id) || parts.every((part) => selection.resources.includes(part))
-    let found: Set<Item> | undefined
+    const found: Item[] = []
     for (const id of 'prefix' in selection ? this.#items.keys() : selection.resources) {
       const items = this.#items.get(id)
-      if (!items) continue
-      for (const item of items instanceof Set ? items : [items]) {
-        found ??= new Set()
-        if (isSelected(item)) found.add(item)
-      }
+      for (const item of items instanceof Set ? items : items ? [items] : [])
+        if (!('prefix' in selection) || isWithin(item.resource.path, selection.prefix)) found.push(item)
     }
-    return found ? [...found] : []
+    return found
   }
 
-  #add(id: string, item: Item): void {
+  add(item: Item): void {
+    const { id } = item.resource
     const items = this.#items.get(id)
     if (items instanceof Set) items.add(item)
     else this.#items.set(id, items ? new Set([items, item]) : item)
   }
 
-  #delete(id: string, item: Item): void {
+  delete(item: Item): void {
+    const { id } = item.resource
     const items = this.#items.get(id)
     if (items instanceof Set ? items.delete(item) && items.size === 0 : items === item) this.#items.delete(id)
     else if (items instanceof Set && needsCompaction(items)) this.#items.set(id, new Set(items))

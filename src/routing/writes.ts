@@ -6,7 +6,17 @@ import type { ResponseHead } from '../http/response.js'
 import type { Addressed, Mount } from './location.js'
 import { hostnameOf, strippedPrefixOf } from './router.js'
 
+export type WriteResponse = Pick<ResponseHead, 'status' | 'fields'>
+
 const MAX_LOCATIONS = 4
+const CHANGES_AN_ITEM = new Set(['PUT', 'PATCH', 'DELETE'])
+
+/** The list that shows the item which this write changes: `/todos` for `/todos/8`. */
+export function parentWritten(method: string, path: string, isOverridden: boolean): string | undefined {
+  if (!CHANGES_AN_ITEM.has(method) && !isOverridden) return undefined
+  const resource = resourceOf(path)
+  return resource.slice(0, resource.lastIndexOf('/')) || undefined
+}
 
 /** The resources to forget: the write's own, and those that its response names on the same origin. */
 export function resourcesWritten(

@@ -11,15 +11,16 @@ import { pathOf } from '../http/path.js'
 import type { HeaderRules } from '../key/header-rules.js'
 import { bindsConnection, type Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
+import { credentialPartsOf, senderOf } from '../key/sender.js'
 import { type Read, Route, type RouteParts } from '../route/route.js'
 import { strippedPrefixOf } from '../routing/router.js'
-import { credentialPartsOf, goesInLookup, scopeIn } from '../sharing/scope.js'
+import { goesInLookup, scopeIn } from '../sharing/scope.js'
 import { type LookupResult, RouteStats } from '../telemetry/stats.js'
 
 /** How long a read waits for its scope. */
 const LOOKUP_TIME = 1000
-const MAX_READ_PARTS = 4
-const MAX_WRITE_PARTS = 64
+/** The longest of a lookup's credentials are the likeliest to name its user. */
+const MAX_PARTS = 4
 
 /** A route, and under `scopePath` the one for its lookups. Those count in no metric of the route's and are not sampled. */
 export function routeWithLookups(settings: RouteSettings, parts: RouteParts): Route {
@@ -40,6 +41,7 @@ function lookupSettings(settings: RouteSettings): RouteSettings {
   return {
     ...settings,
     verify: false,
+    freshness: settings.freshness === 'loose' ? 'shared' : settings.freshness,
     sharePublic: false,
     scopePath: undefined,
     shareDespite: ['private', 'no-store', 'token'],
@@ -62,7 +64,7 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
   const head = request.head.only(goesInLookup, lookups.headers)
   // A prefix may name a tenant. It is stripped from the lookup as from the read, and told to the origin in the same way.
   const target = strippedPrefixOf(settings, request.path) + settings.scopePath
-  const read = lookups.readOf({
+  return lookups.readOf({
     ...request,
     method: 'GET',
     target,
@@ -71,20 +73,25 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
     body: undefined,
     reading: undefined,
   })
-  const parts = credentialPartsOf(request.head.fields).slice(0, MAX_READ_PARTS).map(resourceFor)
-  return { ...read, resource: { path: resourceFor(request.head.credentials), parts } }
 }
 
 /**
- * A write may change its sender's scope, whichever route it takes. It forgets each lookup whose credentials are all
- * among its own. It also names them as a whole, which is all that release 0.2.0 looks for.
+ * A write may change its sender's scope, whichever route and upstream it takes. So a lookup's sender has names of its
+ * own. They have the form of paths, by which earlier releases forget lookups. The first is for its credentials as a whole, which is all that release 0.2.0 knows.
  */
+export function lookupNamesOf({ fields, credentials }: RequestHead): string[] {
+  return [
+    credentials,
+    ...senderOf(fields)
+      .sort((a, b) => b.length - a.length)
+      .slice(0, MAX_PARTS),
+  ].map(resourceFor)
+}
+
 export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
   if (scoped.length === 0) return []
-  const parts = credentialPartsOf(writer.fieldsForBypass).slice(0, MAX_WRITE_PARTS)
-  return [...new Set([...parts, ...scoped.map((rules) => writer.credentialsUnder(rules))])]
-    .filter(Boolean)
-    .map(resourceFor)
+  const wholes = scoped.map((rules) => writer.credentialsUnder(rules))
+  return [...new Set([...credentialPartsOf(writer.fieldsForBypass), ...wholes])].filter(Boolean).map(resourceFor)
 }
 
 /** One set of rules for each way in which these routes tell credentials apart. */

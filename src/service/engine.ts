@@ -133,7 +133,7 @@ export class Engine implements Core {
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const { count, confirmed } = this.#flights.invalidation.forget(target, 'admin', tellsOthers)
+    const { count, confirmed } = this.#flights.invalidation.forget(target, tellsOthers)
     await confirmed
     return count
   }

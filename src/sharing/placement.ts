@@ -7,7 +7,7 @@ export type Place =
   | 'lead'
   /** It leads a flight that replaces one which is too old, and that may answer that one's waiters too. */
   | 'replace'
-  /** It is too late for a response that is streaming, which may take long to end. So it leads a new flight now. */
+  /** It is too late for a stream, a long poll or a fetch that lingers, which may take long to end. So it leads a new flight now. */
   | 'overtake'
   /** The key's answers are known not to be for others, so it need not wait to hear that again. */
   | 'alone'
@@ -16,9 +16,14 @@ export type Place =
   | 'refused'
   | 'join'
 
+/** What a read would take: a flight's response, a held one, or one that is within a lifetime which the origin stated. */
+export type Use = 'flight' | 'held' | 'vouched'
+
 export interface Arrival {
-  /** It may only have a response whose fetch began after this. */
-  readonly notBefore: number
+  /** It may only have a response whose fetch began after this. Where that is before `horizon`, any such time will do. */
+  notBefore(horizon: number, use: Use): number
+  /** What it waits for may happen before a next flight would start. */
+  readonly isLongPoll?: boolean
 }
 
 export interface OpenFlight {
@@ -26,6 +31,7 @@ export interface OpenFlight {
   readonly phase: string
   readonly isTooOld: boolean
   readonly isFull: boolean
+  readonly isLingering: boolean
 }
 
 /** `known` is what the key's earlier responses have left: one that fits this read, or word that none is shared. */
@@ -34,10 +40,10 @@ export function placeFor(read: Arrival, known: 'held' | 'unshared' | undefined, 
   if (!flight) return 'lead'
   if (flight.isTooOld) return 'replace'
   if (known === 'unshared') return 'alone'
-  if (isTooLate(read, flight)) return flight.phase === 'streaming' ? 'overtake' : 'next'
-  return flight.isFull ? 'refused' : 'join'
+  if (!isTooLate(read, flight)) return flight.isFull ? 'refused' : 'join'
+  return flight.phase === 'streaming' || flight.isLingering || read.isLongPoll ? 'overtake' : 'next'
 }
 
-export function isTooLate({ notBefore }: Arrival, { beganAfter }: { beganAfter: number }): boolean {
-  return notBefore >= beganAfter
+export function isTooLate(read: Arrival, { beganAfter }: { beganAfter: number }, use: Use = 'flight'): boolean {
+  return read.notBefore(beganAfter, use) >= beganAfter
 }

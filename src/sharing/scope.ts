@@ -1,7 +1,6 @@
 // A scope is the origin's word for a group of credentials that see the same data.
 
 import { secondsIn } from '../http/cache-control.js'
-import { cookiesIn } from '../http/cookies.js'
 import { type Fields, membersOf } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
 import { isCredential, isScopeHeader, nameTest, SCOPE } from '../key/names.js'
@@ -37,15 +36,6 @@ export function scopeLifetime(fields: Fields): number {
 
 export function goesInLookup(name: string): boolean {
   return !isOfTheContent(name) && !isScopeHeader(name)
-}
-
-/** Each cookie, and each other credential. The longest come first, as they are the likeliest to name one user. */
-export function credentialPartsOf(fields: Fields): string[] {
-  const parts = fields.names.flatMap((name, i) => {
-    if (!isCredential(name)) return []
-    return (name === 'cookie' ? cookiesIn(fields.valueAt(i)) : [fields.valueAt(i)]).map((value) => `${name} ${value}`)
-  })
-  return parts.sort((a, b) => b.length - a.length)
 }
 
 /** Clients and their caches never send a scope, so for them the response varies on the credentials behind it. */

@@ -66,6 +66,7 @@ const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: s
   ['cut_offs', 'cutOffs', 'Responses cut off before their end, by reason.', 'reason', 'idle', 'behind', 'upstream'],
   ['scope_lookups', 'scopeLookups', "Reads that needed their credentials' scope, by result.", 'result'],
   ['spool_failures', 'spoolFailures', 'Times that the spool was full or failed.', 'reason', ...SPOOL_FAILURES],
+  ['spare_fetches', 'spareFetches', 'Fetches sent beside one that hung, by result.', 'result', 'won', 'lost'],
   ['verifications', 'verifications', 'Compared pairs, by result.', 'result', 'agreed', 'differed', 'inconclusive'],
 ]
 

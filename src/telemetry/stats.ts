@@ -73,6 +73,7 @@ export class RouteStats {
   readonly spoolFailures = new Tally<SpoolFailure>()
   readonly scopeLookups = new Tally<LookupResult>()
   readonly verifications = new Tally<'agreed' | 'differed' | 'inconclusive'>()
+  readonly spareFetches = new Tally<'won' | 'lost'>()
   readonly differences = new Differences()
   /** Attempts since the origin last answered with less than 500. */
   failures = 0

@@ -33,6 +33,7 @@ type ProvenResponse = SharedResponse & { proof: Proof }
 const MAX_WITNESSES = 4
 /** How long after both heads the bodies may take to give enough for a comparison. */
 const SAMPLING_TIME = 5000
+const LEAST_HANG = 1000
 const DIFFERS = { name: 'unshared', unshared: { reason: 'differs', names: NO_NAMES } } as const
 const TOO_SLOW: FetchOutcome = { name: 'unverified', cause: 'slow' }
 const BY_CHANCE: FetchOutcome = { name: 'unverified', cause: 'chance' }
@@ -91,6 +92,11 @@ export class Gate {
     if (this.#state === 'no-head' || this.isComparing || mayCallLater) return 'wait'
     this.#shut(this.#hasFailed ? BY_CHANCE : UNPROVEN)
     return this.#outcome
+  }
+
+  /** For a waiter of another flight. */
+  wouldPass({ read }: Follower): boolean {
+    return this.#state === 'open' || this.#response?.proof.covers(read.request) === true
   }
 
   /** Where the key differs. A few fetches are still compared, to see it recover. */
@@ -208,7 +214,8 @@ export class Gate {
     if (witness.state !== 'fetching' || !response || !own) return
     if (!theirs || !witness.response) {
       // A fetch that hangs must not keep the followers for all of `timeout`.
-      const patience = Math.max(SAMPLING_TIME, 2 * (performance.now() - this.#flight.startedAt))
+      const least = this.#flight.read.route.settings.forgetAfter === 'auto' ? LEAST_HANG : SAMPLING_TIME
+      const patience = Math.max(least, 2 * (performance.now() - this.#flight.startedAt))
       if (own.result) witness.timer ??= setTimeout(() => this.#conclude(witness, 'failed'), patience)
       return
     }
@@ -259,7 +266,7 @@ export class Gate {
     if (!witness.isPending) return
     const [response, { outdatedBy, read }] = [this.#response, this.#flight]
     // A write between the two fetches explains any difference.
-    const isExplained = result !== 'agreed' && outdatedBy === 'newer' && !this.isShut
+    const isExplained = result !== 'agreed' && (outdatedBy === 'newer' || outdatedBy === 'list') && !this.isShut
     const isInconclusive = !response || result === 'failed' || result === 'unknown' || isExplained
     if (isInconclusive) read.route.stats.verifications.add('inconclusive')
     else if (result === 'agreed') this.#agree(response, this.#differencesOf(witness.request))

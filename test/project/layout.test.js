@@ -111,6 +111,7 @@ test.each([
 
 test('no interface exists only to hide a circle', () => {
   const withAReason = {
+    Arrival: 'placement is pure, and asks a read only for its not-before time',
     Destination: 'a fetch is below flights, and must not know a route',
     FlightContext: 'the one way back to the table, for a waiter that a flight cannot answer',
     FlightView: 'the gate and held responses may read a flight, and must not change it',

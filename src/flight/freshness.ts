@@ -1,0 +1,137 @@
+// A read's not-before time: it may only have a response whose fetch began later. This is the one place that knows which
+// writes a read must see.
+//
+// Held responses are dropped by path when a write ends, so they need only the senders' table. The other table can then
+// overflow with paths and addresses, and cost them nothing.
+
+import type { RouteSettings } from '../config/schema.js'
+import type { Written } from '../fleet/messages.js'
+import { digest, shorten } from '../http/digest.js'
+import { resourceOf } from '../http/path.js'
+import { isDenial } from '../http/status.js'
+import type { HeaderRules } from '../key/header-rules.js'
+import type { Request } from '../key/request.js'
+import { senderAfter, senderOf } from '../key/sender.js'
+import type { Read } from '../route/route.js'
+import { parentWritten, resourcesWritten, type WriteResponse } from '../routing/writes.js'
+import { lookupNamesOf, lookupsWrittenBy } from '../scope/scope-lookup.js'
+import type { Use } from '../sharing/placement.js'
+import { WriteTimes } from './write-times.js'
+
+/** What is worked out for a read, once a write has come near it. */
+export interface ReadIds {
+  resource?: string
+  sender?: Pick<Written, 'senders' | 'addresses'>
+}
+
+const NEVER = Number.NEGATIVE_INFINITY
+const NONE: string[] = []
+const upstreamNames = new WeakMap<object, string>()
+
+export class Freshness {
+  /** One set of rules for each way in which routes with a `scopePath` tell credentials apart. */
+  scoped: readonly HeaderRules[] = []
+  readonly #isShared: boolean
+  readonly #places = new WriteTimes()
+  readonly #senders = new WriteTimes()
+
+  constructor(isShared: boolean) {
+    this.#isShared = isShared
+  }
+
+  /** Ids that reach Redis are digests, since a path can hold a secret. Without it that work is saved. */
+  readonly idOf = (name: string): string => (this.#isShared ? digest(name) : shorten(name))
+
+  /** The end of the last write that the read must see, which is infinite while one is under way. Any before `horizon` may be left out. */
+  lastWrite({ route, request }: Read, ids: ReadIds, horizon: number, use: Use): number {
+    const [places, senders] = [this.#places, this.#senders]
+    const [asksPlaces, asksSenders] = [
+      !places.isQuietSince(horizon),
+      use !== 'vouched' && !senders.isQuietSince(horizon),
+    ]
+    if (!(asksPlaces || asksSenders) || route.settings.freshness === 'loose') return NEVER
+    let last = NEVER
+    if (asksPlaces) {
+      ids.resource ??= this.idOf(resourceOf(request.path))
+      if (use === 'flight' || places.isUnderWay(ids.resource)) last = places.endOf(ids.resource)
+    }
+    if (!asksSenders && use !== 'flight') return last
+    if (route.isForLookups) return Math.max(last, this.#lastForLookup(request))
+    ids.sender ??= this.#senderOf(route.settings, request)
+    if (asksSenders) for (const id of ids.sender.senders) last = Math.max(last, senders.endOf(id))
+    if (use === 'flight') for (const id of ids.sender.addresses) last = Math.max(last, places.endOf(id))
+    return last
+  }
+
+  wasWrittenWithin(resource: string, milliseconds: number): boolean {
+    const since = performance.now() - milliseconds
+    return !this.#places.isQuietSince(since) && this.#places.endOf(resource) >= since
+  }
+
+  /** What a write names before it has been answered. */
+  writtenBy(route: RouteSettings, write: Request): Written {
+    const parent = parentWritten(write.method, write.path, write.head.overridesMethod)
+    const lookups = lookupsWrittenBy(write.head, this.scoped)
+    const { senders, addresses } = this.#senderOf(route, write)
+    const resources = [...resourcesWritten(route, write, undefined), ...lookups].map(this.idOf)
+    return { resources, parents: parent ? [this.idOf(parent)] : NONE, senders, addresses }
+  }
+
+  /** A write that is denied counts for its own sender only, so that a stranger cannot empty the cache. */
+  answered(written: Written, route: RouteSettings, write: Request, response: WriteResponse): Written {
+    const { fields, status } = response
+    const [isDenied, isPlain] = [isDenial(status), !fields.has('location') && !fields.has('content-location')]
+    if (!isDenied && isPlain && !fields.has('set-cookie')) return written
+    const paths = isDenied ? NONE : resourcesWritten(route, write, response)
+    return {
+      resources: [...paths, ...lookupsWrittenBy(write.head, this.scoped)].map(this.idOf),
+      parents: isDenied ? NONE : written.parents,
+      senders: [...written.senders, ...senderAfter(fields).map((part) => senderId(route, part))],
+      addresses: written.addresses,
+    }
+  }
+
+  countUnderWay({ resources, parents, addresses, senders }: Written, step: 1 | -1): void {
+    for (const ids of [resources, parents, addresses]) this.#places.countUnderWay(ids, step)
+    if (senders.length > 0) this.#senders.countUnderWay(senders, step)
+    if (this.scoped.length > 0) this.#senders.countUnderWay(resources, step)
+  }
+
+  /** Earlier releases tell only of `resources`, among which are the senders of scope lookups. */
+  note({ resources, parents, addresses, senders }: { [Name in keyof Written]?: string[] | undefined }): void {
+    const now = performance.now()
+    for (const ids of [resources, parents, addresses]) this.#places.note(ids, now)
+    this.#senders.note(senders, now)
+    if (this.scoped.length > 0) this.#senders.note(resources, now)
+  }
+
+  noteUnheardWrites(): void {
+    this.#places.noteAll(performance.now())
+  }
+
+  /** A write must have had all of a lookup's credentials, or one cookie such as a language would cost everybody their scopes. */
+  #lastForLookup({ head }: Request): number {
+    const [whole = NEVER, ...parts] = lookupNamesOf(head).map((name) => this.#senders.endOf(this.idOf(name)))
+    return parts.length > 0 ? Math.max(whole, Math.min(...parts)) : whole
+  }
+
+  #senderOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): Pick<Written, 'senders' | 'addresses'> {
+    const parts = senderOf(head.fieldsForBypass)
+    if (parts.length > 0) return { senders: parts.map((part) => senderId(route, part)), addresses: NONE }
+    return { senders: NONE, addresses: [this.idOf(`@${head.clientAddress} ${upstreamNameOf(route)}`)] }
+  }
+}
+
+/** A credential is never kept or sent, even between workers. */
+function senderId(route: Pick<RouteSettings, 'upstream'>, part: string): string {
+  return digest(`${upstreamNameOf(route)} ${part}`)
+}
+
+/** Equal for routes to the same servers, whatever their order and base paths. */
+function upstreamNameOf({ upstream }: Pick<RouteSettings, 'upstream'>): string {
+  const known = upstreamNames.get(upstream)
+  if (known) return known
+  const name = [...new Set(upstream.map((url) => new URL(url).host || url))].sort().join()
+  upstreamNames.set(upstream, name)
+  return name
+}
