@@ -8,6 +8,7 @@ import { change } from './change.js'
 import { buildCommit } from './commit.js'
 import { download } from './download.js'
 import { fleet } from './fleet.js'
+import { freshness } from './freshness.js'
 import { auto, growth, mixed, rpc } from './growth.js'
 import { hostileBodies } from './hostile-bodies.js'
 import { latency } from './latency.js'
@@ -31,6 +32,7 @@ const PARTS = {
   advice,
   memory,
   'hostile-bodies': hostileBodies,
+  freshness,
   download,
   fleet,
   overload,
@@ -53,7 +55,7 @@ const SAVINGS_TOOLS = {
   'django-admin': 'python3-django',
 }
 
-const OWN_TOOLS = { 'hostile-bodies': {}, change: { wrk: 'wrk' } }
+const OWN_TOOLS = { 'hostile-bodies': {}, freshness: {}, change: { wrk: 'wrk' } }
 
 function stop(message) {
   console.error(message)

@@ -163,6 +163,33 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect(await proxies[0].metric('flights_total', 'shared="true"')).toBe(1)
   })
 
+  test('a user sees their write through one replica at another, and Redis sees no credential', async () => {
+    const { proxies, origin, lead, follow, traffic } = await replicas(3)
+    const user = headers({ cookie: 'sid=hush' })
+    const { leader, hit } = await lead(user)
+    const writing = proxies[2].send('/orders', { method: 'POST', ...user })
+    ;(await origin.next()).answer()
+    await writing
+    const { all } = await follow(proxies[1], 2, () => user)
+    origin.handler = (next) => next.answer('new')
+    hit.answer('old')
+    expect([texts([await leader, ...(await all)]), origin.hits.length]).toEqual([['old', 'new', 'new'], 3])
+    expect(traffic.join()).not.toContain('hush')
+  })
+
+  test('a replica whose waiters follow a hung fetch sends a spare one', async () => {
+    const { proxies, origin, lead, follow } = await replicas(2, { forgetAfter: 'auto' })
+    const known = proxies[1].send('/r')
+    ;(await origin.next()).answer()
+    await known
+    const { leader, hit } = await lead()
+    const { all } = await follow(proxies[1])
+    ;(await origin.next()).answer('spare')
+    expect(texts(await all)).toEqual(['spare', 'spare'])
+    hit.answer('late')
+    expect((await leader).text).toBe('late')
+  })
+
   test('writes that end together are announced together, and another replica sees each', async () => {
     const { origin, proxies, seen } = await replicas(2, { hold: '1m' })
     const paths = ['/a', '/b', '/c', '/c']

@@ -3,6 +3,7 @@ import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { REGISTER, serveRegisters } from './registers.js'
 import { answerRpc, isRpcWrite, RPC } from './rpc.js'
 import { answerLookup, audienceFor, CROSSING, logOut } from './teams.js'
 import { markOf, unmarkedStamp } from './unmarked.js'
@@ -25,7 +26,10 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
     change: (path) => versions.set(path, origin.versionOf(path) + 1).get(path),
   }
 
+  const registers = serveRegisters(random)
+
   async function respond(req, res, asked) {
+    if (REGISTER.test(req.url)) return registers(req, res)
     if (req.url === '/scope') return answerLookup(req, res, random)
     if (req.url.endsWith('/logout')) return logOut(req, res)
     const url = (req.headers['x-forwarded-prefix'] ?? '') + req.url

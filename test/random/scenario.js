@@ -6,6 +6,7 @@ import { spawnProxy } from '../support/command.js'
 import { startChaos, startRedisPair } from './chaos.js'
 import { runCrowd } from './crowd.js'
 import { startFickleOrigin } from './origin.js'
+import { keepHistory } from './registers.js'
 
 const PLUGIN = fileURLToPath(new URL('plugin.js', import.meta.url))
 const BASE = { timeout: '3s', bufferLimit: '128KiB', trustProxy: '127.0.0.1', keepAliveTimeout: '20s' }
@@ -18,7 +19,7 @@ const ROUTES = {
   graphql: { graphql: true, persistedQueries: [hash('sha256', '{ field0 }')], hold: '30ms' },
   users: { sharePublic: true, scopePath: '/scope', hold: '30ms', staleWhileRevalidate: '50ms', staleIfError: '1s' },
   teams: { scopePath: '/scope', forgetAfter: '20ms' },
-  public: { sharePublic: true, via: false },
+  public: { sharePublic: true, via: false, forgetAfter: 'auto' },
   spooled: { bufferLimit: '1MiB', linger: '20ms', maxUpstreamRequests: 16, hold: '30ms' },
   auto: { auto: true, bufferLimit: '1MiB', linger: '20ms' },
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
@@ -51,6 +52,8 @@ const GATEWAY = {
 
 export const SCENARIOS = {
   plain: { prefixes: [''], settings: BASE },
+  /** It promises less, so its histories must fail. */
+  loose: { prefixes: [''], settings: { ...BASE, freshness: 'loose' } },
   gateway: GATEWAY,
   auto: { ...GATEWAY, verifies: /^/, settings: { ...GATEWAY.settings, auto: true } },
   verify: { ...GATEWAY, prefixes: ['/auto', '/auto-held'] },
@@ -93,7 +96,9 @@ export async function withScenario(name, { seed, nodeOptions, pauseBetweenFaults
     for (let i = 0; i < replicas; i++) proxies.push(await spawnProxy(all, { nodeOptions }))
     const play = async (requests, concurrency) => {
       const chaos = redis && startChaos({ proxies, redis, random, pause: pauseBetweenFaults })
+      const recorder = keepHistory({ ...crowd, proxies, random, chaos })
       const { counts, violations } = await runCrowd({ ...crowd, proxies, origin, random, requests, concurrency, chaos })
+      const history = await recorder.stop()
       const faults = await chaos?.stop()
       const isBug = ({ level, signal }) => level === 'error' && !(chaos && signal === 'SIGKILL')
       return {
@@ -101,10 +106,12 @@ export async function withScenario(name, { seed, nodeOptions, pauseBetweenFaults
           ...counts,
           spoolFull: await proxies[0].metric('spool_failures_total'),
           upstream: origin.requests,
+          history: history.operations,
           ...faults,
         },
         violations: [
           ...violations,
+          ...history.violations,
           ...proxies.flatMap(({ logs }) => logs.filter(isBug)),
           ...(await gaugesAtRest(proxies)),
         ],
