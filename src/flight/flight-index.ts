@@ -51,7 +51,7 @@ export class FlightIndex implements FlightObserver {
   }
 
   afterOutdating(flight: Flight): void {
-    if (flight.outdatedBy !== 'list') this.byResource.delete(flight)
+    this.byResource.delete(flight)
   }
 
   afterClose(flight: Flight): void {

@@ -75,6 +75,7 @@ export class FlightTable {
     this.invalidation = new Invalidation(this.#index, this.#held, coordinator, siblings)
     this.#context = {
       fanOut: this.fanOut,
+      freshness: this.invalidation.freshness,
       newId: () => `${processId}-${(++serial).toString(36)}`,
       screen: (waiter, outcome, flight) => this.#screen(waiter, outcome, flight),
     }
@@ -238,7 +239,7 @@ export class FlightTable {
     const { hold } = route.settings
     return (
       this.#index.hasSetAside(key) ||
-      (hold !== undefined && this.invalidation.freshness.wasWrittenWithin(resource.id, hold))
+      (hold !== undefined && this.invalidation.freshness.wasWrittenSince(resource.id, performance.now() - hold))
     )
   }
 

@@ -26,6 +26,7 @@ import type { FetchOutcome } from '../sharing/verdict.js'
 import type { ForgetReason } from '../telemetry/stats.js'
 import { type Gate, type Testify, UNPROVEN } from '../verify/gate.js'
 import type { FanOut } from './fan-out.js'
+import type { Freshness } from './freshness.js'
 import type { Linger } from './linger.js'
 import type { FlightPlan } from './plan.js'
 import { type Waiter, WaitList } from './waiter.js'
@@ -45,6 +46,7 @@ export interface Source extends FlightObserver {
 /** What all the flights of a process have in common. */
 export interface FlightContext {
   readonly fanOut: FanOut
+  readonly freshness: Freshness
   newId(): string
   /** Tells whether the waiter is to have this outcome. If not, it has been sent elsewhere. */
   screen(waiter: Waiter, outcome: FetchOutcome | Testify, flight: Flight): boolean
@@ -174,6 +176,11 @@ export class Flight implements FlightView {
     return this.response?.body.hasStart === true && this.#start !== 'lost'
   }
 
+  get overlapsWrite(): boolean {
+    const isLoose = this.read.route.settings.freshness === 'loose'
+    return !isLoose && this.#context.freshness.wasWrittenSince(this.resource.id, this.beganAfter)
+  }
+
   get isLingering(): boolean {
     return this.parts.linger?.isRunning === true
   }
@@ -250,8 +257,8 @@ export class Flight implements FlightView {
     )
   }
 
-  outdate(by: NonNullable<FlightView['outdatedBy']> = 'newer'): void {
-    if (by === 'size' || !this.outdatedBy || this.outdatedBy === 'list') this.outdatedBy = by
+  outdate(by: 'newer' | 'size' = 'newer'): void {
+    if (by === 'size' || !this.outdatedBy) this.outdatedBy = by
     for (const observer of this.parts.observers) observer.afterOutdating?.(this)
   }
 

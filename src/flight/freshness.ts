@@ -63,8 +63,7 @@ export class Freshness {
     return last
   }
 
-  wasWrittenWithin(resource: string, milliseconds: number): boolean {
-    const since = performance.now() - milliseconds
+  wasWrittenSince(resource: string, since: number): boolean {
     return !this.#places.isQuietSince(since) && this.#places.endOf(resource) >= since
   }
 

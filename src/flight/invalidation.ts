@@ -48,7 +48,8 @@ export class Invalidation {
     const isWrite = forget.reason === 'write' && 'resources' in forget
     if (isWrite) this.freshness.note(forget)
     else if (forget.reason === 'write') this.freshness.noteUnheardWrites()
-    if (isWrite && forget.parents?.length) this.#forgetLists({ resources: forget.parents })
+    if (isWrite && forget.parents?.length)
+      this.#held.forget({ resources: forget.parents }, ({ freshness }) => freshness !== 'loose')
     const flights = this.#index.byResource.select(forget)
     const open = flights.filter(({ isOpen }) => isOpen)
     for (const flight of flights) {
@@ -61,11 +62,5 @@ export class Invalidation {
       if (request.reading?.ids && request.head.fields.has('mcp-session-id')) flight.dismissFollowers()
     }
     return open.length + this.#held.forget(forget)
-  }
-
-  #forgetLists(lists: { resources: string[] }): void {
-    for (const flight of this.#index.byResource.select(lists))
-      if (flight.read.route.settings.freshness !== 'loose') flight.outdate('list')
-    this.#held.forget(lists, ({ freshness }) => freshness !== 'loose')
   }
 }

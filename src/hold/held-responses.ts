@@ -127,7 +127,7 @@ export class HeldResponses implements FlightObserver {
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return
     this.#supersede(flight, ending.response.head.status)
-    if (!flight.outdatedBy) this.#hold(flight, ending.response)
+    if (!flight.outdatedBy && !flight.overlapsWrite) this.#hold(flight, ending.response)
   }
 
   /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */

@@ -20,8 +20,10 @@ export interface FlightView {
   readonly isRemote: boolean
   /** Whether newcomers can join it. */
   readonly isOpen: boolean
-  /** Why its response may not be held: there may be a `newer` one, an item of this `list` has changed, or its `size`. */
-  readonly outdatedBy: 'newer' | 'list' | 'size' | undefined
+  /** Why its response may no longer be held: there may be a `newer` one, as after a write, or its `size`. */
+  readonly outdatedBy: 'newer' | 'size' | undefined
+  /** Whether a write to its path or an item below is under way, or has ended since its fetch began. It is then not held. */
+  readonly overlapsWrite: boolean
   /** Whether a flight that replaced it was answered first. */
   readonly wasOutrun: boolean
   /** Whether the client whose request was sent has given up. */

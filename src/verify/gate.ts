@@ -264,9 +264,9 @@ export class Gate {
 
   #conclude(witness: Witness, result: Comparison | 'failed', member = ''): void {
     if (!witness.isPending) return
-    const [response, { outdatedBy, read }] = [this.#response, this.#flight]
+    const [response, { outdatedBy, overlapsWrite, read }] = [this.#response, this.#flight]
     // A write between the two fetches explains any difference.
-    const isExplained = result !== 'agreed' && (outdatedBy === 'newer' || outdatedBy === 'list') && !this.isShut
+    const isExplained = result !== 'agreed' && (outdatedBy === 'newer' || overlapsWrite) && !this.isShut
     const isInconclusive = !response || result === 'failed' || result === 'unknown' || isExplained
     if (isInconclusive) read.route.stats.verifications.add('inconclusive')
     else if (result === 'agreed') this.#agree(response, this.#differencesOf(witness.request))

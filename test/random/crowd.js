@@ -125,8 +125,8 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     clearTimeout(leaving)
     clearTimeout(watchdog)
 
-    // After a 504 the origin may apply a write at any time, so nothing is promised of it.
-    if (result.status && result.status !== 504 && origin.applied.has(id)) {
+    // After a 504 the origin may apply a write at any time, so nothing is promised of it. A 429 says that it did not.
+    if (result.status && result.status !== 504 && result.status !== 429 && origin.applied.has(id)) {
       // While Redis is away, a write is seen by its own replica alone.
       const versions = written.get(sentAt > (chaos?.calmSince ?? 0) ? 'all' : proxy)
       versions.set(path, Math.max(versions.get(path) ?? 0, origin.applied.get(id)))
