@@ -1,9 +1,8 @@
 // Turns evidence into what there is to gain, the few questions that only a person can answer, and warnings.
 import { isParameter, pathPrefix } from '../config/addresses.js'
-import { CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
-import { allRoutes, DEFAULT_ROUTE, type Policy, type RouteSettings, type Settings } from '../config/schema.js'
+import { allRoutes, DEFAULT_ROUTE, type RouteSettings, type Settings } from '../config/schema.js'
 import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL, sentenceFor } from './causes.js'
 import type { Cost, Endpoint, Evidence } from './evidence.js'
 
@@ -180,6 +179,10 @@ function whyNotOffered(
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
   if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))
     return 'No two successful responses have been compared yet.'
+  // What was true of /users/17 need not be of /users/me.
+  const isCovered = new RegExp(`^${at.pattern.replace(/[.$]/g, '\\$&').replaceAll(':id', '[^/]+')}$`)
+  if (!route.path && evidence.paths.some((other) => other !== at.pattern && isCovered.test(other)))
+    return 'A route for this pattern would also cover a path with a word in place of :id.'
   // A new route never says `coalesce: true`, and so could not take over from one that needs to.
   const inherits = settings.coalesce || isTrial(settings) || route.path !== undefined
   return inherits && canHaveRoute(at.pattern, route, settings.routes)
@@ -221,16 +224,9 @@ function offerFor(
     return { setting: `${live}: ${mebibytes}MiB`, example: at.example }
   }
   const [key, question] = ask as NonNullable<typeof ask>
-  const [path, own] = [route.path ?? at.pattern, withoutAuto(route, key)]
+  const [path, own] = [route.path ?? at.pattern, route[key]]
   const value = Array.isArray(own) ? [...new Set([...own, ...nameOf(of).split(', ')])] : true
   return { setting: settingLine(key, { [key]: value }), path, confirm: question(at.method, path, nameOf(of)) }
-}
-
-/** `auto` adds its own entries again. */
-function withoutAuto(route: RouteSettings, key: keyof Policy): unknown {
-  const added: readonly unknown[] = route.auto ? CAMPAIGN_PARAMETERS : []
-  const value = route[key]
-  return Array.isArray(value) ? value.filter((item) => !added.includes(item)) : value
 }
 
 function groupedBy(causes: readonly Cause[], idOf: (each: Cause) => string): Map<string, Cause[]> {

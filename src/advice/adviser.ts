@@ -74,11 +74,7 @@ export class Adviser {
   #stillHolds(name: string, sign: Cause): boolean {
     if (isOfTheProcess(sign)) return true
     const route = allRoutes(this.#settings).find((each) => each.name === name)
-    const kind = kindOf(sign)
-    return (
-      route !== undefined &&
-      !(kind === 'host' ? route.preserveHost : kind === 'abandoned' ? route.linger : this.#settings.spoolLimit)
-    )
+    return route !== undefined && !(kindOf(sign) === 'host' ? route.preserveHost : this.#settings.spoolLimit)
   }
 }
 

@@ -12,7 +12,7 @@ export type Cause = `${Kind} ${string}`
 
 interface Description {
   /** As `/advice` gives it. */
-  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'untrusted' | 'abandoned' | ProtocolName
+  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'untrusted' | ProtocolName
   /** Where that of the reason would not say enough. */
   summary?(names: string): string
   /** What the remedy risks, or why there is none. */
@@ -92,18 +92,6 @@ const KINDS = {
     ask: ['ignoreQuery', ignores('parameter')],
     risk: MIX_UP,
   },
-  order: {
-    reason: 'key',
-    summary: () => 'Requests differed in the order of their parameters.',
-    ask: ['sortQuery', (method, path) => `Does ${method} ${path} ignore the order of its parameters?`],
-    risk: MIX_UP,
-  },
-  cookie: {
-    reason: 'key',
-    summary: differIn('the cookie'),
-    ask: ['dropCookies', ignores('cookie')],
-    risk: 'Reads of this path will not have the cookie, and will be answered as if the client had none.',
-  },
   marks: {
     reason: 'private',
     summary: (names) => `${marked(names)}, and their clients were on the internet.`,
@@ -117,10 +105,15 @@ const KINDS = {
   },
 
   personal: fixed('key', (names) => `Requests differed in ${names}.`, HOW_TO_ALLOW),
+  cookie: fixed(
+    'key',
+    differIn('the cookie'),
+    'Any cookie may be a session or a setting. Only if the origin never reads it, name it in dropCookies.',
+  ),
   form: fixed(
     'key',
     differIn('the header'),
-    'It decides what form the response takes. Only the clients can make it agree.',
+    'It decides what form the response takes. Only the clients can make it agree, unless the origin never reads it.',
   ),
   vary: {
     reason: 'vary',
@@ -154,11 +147,6 @@ const KINDS = {
     'too-large',
     () => 'Warning: a download was fetched again for a client that came too late for its start.',
     SPOOL,
-  ),
-  abandoned: fixed(
-    'abandoned',
-    () => 'Warning: clients gave up on the same request several times in a row, and each time its fetch was aborted.',
-    "Set linger to a little more than the pause before a client's next try, which can then join the fetch.",
   ),
   balancer: fixed('untrusted', lostForwarding, `If that is your load balancer, ${TRUST_IT}`),
   forwarder: fixed(

@@ -64,6 +64,10 @@ export class Evidence {
     return [...merged.values()]
   }
 
+  get paths(): string[] {
+    return [...new Set([...this.#endpoints.values()].map(({ pattern }) => pattern))]
+  }
+
   /** An endpoint that never answers twice alike says nothing against a part. */
   hasMattered(part: Cause): boolean {
     return (
@@ -111,7 +115,7 @@ export class Evidence {
     const earlier = this.#earlier.get(sample.question) ?? []
     let nearest: (Cost & { rank: number }) | undefined
     for (const other of earlier) {
-      const parts = partsThatDiffer(sample, other)
+      const parts = differencesBetween(new Map(sample.parts), new Map(other.parts)) as Cause[]
       const overlaps = sample.startedAt < other.endedAt && other.startedAt < sample.endedAt
       const verdict = compareAnswers(sample.answer, other.answer)
       const differs = verdict === 'different' || (verdict === 'unlike' && effortFor(parts) > 0)
@@ -141,9 +145,10 @@ export class Evidence {
       if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
       else at.differing++
     }
-    // A parameter is the likelier cause, and counts as one even where the data could have changed in between.
-    const parameters = parts.filter((each) => kindOf(each) === 'query' && (overlaps || nameOf(each) !== '_'))
-    for (const part of parameters.length > 0 || !overlaps ? parameters : parts) {
+    // Each counts even where the data could have changed in between, except a cache buster. A parameter is the likelier.
+    const parameters = parts.filter((each) => kindOf(each) === 'query')
+    for (const part of parameters.length > 0 ? parameters : parts) {
+      if (!overlaps && part === cause('query', '_')) continue
       const where = this.#matteredAt.get(part) ?? new Set<Endpoint>()
       if (where.size < 8 && this.#matteredAt.size < MAX_PARTS) this.#matteredAt.set(part, where.add(at))
     }
@@ -159,12 +164,6 @@ function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost
     size: Math.max(known.size, size),
   }
   if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), sum)
-}
-
-function partsThatDiffer(a: SampledFetch, b: SampledFetch): Cause[] {
-  const differing = differencesBetween(new Map(a.parts), new Map(b.parts)) as Cause[]
-  const common = ({ order }: SampledFetch): string => order.filter((part) => !differing.includes(part)).join()
-  return a.order.length > 1 && common(a) !== common(b) ? [...differing, cause('order')] : differing
 }
 
 /** Bodies that differ as sent, and were too dear to look into, are `unlike`: no proof of anything, but reason for caution. */

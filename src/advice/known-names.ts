@@ -1,4 +1,4 @@
-// What advice knows of headers, cookies and parameters by their names alone.
+// What advice knows of headers, cookies and parameters by their looks alone.
 
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 export const UNNAMED = '(unnamed)'
@@ -9,8 +9,10 @@ const PERSONAL =
 /** These say what is asked for, however alike the first answers were. */
 const MEANINGFUL = /^(q|s|query|search|term|input|filter|page|offset|cursor|limit|sort|start|end|from|to|time)$/i
 
-export function mayBeAskedAbout(name: string): boolean {
-  return name !== UNNAMED && !PERSONAL.test(name) && !MEANINGFUL.test(name)
+/** A long opaque value is a session, whatever its name. */
+export function mayBeAskedAbout(name: string, value: string): boolean {
+  const isOpaque = /[\w+/%-]{16}/.test(value.slice(value.indexOf('=') + 1)) || /^[\w+/-]{16,}=+$/.test(value)
+  return name !== UNNAMED && !PERSONAL.test(name) && !MEANINGFUL.test(name) && !isOpaque
 }
 
 export function shown(name: string): string {

@@ -110,9 +110,13 @@ export class Recording {
     if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
     const { head, sample, size } = this.#response
     const parts = partsOf(route, request, head, salt)
-    if (parts.parts.length > MAX_PARTS || parts.order.length > MAX_PARTS) return undefined
+    if (parts.length > MAX_PARTS) return undefined
+    const isList =
+      isCoalesced ||
+      request.method !== 'POST' ||
+      (budget.takeBytes(PARSING_FACTOR * sample.size) && (await holdsList(sample)) === true)
     const work = ([plain]: Array<Decoded | undefined>): Steps<WhyBypassed> =>
-      this.#whyBypassed(head, size, (plain as Decoded).bytes.subarray(0, CHEAP_BODY))
+      this.#whyBypassed(head, isList && size > 0, (plain as Decoded).bytes.subarray(0, CHEAP_BODY))
     const why = isCoalesced
       ? { causes: [], reading: request.reading }
       : await route.inspector.run({ bodies: [asked], limit: CHEAP_BODY, work }, route.buffers)
@@ -129,7 +133,7 @@ export class Recording {
       startedAt: performance.timeOrigin + since,
       endedAt,
       weight: this.#weight,
-      ...parts,
+      parts,
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
       network: saltedDigest(salt, networkOf(request.head.traits)),
       size: head.length ?? size,
@@ -137,7 +141,7 @@ export class Recording {
     }
   }
 
-  *#whyBypassed({ status }: ResponseHead, size: number, body: Buffer): Steps<WhyBypassed> {
+  *#whyBypassed({ status }: ResponseHead, hasResults: boolean, body: Buffer): Steps<WhyBypassed> {
     const [route, { request }, { persisted, budget }] = [this.#route, this.#outbound, this.#context]
     const { settings } = route
     const causes = settings.coalesce ? [] : [cause('trial')]
@@ -153,7 +157,7 @@ export class Recording {
       return { causes: [cause('persisted')] }
     const text = `${fullyDecoded(request.target)} ${fullyDecoded(body.toString('latin1'))}`.replaceAll('+', ' ')
     const isRpc = found !== 'other' || /graphi?ql|rpc|\/git-\w+-pack|"method"\s*:|\bmutation\b/i.test(text)
-    const isWrite = isRpc || SQL.test(text) || size === 0 || (status !== 200 && status !== 207 && status < 400)
+    const isWrite = isRpc || SQL.test(text) || !hasResults || (status !== 200 && status !== 207 && status < 400)
     return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }
   }
 
@@ -172,4 +176,12 @@ export class Recording {
       isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && size > '[]'.length),
     }
   }
+}
+
+/** A search answers with a list. Any other answer to a POST may be a bare acknowledgement, as of a vote. */
+async function holdsList(sample: ResponseSample): Promise<boolean | undefined> {
+  // biome-ignore lint/correctness/useYield: it reads too little to need a pause
+  return sample.readWith([], function* ([body]): Steps<boolean> {
+    return /(^|":)\s*\[\s*[\d{[]/.test(body?.text.slice(0, 4096) ?? '')
+  })
 }

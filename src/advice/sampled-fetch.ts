@@ -28,8 +28,6 @@ export interface SampledFetch {
   weight: number
   /** A digest of each part of the request that is in the key. */
   parts: Array<[part: Cause, digest: string]>
-  /** Of the query's parameters, where that counts. */
-  order: Cause[]
   /** What would keep even an equal request from sharing this fetch. */
   causes: Cause[]
   /** Equal for clients that `auto` lets share a private response. */
@@ -52,12 +50,7 @@ export function saltedDigest(salt: string, text: string): string {
   return hash('sha256', salt + text, 'base64url').slice(0, 12)
 }
 
-export function partsOf(
-  route: Route,
-  request: Request,
-  response: ResponseHead,
-  salt: string,
-): Pick<SampledFetch, 'parts' | 'order'> {
+export function partsOf(route: Route, request: Request, response: ResponseHead, salt: string): SampledFetch['parts'] {
   const { fields, host } = request.head
   const values = new Map<Cause, string>([[cause('form', 'host'), host]])
   const add = (part: Cause, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
@@ -70,26 +63,23 @@ export function partsOf(
     const rule = route.headers.of(name)
     const value = rule.isCredential || name === SCOPE ? fields.valueAt(index) : rule.keyer?.(fields.valueAt(index))
     if (value === undefined || varied.includes(name) || (isValidator(name) && isRevalidation(request))) continue
-    if (name === 'cookie') for (const cookie of cookiesIn(value)) add(partFor('cookie', cookieNameOf(cookie)), cookie)
-    else if (isForm(name) || name === 'accept' || name === 'origin' || isForced(name))
+    if (name === 'cookie')
+      for (const cookie of cookiesIn(value)) add(partFor('cookie', cookieNameOf(cookie), cookie), cookie)
+    else if (isForm(name) || /^(accept|accept-language|origin)$/.test(name) || isForced(name))
       add(cause('form', shown(name)), value)
-    else add(partFor('header', name), `${name} ${value}`)
+    else add(partFor('header', name, value), `${name} ${value}`)
   }
-  const order = route.keys.parametersOf(request).map(([name, text]) => {
-    // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
-    const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED)
-    add(part, text)
-    return detach(part) as Cause
-  })
-  const parts = [...values].map(([part, value]): [Cause, string] => [detach(part) as Cause, saltedDigest(salt, value)])
-  return { parts, order: route.settings.sortQuery ? [] : order }
+  // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
+  for (const [name, text] of route.keys.parametersOf(request))
+    add(partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text), text)
+  return [...values].map(([part, value]) => [detach(part) as Cause, saltedDigest(salt, value)])
 }
 
-function partFor(kind: 'header' | 'cookie' | 'query', name: string): Cause {
+function partFor(kind: 'header' | 'cookie' | 'query', name: string, value: string): Cause {
   const campaign = kind === 'query' && CAMPAIGN_PARAMETERS.find((entry) => nameTest([entry])(name))
   const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
-  const isPersonal = !mayBeAskedAbout(shown(name)) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
+  const isPersonal = !mayBeAskedAbout(shown(name), value) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
   return cause(isPersonal ? 'personal' : kind, shown(name))
 }
 

@@ -77,7 +77,7 @@ export class Sampler {
     const { route, outbound } = watch
     const { path } = outbound.request
     if (typeof event !== 'string') return this.#signs.onHead(route, outbound.request, event)
-    if (outbound.isCoalesced) this.#signs.onOver(route, outbound.request, event)
+    if (outbound.isCoalesced) this.#signs.onOver(route, outbound.request)
     if (this.#latest.get(path) === watch) this.#latest.delete(path)
     if (needsCompaction(this.#latest)) this.#latest = new Map(this.#latest)
     watch.recording?.finish(event === 'complete').then(

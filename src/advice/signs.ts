@@ -1,13 +1,9 @@
-// Signs that a route needs a setting, which show in single fetches and need no comparison.
-
-import { LRUCache } from 'lru-cache'
-import { detach, digest, shorten } from '../http/digest.js'
+import { detach } from '../http/digest.js'
 import { showPath } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
 import { isSafe, type Request } from '../key/request.js'
 import { isPrivate } from '../key/traits.js'
 import type { Route } from '../route/route.js'
-import type { FetchWatcher } from '../upstream/fetch.js'
 import { type Cause, cause, kindOf } from './causes.js'
 
 export interface Sign {
@@ -16,12 +12,8 @@ export interface Sign {
   path: string
 }
 
-const ABANDONED_IN_A_ROW = 3
-const MAX_PATHS = 1000
-
 export class Signs {
   readonly #seen = new Map<string, Sign>()
-  readonly #abandoned = new LRUCache<string, { key: string; times: number }>({ max: MAX_PATHS })
   /** By route, how many readers had been cut off for falling behind. */
   readonly #cutOffs = new Map<string, number>()
 
@@ -51,20 +43,11 @@ export class Signs {
     if (route.readOf(request).key === route.readOf(earlier).key) this.#add(route, request, cause('again'))
   }
 
-  onOver(route: Route, request: Request, how: Parameters<FetchWatcher['onOver']>[0]): void {
+  onOver(route: Route, request: Request): void {
     const cutOffs = route.stats.cutOffs.cells.get('behind')?.count
-    if (cutOffs && cutOffs !== this.#cutOffs.get(route.settings.name)) {
-      this.#cutOffs.set(route.settings.name, cutOffs)
-      this.#add(route, request, cause('cut-off'))
-    }
-    if (how === 'cut' || (how === 'complete' && this.#abandoned.size === 0)) return
-    // By path first, so that a fetch which ends well need not have its key worked out.
-    const path = shorten(request.path)
-    if (how === 'complete') return void this.#abandoned.delete(path)
-    const [key, last] = [digest(route.readOf(request).key), this.#abandoned.get(path)]
-    const times = last?.key === key ? last.times + 1 : 1
-    this.#abandoned.set(detach(path), { key, times })
-    if (times >= ABANDONED_IN_A_ROW) this.#add(route, request, cause('abandoned'))
+    if (!cutOffs || cutOffs === this.#cutOffs.get(route.settings.name)) return
+    this.#cutOffs.set(route.settings.name, cutOffs)
+    this.#add(route, request, cause('cut-off'))
   }
 
   #add({ settings: { name } }: Route, { path }: Request, sign: Cause): void {

@@ -77,7 +77,7 @@ interface Tools {
 export class ResponseSample extends Sample {
   readonly fingerprint: Fingerprint
   /** Runs when the body has ended, or enough of it is here. */
-  onDone: (() => void) | undefined
+  onDone: ((sample: ResponseSample) => void) | undefined
   readonly #head: ResponseHead
   readonly #tools: Tools
   readonly #exchange: { readonly ids: readonly string[]; readonly at: number }
@@ -99,7 +99,7 @@ export class ResponseSample extends Sample {
     super.onEnd(isWhole)
     const { digest } = this.result as unknown as { digest: string }
     this.fingerprint.asSent = `${digest} ${codingOf(this.#head.fields)} ${isWhole ? 'whole' : this.#head.length}`
-    this.onDone?.()
+    this.onDone?.(this)
   }
 
   /** Adds the content to the fingerprint, unless there is no time or no memory for that. It never rejects. */

@@ -52,17 +52,23 @@ export const CAMPAIGN_PARAMETERS: readonly string[] = [
   ...['fbclid', 'igshid', 'msclkid', 'ttclid', 'twclid', 'yclid', 'li_fat_id', 'mc_cid', 'mc_eid'],
 ]
 
+/** The origin still sees an ignored parameter, so only a witness can show that it does not matter. */
+export function ignoresCampaigns({ auto, verify }: Policy): boolean {
+  return auto && verify
+}
+
+export function ignoredParametersOf(policy: Policy): readonly string[] {
+  return ignoresCampaigns(policy) ? [...policy.ignoreQuery, ...CAMPAIGN_PARAMETERS] : policy.ignoreQuery
+}
+
 /** `given` is what the operator has set. Applying this twice changes nothing more. */
 export function withAuto<P extends Policy>(policy: P, given: Partial<Policy> = {}): P {
   if (!policy.auto) return policy
   const { verify = true } = given
-  const plus = <Item>(own: readonly Item[], more: readonly Item[]): Item[] => [...new Set([...own, ...more])]
   return {
     ...policy,
     verify,
     forgetAfter: policy.forgetAfter ?? ('forgetAfter' in given ? undefined : 'auto'),
-    protocols: plus(policy.protocols, PROTOCOLS),
-    // The origin still sees an ignored parameter, so only a witness can show that it does not matter.
-    ignoreQuery: plus(policy.ignoreQuery, verify ? CAMPAIGN_PARAMETERS : []),
+    protocols: [...new Set([...policy.protocols, ...PROTOCOLS])],
   }
 }

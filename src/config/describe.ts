@@ -1,6 +1,7 @@
 // The settings in effect, written out for people.
+
 import type { Scalar, YAMLMap } from 'yaml'
-import { ANALYTICS_COOKIES, dropsAnalyticsCookies } from './auto.js'
+import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS, dropsAnalyticsCookies, ignoresCampaigns } from './auto.js'
 import {
   type Policy,
   policySettings,
@@ -38,8 +39,17 @@ export function showSettings(
     const source = sourceOf(key.value)
     if (source) key.commentBefore = ` from ${source}`
   }
-  if ([settings, ...settings.routes].some(dropsAnalyticsCookies))
-    document.comment = ` Under auto, reads also lose these cookies:${ANALYTICS_COOKIES.join(' ').replace(/(.{1,100})( |$)/g, '\n   $1')}`
+  const noteOn = (holds: (policy: Policy) => boolean, text: string, names: readonly string[]): string[] =>
+    [settings, ...settings.routes].some(holds)
+      ? [` Under auto, ${text}:${names.join(' ').replace(/(.{1,100})( |$)/g, '\n   $1')}`]
+      : []
+  const cookies = noteOn(dropsAnalyticsCookies, 'reads also lose these cookies', ANALYTICS_COOKIES)
+  const parameters = noteOn(
+    ignoresCampaigns,
+    'HTML pages are also shared despite these parameters',
+    CAMPAIGN_PARAMETERS,
+  )
+  document.comment = [...cookies, ...parameters].join('\n') || null
   return document.toString()
 }
 

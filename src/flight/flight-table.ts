@@ -1,6 +1,7 @@
 // Finds each read its place, starts flights, and carries out verdicts.
 
 import type { Client } from '../body/client.js'
+import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { News } from '../fleet/messages.js'
 import { type HeldAnswer, HeldResponses, type HeldState } from '../hold/held-responses.js'
@@ -10,7 +11,7 @@ import type { Request } from '../key/request.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { NeededCookies } from '../route/needed-cookies.js'
-import type { FlightObserver } from '../route/observer.js'
+import type { FlightObserver, FlightView } from '../route/observer.js'
 import type { Read, Route } from '../route/route.js'
 import { lookupFor, ScopeLookup, scopedRulesOf } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
@@ -190,19 +191,29 @@ export class FlightTable {
   }
 
   #answerFromHold(waiter: Waiter, held: HeldAnswer): void {
-    const { read } = waiter
     waiter.answerFromHold(held)
-    if (held.state === 'fresh') return
+    if (held.state !== 'fresh') this.#refresh(waiter.read, held.response)
+  }
+
+  /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that can be served. */
+  #refresh(read: Read, stale?: SharedResponse): void {
     const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#index, false)
     const open = this.#index.open(plan.key)
+    if (open) open.lastStaleRead = read
     if (open && !(open.phase === 'streaming' && open.isTooOld)) return
     open?.forget('age')
     // No client's patience limits a refresh, so one that hangs would catch every request after the stale time.
-    const patience = this.#held.patienceFor(read, held.response)
-    const timer = setTimeout(() => refresh.dismissFollowers(), patience)
-    const refresh = this.#start({ ...plan, kind: 'refresh' }, undefined, undefined, {
-      afterEnd: () => clearTimeout(timer),
-    })
+    const timer = setTimeout(() => refresh.dismissFollowers(), this.#held.patienceFor(read, stale))
+    const afterEnd = async ({ response }: FlightView): Promise<void> => {
+      clearTimeout(timer)
+      await undefined
+      const { parts, lastStaleRead } = refresh
+      await parts.gate?.settled
+      const isNew = response?.proof && !response.proof.agreement && this.#held.has(read, response.proof)
+      // Another client's request shows more than the same one would.
+      if (stale && isNew) this.#refresh(lastStaleRead ?? read)
+    }
+    const refresh = this.#start({ ...plan, kind: 'refresh' }, undefined, undefined, { afterEnd })
   }
 
   /** `replaced` is the flight of this key that `forgetAfter` has just closed. */

@@ -13,6 +13,7 @@
 // - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
 // - The fetch goes on while anyone wants it, whoever led it.
 
+import { PIECE } from '../body/body.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
@@ -88,6 +89,8 @@ export class Flight implements FlightView {
   parts!: FlightParts
   isOpen: boolean
   wasOutrun = false
+  /** For a refresh: the latest read that has been answered with the stale response meanwhile. */
+  lastStaleRead: Read | undefined
   hangTimer: NodeJS.Timeout | undefined
   outdatedBy: FlightView['outdatedBy']
   readonly #context: FlightContext
@@ -212,8 +215,10 @@ export class Flight implements FlightView {
         (waiter, isLeader) => waiter.answer(response, isLeader),
         () => response.body.stopExpecting(),
       )
-      // Keeping the start of a body that has outgrown its buffer would hold the leader up.
-      if (this.waiting.size > 0 && this.outdatedBy !== 'size') this.#start ??= response.body.retain()
+      // Keeping the start of a body that has outgrown its buffer would hold the leader up, unless the gate reads on.
+      const isRead =
+        this.parts.gate?.isChecking && (response.body.size <= PIECE || !this.read.route.buffers.memory.isFull)
+      if (this.waiting.size > 0 && (this.outdatedBy !== 'size' || isRead)) this.#start ??= response.body.retain()
       else if (this.waiting.size > 0) this.#releaseStart('lost')
     }
     this.endIfUnwanted()

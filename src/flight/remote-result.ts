@@ -68,7 +68,7 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
   // Only the sender knows its leader's scope, and can tell whether the response names another.
-  const namesAllVary = route.sharing.varyOf(head, head.fields.get(SCOPE)).every((name) => vary.includes(name))
+  const namesAllVary = route.sharing.varyOf(head, request, head.fields.get(SCOPE)).every((name) => vary.includes(name))
   const isShareable =
     route.sharing.whyUnshareable(head, request).length === 0 && (refusal !== undefined || !isRefusal(head.status))
   const ids = request.reading?.ids?.length ?? 0

@@ -10,12 +10,13 @@ import { cacheDirectivesOf, secondsIn } from '../http/cache-control.js'
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import { isHoldable, isTransient } from '../http/status.js'
-import { NETWORK, variantKey, variantOf } from '../key/variant.js'
+import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
 import { conditionalKey, type Read, type Route } from '../route/route.js'
 import { type Resource, ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
+import type { Proof } from '../sharing/proof.js'
 import { isValidator } from '../sharing/revalidation.js'
 import { scopeLifetime } from '../sharing/scope.js'
 import { type Candidate, givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
@@ -106,8 +107,12 @@ export class HeldResponses implements FlightObserver {
     return this.#entriesFor(read, true).find(({ response }) => response.head.status === status)?.response
   }
 
+  has(read: Read, proof: Proof): boolean {
+    return this.#entriesFor(read, true).some(({ response }) => response.proof === proof)
+  }
+
   /** It doubles with each refresh of one response, so that an origin which hangs is sent few. */
-  patienceFor(read: Read, stale: SharedResponse): number {
+  patienceFor(read: Read, stale: SharedResponse | undefined): number {
     const entry = this.#entriesFor(read, true).find(({ response }) => response === stale)
     if (!entry) return MIN_PATIENCE
     entry.patience = Math.min(2 * entry.patience, 2 ** 30)
@@ -151,14 +156,14 @@ export class HeldResponses implements FlightObserver {
     )
       return
     // `auto` lets a private response be shared, but never kept.
-    if (decision.vary.includes(NETWORK)) return
+    if (isPersonal(decision.vary)) return
     if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
     // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
     const isForAll =
       complete.validators === undefined ||
       (head.status === 200 && read.request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
     const validators = isForAll ? undefined : complete.validators
-    const plainKey = variantKey(read.key, decision.variant)
+    const plainKey = decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key
     const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
     const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
     const sealed = proof ? JSON.stringify(proof.seal()).length : 0
@@ -213,7 +218,7 @@ export class HeldResponses implements FlightObserver {
   #entriesFor({ key, request }: Read, includesConditional: boolean): Entry[] {
     const found = this.#entries.get(key)
     const isMarker = found !== undefined && 'vary' in found
-    const plainKey = isMarker ? variantKey(key, variantOf(found.vary, request)) : key
+    const plainKey = isMarker ? keyOfVariant(key, variantOf(found.vary, request)) : key
     const entries = [isMarker ? this.#entries.get(plainKey) : found]
     if (includesConditional) entries.push(this.#entries.get(conditionalKey(plainKey)))
     return entries.filter((entry) => entry !== undefined) as Entry[]
@@ -228,4 +233,9 @@ export function endsHeld(status: number, unshared: Unshared | undefined): boolea
 function statedLifetime(fields: Fields): number {
   if (['private', 'no-store', 'no-cache'].some((word) => cacheDirectivesOf(fields).includes(word))) return 0
   return 1000 * (secondsIn(fields, 's-maxage') ?? secondsIn(fields, 'max-age') ?? 0)
+}
+
+/** The key itself is taken by the marker, even where the variant is empty. */
+function keyOfVariant(key: string, variant: string): string {
+  return variantKey(key, variant || '-')
 }

@@ -56,6 +56,11 @@ export function isLiveFeed({ fields }: ResponseHead): boolean {
   )
 }
 
+/** Its parts may come long after each other, as under GraphQL's `@defer`. */
+export function isInParts({ fields }: ResponseHead): boolean {
+  return /^multipart\/mixed/i.test(fields.get('content-type') ?? '')
+}
+
 /** This proxy's member of Cache-Status (RFC 9211). */
 export function cacheStatus(parameters: string): string {
   return `singleflight; ${parameters}`

@@ -1,4 +1,6 @@
 // A route's table from a request header's name to its treatment, so that reading a request costs one lookup a header.
+
+import { ignoredParametersOf, ignoresCampaigns } from '../config/auto.js'
 import type { Policy } from '../config/schema.js'
 import { canonicalEncodings } from '../http/accept-encoding.js'
 import { HOP_BY_HOP } from '../http/fields.js'
@@ -93,6 +95,8 @@ export class HeaderRules {
   /** Whether the scope's header is the proxy's own, so that clients neither send nor see it. */
   readonly hidesScope: boolean
   readonly isIgnoredParameter: NameTest | undefined
+  /** For the parameters that `auto` ignores, and the operator has not named. */
+  readonly isCampaign: NameTest | undefined
   readonly sortsQuery: boolean
   readonly #policy: Policy
   readonly #isForced: NameTest
@@ -111,7 +115,10 @@ export class HeaderRules {
     this.hopsHeader = policy.via ? 'via' : 'cdn-loop'
     this.hidesScope = hidesScope
     this.#policy = policy
-    this.isIgnoredParameter = policy.ignoreQuery.length > 0 ? nameTest(policy.ignoreQuery) : undefined
+    const [ignored, isNamed] = [ignoredParametersOf(policy), nameTest(policy.ignoreQuery)]
+    const isIgnored = nameTest(ignored)
+    this.isIgnoredParameter = ignored.length > 0 ? isIgnored : undefined
+    this.isCampaign = ignoresCampaigns(policy) ? (name) => isIgnored(name) && !isNamed(name) : undefined
     this.sortsQuery = policy.sortQuery
     this.cookieFilter = cookieFilterFor(policy, neededCookies)
     // An origin that answers by the client's address may read it from the platform's header as well.

@@ -1,5 +1,6 @@
 // Which requests count as the same request.
 
+import { ignoredParametersOf } from '../config/auto.js'
 import type { Policy } from '../config/schema.js'
 import { shorten } from '../http/digest.js'
 import type { Pair } from '../http/fields.js'
@@ -11,6 +12,7 @@ export class KeyRules {
   readonly #routeId: string
   readonly #policy: Policy
   readonly #isIgnoredParameter: NameTest
+  readonly #keysTarget: boolean
   /** A crowd comes in runs. To compare its parts instead of joining and hashing them saves 6% of its CPU time. */
   #latest: { parts: readonly unknown[]; keyed: readonly string[]; key: string } = { parts: [], keyed: [], key: '' }
 
@@ -18,7 +20,8 @@ export class KeyRules {
   constructor(policy: Policy, routeId: string) {
     this.#routeId = routeId
     this.#policy = policy
-    this.#isIgnoredParameter = nameTest(policy.ignoreQuery)
+    this.#isIgnoredParameter = nameTest(ignoredParametersOf(policy))
+    this.#keysTarget = ignoredParametersOf(policy).length === 0 && !policy.sortQuery
   }
 
   /** `more` is whatever else must agree. */
@@ -56,8 +59,7 @@ export class KeyRules {
 
   /** As it stands in the key. */
   targetOf(request: Request): string {
-    const { ignoreQuery, sortQuery } = this.#policy
-    if ((ignoreQuery.length === 0 && !sortQuery) || request.target === request.path) return request.target
+    if (this.#keysTarget || request.target === request.path) return request.target
     if (hasAmbiguousQuery(request)) return request.target
     const parameters = this.parametersOf(request)
     return parameters.length === 0 ? request.path : `${request.path}?${parameters.map(([, text]) => text).join('&')}`

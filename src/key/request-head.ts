@@ -3,6 +3,7 @@
 //
 // Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
 
+import { randomUUID } from 'node:crypto'
 import { textOf } from '../http/digest.js'
 import { badRequest, Failure } from '../http/failure.js'
 import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
@@ -71,6 +72,7 @@ export class RequestHead {
   #credentials: string | undefined
   #scope: string | undefined
   #traits: Traits | undefined
+  #unknownAddress: string | undefined
 
   private constructor(message: Message, rules: HeaderRules) {
     this.host = message.host
@@ -117,6 +119,20 @@ export class RequestHead {
     const sender = { headers, clientAddress: this.clientAddress, peerAddress: peer.address, credentials, target }
     this.#traits = traitsOf(sender, this.#rules)
     return this.#traits
+  }
+
+  /** Set where a balancer's word for its address was dropped. It is then not private, and equal to no other. */
+  get unknownAddress(): string | undefined {
+    if (this.lostForwarding) this.#unknownAddress ??= randomUUID()
+    return this.#unknownAddress
+  }
+
+  /** Its parameters that only `auto` ignores. */
+  get campaign(): string {
+    const [{ target }, { isCampaign }] = [this.#message, this.#rules]
+    const query = isCampaign ? target.indexOf('?') : -1
+    const parameters = query === -1 ? [] : target.slice(query + 1).split('&')
+    return parameters.filter((text) => isCampaign?.(text.split('=', 1)[0] as string)).join('&')
   }
 
   get peerAddress(): string {

@@ -19,7 +19,9 @@ const [CLIENT, FIRST, CHAIN] = [':address', ':first-address', ':x-forwarded-for'
 const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADERS.map((name) => `:${name}`)])
 
 const AGENT = ':user-agent'
-const DERIVED = [CREDENTIALS, ':phone', ':crawler']
+const DERIVED = [CREDENTIALS, ':phone', ':crawler', ':system', ':referring-site']
+/** In this order, since Android also says Linux, and an iPhone Mac OS. */
+const SYSTEMS = [/Windows/, /Android/, /iPhone|iPad|iOS/, /Mac|Darwin/, /CrOS/, /Linux|X11/]
 
 interface Sender {
   /** The headers that are traits, by their traits' names. */
@@ -50,6 +52,11 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   const agent = traits.get(AGENT)
   if (agent?.includes('Mobi')) traits.set(':phone', '')
   if (agent?.includes('+http')) traits.set(':crawler', '')
+  // Downloads differ by the system, and some sites treat visitors from a search engine or another site differently.
+  const system = agent === undefined ? -1 : SYSTEMS.findIndex((pattern) => pattern.test(agent))
+  if (system !== -1) traits.set(':system', `\0${system}`)
+  const referer = traits.get(':referer')
+  if (referer !== undefined) traits.set(':referring-site', referer.split('/', 3)[2] ?? '')
   const forwardedFor = traits.get(CHAIN)
   if (forwardedFor !== undefined) {
     const chain = [...membersOf(forwardedFor).map(withoutPort), sender.peerAddress]
@@ -105,7 +112,19 @@ export function ignoredHeadersIn(traits: Traits): Pair[] {
 }
 
 export function hasIgnoredParameter(traits: Traits): boolean {
-  return [...traits.keys()].some((name) => name.startsWith(':?') && name.length > 2)
+  return [...traits.keys()].some(isParameter)
+}
+
+export function isParameter(trait: string): boolean {
+  return trait.startsWith(':?') && trait.length > 2
+}
+
+/** All the addresses that the origin is told. */
+export function addressesOf(traits: Traits): string {
+  return [...traits]
+    .filter(([name]) => ADDRESSES.has(name))
+    .sort()
+    .join()
 }
 
 /** One word for every private network, and otherwise all the addresses that the origin is told. */
@@ -114,7 +133,7 @@ export function networkOf(traits: Traits): string {
   const addresses = told.flatMap(([name, value]) =>
     name === ':forwarded' ? [...value.matchAll(/\bfor="?([^";,]*)/gi)].map(([, node = '']) => node) : membersOf(value),
   )
-  return addresses.map(withoutPort).every(isPrivate) ? 'private' : told.sort().join()
+  return addresses.map(withoutPort).every(isPrivate) ? 'private' : addressesOf(traits)
 }
 
 /** Loopback, link-local, and the ranges of RFC 1918, RFC 6598 and RFC 4193. */

@@ -5,7 +5,7 @@ import { provesNothing } from '../http/status.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
 import type { Request } from '../key/request.js'
-import { NETWORK } from '../key/variant.js'
+import { isPersonal } from '../key/variant.js'
 import { Protocols } from '../reads/protocols.js'
 import { type SharingDecision, SharingRules } from '../sharing/decision.js'
 import { Excuses } from '../sharing/excuses.js'
@@ -51,6 +51,6 @@ export class RoutePolicy {
 
   /** Trouble is shared without a witness, so that a failing origin meets no herd. */
   needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
-    return (this.verifies(request) || vary.includes(NETWORK)) && !unshared && !provesNothing(status)
+    return (this.verifies(request) || isPersonal(vary)) && !unshared && !provesNothing(status)
   }
 }

@@ -10,8 +10,9 @@ import { isAnswer, isRefusal, provesNothing } from '../http/status.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
+import { senderOf } from '../key/sender.js'
 import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
-import { IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
+import { ADDRESS, CAMPAIGN, IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
 import { type Refusal, refusalOf } from './refusal.js'
@@ -83,7 +84,7 @@ export class SharingRules {
     // An echo of the scope is never passed on, so there is nothing to swap.
     const relayed = this.#headers.hidesScope ? response.fields.filter((name) => name !== SCOPE) : response.fields
     const { echoes, varies } = findEchoes(this.#noiseOf(leader), relayed)
-    const vary = union(this.varyOf(response, leader.head.scope), varies)
+    const vary = union(this.varyOf(response, leader, leader.head.scope), varies)
     // A value that the origin cannot cope with must not fail those who sent another, or none.
     const mayBeOwnFault = response.status === 500 && this.#policy.verify && hasIgnoredParameter(leader.head.traits)
     const refusal = isRefusal(response.status) || mayBeOwnFault ? refusalOf(leader, earlier) : undefined
@@ -120,15 +121,20 @@ export class SharingRules {
   }
 
   /** What the response itself shows that it varies on. */
-  varyOf(response: ResponseHead, leaderScope: string | undefined): string[] {
+  varyOf(response: ResponseHead, { head }: Request, leaderScope: string | undefined): string[] {
     const { status, fields } = response
     const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
     if (names.some(isValidator)) names.push(...VALIDATORS)
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.
-    const keysTarget = this.#policy.ignoreQuery.length === 0 && !this.#policy.sortQuery
+    const keysTarget = !this.#headers.isIgnoredParameter && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
-    const isPersonal = this.#sharesOnceVerified && this.personalMarksOf(fields).length > 0
-    if (isPersonal) names.push(NETWORK)
+    // Scripts in a page read a campaign's parameters. An API that is sent them may well filter by them.
+    const isPage = status === 200 && /^text\/html/i.test(fields.get('content-type') ?? '')
+    if (this.#headers.isCampaign && !isPage && !provesNothing(status) && !isRefusal(status)) names.push(CAMPAIGN)
+    const marks = this.#sharesOnceVerified ? this.personalMarksOf(fields) : []
+    const isPersonal = marks.length > 0
+    // Without credentials, only its address can have made a response private.
+    if (isPersonal) names.push(marks.includes('private') && senderOf(head.fields).length === 0 ? ADDRESS : NETWORK)
     if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
     // The operator has said that a header does not change the answer, which a 4xx may well disprove. A 429 is more likely

@@ -2,8 +2,11 @@
 //
 // Bodies are read as latin1, and each excused place becomes a character that latin1 lacks. So nothing in a body can
 // pass for one. No pattern looks further than REACH, so a body is read window by window, in linear time.
+
 import type { Fields } from '../http/fields.js'
 import { STEP, type Steps } from '../http/steps.js'
+import type { NameTest } from '../key/names.js'
+import { isId } from '../key/names.js'
 import { carriesIds } from './echo.js'
 
 /** The usual names of durations and of request ids. */
@@ -14,6 +17,12 @@ const USUAL_MEMBERS = [
   ...['request_id', 'requestId', 'requestID', 'RequestId', 'req_id', 'reqId', 'correlation_id', 'correlationId'],
   ...['trace_id', 'traceId', 'traceID', 'span_id', 'spanId'],
 ]
+
+/** Response headers that can only name a request or a trace. `X-Transaction-Id` may name what the client asked for. */
+const OWN_IDS = new Set([
+  ...['requestid', 'x-requestid', 'x-req-id', 'x-amz-request-id', 'x-github-request-id', 'apigw-requestid'],
+  ...['traceresponse', 'trace-id', 'traceid', 'x-traceid', 'span-id', 'x-span-id'],
+])
 
 const [TIME, ID, VALUE] = ['\u0100', '\u0101', '\u0102']
 const NEAR = 60_000
@@ -29,8 +38,8 @@ const QUOTES: ReadonlyArray<readonly [quote: string, character: string]> = [
   [String.raw`\\"`, String.raw`[^"\\]|\\[^"]`],
   ['&(?:quot|#34|#x22);', '[^"&<]|&(?!quot;|#34;|#x22;)'],
 ]
-const QUOTE = `(?:${QUOTES.map(([quote]) => quote).join('|')})`
-const COLON = String.raw`\s{0,8}:\s{0,8}`
+export const QUOTE = `(?:${QUOTES.map(([quote]) => quote).join('|')})`
+export const COLON = String.raw`\s{0,8}:\s{0,8}`
 const NUMBER = String.raw`-?\d{1,64}(?:\.\d{1,64})?(?:[eE][+-]?\d{1,8})?`
 
 /** Not where it is a part of a name, such as an upload's. */
@@ -52,9 +61,6 @@ const EVALUATED_AT = new RegExp(
 const STATS = new RegExp(String.raw`"stats"${COLON}\{`)
 const MAX_STATS = 16 * 1024
 const STATISTIC = /(?<head>:\s{0,8})[\d.e+-]{1,64}/g
-const LAST_MEMBER = new RegExp(
-  String.raw`${QUOTE}([A-Za-z_$@][\w$@.-]{0,39})${QUOTE}${COLON}(?:${QUOTE}[^"]*|[\w.+-]*)$`,
-)
 
 /** A match is excused, less its group `head`, if it passes the test. `at` is its place in the body. */
 type Rule = readonly [pattern: RegExp, mark: string, test?: (match: RegExpExecArray, at: number) => boolean]
@@ -147,10 +153,10 @@ function isTimeName(name: string): boolean {
 }
 
 /** The ids in these id headers, and the trace and span ids inside them. The longest come first. */
-export function idsIn(...messages: Fields[]): string[] {
-  const values = messages.flatMap((fields) =>
-    fields.names.flatMap((name, i) => (carriesIds(name) ? fields.valueAt(i) : [])),
-  )
+export function idsIn(request: Fields, response: Fields): string[] {
+  const valuesIn = (fields: Fields, test: NameTest): string[] =>
+    fields.names.flatMap((name, i) => (test(name) ? fields.valueAt(i) : []))
+  const values = [...valuesIn(request, carriesIds), ...valuesIn(response, (name) => isId(name) || OWN_IDS.has(name))]
   const parts = values.flatMap((value) => [...value.split(/[^\w-]+/, 8), ...(value.match(/[\da-f]{16,32}/gi) ?? [])])
   // Words such as `Sampled` or `database` stand in these headers too.
   const ids = parts.filter((part) => isIdText(part) && /\d/.test(part))
@@ -159,14 +165,4 @@ export function idsIn(...messages: Fields[]): string[] {
 
 export function isIdText(text: string): boolean {
   return ID_TEXT.test(text)
-}
-
-/** The first JSON member whose value differs. A name with a number or many capitals in it may be data, and is not given. */
-export function* memberThatDiffers(a = '', b = ''): Steps<string | undefined> {
-  let end = 0
-  while (end < a.length && a.charCodeAt(end) === b.charCodeAt(end)) if (++end % STEP === 0) yield
-  const name = LAST_MEMBER.exec(
-    a.slice(Math.max(0, end - 1024), end).replace(/^[\s\S]*[,{](?=\s*(?:\\?"|&quot;))/, ''),
-  )?.[1]
-  return name && !/\d{3}|@.|([A-Z].*){4}/.test(name.slice(1)) ? name : undefined
 }

@@ -30,6 +30,8 @@ export interface Facts {
   agreement?: Agreement
   /** Two 304s have no bodies, so what they show is kept apart. */
   agreementOn304?: Agreement
+  /** Its last response was not the one that had agreed, so the next will probably need a witness too. */
+  hasChanged?: true
   mismatch?: Mismatch
 }
 

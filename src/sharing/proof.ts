@@ -1,16 +1,19 @@
-// Under `verify`, what lets a response go to a follower: an agreement that covers all in which it differs from the leader.
+// Under `verify`, what lets a response go to a follower: the origin has given this very answer twice, to requests that
+// differed in all in which the follower differs from the leader.
+
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import type { Request } from '../key/request.js'
 import { differencesBetween, type SealedTraits, seal } from '../key/traits.js'
+import type { Fingerprint } from './comparison.js'
 import { idsIn } from './excuses.js'
 
 export interface Agreement {
+  /** Of the answer that agreed. It vouches for no other. */
+  readonly fingerprint: Fingerprint
   readonly status: number
-  /** Whether the pair was marked as personal, which `auto` overlooks within one network. */
+  /** Whether the pair was marked as personal, which `auto` overlooks within limits. */
   readonly isPrivate: boolean
-  /** Two errors in a 200 that agree say nothing of the answers that follow them. */
-  readonly carriesError: boolean
   /** The traits in which agreeing pairs have differed. It becomes undefined when the agreement is ended. */
   proven: ReadonlySet<string> | undefined
 }

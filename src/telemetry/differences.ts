@@ -12,7 +12,7 @@ export type DifferingEndpoint = {
   member: string
   /** The traits in which all the disagreeing pairs differed. Empty where equal requests disagreed. */
   between: string
-  /** What would excuse it, or else share it anyway. */
+  /** What to set on a route for it. */
   setting: string
 }
 
@@ -33,7 +33,8 @@ export class Differences {
     this.#byPath ??= new LRUCache({ max: MAX_ENDPOINTS, ttl: LIFETIME })
     const [path, member] = [detach(found.path), detach(found.member)]
     const known = this.#byPath.get(path)
-    const setting = member ? `verifyIgnore: [${member}]` : 'verify: false'
+    const mayBeNoise = soundsLikeNoise(member)
+    const setting = mayBeNoise ? `verifyIgnore: [${member}]` : 'coalesce: false'
     // Labels that changed with each pair would make a new series each time.
     const endpoint =
       known && (found.between !== '' || known.between === '') ? known : { ...found, path, member, setting }
@@ -42,9 +43,20 @@ export class Differences {
     if (now > this.#logged.until) this.#logged = { count: 0, until: now + LOG_INTERVAL }
     if (known || ++this.#logged.count > MAX_ENDPOINTS) return
     const what = member ? `the member ${member}` : `the ${found.difference}`
+    const excuse = `. If that member only tells a time, a duration or a count, ${setting} shares it, and clients then get each other's value`
     log.warn(
       { route, ...endpoint },
-      `${path} is not shared, because its responses differ in ${what}. If clients may get each other's, set ${setting} on a route for it. If not, set coalesce: false there`,
+      `${path} is not shared, because its responses differ in ${what}. Each client gets its own. To spare them the checks, set coalesce: false on a route for it${mayBeNoise ? excuse : ''}`,
     )
   }
+}
+
+/** By its words. One that could be a key, or a number that is handed out, is never offered. */
+function soundsLikeNoise(member: string): boolean {
+  const name = member.replace(/([a-z])([A-Z])/g, '$1_$2').toLowerCase()
+  const isMeasure =
+    /(^|[_.-])(time|timestamp|at|ms|millis|seconds|duration|elapsed|latency|uptime|age|count|hits|views)$/
+  return (
+    isMeasure.test(name) && !/key|token|secret|nonce|ticket|session|code|seq|next|slot|expir|(^|_)id(_|$)/.test(name)
+  )
 }

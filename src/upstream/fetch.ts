@@ -24,8 +24,7 @@ export interface Destination extends ReportTarget {
 export interface FetchWatcher {
   onHead(head: ResponseHead): void
   onData(chunk: Buffer): void
-  /** It is `abandoned` where nobody waited for its head. */
-  onOver(how: 'complete' | 'cut' | 'abandoned'): void
+  onOver(how: 'complete' | 'cut'): void
 }
 
 /** Never called from inside one of the fetch's own methods. After an abort it hears at most the rest of a whole response. */
@@ -131,9 +130,8 @@ export class Fetch implements ResponseHandler {
 
   abort(): void {
     const state = this.#state
-    const isUnanswered = state.name === 'trying' && !state.hasHead
-    if (isUnanswered) state.report.abandoned(this.#since)
-    this.#finish(isUnanswered ? 'abandoned' : 'cut')
+    if (state.name === 'trying' && !state.hasHead) state.report.abandoned(this.#since)
+    this.#finish()
   }
 
   onHead(received: ResponseHead): void {
@@ -322,7 +320,7 @@ export class Fetch implements ResponseHandler {
     this.#handler.onFailure(failure)
   }
 
-  #finish(how: 'complete' | 'cut' | 'abandoned' = 'cut'): void {
+  #finish(how: 'complete' | 'cut' = 'cut'): void {
     const state = this.#state
     const { upstream, stats } = this.#to
     this.#wasSent = this.wasSent

@@ -1,10 +1,13 @@
 // What the pairs that one flight has compared mean for its key.
+
 import type { SharedResponse } from '../body/shared-response.js'
 import { detach } from '../http/digest.js'
 import { provesNothing } from '../http/status.js'
 import { MAX_TRAITS, REST } from '../key/traits.js'
-import { NETWORK, NO_NAMES, union, variantKey } from '../key/variant.js'
+import { isPersonal, NO_NAMES, union, variantKey } from '../key/variant.js'
 import { plainKeyOf } from '../route/route.js'
+import type { Fingerprint } from '../sharing/comparison.js'
+import { compare } from '../sharing/comparison.js'
 import { MAX_VARY } from '../sharing/decision.js'
 import type { KeyMemory, Mismatch } from '../sharing/key-memory.js'
 import type { Agreement } from '../sharing/proof.js'
@@ -32,43 +35,56 @@ export class Agreements {
     this.#key = this.#flightKey = plainKeyOf(key)
   }
 
-  /** Whatever the next response will be. */
-  get latest(): Agreement | undefined {
-    const { agreement, agreementOn304 } = this.#memory.of(this.#key)
-    return agreement ?? agreementOn304
+  /** The agreement that will probably cover the next response. */
+  get expected(): Agreement | undefined {
+    const { agreement, agreementOn304, hasChanged } = this.#memory.of(this.#key)
+    return hasChanged ? undefined : (agreement ?? agreementOn304)
   }
 
   get mismatch(): Readonly<Mismatch> | undefined {
     return this.#memory.of(this.#key).mismatch
   }
 
-  /** Gives the agreement that covers this response. A response of another kind ends it. */
-  noteResponse(response: Answer): Agreement | undefined {
+  /** Gives the agreement that may cover this response, as far as its head can tell. A response of another kind ends it. */
+  noteHead(response: Answer): Agreement | undefined {
     const { vary, variant } = response.decision
     // Each variant needs an agreement of its own.
     if (!vary.every((name) => this.#vary.includes(name))) this.#key = variantKey(this.#flightKey, variant)
     if (provesNothing(response.head.status)) return undefined
-    const found = this.covering(response)
-    if (!found) this.#end()
+    const found = this.#candidateFor(response)
+    if (!found) this.#noteChange()
     return found
   }
 
-  /** What a pair of 200s has shown holds for a 304. A pair that was not marked private shows nothing of one that is. */
-  covering(response: Answer): Agreement | undefined {
-    const { status, isPrivate, carriesError } = kindOf(response)
+  /** Gives the agreement that is on this very answer. Any other answer ends it. */
+  noteBody(response: Answer, fingerprint: Fingerprint): Agreement | undefined {
+    const found = this.covering(response, fingerprint)
+    if (found) this.#memory.set(this.#key, 'hasChanged', undefined)
+    else this.#noteChange()
+    return found
+  }
+
+  /** A 304 gives nothing away, so what a pair of 200s has shown holds for it. */
+  covering(response: Answer, fingerprint: Fingerprint): Agreement | undefined {
+    const found = this.#candidateFor(response)
+    const isSame = found?.status !== response.head.status || compare(found.fingerprint, fingerprint) === 'agreed'
+    return isSame ? found : undefined
+  }
+
+  /** A pair that was not marked private shows nothing of a response that is. */
+  #candidateFor(response: Answer): Agreement | undefined {
+    const { status } = response.head
     const facts = this.#memory.of(this.#key)
     const found = (status === 304 && facts.agreementOn304) || facts.agreement
     const fitsStatus = found?.status === status || (found?.status === 200 && status === 304)
-    return found && fitsStatus && found.carriesError === carriesError && (found.isPrivate || !isPrivate)
-      ? found
-      : undefined
+    return found && fitsStatus && (found.isPrivate || !isPersonal(response.decision.vary)) ? found : undefined
   }
 
   /**
    * For a pair that agreed although it differed in these traits. Later pairs add traits to an agreement but no time.
    * Gives the traits that the key varies on, if this pair shows that only those made others disagree.
    */
-  agree(response: Answer, traits: readonly string[]): readonly string[] | undefined {
+  agree(response: Answer, fingerprint: Fingerprint, traits: readonly string[]): readonly string[] | undefined {
     const { mismatch } = this.#memory.of(this.#key)
     const causes = mismatch?.causes.filter((name) => !traits.includes(name)) ?? []
     if (mismatch?.isConfirmed && causes.length > 0) return this.splitBy(causes)
@@ -76,7 +92,8 @@ export class Agreements {
     if (mismatch && causes.length > 0) mismatch.causes = causes
     else this.#memory.set(this.#key, 'mismatch', undefined)
 
-    const [kind, found] = [kindOf(response), this.covering(response)]
+    const kind = { fingerprint, status: response.head.status, isPrivate: isPersonal(response.decision.vary) }
+    const found = this.covering(response, fingerprint)
     const known = found?.status === kind.status && found.isPrivate === kind.isPrivate ? found : undefined
     if (!known && kind.status !== 304) this.#end()
     const names = [...(known?.proven ?? []), ...traits.filter((name) => name !== REST).map(detach)]
@@ -114,6 +131,12 @@ export class Agreements {
     return names
   }
 
+  #noteChange(): void {
+    const { agreement, agreementOn304 } = this.#memory.of(this.#key)
+    if (agreement ?? agreementOn304) this.#memory.set(this.#key, 'hasChanged', true)
+    this.#end()
+  }
+
   /** Held responses that rely on it stop being served too. */
   #end(): void {
     for (const name of ['agreement', 'agreementOn304'] as const) {
@@ -122,8 +145,4 @@ export class Agreements {
       this.#memory.set(this.#key, name, undefined)
     }
   }
-}
-
-function kindOf({ head: { status }, decision: { vary, carriesError = false } }: Answer): Omit<Agreement, 'proven'> {
-  return { status, isPrivate: vary.includes(NETWORK), carriesError }
 }

@@ -1,17 +1,19 @@
 // What a response passes before followers get it. The flight asks `stepFor` about each follower, carries out the answer,
 // and asks again whenever the gate has made progress. The gate itself moves nobody.
+
 import type { ResponseSample } from '../body/sample.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import type { HeldResponses } from '../hold/held-responses.js'
 import { patternOf } from '../http/path-pattern.js'
+import { isInParts, isLiveFeed } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import { differencesBetween, showTraits } from '../key/traits.js'
+import { differencesBetween, isParameter, showTraits } from '../key/traits.js'
 import { NO_NAMES, variantOf } from '../key/variant.js'
 import type { Ending, FlightView } from '../route/observer.js'
 import { type Comparison, compare, type Difference } from '../sharing/comparison.js'
 import { isNarrower, type Unshared } from '../sharing/decision.js'
-import { memberThatDiffers } from '../sharing/excuses.js'
-import type { Proof } from '../sharing/proof.js'
+import { NOWHERE, type Place, placeOfDifference } from '../sharing/difference.js'
+import type { Agreement, Proof } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import type { Agreements } from './agreements.js'
 import { type GateEvent, type GateState, stateAfter } from './states.js'
@@ -40,6 +42,8 @@ const BY_CHANCE: FetchOutcome = { name: 'unverified', cause: 'chance' }
 export const UNPROVEN: FetchOutcome = { name: 'unverified', cause: 'unproven' }
 
 export class Gate {
+  /** Resolves when a complete response has been compared with all that came before it. */
+  settled: Promise<void> = Promise.resolve()
   readonly #flight: FlightView
   readonly #agreements: Agreements
   readonly #held: HeldResponses | undefined
@@ -49,6 +53,10 @@ export class Gate {
   /** The leader's, where it needs a proof. */
   #response: ProvenResponse | undefined
   #sample: ResponseSample | undefined
+  /** Set while its body has yet to be compared with the answer that has agreed before. */
+  #candidate: Agreement | undefined
+  /** Limits the followers' wait for that. */
+  #timer: NodeJS.Timeout | undefined
   /** What becomes of followers once the gate is shut. */
   #outcome = UNPROVEN
   /** Under `linger`, the next try of a leader who gave up. The response goes to it alone, so it needs no proof. */
@@ -79,6 +87,11 @@ export class Gate {
     return this.#witnesses.some(({ isPending }) => isPending)
   }
 
+  /** Whether followers will pass, with no witness, if the body turns out to be the one that has agreed. */
+  get isChecking(): boolean {
+    return this.#candidate !== undefined
+  }
+
   stepFor(follower: Follower): Step {
     const { request } = follower.read
     if (this.#state === 'open' || this.#response?.proof.covers(request) || this.#standsIn(follower)) return 'pass'
@@ -88,7 +101,9 @@ export class Gate {
     this.#beginSampling()
     if (this.#needsWitness(request)) return this.#call(request)
     this.#firstDisagreement = Math.min(this.#firstDisagreement ?? follower.disagreedAt, follower.disagreedAt)
-    const mayCallLater = this.#state === 'sampling' && this.#mayCall
+    if (this.isChecking && this.#flight.phase === 'streaming')
+      this.#timer ??= setTimeout(() => this.#giveUpOnBody(), SAMPLING_TIME)
+    const mayCallLater = this.#state === 'sampling' && (this.#mayCall || this.isChecking)
     if (this.#state === 'no-head' || this.isComparing || mayCallLater) return 'wait'
     this.#shut(this.#hasFailed ? BY_CHANCE : UNPROVEN)
     return this.#outcome
@@ -112,15 +127,16 @@ export class Gate {
   }
 
   onHead(response: SharedResponse): void {
-    const { proof, decision } = response
-    const agreement = this.#agreements.noteResponse(response)
+    const { proof, decision, head } = response
+    const candidate = this.#agreements.noteHead(response)
     // A retry may have found the flight another leader.
     if (!this.#flight.hasLostLeader) this.#standIn = undefined
-    if (proof && !this.isShut) proof.agreement = agreement
+    this.#candidate = proof && !this.isShut ? candidate : undefined
     this.#response = proof && (response as ProvenResponse)
     this.#on(proof ? 'head' : 'plain-head')
     if (!proof) this.#dismissAll(decision.unshared === undefined)
-    else if (this.isComparing) this.#beginSampling()
+    else if (isLiveFeed(head) || isInParts(head)) this.#giveUpOnBody()
+    else if (this.isComparing || candidate) this.#beginSampling()
     this.stepSoon()
   }
 
@@ -131,8 +147,9 @@ export class Gate {
   }
 
   onEnd({ name }: Ending): void {
-    if (name === 'complete' && this.#witnesses.length === 0) void this.#compareInARow()
+    if (name === 'complete' && this.#witnesses.length === 0 && this.#held) this.settled = this.#compareInARow()
     if (name === 'complete') return
+    this.#endSampling()
     this.#dismissAll(name === 'failed')
     this.#response = undefined
     this.#on('give-up')
@@ -160,6 +177,7 @@ export class Gate {
 
   #shut(outcome: FetchOutcome): void {
     this.#outcome = outcome
+    this.#stopChecking()
     this.#on('give-up')
   }
 
@@ -186,12 +204,16 @@ export class Gate {
     // Where one has failed, the origin gets no other until the leader is out of the way.
     const isEarly = this.#state !== 'comparing' && this.#hasFailed
     if (!this.#mayCall || isEarly || !(this.#response || this.#flight.read.route.verifies(request))) return false
-    const proven = (this.#response ? this.#response.proof.agreement : this.#agreements.latest)?.proven
+    const isKnown = this.#response !== undefined && !this.isChecking
+    const proven = (this.#response?.proof.agreement ?? (isKnown ? undefined : this.#agreements.expected))?.proven
     const untested = this.#differencesOf(request, proven)
     if (!this.isComparing) return !proven || untested.length > 0
-    const tested = untested.length > 0 ? this.#witnesses.filter(({ isPending }) => isPending) : []
-    const traits = tested.flatMap((witness) => this.#differencesOf(witness.request))
-    return untested.some((name) => !traits.includes(name))
+    const { causes = NO_NAMES } = this.#agreements.mismatch ?? {}
+    if (untested.length + causes.length === 0) return false
+    const tested = this.#witnesses.filter(({ isPending }) => isPending).map((each) => this.#differencesOf(each.request))
+    if (untested.some((name) => !tested.some((traits) => traits.includes(name)))) return true
+    // After a disagreement, one that is like the leader in a possible cause tells whether that cause mattered.
+    return !proven && causes.some((name) => !untested.includes(name) && tested.every((traits) => traits.includes(name)))
   }
 
   /** Another process's leader is known only once its response is here. */
@@ -219,6 +241,7 @@ export class Gate {
       if (own.result) witness.timer ??= setTimeout(() => this.#conclude(witness, 'failed'), patience)
       return
     }
+    if (this.#awaitsCloserWitness(witness)) return
     const { vary, variant } = response.decision
     const result = compare(own.fingerprint, theirs.fingerprint)
     if (variantOf(vary, witness.request) !== variant) witness.dismiss('done')
@@ -229,14 +252,39 @@ export class Gate {
     else witness.timer ??= setTimeout(() => this.#onTooSlow(witness), SAMPLING_TIME)
   }
 
+  /** What a witness that is more like the leader shows decides how this one's disagreement is to be read. */
+  #awaitsCloserWitness({ request }: Witness): boolean {
+    if (!this.#agreements.mismatch || this.keyDiffers) return false
+    const distance = this.#differencesOf(request).length
+    return this.#witnesses.some((other) => other.isPending && this.#differencesOf(other.request).length < distance)
+  }
+
   async #compareContents(witness: Witness, own: ResponseSample, theirs: ResponseSample): Promise<void> {
     witness.state = 'comparing'
     clearTimeout(witness.timer)
     await Promise.all([own.lookInto(), theirs.lookInto()])
     const result = compare(own.fingerprint, theirs.fingerprint)
-    const member =
-      result === 'body' ? await own.readWith([theirs], ([a, b]) => memberThatDiffers(a?.text, b?.text)) : undefined
-    this.#conclude(witness, this.#sample === own ? result : 'failed', member)
+    const { isRemote, read } = this.#flight
+    const sent = [isRemote ? undefined : read.request.head.traits, witness.request.head.traits] as const
+    const names = this.#differencesOf(witness.request)
+    const place =
+      result === 'body'
+        ? await own.readWith([theirs], ([a, b]) => placeOfDifference([a?.text ?? '', b?.text ?? ''], sent, names))
+        : undefined
+    this.#conclude(witness, this.#sample === own ? result : 'failed', place)
+  }
+
+  /** Equal bytes are known at once. The state moves on later, so that the flight keeps the body's start until then. */
+  async #onSampled(response: ProvenResponse, sample: ResponseSample): Promise<void> {
+    const candidate = this.#candidate
+    const isOpen = candidate?.fingerprint.content && compare(candidate.fingerprint, sample.fingerprint) === 'unknown'
+    if (isOpen) await sample.lookInto()
+    if (candidate && !this.isShut) response.proof.agreement = this.#agreements.noteBody(response, sample.fingerprint)
+    await undefined
+    if (this.#response !== response) return
+    this.#stopChecking()
+    this.#on('sampled')
+    this.stepSoon()
   }
 
   /** Two answers in a row can agree without overlapping. If they differ, that proves nothing. */
@@ -247,10 +295,21 @@ export class Gate {
     if (!response || !earlier?.proof) return
     const [traits, proven] = [earlier.proof.differencesFrom(request), response.proof.agreement?.proven]
     if (proven && traits.every((name) => proven.has(name))) return
-    const [a, b] = [sampleOf(earlier, earlier.proof, route), sampleOf(response, response.proof, route)]
+    const [a, b] = [sampleOf(earlier, earlier.proof, route), this.#beginSampling() as ResponseSample]
+    b.retain()
     if (compare(a.fingerprint, b.fingerprint) === 'unknown') await Promise.all([a.lookInto(), b.lookInto()])
+    else if (this.isChecking && !proven) await b.lookInto()
+    const isSame = compare(a.fingerprint, b.fingerprint) === 'agreed'
+    if (isSame && !this.#agreements.mismatch) this.#agree(response, b, traits)
     for (const sample of [a, b]) sample.release()
-    if (compare(a.fingerprint, b.fingerprint) === 'agreed' && !this.#agreements.mismatch) this.#agree(response, traits)
+  }
+
+  /** For a feed, and a body that takes too long although the last one did not. Its followers fetch alone. */
+  #giveUpOnBody(): void {
+    this.#agreements.noteTooSlow()
+    this.#shut(TOO_SLOW)
+    this.#dismissAll(true)
+    this.stepSoon()
   }
 
   /** One slow body beside a quick one is bad luck. */
@@ -262,29 +321,38 @@ export class Gate {
     this.#conclude(witness, 'failed')
   }
 
-  #conclude(witness: Witness, result: Comparison | 'failed', member = ''): void {
+  #conclude(witness: Witness, result: Comparison | 'failed', place = NOWHERE): void {
     if (!witness.isPending) return
     const [response, { outdatedBy, overlapsWrite, read }] = [this.#response, this.#flight]
+    const sample = this.#sample
     // A write between the two fetches explains any difference.
     const isExplained = result !== 'agreed' && (outdatedBy === 'newer' || overlapsWrite) && !this.isShut
-    const isInconclusive = !response || result === 'failed' || result === 'unknown' || isExplained
+    const isInconclusive = !response || !sample || result === 'failed' || result === 'unknown' || isExplained
     if (isInconclusive) read.route.stats.verifications.add('inconclusive')
-    else if (result === 'agreed') this.#agree(response, this.#differencesOf(witness.request))
-    else this.#withdraw(response, this.#disagree(response, witness, result, member))
+    else if (result === 'agreed') this.#agree(response, sample, this.#differencesOf(witness.request))
+    else this.#withdraw(response, this.#disagree(response, witness, result, place))
     witness.dismiss(result === 'failed' ? result : 'done')
   }
 
-  #agree(response: ProvenResponse, traits: readonly string[]): void {
+  #agree(response: ProvenResponse, sample: ResponseSample, traits: readonly string[]): void {
     this.#flight.read.route.stats.verifications.add('agreed')
     // Beside a witness that disagreed, this one shows at most that the answer depends on who asks.
     const causes = this.keyDiffers ? this.#agreements.mismatch?.causes : undefined
     if (this.#disagreedAt && !causes?.some((name) => !traits.includes(name))) return
-    const names = this.#agreements.agree(response, traits)
-    if (names) this.#withdraw(response, variesOn(names))
-    else response.proof.agreement = this.#agreements.covering(response)
+    const names = this.#agreements.agree(response, sample.fingerprint, traits)
+    if (names) return this.#withdraw(response, variesOn(names))
+    const agreement = this.#agreements.covering(response, sample.fingerprint)
+    response.proof.agreement = agreement
+    // The next response may differ from these two in what is excused, and only the content can show that.
+    if (agreement?.fingerprint === sample.fingerprint) void sample.lookInto()
   }
 
-  #disagree({ head }: ProvenResponse, witness: Witness, difference: Difference, member: string): FetchOutcome {
+  #disagree(
+    { head, proof }: ProvenResponse,
+    witness: Witness,
+    difference: Difference,
+    { member, repeats }: Place,
+  ): FetchOutcome {
     const { read, startedAt } = this.#flight
     const { stats, settings, log } = read.route
     const traits = this.#differencesOf(witness.request)
@@ -296,9 +364,14 @@ export class Gate {
     const isFirstHere = !this.#disagreedAt
     this.#disagreedAt ??= performance.now()
     const isDenied = [head.status, witness.response?.head.status].some((status) => status === 401 || status === 403)
-    if (difference === 'status' && traits.length > 0 && isDenied) {
-      report(traits)
-      return variesOn(this.#agreements.splitBy(traits))
+    // A closer witness has agreed, so what is left of the earlier pair's differences is the cause.
+    const left = proof.agreement?.proven ? (this.#agreements.mismatch?.causes ?? NO_NAMES) : NO_NAMES
+    const shown = difference === 'status' && isDenied ? traits : repeats
+    const found = shown.length > 0 ? shown : left.filter((name) => traits.includes(name))
+    if (found.length > 0) {
+      // A page that repeats its query is nothing that an operator need hear of.
+      if (!found.every(isParameter)) report(found)
+      return variesOn(this.#agreements.splitBy(found))
     }
     // Data that changes once can spoil every flight that is under way. So a mismatch is confirmed only by a flight that
     // began after the first one. Where followers wait, one of them must have been sent back by that.
@@ -325,18 +398,23 @@ export class Gate {
     }
   }
 
-  #beginSampling(): void {
+  #beginSampling(): ResponseSample | undefined {
     const response = this.#response
-    if (!response || this.#sample) return
-    this.#sample = sampleOf(response, response.proof, this.#flight.read.route, () => {
-      this.#on('sampled')
-      this.stepSoon()
-    })
+    if (!response || this.#sample) return this.#sample
+    const onDone = (sample: ResponseSample): void => void this.#onSampled(response, sample)
+    this.#sample = sampleOf(response, response.proof, this.#flight.read.route, onDone)
+    return this.#sample
   }
 
   #endSampling(): void {
+    if (!this.#sample?.result || this.#flight.phase !== 'ended') this.#stopChecking()
     this.#sample?.release()
     this.#sample = undefined
+  }
+
+  #stopChecking(): void {
+    if (this.#timer) clearTimeout(this.#timer)
+    this.#candidate = this.#timer = undefined
   }
 }
 

@@ -12,7 +12,7 @@ export type GateState =
   | 'no-head'
   /** The response needs no proof, so every follower passes. */
   | 'open'
-  /** It needs one, and too little of its body has been read for that. Reading begins with the first follower. */
+  /** It needs one, and too little of its body has been read to compare it with an earlier answer or a witness's. */
   | 'sampling'
   /** Witnesses are compared with it. A follower passes once an agreement covers it. */
   | 'comparing'

@@ -59,7 +59,7 @@ export function sampleOf(
   { head, body }: SharedResponse,
   proof: Proof,
   route: Route,
-  onDone?: () => void,
+  onDone?: ResponseSample['onDone'],
 ): ResponseSample {
   const sample = new ResponseSample(head, route, proof)
   sample.onDone = onDone

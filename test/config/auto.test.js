@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
 import { parse } from 'yaml'
-import { analyticsEntryFor } from '../../src/config/auto.ts'
+import { analyticsEntryFor, ignoredParametersOf } from '../../src/config/auto.ts'
 import { showSettings } from '../../src/config/describe.ts'
 import { resolveOptions } from '../../src/config/resolve.ts'
 import { cookieFilterFor } from '../../src/key/keyers.ts'
@@ -11,7 +11,7 @@ const resolve = (top, route) =>
 const effectOf = (policy) => ({
   verify: policy.verify,
   drops: cookieFilterFor(policy, [])?.('_ga=1; a=1') === 'a=1',
-  ignores: policy.ignoreQuery.includes('utm_*'),
+  ignores: ignoredParametersOf(policy).includes('utm_*'),
 })
 const ALL = { verify: true, drops: true, ignores: true }
 const NONE = { verify: false, drops: false, ignores: false }
@@ -37,7 +37,7 @@ test.each([
 test("auto adds to the operator's own lists", () => {
   const [route] = resolve({ auto: true, dropCookies: 'mine' }, { ignoreQuery: 'ref' }).routes
   expect(cookieFilterFor(route, [])('mine=1; _ga=2; sid=3')).toBe('sid=3')
-  expect(route.ignoreQuery.slice(0, 2)).toEqual(['ref', 'utm_*'])
+  expect(ignoredParametersOf(route).slice(0, 2)).toEqual(['ref', 'utm_*'])
   expect(showSettings(resolve({ auto: true }))).toMatch(/^#.* _ga_<id> /m)
 })
 

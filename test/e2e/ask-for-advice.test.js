@@ -27,7 +27,6 @@ async function adviceAfter(requests, respond, options) {
 }
 
 describe('what is offered', () => {
-  const ORDERS = ['a=1&b=1&c=1', 'a=1&c=1&b=1', 'b=1&a=1&c=1', 'b=1&c=1&a=1', 'c=1&a=1&b=1', 'c=1&b=1&a=1']
   test.each([
     ['an analytics cookie', withCookie((i) => `sid=hush; _ga_A1B2C3D4E5=${i}`), ['auto: true']],
     ['a campaign', each(6, (i) => [`/r?utm_id=hush${i}`]), ['auto: true']],
@@ -39,17 +38,26 @@ describe('what is offered', () => {
     ],
     ['a header', by('x-app-build'), ['? /r ignoreHeaders: ["x-app-build"]']],
     ['a cache buster', each(6, (i) => [`/r?id=hush&_=${i}`]), ['? /r ignoreQuery: ["_"]']],
-    ['the order of parameters', ORDERS.map((query) => [`/r?${query}`]), ['? /r sortQuery: true']],
-    ['an unknown cookie', withCookie((i) => `sid=hush; visits=${i}`), ['? /r dropCookies: ["visits"]']],
-    ['equal POSTs', posts('/r', 'hush'), ['? /r methods: ["GET", "HEAD", "OPTIONS", "QUERY", "POST"]']],
+    ['an unknown cookie', withCookie((i) => `sid=hush; visits=${i}`), []],
+    ['a long opaque value', each(6, (i) => ['/r', headers({ 'x-app': `hush${i}CfDJ8kq0Zx1vT9wLr` })]), []],
+    ['a pattern that covers a word', [...by('x-app-build', '/users/17'), ['/users/me']], []],
+    ['an answer that is no list', posts('/r', 'hush'), []],
     ...['hush', 'access_token=hush', 'q=hush', 'input=hush', 'id=hush', 'start=hush'].map((text) => [
       text,
       each(6, (i) => [`/r?${text}${i}`]),
       [],
     ]),
-    ...['authorization', 'x-tenant', 'x-device-id', 'x-cart-id', 'x-team', 'accept', 'accept-encoding', 'x-*'].map(
-      (name) => [name, by(name), []],
-    ),
+    ...[
+      'authorization',
+      'x-tenant',
+      'x-device-id',
+      'x-cart-id',
+      'x-team',
+      'accept',
+      'accept-language',
+      'accept-encoding',
+      'x-*',
+    ].map((name) => [name, by(name), []]),
     ...['PHPSESSID', 'connect.sid', 'cart', 'wordpress_logged_in_1'].map((name) => [
       name,
       withCookie((i) => `${name}=hush${i}`),
@@ -62,7 +70,25 @@ describe('what is offered', () => {
     ['a mutation', posts('/r', '{"query":"mutation { hush }"}'), []],
     ['an unknown hash', posts('/r', `{"extensions":{"persistedQuery":{"sha256Hash":"${'a'.repeat(64)}"}}}`), []],
     ['a path that is all values', by('x-app-build', '/17'), []],
-  ])('for %s', async (_, requests, expected) => expect(offers(await adviceAfter(requests))).toEqual(expected))
+  ])('for %s', async (_, requests, expected) => {
+    const respond = (hit) => hit.answer(hit.body.toString() === 'hush' ? 'the same' : '[1]')
+    expect(offers(await adviceAfter(requests, respond))).toEqual(expected)
+  })
+
+  test.each([
+    ['{"hits":[{"id":1}]}', ['? /r methods: ["GET", "HEAD", "OPTIONS", "QUERY", "POST"]']],
+    ['{"ok":true}', []],
+    ['{"ok":true,"errors":[],"messages":["thanks"]}', []],
+  ])('for equal POSTs that get %s', async (text, expected) => {
+    expect(offers(await adviceAfter(posts('/r', 'hush'), (hit) => hit.answer(text)))).toEqual(expected)
+  })
+
+  test('is never a header whose values got different answers one after another', async () => {
+    const world = await setup()
+    await overlap(world, by('x-locale'))
+    await overlap(world, [['/r', headers({ 'x-locale': 'de' })]], differently)
+    expect(offers(await adviceOf(world.proxy))).toEqual([])
+  })
 
   test.each([
     ['differ', differently],
@@ -258,7 +284,8 @@ describe('the printed config', () => {
 
   test("takes a client's path as text", async () => {
     const world = await setup()
-    for (const path of ['/a%0A:"#', "/'{b}:", '/*c', `/$\{HOME}`, '/plain']) await overlap(world, posts(path, 'q'))
+    for (const path of ['/a%0A:"#', "/'{b}:", '/*c', `/$\{HOME}`, '/plain'])
+      await overlap(world, posts(path, 'q'), (hit) => hit.answer('[1]'))
     const { config } = await advisedConfigOf(world.proxy)
     expect(resolveOptions(config).routes.map(({ path }) => path)).toEqual(['/plain'])
   })

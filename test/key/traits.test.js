@@ -10,7 +10,7 @@ test.each([
   [{ 'x-forwarded-for': '192.0.2.1:1000' }, { 'x-forwarded-for': '192.0.2.1:2000' }, ''],
   [{ address: '10.0.0.1' }, {}, 'address'],
   [{ 'cf-connecting-ip': '192.0.2.1' }, {}, 'address'],
-  [{ 'user-agent': 'a', referer: 'b', 'x-device': 'c' }, {}, 'referer, user-agent, x-device'],
+  [{ 'user-agent': 'a', referer: 'b', 'x-device': 'c' }, {}, 'referer, referring-site, user-agent, x-device'],
   [{ target: '/r?utm_id=1&a=1' }, { target: '/r?a=1&utm_id=2' }, '?utm_id'],
   [{ target: '/r?a&b' }, { target: '/r?b&a' }, 'parameter order'],
   [{ target: '/r?utm_secret12345=1' }, {}, 'other'],

@@ -3,10 +3,10 @@ import { hash } from 'node:crypto'
 import { Agent } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BANNED, MUTATION, tagOf, whoIs } from './origin.js'
-import { brokenPromise, LATE_KEY } from './promises.js'
+import { brokenPromise } from './promises.js'
 import { composeRpc, RPC } from './rpc.js'
 import { CROSSING, readsAfterLogout, TEAM_PATHS, TEAM_USERS } from './teams.js'
-import { LATE_KEY_LIMIT, markOf, UNMARKED_PATHS } from './unmarked.js'
+import { markOf, UNMARKED_PATHS } from './unmarked.js'
 
 const USERS = [
   {},
@@ -45,8 +45,8 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     witnesses: 0,
     differs: 0,
     spliced: 0,
-    /** For how many milliseconds an endpoint that began to differ halfway was still shared. */
-    lateKeysFor: 0,
+    /** Keys from the endpoint that begins to hand them out halfway. */
+    lateKeys: 0,
   }
   const violations = []
   /** The marks of clients that have left. Under `linger` one client may have the answer that each of them began. */
@@ -151,8 +151,8 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     const [, mark] = /"(?:only|own)":"(\w{12})"/.exec(result.text) ?? []
     if (deserted.delete(mark)) result.text = result.text.replace(mark, markOf(id))
     const broken = brokenPromise(request, result, floor)
-    if (broken === LATE_KEY) counts.lateKeysFor = Math.max(counts.lateKeysFor, Math.round(sentAt - origin.turnedAt))
-    if (broken && (broken !== LATE_KEY || counts.lateKeysFor > LATE_KEY_LIMIT))
+    if (mark && path.endsWith('/late-key')) counts.lateKeys++
+    if (broken)
       violations.push({
         broken,
         id,

@@ -4,8 +4,6 @@ import { brokenRpcPromise, RPC } from './rpc.js'
 import { EXPIRED, isInAudience } from './teams.js'
 import { hasOthersPart, markOf } from './unmarked.js'
 
-export const LATE_KEY = "another's key, from an endpoint that has begun to differ"
-
 /** `floor` is the oldest version that this request may be shown. */
 export function brokenPromise({ target, headers, body = '' }, result, floor) {
   const id = headers['x-request-id']
@@ -39,8 +37,7 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
     ? isSameTenant && isInAudience(stamp.audience, headers, target)
     : stamp.who === whoIs(headers)
   const isOwn = isMeant && stamp.url === withoutTracking(target) && stamp.asked === body
-  if (hasOthersPart({ target, headers }, stamp))
-    return target.includes('/late-key') ? LATE_KEY : "another's unmarked answer"
+  if (hasOthersPart({ target, headers }, stamp)) return "another's unmarked answer"
   if (stamp.since && stamp.since !== headers['if-modified-since']) return "an answer for another's date"
   if ('cursor' in stamp && stamp.cursor !== (headers['if-none-match'] ?? null)) return "an answer for another's cursor"
   if (

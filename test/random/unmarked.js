@@ -12,8 +12,6 @@ export const UNMARKED_PATHS = [
   '/rpc',
   '/rpc',
 ]
-/** An agreement's minute, the longest that any route serves a held response, and the time that a client may stall. */
-export const LATE_KEY_LIMIT = 62_000
 
 /** What only this request's answer can hold. It is no copy of the id, which `verify` would excuse. */
 export function markOf(id) {

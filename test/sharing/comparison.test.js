@@ -7,7 +7,8 @@ import { ResponseSample } from '../../src/body/sample.ts'
 import { Fields } from '../../src/http/fields.ts'
 import { runNow, STEP } from '../../src/http/steps.ts'
 import { compare as compareFingerprints, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
-import { Excuses, idsIn, memberThatDiffers } from '../../src/sharing/excuses.ts'
+import { placeOfDifference } from '../../src/sharing/difference.ts'
+import { Excuses, idsIn } from '../../src/sharing/excuses.ts'
 import { responseWith } from '../support/messages.js'
 
 const NOW = Date.parse('2026-03-01T12:00:00Z')
@@ -35,7 +36,7 @@ async function compare(a, b, excuses) {
     const each = new ResponseSample(
       head,
       { buffers, inspector: new Inspector(), excuses },
-      { ids: idsIn(head.fields), at: NOW },
+      { ids: idsIn(new Fields(), head.fields), at: NOW },
     )
     if (all.length > 0) each.onData(all)
     each.onEnd()
@@ -43,7 +44,8 @@ async function compare(a, b, excuses) {
   })
   await Promise.all([x.lookInto(), y.lookInto()])
   const part = compareFingerprints(x.fingerprint, y.fingerprint)
-  const member = part === 'body' ? await x.readWith([y], ([p, q]) => memberThatDiffers(p?.text, q?.text)) : undefined
+  const placeIn = ([p, q]) => placeOfDifference([p?.text ?? '', q?.text ?? ''], [], [])
+  const member = (part === 'body' && (await x.readWith([y], placeIn)).member) || undefined
   return part === 'agreed' ? part : { part, member }
 }
 const excuses = new Excuses(['own'])
@@ -119,7 +121,7 @@ test('an id is excused only where its own exchange has it in an id header', asyn
   expect(await compare(traced('1'), traced('2'), excuses)).toBe('agreed')
   expect(await compare(withId('aaaa1111'), withId('bbbb2222', 'x-upload-key'), excuses)).toEqual({ part: 'body' })
   expect(await compare(withId('1'), withId('2'), excuses)).toEqual({ part: 'body' })
-  expect(idsIn(Fields.from(['x-request-id', '(a+)+1111$.*']))).toEqual([])
+  expect(idsIn(Fields.from(['x-request-id', '(a+)+1111$.*']), new Fields())).toEqual([])
 })
 
 test.each([
@@ -194,4 +196,13 @@ test('excusing takes one step for each window', () => {
   const stepsFor = (count) =>
     [...excuses.apply(Buffer.alloc(count * STEP, '"took":1,2026-03-01T12:00:00Z '), [], NOW)].length
   expect([stepsFor(2), stepsFor(20)]).toEqual([2, 20])
+})
+
+test.each([
+  ['x-transaction-id', [], ['abc12345']],
+  ['x-payment-request-id', [], ['abc12345']],
+  ['x-request-id', ['abc12345'], ['abc12345']],
+])('an id in %s is excused as %j from a response, and as %j from a request', (name, ...expected) => {
+  const [none, fields] = [new Fields(), Fields.from([name, 'abc12345'])]
+  expect([idsIn(none, fields), idsIn(fields, none)]).toEqual(expected)
 })

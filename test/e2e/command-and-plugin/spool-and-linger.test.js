@@ -5,7 +5,7 @@ import { open } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { adviceOf } from '../../support/advice.js'
-import { flight, headers, IS_PLUGIN, setup, startCommand, startProxy, texts, times } from '../../support/setup.js'
+import { headers, IS_PLUGIN, setup, startCommand, startProxy, texts, times } from '../../support/setup.js'
 import { folderWith } from '../../support/tools.js'
 
 const MIB = 2 ** 20
@@ -269,17 +269,6 @@ describe('linger', () => {
 
 describe.skipIf(IS_PLUGIN)('advice points', () => {
   const warnings = async (proxy) => (await adviceOf(proxy)).map(({ summary, risk }) => `${summary} ${risk}`).join('\n')
-
-  test('to linger after a key was abandoned three times in a row, and so does the log', async () => {
-    const world = await setup({}, startCommand)
-    for (const count of [1, 2, 3]) {
-      const { hit, leader } = await flight(world, 0)
-      leader.leave()
-      await hit.aborted()
-      expect((await warnings(world.proxy)).includes('linger')).toBe(count === 3)
-    }
-    await expect.poll(() => world.proxy.logged(/linger/)).toHaveLength(1)
-  })
 
   test('to spoolLimit after a download was fetched again, or a reader was cut off', async () => {
     const { proxy, origin } = await setup({ maxSharedBody: '1MiB', bufferLimit: '1MiB' })

@@ -38,6 +38,7 @@ async function burst(world, count, answer, options, path) {
 }
 
 const same = (hit) => hit.answer('same')
+const HTML = { 'content-type': 'text/html' }
 const ticket = (hit) => hit.answer(`{"ticket":${hit.n}}`)
 const distinct = ({ results }) => new Set(texts(results)).size
 
@@ -56,7 +57,7 @@ describe('an endpoint that agrees', () => {
     await world.proxy.reaches('requests_total', 1, 'witness')
     await world.proxy.reaches('verifications_total', 1, 'agreed')
 
-    expect((await burst(world, 10, same, visitor)).fetches).toBe(1)
+    expect((await burst(world, 10, (hit) => hit.answer('{"took":3}'), visitor)).fetches).toBe(1)
     world.skipTime(61_000)
     expect(distinct(await burst(world, 10, ticket, visitor))).toBe(10)
     await world.proxy.isAtRest()
@@ -109,7 +110,175 @@ describe('an endpoint that agrees', () => {
   })
 })
 
+describe('an answer that the origin gave once', () => {
+  const fixed = (text, fields) => (hit) => hit.answer(text, fields)
+
+  test.each([
+    ['by itself', {}],
+    ['under hold and the stale settings', { hold: '1ms', staleIfError: '1m' }],
+    ['under linger', { linger: '1s' }],
+  ])('goes to one client although the key has just agreed, %s', async (_, settings) => {
+    const world = await start(settings)
+    await burst(world, 6, same, visitor)
+    world.skipTime(10)
+    expect(distinct(await burst(world, 12, ticket, visitor))).toBe(12)
+    await world.proxy.isAtRest()
+  })
+
+  test('goes to one worker of a queue that was empty, and is empty again', async () => {
+    const world = await start()
+    await burst(world, 6, fixed('none'))
+    const jobs = ['job']
+    const { results, fetches } = await burst(world, 6, (hit) => hit.answer(jobs.shift() ?? 'none'))
+    expect([tally(texts(results)), fetches]).toEqual([{ job: 1, none: 5 }, 4])
+  })
+
+  test('goes to one caller of a JSON-RPC method', async () => {
+    const world = await start({ protocols: 'json-rpc', rpcReads: 'next' })
+    const type = { 'content-type': 'application/json' }
+    const call = (id) => ({
+      method: 'POST',
+      headers: type,
+      body: JSON.stringify({ jsonrpc: '2.0', id, method: 'next' }),
+    })
+    const reply = (result) => (hit) =>
+      hit.answer(JSON.stringify({ jsonrpc: '2.0', id: JSON.parse(hit.body).id, result: result(hit) }), type)
+    const resultsOf = async (answer) =>
+      texts((await burst(world, 6, answer, call)).results).map((text) => JSON.parse(text).result)
+    await resultsOf(reply(() => 0))
+    expect(new Set(await resultsOf(reply(({ n }) => n))).size).toBe(6)
+  })
+
+  test('costs one more fetch after a change, whose witness is sent at once while the data goes on changing', async () => {
+    const world = await start()
+    const counts = []
+    for (const text of ['1', '1', '2']) counts.push((await burst(world, 8, fixed(text), visitor)).fetches)
+    world.origin.handler = undefined
+    const { all } = await crowd(world, 8, visitor)
+    for (const hit of (await world.origin.take(7)).slice(5)) hit.answer('3')
+    await all
+    for (const text of ['3', '3']) counts.push((await burst(world, 8, fixed(text), visitor)).fetches)
+    expect(counts).toEqual([2, 1, 2, 2, 1])
+  })
+
+  test('is not a body that differs only in what is excused, although the pair was equal byte for byte', async () => {
+    const world = await start()
+    await burst(world, 4, fixed('{"took":1}'))
+    expect((await burst(world, 4, fixed('{"took":2}'))).fetches).toBe(1)
+  })
+
+  test('is not served from hold, and a refresh that brings a new body fetches again at once', async () => {
+    const world = await start({ hold: '1s', staleWhileRevalidate: '1m' })
+    await burst(world, 3, fixed('old'))
+    for (const [answer, expected] of [
+      [fixed('new'), ['new', 'hit']],
+      [ticket, ['{"ticket":7}', '']],
+    ]) {
+      const before = world.origin.hits.length
+      world.origin.handler = answer
+      world.skipTime(2000)
+      await world.proxy.send('/r')
+      await expect.poll(() => world.origin.hits.length).toBe(before + 2)
+      await world.proxy.isAtRest()
+      const result = await world.proxy.send('/r')
+      expect([result.text, ...details([result])]).toEqual(expected)
+    }
+  })
+
+  test('is told by the first MiB of a large body, with a buffer that is smaller', async () => {
+    const world = await start({ bufferLimit: '64KiB' })
+    const large = (fill) => (hit) => hit.answer(Buffer.alloc(2 ** 21, fill(hit)))
+    await burst(
+      world,
+      6,
+      large(() => 'a'),
+    )
+    expect(
+      (
+        await burst(
+          world,
+          6,
+          large(() => 'a'),
+        )
+      ).fetches,
+    ).toBe(1)
+    expect(
+      distinct(
+        await burst(
+          world,
+          6,
+          large(({ n }) => `${n} `),
+        ),
+      ),
+    ).toBe(6)
+    await world.proxy.isAtRest()
+  })
+
+  test('keeps nobody waiting for more than 5 s, where a body that was quick has become slow', async () => {
+    const world = await start()
+    await burst(world, 3, same)
+    world.origin.handler = undefined
+    const { each, all } = await crowd(world, 3)
+    const advance = fakeTimers()
+    const { res } = (await world.origin.take(3))[2]
+    res.write('sa')
+    await each[0].response
+    world.origin.handler = same
+    advance(5000)
+    expect(details(await Promise.all(each.slice(1)))).toEqual(['unverified', 'unverified'])
+    res.end('me')
+    await all
+  })
+
+  test.each(['multipart/mixed; boundary=-', 'application/x-ndjson'])(
+    '%s sends its followers away at its head',
+    async (type) => {
+      const world = await start()
+      const { each } = await crowd(world, 4)
+      const open = (hit) => hit.res.writeHead(200, { 'content-type': type }).write('first')
+      for (const hit of await world.origin.take(2)) open(hit)
+      for (const hit of await world.origin.take(2)) open(hit)
+      await Promise.all(each.map(({ response }) => response))
+      for (const { res } of world.origin.hits) res.end()
+      expect(texts(await Promise.all(each))).toEqual(times(4, 'first'))
+    },
+  )
+})
+
 describe('an endpoint that differs', () => {
+  test.each([
+    ['repeats it', (campaign) => `<a href="?utm_source=${campaign}">`],
+    ['does not repeat it', (campaign) => `offer ${campaign.length}`],
+  ])('by campaign in a page that %s comes to be shared within each', async (_, pageFor) => {
+    const world = await start({ auto: true })
+    const campaignOf = (i) => ['mail', 'radio', 'search'][i % 3]
+    const answer = (hit) => hit.answer(pageFor(hit.url.split('=')[1]), HTML)
+    const run = () => burst(world, 30, answer, visitor, (i) => `/r?utm_source=${campaignOf(i)}`)
+    const runs = [await run(), await run()]
+    for (const { results } of runs) expect(texts(results)).toEqual(results.map((_, i) => pageFor(campaignOf(i))))
+    expect(runs[1].fetches).toBeLessThanOrEqual(6)
+    expect(await world.proxy.metric('differing_endpoints')).toBe(0)
+  })
+
+  test.each([
+    ['system', 'user-agent', ['(Windows NT) 1', '(Windows NT) 2', '(Macintosh) 3'], /\(\w/],
+    ['referring site', 'referer', ['https://a.test/1', 'https://a.test/2', 'https://b.test/'], /\/\/\w/],
+  ])('by %s is found out although two with the same one agree', async (_, name, values, part) => {
+    const answer = (hit) => hit.answer(part.exec(hit.headers[name])[0])
+    const { results } = await burst(await start(), 3, answer, (i) => headers({ [name]: values[i] }))
+    expect(texts(results)).toEqual(values.map((value) => part.exec(value)[0]))
+  })
+
+  test.each([
+    ['renderTime', 'verifyIgnore: [renderTime]'],
+    ['view_count', 'verifyIgnore: [view_count]'],
+    ...['uploadKey', 'accessToken', 'token_expires_at', 'position'].map((name) => [name, 'coalesce: false']),
+  ])('in the member %s is reported with %s', async (member, setting) => {
+    const world = await start()
+    await burst(world, 6, (hit) => hit.answer(`{"${member}":${hit.n}}`))
+    await world.proxy.reaches('differing_endpoints', 1, `setting="${setting}"`)
+  })
+
   test('gives each their own, is reported, makes nobody wait, and recovers after three pairs', async () => {
     const world = await start()
     const first = await burst(world, 10, ticket, undefined, () => '/orders/17')
@@ -118,7 +287,7 @@ describe('an endpoint that differs', () => {
       { '': 1, witness: 2, unverified: 1, differs: 6 },
     ])
     await world.proxy.reaches('differing_endpoints', 1, 'path="/orders/:id"')
-    await world.proxy.reaches('differing_endpoints', 1, 'setting="verifyIgnore: [ticket]"')
+    await world.proxy.reaches('differing_endpoints', 1, 'setting="coalesce: false"')
 
     world.origin.handler = undefined
     const { all } = await world.proxy.gather(6, '/orders/17')
@@ -390,7 +559,7 @@ describe('auto', () => {
   test('joins visitors with analytics cookies and campaign links, but no two sessions', async () => {
     const world = await start({ auto: true })
     const options = (i) => visitor(i, { cookie: `_ga=${i}${i > 7 ? `; sid=${i}` : ''}` })
-    const answer = (hit) => hit.answer(hit.headers.cookie ?? 'guest')
+    const answer = (hit) => hit.answer(hit.headers.cookie ?? 'guest', HTML)
     const { results, fetches } = await burst(world, 10, answer, options, (i) => `/r?utm_source=${i}`)
     expect([texts(results), fetches]).toEqual([[...times(8, 'guest'), 'sid=8', 'sid=9'], 4])
   })
@@ -405,6 +574,41 @@ describe('auto', () => {
     const world = await start({ auto: true, sharePublic: true, hold: '1m' })
     expect((await burst(world, 8, noStore, options)).fetches).toBe(expected)
     expect(await world.proxy.metric('held_bytes')).toBe(0)
+  })
+
+  test.each([
+    ['services without credentials', (i) => from(`10.0.0.${i}`), 8],
+    ['services with only an analytics cookie', (i) => from(`10.0.0.${i}`, { cookie: '_ga=1' }), 8],
+    ['one service', () => from('10.0.0.1'), 2],
+    ['services with one token', (i) => from(`10.0.0.${i}`, { authorization: 'a' }), 2],
+  ])('shares private as it should among %s', async (_, options, expected) => {
+    const answer = (hit) => hit.answer('same', { 'cache-control': 'private, no-store' })
+    expect((await burst(await start({ auto: true }), 8, answer, options)).fetches).toBe(expected)
+  })
+
+  test.skipIf(IS_PLUGIN)(
+    'takes no address behind a balancer that is not trusted for private, or for equal',
+    async () => {
+      expect((await burst(await setup({ auto: true }), 6, noStore, () => from('10.0.0.1'))).fetches).toBe(6)
+    },
+  )
+
+  test.each([
+    ['JSON', { 'content-type': 'application/json' }, 200, {}, 6],
+    ['a 404', HTML, 404, {}, 6],
+    ['a page', HTML, 200, {}, 2],
+    ['JSON, where the operator has named the parameter', {}, 200, { ignoreQuery: 'utm_*' }, 2],
+  ])('between campaigns, %s', async (_, fields, status, settings, expected) => {
+    const world = await start({ auto: true, hold: '1m', ...settings })
+    const { fetches } = await burst(
+      world,
+      6,
+      (hit) => hit.answer('0', fields, status),
+      undefined,
+      (i) => `/r?utm_id=${i}`,
+    )
+    expect(fetches).toBe(expected)
+    expect(details([await world.proxy.send('/r')])).toEqual([expected === 2 ? 'hit' : ''])
   })
 
   test.each([429, 500, 503])('keeps a private %i, which nothing verifies, with its own client', async (status) => {
