@@ -5,13 +5,14 @@ import { analyticsEntryFor, CAMPAIGN_PARAMETERS } from '../config/auto.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
+import { isPage } from '../http/response.js'
 import { isRefusal } from '../http/status.js'
 import { isForm, isIdentity, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import type { Route } from '../route/route.js'
 import type { Fingerprint } from '../sharing/comparison.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
-import { type Cause, cause } from './causes.js'
+import { type Cause, cause, kindOf, nameOf } from './causes.js'
 import { mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
 
 export interface SampledFetch {
@@ -70,8 +71,10 @@ export function partsOf(route: Route, request: Request, response: ResponseHead, 
     else add(partFor('header', name, value), `${name} ${value}`)
   }
   // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
-  for (const [name, text] of route.keys.parametersOf(request))
-    add(partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text), text)
+  for (const [name, text] of route.keys.parametersOf(request)) {
+    const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text)
+    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal', nameOf(part)), text)
+  }
   return [...values].map(([part, value]) => [detach(part) as Cause, saltedDigest(salt, value)])
 }
 

@@ -56,6 +56,10 @@ export function isLiveFeed({ fields }: ResponseHead): boolean {
   )
 }
 
+export function isPage({ status, fields }: ResponseHead): boolean {
+  return status === 200 && /^text\/html/i.test(fields.get('content-type') ?? '')
+}
+
 /** Its parts may come long after each other, as under GraphQL's `@defer`. */
 export function isInParts({ fields }: ResponseHead): boolean {
   return /^multipart\/mixed/i.test(fields.get('content-type') ?? '')

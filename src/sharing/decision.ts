@@ -6,6 +6,7 @@ import { cookieNameOf } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
 import type { Fields, Pair } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
+import { isPage } from '../http/response.js'
 import { isAnswer, isRefusal, provesNothing } from '../http/status.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
@@ -129,8 +130,8 @@ export class SharingRules {
     const keysTarget = !this.#headers.isIgnoredParameter && !this.#policy.sortQuery
     if (!keysTarget && (fields.has('location') || fields.has('refresh'))) names.push(TARGET)
     // Scripts in a page read a campaign's parameters. An API that is sent them may well filter by them.
-    const isPage = status === 200 && /^text\/html/i.test(fields.get('content-type') ?? '')
-    if (this.#headers.isCampaign && !isPage && !provesNothing(status) && !isRefusal(status)) names.push(CAMPAIGN)
+    if (this.#headers.isCampaign && !isPage(response) && !provesNothing(status) && !isRefusal(status))
+      names.push(CAMPAIGN)
     const marks = this.#sharesOnceVerified ? this.personalMarksOf(fields) : []
     const isPersonal = marks.length > 0
     // Without credentials, only its address can have made a response private.

@@ -59,8 +59,9 @@ export class Agreements {
   /** Gives the agreement that is on this very answer. Any other answer ends it. */
   noteBody(response: Answer, fingerprint: Fingerprint): Agreement | undefined {
     const found = this.covering(response, fingerprint)
-    if (found) this.#memory.set(this.#key, 'hasChanged', undefined)
-    else this.#noteChange()
+    if (!found) this.#noteChange()
+    // Its own witness may have been heard first.
+    else if (found.fingerprint !== fingerprint) this.#memory.set(this.#key, 'hasChanged', undefined)
     return found
   }
 
@@ -95,7 +96,7 @@ export class Agreements {
     const kind = { fingerprint, status: response.head.status, isPrivate: isPersonal(response.decision.vary) }
     const found = this.covering(response, fingerprint)
     const known = found?.status === kind.status && found.isPrivate === kind.isPrivate ? found : undefined
-    if (!known && kind.status !== 304) this.#end()
+    if (!known && kind.status !== 304) this.#noteChange()
     const names = [...(known?.proven ?? []), ...traits.filter((name) => name !== REST).map(detach)]
     const proven = new Set([...new Set(names)].slice(0, MAX_PROVEN))
     if (known) known.proven = proven

@@ -29,7 +29,7 @@ async function adviceAfter(requests, respond, options) {
 describe('what is offered', () => {
   test.each([
     ['an analytics cookie', withCookie((i) => `sid=hush; _ga_A1B2C3D4E5=${i}`), ['auto: true']],
-    ['a campaign', each(6, (i) => [`/r?utm_id=hush${i}`]), ['auto: true']],
+    ['a campaign in a call to an API', each(6, (i) => [`/r?utm_id=hush${i}`]), []],
     ['GraphQL queries', posts('/r', '{"query":"{ hush }"}'), ['auto: true']],
     [
       'JSON-RPC reads with ids of their own',
@@ -81,6 +81,18 @@ describe('what is offered', () => {
     ['{"ok":true,"errors":[],"messages":["thanks"]}', []],
   ])('for equal POSTs that get %s', async (text, expected) => {
     expect(offers(await adviceAfter(posts('/r', 'hush'), (hit) => hit.answer(text)))).toEqual(expected)
+  })
+
+  test('is auto for a page that is asked for with campaigns', async () => {
+    const page = (hit) => hit.answer('the same', { 'content-type': 'text/html' })
+    expect(
+      offers(
+        await adviceAfter(
+          each(6, (i) => [`/r?utm_id=hush${i}`]),
+          page,
+        ),
+      ),
+    ).toEqual(['auto: true'])
   })
 
   test('is never a header whose values got different answers one after another', async () => {
@@ -193,15 +205,18 @@ describe('the report', () => {
 
 test('advice does not call answers different on which verify would agree', async () => {
   const respond = (hit) => hit.answer(gzipSync(`{"shard":${hit.n},"hits":[1]}`), { 'content-encoding': 'gzip' })
-  const reasons = async (verifyIgnore) =>
-    (
-      await adviceAfter(
-        each(6, () => ['/r']),
-        respond,
-        { coalesce: false, verifyIgnore },
-      )
-    ).map(({ reason }) => reason)
-  expect([await reasons(['shard']), await reasons([])]).toEqual([['route'], ['route', 'differs']])
+  for (const [verifyIgnore, expected] of [
+    [['shard'], { reason: 'route', fetches: 5, responses: 'identical' }],
+    [[], { reason: 'differs' }],
+  ]) {
+    const world = await setup({ coalesce: false, verifyIgnore })
+    await overlap(
+      world,
+      each(6, () => ['/r']),
+      respond,
+    )
+    await expect.poll(async () => (await adviceOf(world.proxy)).at(-1)).toMatchObject(expected)
+  }
 })
 
 describe('preserveHost', () => {
@@ -238,7 +253,7 @@ describe('the printed config', () => {
     const world = await setup({ workers: 2, adminToken: env.SFP_ADMIN_TOKEN }, startCommand)
     const { proxy, origin } = world
     const requests = each(8, (i) => [
-      `/graphql?utm_source=hush${i}`,
+      '/graphql',
       {
         method: 'POST',
         body: '{"query":"{ hush }"}',
