@@ -8,6 +8,7 @@ import type { RouteSettings } from '../config/schema.js'
 import { version } from '../config/version.js'
 import type { ForgetTarget } from '../flight/invalidation.js'
 import { pathOf, resourceOf } from '../http/path.js'
+import { MAX_TAG_LENGTH } from '../http/tags.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { FlightRow } from './flight-rows.js'
 import { buildPage, type Page } from './page.js'
@@ -92,14 +93,18 @@ export function problem(reply: FastifyReply, status: number, detail: string): Fa
 
 /** A text says what is wrong with it. */
 function forgetTargetIn(body: unknown): ForgetTarget | string {
-  const [[key, value] = [], ...others] = Object.entries(body ?? {})
-  if (others.length > 0 || (key !== 'path' && key !== 'prefix') || typeof value !== 'string' || !value.startsWith('/'))
-    return 'Send {"path": "/..."} or {"prefix": "/..."}.'
+  const { stale = false, ...named } = (body ?? {}) as Record<string, unknown>
+  const [[key, value] = [], ...others] = Object.entries(named)
+  const isPath = (key === 'path' || key === 'prefix') && typeof value === 'string' && value.startsWith('/')
+  const isTag = key === 'tag' && typeof value === 'string' && value !== '' && value.length <= MAX_TAG_LENGTH
+  if (others.length > 0 || typeof stale !== 'boolean' || !(isPath || isTag))
+    return `Send {"path": "/..."}, {"prefix": "/..."} or {"tag": "..."}, and "stale": true if you like. A tag has up to ${MAX_TAG_LENGTH} characters.`
+  // Headers and requests have a text's UTF-8 bytes.
+  if (isTag) return { tag: Buffer.from(value).toString('latin1'), stale }
   const given = pathOf(value)
   const path = given.replace(/\/\*{1,2}$/, '/')
   if (/\*|\/(:\w+|\{\w+\})(\/|$)/.test(path))
     return 'Patterns are not matched. Send {"prefix": "/wiki"} for all below /wiki, or percent-encode a *, : or { that is part of the path.'
-  // Requests have the path's UTF-8 bytes.
   const resource = resourceOf(Buffer.from(path).toString('latin1'))
-  return key === 'path' && path === given ? { paths: [resource] } : { prefix: resource }
+  return key === 'path' && path === given ? { paths: [resource], stale } : { prefix: resource, stale }
 }

@@ -168,6 +168,7 @@ function whyNotOffered(
       ? 'auto would lift this, but the settings of this route take that back.'
       : undefined
   }
+  if (live === 'cache') return undefined
   const largest = Math.max(...[...at.costs.values()].map(({ size }) => size))
   if (live)
     return settings.spoolLimit || largest <= settings.memoryLimit / 4
@@ -219,6 +220,7 @@ function offerFor(
 ): Partial<Advice> {
   const { live, ask } = descriptionOf(of)
   if (live === 'auto') return { route: DEFAULT_ROUTE, setting: 'auto: true' }
+  if (live === 'cache') return { setting: 'cache: 10m' }
   if (live) {
     const mebibytes = Math.max(Math.ceil((1.25 * size) / MIB), Number.parseInt(earlier?.split(' ')[1] ?? '0', 10))
     return { setting: `${live}: ${mebibytes}MiB`, example: at.example }

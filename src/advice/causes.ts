@@ -12,12 +12,12 @@ export type Cause = `${Kind} ${string}`
 
 interface Description {
   /** As `/advice` gives it. */
-  reason: Reason | 'key' | 'method' | 'route' | 'host' | 'untrusted' | ProtocolName
+  reason: Reason | 'key' | 'lifetime' | 'method' | 'route' | 'host' | 'untrusted' | ProtocolName
   /** Where that of the reason would not say enough. */
   summary?(names: string): string
   /** What the remedy risks, or why there is none. */
   risk: string
-  live?: 'auto' | 'bufferLimit' | 'maxSharedBody'
+  live?: 'auto' | 'cache' | 'bufferLimit' | 'maxSharedBody'
   /** A yes adds the names to this setting. */
   ask?: readonly [key: keyof Policy, question: (method: string, path: string, name: string) => string]
 }
@@ -71,6 +71,12 @@ const KINDS = {
     summary: (names) => `${marked(names)}, and their clients were at one address or on private networks.`,
     live: 'auto',
     risk: AUTO,
+  },
+  lifetime: {
+    reason: 'lifetime',
+    summary: () => 'Responses were fetched again within the lifetime that the origin had given them.',
+    live: 'cache',
+    risk: 'Clients will get responses as old as the origin allows, and the origin will not see those requests.',
   },
   late: {
     reason: 'too-large',

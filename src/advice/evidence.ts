@@ -120,8 +120,9 @@ export class Evidence {
       const verdict = compareAnswers(sample.answer, other.answer)
       const differs = verdict === 'different' || (verdict === 'unlike' && effortFor(parts) > 0)
       if (differs) this.#noteDifference(parts, overlaps, sample, at)
-      if (differs || !overlaps) continue
-      const causes = [...new Set([...parts, ...sample.causes, ...other.causes])]
+      const isRepeat = !overlaps && parts.length === 0 && sample.startedAt < other.endedAt + other.lifetime
+      if (differs || !(overlaps || isRepeat)) continue
+      const causes = [...new Set([...(isRepeat ? [cause('lifetime')] : parts), ...sample.causes, ...other.causes])]
         .map((each) =>
           kindOf(each) === 'marks' && sample.network === other.network ? cause('inside', nameOf(each)) : each,
         )
@@ -129,7 +130,13 @@ export class Evidence {
       const rank = 1000 * effortFor(causes) + causes.length
       const size = Math.max(sample.size, other.size)
       if (!nearest || rank < nearest.rank)
-        nearest = { causes, rank, size, fetches: sample.weight, identical: Number(verdict === 'identical') }
+        nearest = {
+          causes,
+          rank,
+          size,
+          fetches: sample.weight * (isRepeat ? sample.stride : 1),
+          identical: Number(verdict === 'identical'),
+        }
     }
     if (nearest) addCost(at, nearest)
     // A fetch that live lines would have saved could not have been joined. Where few are sampled, each must stand in for its leader.

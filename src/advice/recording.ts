@@ -17,6 +17,7 @@ import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { Protocols } from '../reads/protocols.js'
 import { treatmentOf } from '../reads/treatment.js'
 import type { Route } from '../route/route.js'
+import { lifetimeOf } from '../sharing/lifetime.js'
 import { Proof } from '../sharing/proof.js'
 import { tagOf } from '../sharing/revalidation.js'
 import type { Outbound } from '../upstream/transport.js'
@@ -33,6 +34,7 @@ export interface RecordingContext {
 /** A larger body is looked into only where the budget has much to spare. */
 const CHEAP_BODY = 64 * 1024
 const MAX_PARTS = 128
+const ADVISED_CACHE = { cache: 600_000, hold: undefined, staleWhileRevalidate: undefined, staleIfError: undefined }
 /** Parsing a body costs about as much as digesting so many times its size. */
 const PARSING_FACTOR = 32
 const SQL =
@@ -57,6 +59,7 @@ export function widenedFor(route: Route): NonNullable<ReturnType<typeof widened.
 type WhyBypassed = { causes: Cause[] | undefined; reading?: Reading | undefined }
 
 export class Recording {
+  stride = 1
   readonly #context: RecordingContext
   readonly #route: Route
   readonly #outbound: Outbound
@@ -123,6 +126,7 @@ export class Recording {
     if (why === BUSY) return undefined
     const { causes, reading } = why
     const body = reading?.key ?? request.bodyDigest ?? this.#asked.result?.digest
+    const exchange = { request, response: head, now: Date.now(), delay: performance.now() - since }
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
     const isComparable = isComplete && !provesNothing(head.status) && !reading?.ids && reading?.protocol !== 'git'
     return {
@@ -133,6 +137,9 @@ export class Recording {
       startedAt: performance.timeOrigin + since,
       endedAt,
       weight: this.#weight,
+      stride: this.stride,
+      lifetime:
+        route.holds || route.settings.freshness === 'strict' ? 0 : (lifetimeOf(exchange, ADVISED_CACHE)?.fresh ?? 0),
       parts,
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
       network: saltedDigest(salt, networkOf(request.head.traits)),

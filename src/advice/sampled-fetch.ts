@@ -27,6 +27,10 @@ export interface SampledFetch {
   endedAt: number
   /** The fetches that it stands for, since under load not all are sampled. */
   weight: number
+  /** The same for fetches that overlap no other. */
+  stride: number
+  /** For how long `cache` would have kept its response, on a route that keeps none. */
+  lifetime: number
   /** A digest of each part of the request that is in the key. */
   parts: Array<[part: Cause, digest: string]>
   /** What would keep even an equal request from sharing this fetch. */

@@ -33,6 +33,7 @@ export class Sampler {
   #latest = new Map<string, Watch>()
   /** Fetches that overlapped another and were not sampled. The next sample stands for them too. */
   #skipped = 0
+  #skippedAlone = 0
   #samples: SampledFetch[] = []
   readonly #signs = new Signs()
 
@@ -65,11 +66,13 @@ export class Sampler {
     const priority = !other ? 'spare' : other.recording ? 'second-of-pair' : 'first-of-pair'
     if (!this.#budget.take(priority, outbound.since)) {
       if (other) this.#skipped++
+      else this.#skippedAlone++
       return watch
     }
     if (other?.canStillBeRecorded) other.recording = new Recording(this.#context, other.route, other.outbound, 1)
     watch.recording = new Recording(this.#context, route, outbound, other ? 1 + this.#skipped : 1)
     if (other) this.#skipped = 0
+    else [watch.recording.stride, this.#skippedAlone] = [1 + this.#skippedAlone, 0]
     return watch
   }
 

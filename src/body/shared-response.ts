@@ -86,7 +86,7 @@ export function unsharedHead(head: ResponseHead, to: RequestHead, cacheStatus: s
 
 /** RFC 9111 section 5.1: the age that the origin gave, plus the time spent here. */
 function aged(fields: Fields, seconds: number): Fields {
-  const given = /^\d{1,10}$/.exec(fields.get('age') ?? '')?.[0] ?? 0
+  const given = /^\d{1,10}(?=,|$)/.exec(fields.get('age') ?? '')?.[0] ?? 0
   const rest = fields.filter((name) => name !== 'age')
   rest.add('age', String(Number(given) + seconds))
   return rest

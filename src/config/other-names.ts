@@ -4,7 +4,7 @@
 const OTHER_NAMES: ReadonlyArray<readonly [RegExp, ...string[]]> = [
   [/^(hosts?|domain|servername)$/, 'hostname'],
   [/^(url|target|backends?|origin|proxypass|upstreams|upstreamurl|to)$/, 'upstream'],
-  [/^(ttl|cache|cachettl|maxage)$/, 'hold'],
+  [/^(ttl|cachettl|maxage)$/, 'hold'],
   [/^(location|match|pathprefix)$/, 'prefix'],
   [/^listen$/, 'port'],
   [/^(bind|address)$/, 'host'],

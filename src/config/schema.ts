@@ -287,15 +287,22 @@ export const policySettings = {
     '1MiB',
     'The largest request body that may share a fetch. A larger one goes to the origin on its own.',
   ),
+  cache: optional(
+    duration(1),
+    'Keep a shareable response for as long as its Cache-Control or Expires allows a shared cache, and at most this long.',
+  ),
   hold: optional(
     duration(1),
-    'Cache a shareable response for this long, shortened at random by up to 10%. Each worker has its own cache.',
+    'Keep a shareable response for this long, less up to 10%, whatever the origin says. With cache, this covers only responses that state no lifetime.',
   ),
   staleWhileRevalidate: optional(
     duration(1),
-    'After hold, go on serving the old response for this long while one fetch refreshes it.',
+    'Once a held response has expired, go on serving it for this long while one fetch refreshes it.',
   ),
-  staleIfError: optional(duration(1), 'After hold, go on serving the old response for this long if the origin fails.'),
+  staleIfError: optional(
+    duration(1),
+    'Once a held response has expired, go on serving it for this long if the origin fails or says 429.',
+  ),
   maxUpstreamRequests: optional(
     count,
     'How many requests one process may have open at an upstream. The rest wait in a queue.',

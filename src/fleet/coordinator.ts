@@ -8,12 +8,12 @@ import type { LinkHealth } from '../telemetry/metrics.js'
 import type { Backend } from './backend.js'
 import { FlightLock, type LockOptions } from './flight-lock.js'
 import { Link, type LinkEvent } from './link.js'
-import type { Forget, Written } from './messages.js'
+import type { Forget } from './messages.js'
 
 const TICK = 50
 /** A forget that has so many ids takes no further write. */
 const MAX_IDS = 256
-const KINDS = ['resources', 'parents', 'senders', 'addresses'] as const
+const KINDS = ['resources', 'parents', 'senders', 'addresses', 'tags'] as const
 
 export class Coordinator {
   /** In order of preference: leases go through the first that is up, and forgets through all. */
@@ -73,7 +73,7 @@ export class Coordinator {
 
   /** Resolves when no other process will answer a new request from what was forgotten. It never rejects. */
   announce(forget: Forget): Promise<unknown> {
-    if (forget.reason !== 'write' || 'prefix' in forget) return this.#announceNow(forget)
+    if (forget.reason !== 'write' || 'prefix' in forget || forget.stale) return this.#announceNow(forget)
     if (!this.#written || this.#written.count >= MAX_IDS) {
       const ids = KINDS.map(() => new Set<string>())
       const confirmed = new Promise((resolve) =>
@@ -87,7 +87,7 @@ export class Coordinator {
     }
     for (const [i, ids] of this.#written.ids.entries()) {
       const before = ids.size
-      for (const id of forget[KINDS[i] as keyof Written] ?? []) ids.add(id)
+      for (const id of forget[KINDS[i] as (typeof KINDS)[number]] ?? []) ids.add(id)
       this.#written.count += ids.size - before
     }
     return this.#written.confirmed

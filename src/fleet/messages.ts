@@ -75,9 +75,12 @@ const ids = z.array(z.string())
 /** The ids of what a write names. Releases before 0.4.0 know only the first. */
 const written = z.object({ resources: ids, parents: ids, senders: ids, addresses: ids })
 
+/** With `stale`, held responses stay for that use. A release that does not know it drops them. */
+const how = { reason: z.enum(['write', 'admin']), stale: z.enum(['any', 'if-error']).optional() }
+
 const forget = z.union([
-  news.extend({ ...written.partial().shape, reason: z.enum(['write', 'admin']), resources: ids }),
-  z.object({ reason: z.enum(['write', 'admin']), prefix: z.string() }),
+  news.extend({ ...written.partial().shape, ...how, resources: ids, tags: ids.optional() }),
+  z.object({ ...how, prefix: z.string() }),
 ])
 
 const message = z.discriminatedUnion('type', [

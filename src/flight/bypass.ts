@@ -5,7 +5,7 @@ import { Body, type BodySource } from '../body/body.js'
 import { type Client, type ClientWatcher, type OutgoingHead, sendOwn } from '../body/client.js'
 import { unsharedHead } from '../body/shared-response.js'
 import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
-import type { Fields } from '../http/fields.js'
+import { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { isStateful } from '../reads/stateful.js'
@@ -50,6 +50,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   #body: Body | undefined
   /** The end of a write's response. Its length would tell the writer that it is over, before every process knows. */
   #lastChunk: Buffer | undefined
+  #failure: Failure | undefined
   #stopUpload: (() => void) | undefined
 
   constructor(exchange: Exchange, flights: Flights, { name, reason }: Bypassing) {
@@ -129,6 +130,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   onFailure(failure: Failure): void {
     this.#stopUpload?.()
+    this.#failure = failure
     this.#afterEnding(() => {
       if (this.#body) return this.#body.cut()
       if (failure.isRejection) this.#record('rejected', failure.status, failure.error)
@@ -183,7 +185,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   /** A writer hears nothing until every process knows of its write. */
   #afterReporting(proceed: () => void): void {
-    if (this.#write && this.fetch.wasSent) this.#write.report(this.#head, proceed)
+    if (this.#write && this.fetch.wasSent)
+      this.#write.report(
+        this.#head ?? (this.#failure && { status: this.#failure.status, fields: new Fields() }),
+        proceed,
+      )
     else proceed()
   }
 

@@ -1,10 +1,10 @@
 // Finds each read its place, starts flights, and carries out verdicts.
 
 import type { Client } from '../body/client.js'
-import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { News } from '../fleet/messages.js'
-import { type HeldAnswer, HeldResponses, type HeldState } from '../hold/held-responses.js'
+import { type Entry, MIN_PATIENCE } from '../hold/entry.js'
+import { type HeldAnswer, HeldResponses, wishesOf } from '../hold/held-responses.js'
 import { Failure } from '../http/failure.js'
 import { resourceOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
@@ -46,6 +46,9 @@ const WAIT_TIMEOUT: FailedFetch = {
   name: 'failed',
   failure: new Failure(504, 'http_response_timeout', 'The response did not come within the wait limit.'),
 }
+
+/** RFC 9111 section 5.2.1.7. */
+const NOT_HELD = new Failure(504, 'http_request_denied', 'The request says only-if-cached, and no response is held.')
 
 export class FlightTable {
   readonly fanOut = new FanOut()
@@ -134,16 +137,24 @@ export class FlightTable {
       const hasAny = this.#coordinator && (this.#index.hasOpen || !this.#held.isEmpty)
       const behind = hasAny ? this.#coordinator.catchUp(waiter.arrivedAt) : undefined
       if (behind) void behind.then(() => this.#find(waiter))
-      else this.#place(waiter, true, this.#findHeld(waiter, 'fresh', 'stale-while-revalidate'))
+      else this.#findPlace(waiter)
     } catch (error) {
       waiter.reject(error)
     }
   }
 
+  #findPlace(waiter: Waiter): void {
+    const { read } = waiter
+    const held = this.#findHeld(waiter, false)
+    if (!held && wishesOf(read)?.isOnlyIfCached) return waiter.turnAway('rejected', NOT_HELD)
+    // Where the proxy has a validator of its own to send, one flight serves all, whatever theirs are.
+    this.#place(waiter, held !== undefined || read.validators === undefined || !this.#held.renewable(read), held)
+  }
+
   /** Responses are held by the variants that they name, and not by those that `verify` has found. */
-  #findHeld(waiter: Waiter, ...states: HeldState[]): HeldAnswer | undefined {
+  #findHeld(waiter: Waiter, hasFailed: boolean): HeldAnswer | undefined {
     const { route, key } = waiter.read
-    return route.holds && !this.#memory.of(key).splitBy ? this.#held.find(waiter, ...states) : undefined
+    return route.holds && !this.#memory.of(key).splitBy ? this.#held.find(waiter, hasFailed) : undefined
   }
 
   #place(waiter: Waiter, maySendValidators: boolean, held?: HeldAnswer): void {
@@ -192,24 +203,26 @@ export class FlightTable {
 
   #answerFromHold(waiter: Waiter, held: HeldAnswer): void {
     waiter.answerFromHold(held)
-    if (held.state !== 'fresh') this.#refresh(waiter.read, held.response)
+    if (held.state === 'stale-while-revalidate' && !held.entry.isPaused(held.now)) this.#refresh(held.read, held.entry)
   }
 
   /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that can be served. */
-  #refresh(read: Read, stale?: SharedResponse): void {
+  #refresh(read: Read, stale?: Entry): void {
     const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#index, false)
     const open = this.#index.open(plan.key)
     if (open) open.lastStaleRead = read
     if (open && !(open.phase === 'streaming' && open.isTooOld)) return
     open?.forget('age')
     // No client's patience limits a refresh, so one that hangs would catch every request after the stale time.
-    const timer = setTimeout(() => refresh.dismissFollowers(), this.#held.patienceFor(read, stale))
+    const timer = setTimeout(() => refresh.dismissFollowers(), stale?.takePatience() ?? MIN_PATIENCE)
     const afterEnd = async ({ response }: FlightView): Promise<void> => {
       clearTimeout(timer)
       await undefined
       const { parts, lastStaleRead } = refresh
       await parts.gate?.settled
-      const isNew = response?.proof && !response.proof.agreement && this.#held.has(read, response.proof)
+      const { proof, head } = response ?? {}
+      const isNew =
+        head && proof?.covers(read.request) === false && this.#held.latest(read, head.status)?.proof === proof
       // Another client's request shows more than the same one would.
       if (stale && isNew) this.#refresh(lastStaleRead ?? read)
     }
@@ -224,7 +237,7 @@ export class FlightTable {
     const held = route.holds && !facts.splitBy ? this.#held : undefined
     const gate = verify ? new Gate(flight, new Agreements(this.#memory, plan), held, () => flight.advance()) : undefined
     const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
-    if (route.holds) observers.push(this.#held)
+    if (route.holds) observers.push(this.#held, { afterHead: () => this.#obeyTags(flight) })
     if (route.settings.forgetAfter === 'auto') observers.push(this.#hangs.sparesOf(route))
     const older = replaced && [replaced, ...(replaced.parts.older ?? [])].filter(({ phase }) => phase === 'waiting')
     if (older) observers.push(rescueBy(flight, older))
@@ -235,7 +248,7 @@ export class FlightTable {
       lingerTime && mayBeShared ? new Linger(flight, this.#lingering, () => flight.endIfUnwanted(false)) : undefined
     // A key that has had no crowd needs no facts, but one that has some must be able to lose them.
     const mayRelay = facts === NO_FACTS && !route.holds && !replaced && !linger
-    const own = this.#fetchFor(flight)
+    const own = this.#fetchFor(flight, held)
     const source =
       mayBeShared && this.#coordinator?.isUp ? new FleetSource(flight, own, this.#coordinator, this.#next) : own
     if (first && this.#replacesWritten(flight)) first.followsWrite = true
@@ -245,9 +258,16 @@ export class FlightTable {
     return flight
   }
 
+  /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who came since take another flight. */
+  #obeyTags(flight: Flight): void {
+    const forgottenAt = this.invalidation.forgetIfTagged(flight) ?? Number.POSITIVE_INFINITY
+    const late = flight.waiting.all().filter((waiter) => waiter.arrivedAt > forgottenAt && waiter !== flight.leader)
+    for (const waiter of late) this.#place(waiter, true)
+  }
+
   /** Whether a write has just taken away the flight or the held response that would have answered its leader. */
   #replacesWritten({ key, resource, read: { route } }: Flight): boolean {
-    const { hold } = route.settings
+    const hold = route.settings.hold ?? route.settings.cache
     return (
       this.#index.hasSetAside(key) ||
       (hold !== undefined && this.invalidation.freshness.wasWrittenSince(resource.id, performance.now() - hold))
@@ -270,9 +290,9 @@ export class FlightTable {
     flight.start(this.#fetchFor(flight), { observers, mayRelay }, waiter)
   }
 
-  #fetchFor(flight: Flight): OwnFetch {
+  #fetchFor(flight: Flight, held?: HeldResponses): OwnFetch {
     const protocol = flight.read.route.protocols.of(flight.read.request)
-    return protocol ? new ProtocolFetch(flight, protocol, this.invalidation) : new OwnFetch(flight)
+    return protocol ? new ProtocolFetch(flight, held, protocol, this.invalidation) : new OwnFetch(flight, held)
   }
 
   #create(plan: FlightPlan): Flight {
@@ -299,7 +319,7 @@ export class FlightTable {
 
   #followVerdict(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean {
     const { route, request, validators } = waiter.read
-    const stale = isTrouble(outcome) ? this.#findHeld(waiter, 'stale-if-error') : undefined
+    const stale = isTrouble(outcome) ? this.#findHeld(waiter, true) : undefined
     const verdict = verdictFor(waiter, outcome, isLeader, stale !== undefined)
     waiter.verdict = verdict
     if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)

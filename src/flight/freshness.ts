@@ -6,6 +6,7 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Written } from '../fleet/messages.js'
+import { WriteTimes } from '../hold/write-times.js'
 import { digest, shorten } from '../http/digest.js'
 import { resourceOf } from '../http/path.js'
 import { isDenial } from '../http/status.js'
@@ -16,7 +17,6 @@ import type { Read } from '../route/route.js'
 import { parentWritten, resourcesWritten, type WriteResponse } from '../routing/writes.js'
 import { lookupNamesOf, lookupsWrittenBy } from '../scope/scope-lookup.js'
 import type { Use } from '../sharing/placement.js'
-import { WriteTimes } from './write-times.js'
 
 /** What is worked out for a read, once a write has come near it. */
 export interface ReadIds {

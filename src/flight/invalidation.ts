@@ -1,11 +1,13 @@
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { Forget, Written } from '../fleet/messages.js'
 import type { HeldResponses } from '../hold/held-responses.js'
+import { tagId } from '../hold/tag-index.js'
+import type { Flight } from './flight.js'
 import type { FlightIndex } from './flight-index.js'
 import { Freshness } from './freshness.js'
 
 /** Paths are in the form that `resourceOf` gives. */
-export type ForgetTarget = { paths: readonly string[] } | { prefix: string }
+export type ForgetTarget = ({ paths: readonly string[] } | { prefix: string } | { tag: string }) & { stale?: boolean }
 
 export class Invalidation {
   readonly freshness: Freshness
@@ -30,15 +32,16 @@ export class Invalidation {
 
   /** `confirmed` resolves when other processes have done so too. */
   forget(target: ForgetTarget, tellsOthers: boolean): { count: number; confirmed: Promise<unknown> | undefined } {
-    const reason = 'admin'
-    const forget: Forget =
-      'paths' in target ? { reason, resources: target.paths.map(this.freshness.idOf) } : { reason, ...target }
+    const how = { reason: 'admin', stale: target.stale ? 'any' : undefined } as const
+    const resources = 'paths' in target ? target.paths.map(this.freshness.idOf) : []
+    const tags = 'tag' in target ? [tagId(target.tag)] : undefined
+    const forget: Forget = 'prefix' in target ? { ...how, prefix: target.prefix } : { ...how, resources, tags }
     return { count: this.apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
   }
 
   /** Gives a promise where other processes must confirm it. */
-  announce(written: Written): Promise<unknown> | undefined {
-    const forget = { reason: 'write', ...written } as const
+  announce(written: Written, more?: Pick<Forget, 'stale'> & { tags: string[] }): Promise<unknown> | undefined {
+    const forget = { reason: 'write', ...written, ...more } as const
     this.apply(forget)
     return this.#coordinator?.announce(forget)
   }
@@ -49,7 +52,7 @@ export class Invalidation {
     if (isWrite) this.freshness.note(forget)
     else if (forget.reason === 'write') this.freshness.noteUnheardWrites()
     if (isWrite && forget.parents?.length)
-      this.#held.forget({ resources: forget.parents }, ({ freshness }) => freshness !== 'loose')
+      this.#held.forget({ resources: forget.parents }, forget.stale, ({ freshness }) => freshness !== 'loose')
     const flights = this.#index.byResource.select(forget)
     const open = flights.filter(({ isOpen }) => isOpen)
     for (const flight of flights) {
@@ -61,6 +64,16 @@ export class Invalidation {
       // In an MCP session a write may be the cancellation of the leader's call, which the server then never answers.
       if (request.reading?.ids && request.head.fields.has('mcp-session-id')) flight.dismissFollowers()
     }
-    return open.length + this.#held.forget(forget)
+    const count = open.length + this.#held.forget(forget, forget.stale)
+    if ('tags' in forget && forget.tags?.length) for (const flight of [...this.#index.all]) this.forgetIfTagged(flight)
+    return count
+  }
+
+  /** Tells when, if a tag of its response has been forgotten since its fetch began. */
+  forgetIfTagged(flight: Flight): number | undefined {
+    const { response, read, beganAfter } = flight
+    const at = response && this.#held.tags.forgottenSince(beganAfter, read.request, response.head.fields)
+    if (at) flight.forget('admin')
+    return at
   }
 }

@@ -1,10 +1,13 @@
 // A flight's fetch in this process: it chooses whose request is sent, and has the response judged.
 
 import type { BodySource } from '../body/body.js'
-import { Body } from '../body/body.js'
+import { Body, PIECE } from '../body/body.js'
 import { SharedResponse } from '../body/shared-response.js'
+import type { Entry, EntryParts } from '../hold/entry.js'
+import type { HeldResponses } from '../hold/held-responses.js'
+import { conditionFor, renewed } from '../hold/renewal.js'
 import type { Failure } from '../http/failure.js'
-import type { Fields } from '../http/fields.js'
+import { Fields, type Pair } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
 import { clientOf } from '../key/traits.js'
 import { type SharingDecision, sharedTrailers } from '../sharing/decision.js'
@@ -23,8 +26,13 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   /** The one client whose request has failed in every try so far, or null once a second has been tried. */
   #onlyClient: string | null | undefined
 
-  /** `timeout` runs from now, whenever `start` follows. */
-  constructor(flight: Flight) {
+  readonly #held: HeldResponses | undefined
+  /** The held response about which the origin is asked, and the function that lets its body go. */
+  #renewing: { parts: EntryParts; release: () => void } | undefined
+
+  /** `timeout` runs from now, whenever `start` follows. With `held`, it may ask whether a held response is still right. */
+  constructor(flight: Flight, held: HeldResponses | undefined) {
+    this.#held = held
     this.flight = flight
     this.fetch = new Fetch(flight.read.route, this, flight.startedAt)
   }
@@ -54,14 +62,21 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
 
   afterEnd(): void {
     this.fetch.abort()
+    this.#renew(undefined)
   }
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
-    return this.flight.relay(head, body)
+    const held = head.status === 304 ? this.#renewing?.parts : undefined
+    if (!held) return this.mayRelay && this.flight.relay(head, body)
+    this.flight.read.route.stats.revalidations++
+    this.takeHead(renewed(held, head.fields))
+    for (let at = 0; at < held.bytes.length; at += PIECE) this.onData(held.bytes.subarray(at, at + PIECE))
+    this.onEnd(undefined)
+    return true
   }
 
   onHead(head: ResponseHead): void {
-    this.receive(head, this.decide(head))
+    this.takeHead(this.#renewing ? { ...head, renewedBy: head.status } : head)
   }
 
   onBodyPending(): void {
@@ -100,6 +115,14 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     return this.#outboundOf(unlikeFirst(waiting.all(), read.request)[0])
   }
 
+  protected takeHead(head: ResponseHead): void {
+    this.receive(head, this.decide(head))
+  }
+
+  protected get mayRelay(): boolean {
+    return true
+  }
+
   protected get isRepeatable(): boolean {
     return true
   }
@@ -113,7 +136,10 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     const flight = this.flight
     const { route, request } = flight.read
     const body = new Body(route, route.buffers, this, route.spool)
-    const proof = route.needsProof(head, decision, request) ? new Proof({ request, response: head.fields }) : undefined
+    const needsProof = route.needsProof(head, decision, request)
+    const proof = needsProof
+      ? new Proof({ request, response: head.fields }, route.isVouchedFor(head, request))
+      : undefined
     flight.receive(
       new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.plan.validators, proof }),
     )
@@ -123,7 +149,19 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     this.flight.lead(leader)
     const { request } = this.flight.read
     const since = leader?.arrivedAt ?? this.flight.startedAt
-    return { request, fields: request.head.fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
+    // Another leader may be of another variant.
+    const condition = this.#renew(
+      this.flight.plan.validators === undefined ? this.#held?.renewable(this.flight.read) : undefined,
+    )
+    const fields = condition ? Fields.from([...request.head.fields.list, ...condition]) : request.head.fields
+    return { request, fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
+  }
+
+  /** Gives the header that asks about this entry. */
+  #renew(entry: Entry | undefined): Pair | undefined {
+    this.#renewing?.release()
+    this.#renewing = entry && { parts: entry.parts, release: entry.parts.response.body.retain() }
+    return entry && conditionFor(entry.parts.response.head)
   }
 }
 

@@ -8,6 +8,7 @@
 import { Body, PIECE } from '../body/body.js'
 import { BUSY, MAX_INSPECTION_TIME } from '../body/inspector.js'
 import { SharedResponse } from '../body/shared-response.js'
+import type { HeldResponses } from '../hold/held-responses.js'
 import { codingOf, type Decoded } from '../http/content-coding.js'
 import { INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
@@ -53,8 +54,8 @@ export class ProtocolFetch extends OwnFetch {
   #isInspecting = false
   #inspectsAtEnd = false
 
-  constructor(flight: Flight, protocol: Protocol, invalidation: Invalidation) {
-    super(flight)
+  constructor(flight: Flight, held: HeldResponses | undefined, protocol: Protocol, invalidation: Invalidation) {
+    super(flight, held)
     this.#protocol = protocol
     this.#invalidation = invalidation
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)
@@ -66,11 +67,11 @@ export class ProtocolFetch extends OwnFetch {
   }
 
   /** Even a lone request's answer shows whether it was a read. */
-  override onWhole(): boolean {
+  protected override get mayRelay(): boolean {
     return false
   }
 
-  override onHead(head: ResponseHead): void {
+  protected override takeHead(head: ResponseHead): void {
     const [flight, { answerType }] = [this.flight, this.#protocol]
     const { route, request } = flight.read
     const decision = this.decide(head)

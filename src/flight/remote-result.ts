@@ -86,7 +86,7 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
     carriesError,
     slots,
   }
-  const proof = result.leader && new Proof(result.leader)
+  const proof = result.leader && new Proof(result.leader, route.isVouchedFor(head, request))
   if (route.needsProof(head, decision, request) && !proof) return undefined
   const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
   const body = Body.of(bytes, route, route.buffers)

@@ -4,7 +4,7 @@ import type { Body } from '../body/body.js'
 import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead, sendOwn } from '../body/client.js'
 import { type SharedResponse, unsharedHead } from '../body/shared-response.js'
 import { Splice } from '../body/splice.js'
-import type { HeldAnswer, HeldState } from '../hold/held-responses.js'
+import type { HeldAnswer } from '../hold/held-responses.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
@@ -22,11 +22,7 @@ const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses 
 const EMPTY = Buffer.alloc(0)
 const LEADER = cacheStatus('fwd=miss')
 const DUPLICATE = cacheStatus('fwd=miss; collapsed')
-const HELD: Record<HeldState, string> = {
-  fresh: cacheStatus('hit'),
-  'stale-while-revalidate': cacheStatus('hit; detail=stale-while-revalidate'),
-  'stale-if-error': cacheStatus('hit; detail=stale-if-error'),
-}
+const HIT = cacheStatus('hit')
 
 /** Waiters in order of arrival. */
 export class WaitList {
@@ -156,7 +152,7 @@ export class Waiter implements ClientWatcher, Recipient {
   }
 
   answer(response: SharedResponse, isLeader: boolean): void {
-    const status = this.#cacheStatus(isLeader)
+    const status = this.#cacheStatus(isLeader, response.head.renewedBy)
     const isKnown = this.verdict?.name === 'not-modified'
     const head = isLeader
       ? response.headForLeader(this.read.request.head, status, isKnown)
@@ -171,9 +167,13 @@ export class Waiter implements ClientWatcher, Recipient {
     this.#settle(this.#outcome(true), head.status, this.#reason(true), fetchIds)
   }
 
-  answerFromHold({ response, verdict, state, age }: HeldAnswer): void {
-    const head = response.headForFollower(this.read.request.head, HELD[state], verdict.name === 'not-modified', age)
+  answerFromHold({ entry, response, verdict, state, now }: HeldAnswer): void {
+    const { route, request } = this.read
+    const ttl = route.settings.cache === undefined ? '' : `; ttl=${entry.ttlAt(now)}`
+    const status = state === 'fresh' ? HIT + ttl : `${HIT}${ttl}; detail=${state}`
+    const head = response.headForFollower(request.head, status, verdict.name === 'not-modified', entry.ageAt(now))
     this.#send(head, response, 'held', state)
+    if (response !== entry.parts.response) response.body.dropReplay()
   }
 
   /** The flight failed, for all its waiters alike. */
@@ -228,10 +228,11 @@ export class Waiter implements ClientWatcher, Recipient {
     return this.unshared?.reason ?? (isLeader && this.followsWrite && !this.isWitness ? 'written' : undefined)
   }
 
-  #cacheStatus(isLeader: boolean): string {
-    if (!isLeader) return DUPLICATE
+  #cacheStatus(isLeader: boolean, renewedBy?: number): string {
+    const sent = renewedBy ? cacheStatus(`fwd=stale; fwd-status=${renewedBy}`) : LEADER
+    if (!isLeader) return renewedBy ? `${sent}; collapsed` : DUPLICATE
     const detail = this.isWitness ? 'witness' : this.unshared?.reason
-    return detail ? `${LEADER}; collapsed=?0; detail=${detail}` : LEADER
+    return detail ? `${sent}; collapsed=?0; detail=${detail}` : sent
   }
 
   #settle(outcome: Outcome, status?: number, reason?: string, fetchIds?: FetchIds): void {

@@ -2,6 +2,9 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Written } from '../fleet/messages.js'
+import { tagId } from '../hold/tag-index.js'
+import { isDenial, isOutage } from '../http/status.js'
+import { tagsInvalidatedBy } from '../http/tags.js'
 import type { Request } from '../key/request.js'
 import type { WriteResponse } from '../routing/writes.js'
 import type { Invalidation } from './invalidation.js'
@@ -27,10 +30,16 @@ export class Write {
 
   /** However a write that was sent ends, it may have been applied. `proceed` runs when every process knows. */
   report(response: WriteResponse | undefined, proceed = (): void => {}): void {
+    const groups = response && !isDenial(response.status) ? tagsInvalidatedBy(response.fields) : []
+    const tags = groups.map((tag) => tagId(tag, this.#request))
+    // In an outage, a copy that may be out of date is better than none.
+    const stale = response && isOutage(response.status) ? ('if-error' as const) : undefined
+    const more = stale || tags.length > 0 ? { stale, tags } : undefined
     let all: Promise<unknown> | undefined
     for (const [each, written] of this.#names) {
       const confirmed = each.announce(
         response ? each.freshness.answered(written, this.#route, this.#request, response) : written,
+        more,
       )
       all = all && confirmed ? Promise.all([all, confirmed]) : (all ?? confirmed)
     }

@@ -1,4 +1,4 @@
-// Responses that outlive their flights, on routes that ask for it.
+// Responses that outlive their flights, under `hold`, `cache` and the stale settings.
 
 import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
@@ -6,45 +6,34 @@ import { MAX_COPIED_BODY } from '../body/client.js'
 import { SharedResponse } from '../body/shared-response.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { News } from '../fleet/messages.js'
-import { cacheDirectivesOf, secondsIn } from '../http/cache-control.js'
 import { detach } from '../http/digest.js'
-import type { Fields } from '../http/fields.js'
-import { isHoldable, isTransient } from '../http/status.js'
+import { retryAfterOf } from '../http/response.js'
+import { isHoldable, isOutage, isTransient, provesNothing } from '../http/status.js'
+import { isSigned } from '../key/signatures.js'
 import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
-import { conditionalKey, type Read, type Route } from '../route/route.js'
-import { type Resource, ResourceIndex, type Selection } from '../routing/resource-index.js'
+import { conditionalKey, type Read } from '../route/route.js'
+import { ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
+import { type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
-import type { Proof } from '../sharing/proof.js'
 import { isValidator } from '../sharing/revalidation.js'
-import { scopeLifetime } from '../sharing/scope.js'
 import { type Candidate, givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
+import { Entry, type HeldState, type Staleness } from './entry.js'
+import { partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
-
-export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
+import { conditionFor } from './renewal.js'
+import { TagIndex, tagIdsOf } from './tag-index.js'
 
 export interface HeldAnswer {
+  entry: Entry
+  /** The entry's own, or a part of it. */
   response: SharedResponse
+  /** The read that would fetch the entry again. */
+  read: Read
   verdict: Verdict
   state: HeldState
-  /** In seconds. */
-  age: number
-}
-
-interface Entry {
-  key: string
-  resource: Resource
-  response: SharedResponse
-  route: Pick<Route, 'id' | 'settings'>
-  /** Its fetch began after this. */
-  beganAfter: number
-  heldAt: number
-  freshUntil: number
-  /** Until then the origin allows any cache to serve it, whatever its reader has written elsewhere. */
-  vouchedUntil: number
-  /** How long its next refresh may take before it counts as hung. */
-  patience: number
+  now: number
 }
 
 /** Stands under a key whose responses are held by variant. */
@@ -52,12 +41,12 @@ interface VaryMarker {
   vary: readonly string[]
 }
 
-const MIN_PATIENCE = 1000
-const JITTER = 0.1
 const ENTRY_OVERHEAD = 2048
+const TAG_OVERHEAD = 256
 
 export class HeldResponses implements FlightObserver {
   readonly versions: RangeVersions
+  readonly tags = new TagIndex()
   readonly #index = new ResourceIndex<Entry>()
   readonly #entries: LRUCache<string, Entry | VaryMarker>
   /** Set by a reload: the routes that are in force. */
@@ -71,9 +60,10 @@ export class HeldResponses implements FlightObserver {
       ttl: 1,
       ttlAutopurge: true,
       dispose: (entry) => {
-        if (!('response' in entry)) return
+        if (!(entry instanceof Entry)) return
         this.#index.delete(entry)
-        entry.response.body.dropReplay()
+        this.tags.delete(entry)
+        entry.parts.response.body.dropReplay()
       },
     })
   }
@@ -82,45 +72,37 @@ export class HeldResponses implements FlightObserver {
     return this.#entries.size === 0
   }
 
-  /** The response that could answer this waiter now, in the first of `states` that the time is right for. */
-  find(waiter: Candidate & Arrival & { read: Read }, ...states: HeldState[]): HeldAnswer | undefined {
+  /** What could answer this waiter now. `hasFailed` says that its fetch has. */
+  find(waiter: Candidate & Arrival & { read: Read }, hasFailed: boolean): HeldAnswer | undefined {
     const { read } = waiter
-    const now = performance.now()
-    const { staleWhileRevalidate = 0, staleIfError = 0 } = read.route.settings
-    const grace = { fresh: 0, 'stale-while-revalidate': staleWhileRevalidate, 'stale-if-error': staleIfError }
-    const entries = this.#entriesFor(read, read.validators !== undefined)
-    for (const state of states) {
-      for (const entry of entries) {
-        const { response, freshUntil, heldAt } = entry
-        if (now >= freshUntil + grace[state] || response.proof?.covers(read.request) === false) continue
-        const verdict =
-          !isTooLate(waiter, entry, now < entry.vouchedUntil ? 'vouched' : 'held') && verdictFor(waiter, response)
-        if (verdict && givesResponse(verdict) && this.versions.isLatest(read, response.head))
-          return { response, verdict, state, age: Math.floor((now - heldAt) / 1000) }
-      }
-    }
-    return undefined
+    const wishes = wishesOf(read)
+    const own = this.#findFor(read, waiter, hasFailed, wishes)
+    const plain = own ? undefined : plainReadOf(read, wishes)
+    const whole = plain && this.#findFor(plain, waiter, hasFailed, wishes)
+    if (!whole || whole.verdict.name === 'not-modified') return own ?? whole
+    const response = partFor(read, whole.entry.parts)
+    return response && { ...whole, response }
+  }
+
+  /** The entry about which this read's fetch can ask the origin, instead of asking for the whole body. */
+  renewable(read: Read): Entry | undefined {
+    const { route, request } = read
+    if (route.settings.cache === undefined || !isRenewing(request)) return undefined
+    const [entry] = this.#entriesFor(read, false)
+    const response = entry?.lifetime.isStated ? entry.parts.response : undefined
+    const fits =
+      response && verdictFor({ read: { request, validators: undefined }, timesSentBack: 0 }, response).name === 'answer'
+    return fits && response.proof?.covers(request) !== false && conditionFor(response.head) ? entry : undefined
   }
 
   /** Under `verify` a response is served only once its proof allows. Until then it is here to be compared with the next. */
   latest(read: Read, status: number): SharedResponse | undefined {
-    return this.#entriesFor(read, true).find(({ response }) => response.head.status === status)?.response
-  }
-
-  has(read: Read, proof: Proof): boolean {
-    return this.#entriesFor(read, true).some(({ response }) => response.proof === proof)
-  }
-
-  /** It doubles with each refresh of one response, so that an origin which hangs is sent few. */
-  patienceFor(read: Read, stale: SharedResponse | undefined): number {
-    const entry = this.#entriesFor(read, true).find(({ response }) => response === stale)
-    if (!entry) return MIN_PATIENCE
-    entry.patience = Math.min(2 * entry.patience, 2 ** 30)
-    return entry.patience / 2
+    return this.#entriesFor(read, true).find(({ parts }) => parts.response.head.status === status)?.parts.response
   }
 
   afterHead(flight: FlightView, { head, decision }: SharedResponse): void {
     this.versions.note(flight.read, head, flight.beganAfter)
+    if (provesNothing(head.status)) this.#pause(flight, retryAfterOf(head))
     if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
   }
 
@@ -129,95 +111,138 @@ export class HeldResponses implements FlightObserver {
   }
 
   afterEnd(flight: FlightView, ending: Ending): void {
+    if (
+      ending.name === 'failed'
+        ? !ending.failure.isRejection
+        : ending.name === 'unshared' && provesNothing(ending.status ?? 0)
+    )
+      this.#pause(flight, 0)
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return
     this.#supersede(flight, ending.response.head.status)
     if (!flight.outdatedBy && !flight.overlapsWrite) this.#hold(flight, ending.response)
   }
 
-  /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */
-  #supersede({ read, beganAfter }: FlightView, status: number): void {
-    for (const { key, response, beganAfter: older } of isTransient(status) ? [] : this.#entriesFor(read, true)) {
-      const isConfirmed = status === 304 && verdictFor({ read, timesSentBack: 0 }, response).name === 'not-modified'
-      if (older <= beganAfter && !isConfirmed) this.#entries.delete(key)
+  /** Tells how many responses it named. With `staleness` they stay for that use. */
+  forget(
+    selection: Selection & { tags?: string[] | undefined },
+    staleness?: Staleness,
+    isOfRoute?: (settings: RouteSettings) => boolean,
+  ): number {
+    const byPath = this.#index.select(selection)
+    const entries = selection.tags?.length ? [...new Set([...byPath, ...this.tags.forget(selection.tags)])] : byPath
+    for (const entry of entries) {
+      if (isOfRoute?.(entry.parts.route.settings) === false) continue
+      if (staleness) entry.expire(staleness)
+      else this.#entries.delete(entry.parts.key)
     }
-  }
-
-  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse): void {
-    const { route } = read
-    const { head, decision, body, fetchIds, proof } = complete
-    if (
-      !isHoldable(head.status) ||
-      decision.unshared ||
-      decision.carriesError ||
-      !body.isInMemory ||
-      !head.isFramed ||
-      body.trailers
-    )
-      return
-    // `auto` lets a private response be shared, but never kept.
-    if (isPersonal(decision.vary)) return
-    if (this.#entriesFor(read, true).some((entry) => entry.beganAfter > beganAfter)) return
-    // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
-    const isForAll =
-      complete.validators === undefined ||
-      (head.status === 200 && read.request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
-    const validators = isForAll ? undefined : complete.validators
-    const plainKey = decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key
-    const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
-    const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
-    const sealed = proof ? JSON.stringify(proof.seal()).length : 0
-    // The bytes that are prepared for its clients repeat its headers, and a small body too.
-    const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + ENTRY_OVERHEAD + sealed
-    const { staleWhileRevalidate = 0, staleIfError = 0 } = route.settings
-    const freshFor =
-      (route.isForLookups ? scopeLifetime(head.fields) : (route.settings.hold ?? 0)) * (1 - Math.random() * JITTER)
-    const ttl = Math.min(Math.ceil(freshFor + Math.max(staleWhileRevalidate, staleIfError)), 2 ** 31 - 2)
-    if (ttl === 0 || size > this.#entries.maxSize || this.#routeIds?.has(route.id) === false) return
-
-    // A copy of its own: the chunks are views that would pin the socket's larger buffers.
-    const bytes = Buffer.allocUnsafeSlow(body.size)
-    body.chunks().reduce((offset, chunk) => offset + chunk.copy(bytes, offset), 0)
-    const heldAt = performance.now()
-    // The flight itself must not be kept alive through its fetchIds.
-    const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
-    const copy = Body.of(bytes, route, route.heldBuffers)
-    const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators, proof })
-    const entry: Entry = {
-      key,
-      resource: { ...resource, path: detach(resource.path), id: detach(resource.id) },
-      response,
-      route: { id: route.id, settings: route.settings },
-      vouchedUntil: heldAt + (route.isForLookups ? 0 : statedLifetime(head.fields)),
-      beganAfter,
-      heldAt,
-      freshUntil: heldAt + freshFor,
-      patience: Math.max(MIN_PATIENCE, 3 * (heldAt - beganAfter)),
-    }
-    this.#index.add(entry)
-    if (plainKey !== read.key)
-      this.#entries.set(detach(read.key), { vary: decision.vary }, { ttl, size: Math.min(size, ENTRY_OVERHEAD) })
-    else if ('vary' in (this.#entries.peek(read.key) ?? {})) this.#entries.delete(read.key)
-    this.#entries.set(key, entry, { ttl, size })
-  }
-
-  /** Tells how many responses were dropped. */
-  forget(selection: Selection, isOfRoute = (_: RouteSettings): boolean => true): number {
-    const entries = this.#index.select(selection).filter(({ route }) => isOfRoute(route.settings))
-    for (const { key } of entries) this.#entries.delete(key)
     return entries.length
   }
 
   keepOnly(routeIds: ReadonlySet<string>): void {
     this.#routeIds = routeIds
-    for (const { key, route } of this.#index.select({ prefix: '/' }))
-      if (!routeIds.has(route.id)) this.#entries.delete(key)
+    for (const { parts } of this.#index.select({ prefix: '/' }))
+      if (!routeIds.has(parts.route.id)) this.#entries.delete(parts.key)
+  }
+
+  #findFor(read: Read, waiter: Arrival, hasFailed: boolean, wishes: Wishes | undefined): HeldAnswer | undefined {
+    const now = performance.now()
+    let found: HeldAnswer | undefined
+    for (const entry of this.#entriesFor(read, read.validators !== undefined)) {
+      const { response } = entry.parts
+      const state = entry.stateAt(now, hasFailed, wishes)
+      if (!state || (found && state !== 'fresh') || response.proof?.covers(read.request) === false) continue
+      if (isTooLate(waiter, entry.parts, entry.isVouchedAt(now) ? 'vouched' : 'held')) continue
+      const verdict = verdictFor({ read, timesSentBack: 0 }, response)
+      if (!givesResponse(verdict) || !this.versions.isLatest(read, response.head)) continue
+      found = { entry, response, read, verdict, state, now }
+      if (state === 'fresh') break
+    }
+    return found
+  }
+
+  #pause({ read }: FlightView, retryAfter: number): void {
+    for (const entry of this.#entriesFor(read, true)) entry.pause(retryAfter)
+  }
+
+  /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */
+  #supersede({ read, beganAfter }: FlightView, status: number): void {
+    for (const { parts } of isTransient(status) ? [] : this.#entriesFor(read, true)) {
+      const isConfirmed =
+        status === 304 && verdictFor({ read, timesSentBack: 0 }, parts.response).name === 'not-modified'
+      if (parts.beganAfter <= beganAfter && !isConfirmed) this.#entries.delete(parts.key)
+    }
+  }
+
+  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse): void {
+    const { route, request } = read
+    const { head, decision, body, fetchIds, proof } = complete
+    const isWhole = body.isInMemory && head.isFramed && !body.trailers
+    // `auto` lets a private response be shared, but never kept.
+    if (!isWhole || decision.unshared || decision.refusal || decision.carriesError || isPersonal(decision.vary)) return
+    const lifetime = route.lifetimeOf(request, head, performance.now() - beganAfter)
+    if (!lifetime || this.#routeIds?.has(route.id) === false) return
+    // An outage does not take the place of an answer.
+    const yields = ({ parts }: Entry): boolean =>
+      parts.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(parts.response.head.status))
+    const stale = Math.max(lifetime.staleWhileRevalidate, lifetime.staleIfError)
+    const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
+    const ttl = Math.min(
+      Math.ceil(Math.max(lifetime.fresh + stale, toRenew && Math.max(0, lifetime.fresh) + toRenew)),
+      2 ** 31 - 2,
+    )
+    const tags = ttl > 0 ? tagIdsOf(request, head.fields) : undefined
+    if (
+      !tags ||
+      this.tags.forgottenSince(beganAfter, request, head.fields) ||
+      this.#entriesFor(read, true).some(yields)
+    )
+      return
+
+    // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
+    const isForAll =
+      complete.validators === undefined ||
+      (head.status === 200 && request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
+    const validators = isForAll ? undefined : complete.validators
+    const plainKey = decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key
+    const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
+    const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
+    const others = (proof ? JSON.stringify(proof.seal()).length : 0) + tags.join().length + TAG_OVERHEAD * tags.length
+    // The bytes that are prepared for its clients repeat its headers, and a small body too.
+    const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + others + ENTRY_OVERHEAD
+    if (size > this.#entries.maxSize) return
+
+    // A copy of its own: the chunks are views that would pin the socket's larger buffers.
+    const bytes = Buffer.allocUnsafeSlow(body.size)
+    body.chunks().reduce((offset, chunk) => offset + chunk.copy(bytes, offset), 0)
+    // The flight itself must not be kept alive through its fetchIds.
+    const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
+    const copy = Body.of(bytes, route, route.heldBuffers)
+    const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators, proof })
+    const place = { path: detach(resource.path), id: detach(resource.id) }
+    const entry = new Entry(
+      { key, resource: place, response, bytes, route: { id: route.id, settings: route.settings }, tags, beganAfter },
+      lifetime,
+    )
+    this.#index.add(entry)
+    this.tags.add(entry)
+    const marker = this.#entries.peek(read.key)
+    const markerTtl = marker && !(marker instanceof Entry) ? Math.ceil(this.#entries.getRemainingTTL(read.key)) : 0
+    if (plainKey !== read.key)
+      this.#entries.set(
+        detach(read.key),
+        { vary: decision.vary },
+        { ttl: Math.max(ttl, markerTtl), size: Math.min(size, ENTRY_OVERHEAD) },
+      )
+    else if (marker && !(marker instanceof Entry)) this.#entries.delete(read.key)
+    this.#entries.set(key, entry, { ttl, size })
+    route.noteHeld(lifetime, request)
   }
 
   /** The response for all requests of the key's variant, and the one for certain validators. */
   #entriesFor({ key, request }: Read, includesConditional: boolean): Entry[] {
     const found = this.#entries.get(key)
-    const isMarker = found !== undefined && 'vary' in found
+    const isMarker = found !== undefined && !(found instanceof Entry)
     const plainKey = isMarker ? keyOfVariant(key, variantOf(found.vary, request)) : key
     const entries = [isMarker ? this.#entries.get(plainKey) : found]
     if (includesConditional) entries.push(this.#entries.get(conditionalKey(plainKey)))
@@ -225,14 +250,19 @@ export class HeldResponses implements FlightObserver {
   }
 }
 
-/** Whether the head alone shows that nothing older may be held any longer, and nothing will take its place. */
+/** Under `hold` alone a request's directives are only a part of its key. */
+export function wishesOf({ route, request: { head } }: Read): Wishes | undefined {
+  return route.settings.cache !== undefined && head.hasDirectives ? wishesIn(head.fields) : undefined
+}
+
+/** Whether the head alone shows that nothing older may be held any longer. */
 export function endsHeld(status: number, unshared: Unshared | undefined): boolean {
   return (unshared !== undefined || !isHoldable(status)) && !isTransient(status)
 }
 
-function statedLifetime(fields: Fields): number {
-  if (['private', 'no-store', 'no-cache'].some((word) => cacheDirectivesOf(fields).includes(word))) return 0
-  return 1000 * (secondsIn(fields, 's-maxage') ?? secondsIn(fields, 'max-age') ?? 0)
+/** Whether the proxy may add a validator to it. Azure's signature covers one that is absent, too. */
+function isRenewing({ method, target, head }: Read['request']): boolean {
+  return method === 'GET' && !head.hasOtherConditions && !isSigned('if-', head.fields.get('authorization'), target)
 }
 
 /** The key itself is taken by the marker, even where the variant is empty. */

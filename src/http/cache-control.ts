@@ -1,4 +1,5 @@
-// Reads a response's cache directives. Each reader errs towards not sharing.
+// Reads cache directives. Each reader errs towards not sharing.
+import { parseDictionary } from 'structured-headers'
 import { type Fields, membersOf } from './fields.js'
 import { NameTable } from './name-table.js'
 
@@ -16,14 +17,54 @@ export function cacheDirectivesOf(fields: Fields): string[] {
   return words
 }
 
+/** By name, the seconds that a directive gives, or `true` where it has no value. */
+export type Directives = ReadonlyMap<string, number | true>
+
+/** RFC 9111 section 1.2.2. */
+const MAX_SECONDS = 2 ** 31
+
 /**
- * For directives that permit: only Cache-Control counts, and nothing inside a quoted string. A directive that is
- * present without a number gives 0, and one that is repeated gives its least value.
+ * For directives that permit: nothing inside a quoted string counts. One whose value is no number gives 0, and one that
+ * is repeated gives its least value (RFC 9111 section 4.2.1).
  */
+export function directivesIn(fields: Fields): Directives {
+  return parsed.get(fields.get('cache-control') ?? '')
+}
+
+const parsed = new NameTable((value): Directives => {
+  const directives = new Map<string, number | true>()
+  for (const member of membersOf(value.toLowerCase().replace(/"(\d+)"|"(?:[^"\\]|\\.)*"?/g, '$1'))) {
+    const [name = '', text] = member.split('=').map((part, i) => (i === 0 ? part.trim() : part))
+    const given = text === undefined ? true : Math.min(MAX_SECONDS, /^[^= ]+=\d+$/.test(member) ? Number(text) : 0)
+    directives.set(
+      name,
+      directives.has(name) ? Math.min(secondsOf(directives, name) ?? 0, Number(given !== true && given)) : given,
+    )
+  }
+  return directives
+})
+
+/** CDN-Cache-Control's, which replace Cache-Control and Expires unless it is empty or invalid (RFC 9213 section 2.2). */
+export function targetedDirectivesIn(fields: Fields): Directives | undefined {
+  const text = fields.get('cdn-cache-control')
+  if (!text) return undefined
+  const directives = new Map<string, number | true>()
+  try {
+    for (const [name, [value]] of parseDictionary(text))
+      if (value !== false)
+        directives.set(name, Number.isInteger(value) ? Math.max(0, Math.min(MAX_SECONDS, value as number)) : true)
+  } catch {
+    return undefined
+  }
+  return directives
+}
+
+/** A directive that is present without a number gives 0. */
+export function secondsOf(directives: Directives, name: string): number | undefined {
+  const value = directives.get(name)
+  return value === true ? 0 : value
+}
+
 export function secondsIn(fields: Fields, directive: string): number | undefined {
-  const text = (fields.get('cache-control') ?? '').toLowerCase().replace(/"(\d+)"|"(?:[^"\\]|\\.)*"?/g, '$1')
-  const values = membersOf(text)
-    .filter((member) => member.split('=', 1)[0]?.trim() === directive)
-    .map((member) => Number(/^[^=]+=(\d+)$/.exec(member)?.[1] ?? 0))
-  return values.length > 0 ? Math.min(...values) : undefined
+  return secondsOf(directivesIn(fields), directive)
 }

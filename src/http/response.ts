@@ -15,6 +15,8 @@ export interface ResponseHead {
   readonly isFramed: boolean
   /** Set where a URL in it named the upstream's own address, and has been given the client's. */
   readonly wasRelocated?: true
+  /** Where the proxy asked whether a held response is still right, the status with which the origin answered. */
+  readonly renewedBy?: number
 }
 
 export function parseResponseHead(

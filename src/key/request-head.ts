@@ -50,6 +50,8 @@ export class RequestHead {
   /** The declared length of the body; undefined when only its end will tell. */
   length: number | undefined
   asksFresh = false
+  /** It has Cache-Control or Pragma. */
+  hasDirectives = false
   /** Its Accept names `text/event-stream`. */
   acceptsEvents = false
   /** A header asks the origin to take this for another method. */
@@ -226,6 +228,7 @@ export class RequestHead {
           this.acceptsEvents ||= EVENT_STREAM.test(value)
           break
         case 'freshness':
+          this.hasDirectives = true
           this.asksFresh ||= membersOf(value).some(isFreshDirective)
           break
         case 'if-none-match':

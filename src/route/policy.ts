@@ -9,6 +9,7 @@ import { isPersonal } from '../key/variant.js'
 import { Protocols } from '../reads/protocols.js'
 import { type SharingDecision, SharingRules } from '../sharing/decision.js'
 import { Excuses } from '../sharing/excuses.js'
+import { lifetimeOf } from '../sharing/lifetime.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
 const KEY_VERSION = 4
@@ -52,5 +53,11 @@ export class RoutePolicy {
   /** Trouble is shared without a witness, so that a failing origin meets no herd. */
   needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
     return (this.verifies(request) || isPersonal(vary)) && !unshared && !provesNothing(status)
+  }
+
+  /** Under `cache`, a lifetime is the origin's own word that the response is for others too. */
+  isVouchedFor(response: ResponseHead, request: Request): boolean {
+    if (this.settings.cache === undefined) return false
+    return (lifetimeOf({ request, response, now: Date.now(), delay: 0 }, this.settings)?.allowed ?? 0) > 0
   }
 }

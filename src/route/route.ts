@@ -3,10 +3,13 @@ import { MemoryAccount, type MemoryBudget } from '../body/memory.js'
 import type { Spool } from '../body/spool.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { Fields } from '../http/fields.js'
+import { patternOf } from '../http/path-pattern.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { relocate } from '../routing/location.js'
+import { type Lifetime, lifetimeOf } from '../sharing/lifetime.js'
 import { isRevalidation, validatorsOf } from '../sharing/revalidation.js'
+import { scopeLifetime } from '../sharing/scope.js'
 import type { Log } from '../telemetry/log.js'
 import { Recorder, type RecorderParts } from '../telemetry/recorder.js'
 import type { RouteStats } from '../telemetry/stats.js'
@@ -45,6 +48,7 @@ export class Route extends RoutePolicy {
   /** Under `scopePath`, the route on which scopes are looked up. */
   lookups: Route | undefined
   readonly #parts: RouteParts
+  #hasOutlastedOrigin = false
 
   constructor(settings: RouteSettings, parts: RouteParts) {
     super(settings, parts)
@@ -59,7 +63,7 @@ export class Route extends RoutePolicy {
     this.spool = parts.spool
     this.retriesLoneRequests = parts.retriesLoneRequests ?? true
     this.isForLookups = parts.isForLookups ?? false
-    const keepsAny = Boolean(settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError)
+    const keepsAny = Boolean(settings.cache ?? settings.hold ?? settings.staleWhileRevalidate ?? settings.staleIfError)
     this.holds = settings.freshness !== 'strict' && (this.isForLookups || keepsAny)
   }
 
@@ -74,6 +78,24 @@ export class Route extends RoutePolicy {
   inClientTerms(head: ResponseHead, request: Request): ResponseHead {
     const fields = this.headers.processId === undefined ? undefined : relocate(head.fields, this.settings, request)
     return fields ? { ...head, fields, wasRelocated: true } : head
+  }
+
+  /** It runs from now, which is `delay` after the fetch began. */
+  lifetimeOf(request: Request, response: ResponseHead, delay: number): Lifetime | undefined {
+    const exchange = { request, response, now: Date.now(), delay }
+    if (!this.isForLookups) return lifetimeOf(exchange, this.settings)
+    const lifetime = lifetimeOf(exchange, { ...this.settings, hold: scopeLifetime(response.fields) })
+    // A scope's own writer must always see it change.
+    return lifetime && { ...lifetime, allowed: undefined }
+  }
+
+  noteHeld({ fresh, allowed }: Lifetime, { path }: Request): void {
+    if (allowed === undefined || fresh <= (allowed > 0 ? allowed + 1000 : 0) || this.#hasOutlastedOrigin) return
+    this.#hasOutlastedOrigin = true
+    this.log.warn(
+      { route: this.settings.name, path: patternOf(path) },
+      'hold keeps a response for longer than the origin allows. To follow the origin, set cache',
+    )
   }
 
   watch(outbound: Outbound): FetchWatcher | undefined {

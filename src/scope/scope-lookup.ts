@@ -49,6 +49,7 @@ function lookupSettings(settings: RouteSettings): RouteSettings {
     forgetAfter: LOOKUP_TIME,
     waitTimeout: undefined,
     linger: undefined,
+    cache: undefined,
     retryStatuses: [],
     staleWhileRevalidate: undefined,
     staleIfError: undefined,

@@ -57,8 +57,8 @@ export function warningsAboutRoute(route: RouteSettings): string[] {
     warnings.push(
       'methods lists POST for every path, so identical writes that overlap are sent only once. List it on a route for the paths where a POST is a read',
     )
-  if (route.freshness === 'strict' && (route.hold || route.staleWhileRevalidate || route.staleIfError))
-    warnings.push('freshness is strict, so hold, staleWhileRevalidate and staleIfError have no effect')
+  if (route.freshness === 'strict' && (route.cache || route.hold || route.staleWhileRevalidate || route.staleIfError))
+    warnings.push('freshness is strict, so cache, hold, staleWhileRevalidate and staleIfError have no effect')
   if (route.retries === 0 && route.retryStatuses.length > 0)
     warnings.push('retries is 0, so retryStatuses has no effect')
   for (const key of SIZES) if (route[key] <= 1024) warnings.push(tooSmall(key, route[key]))

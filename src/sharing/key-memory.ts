@@ -32,6 +32,8 @@ export interface Facts {
   agreementOn304?: Agreement
   /** Its last response was not the one that had agreed, so the next will probably need a witness too. */
   hasChanged?: true
+  /** Under `cache`: its last response stated no lifetime. */
+  isUnvouched?: true
   mismatch?: Mismatch
 }
 

@@ -4,7 +4,7 @@
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import type { Request } from '../key/request.js'
-import { differencesBetween, type SealedTraits, seal } from '../key/traits.js'
+import { CREDENTIALS, differencesBetween, REST, type SealedTraits, seal } from '../key/traits.js'
 import type { Fingerprint } from './comparison.js'
 import { idsIn } from './excuses.js'
 
@@ -27,11 +27,14 @@ export interface Sealed {
 export class Proof {
   agreement: Agreement | undefined
   readonly at = Date.now()
+  /** The origin has stated a lifetime, and so needs no witness for what any cache would overlook. */
+  readonly isVouched: boolean
   #leader: { request: Request; response: Fields } | Sealed
 
   /** It does no work until there is a follower. */
-  constructor(leader: { request: Request; response: Fields } | Sealed) {
+  constructor(leader: { request: Request; response: Fields } | Sealed, isVouched = false) {
     this.#leader = leader
+    this.isVouched = isVouched
   }
 
   get ids(): string[] {
@@ -41,7 +44,8 @@ export class Proof {
 
   covers(follower: Request): boolean {
     const proven = this.agreement?.proven
-    return proven !== undefined && this.differencesFrom(follower, proven).length === 0
+    if (!this.isVouched) return proven !== undefined && this.differencesFrom(follower, proven).length === 0
+    return !this.differencesFrom(follower, proven).some(isBeyondLifetime)
   }
 
   differencesFrom({ head }: Request, except?: ReadonlySet<string>): string[] {
@@ -55,4 +59,9 @@ export class Proof {
     this.#leader = 'traits' in leader ? leader : { traits: seal(leader.request.head.traits), ids: this.ids.map(detach) }
     return this.#leader
   }
+}
+
+/** A lifetime is for one URL, and two users' answers are too dear to take on trust. */
+export function isBeyondLifetime(trait: string): boolean {
+  return trait.startsWith(':?') || trait === CREDENTIALS || trait === REST
 }

@@ -4,7 +4,7 @@
 import type { Policy } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import type { ResponseHead } from '../http/response.js'
-import { isOutage } from '../http/status.js'
+import { provesNothing } from '../http/status.js'
 import { mayCrossCredentials } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
 import { clientOf } from '../key/traits.js'
@@ -108,8 +108,8 @@ export function givesResponse({ name }: Verdict): boolean {
 }
 
 export function isTrouble(outcome: FetchOutcome): boolean {
-  if (outcome.name === 'response') return isOutage(outcome.head.status)
-  return outcome.name === 'failed' || (outcome.name === 'unshared' && isOutage(outcome.status ?? 0))
+  if (outcome.name === 'response') return provesNothing(outcome.head.status)
+  return outcome.name === 'failed' || (outcome.name === 'unshared' && provesNothing(outcome.status ?? 0))
 }
 
 function unsharedFor(follower: Request, decision: SharingDecision): Unshared | undefined {

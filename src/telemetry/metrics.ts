@@ -73,6 +73,7 @@ const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: s
 const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth, help: string, overWorkers?: 'max']> =
   [
     ['duplicates_total', 'duplicates', "Followers answered from another's fetch: the fetches saved."],
+    ['revalidations_total', 'revalidations', 'Fetches that the origin answered with 304 for a held response.'],
     ['retries_total', 'retries', 'Attempts that repeated a failed one.'],
     ['failovers_total', 'failovers', 'Requests moved on from a member that could not be reached.'],
     ['flights_active', 'flightsActive', 'Flights whose fetch is queued or under way.'],

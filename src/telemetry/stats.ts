@@ -77,6 +77,8 @@ export class RouteStats {
   readonly differences = new Differences()
   /** Attempts since the origin last answered with less than 500. */
   failures = 0
+  /** Fetches that the origin answered with 304 for a held response. */
+  revalidations = 0
   retries = 0
   failovers = 0
   flightsActive = 0

@@ -41,6 +41,14 @@ export class Agreements {
     return hasChanged ? undefined : (agreement ?? agreementOn304)
   }
 
+  get isUnvouched(): boolean {
+    return this.#memory.of(this.#readKey).isUnvouched === true
+  }
+
+  set isUnvouched(value: boolean) {
+    this.#memory.set(this.#readKey, 'isUnvouched', value || undefined)
+  }
+
   get mismatch(): Readonly<Mismatch> | undefined {
     return this.#memory.of(this.#key).mismatch
   }

@@ -14,6 +14,7 @@ import { type Comparison, compare, type Difference } from '../sharing/comparison
 import { isNarrower, type Unshared } from '../sharing/decision.js'
 import { NOWHERE, type Place, placeOfDifference } from '../sharing/difference.js'
 import type { Agreement, Proof } from '../sharing/proof.js'
+import { isBeyondLifetime } from '../sharing/proof.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import type { Agreements } from './agreements.js'
 import { type GateEvent, type GateState, stateAfter } from './states.js'
@@ -133,6 +134,7 @@ export class Gate {
     if (!this.#flight.hasLostLeader) this.#standIn = undefined
     this.#candidate = proof && !this.isShut ? candidate : undefined
     this.#response = proof && (response as ProvenResponse)
+    if (proof && this.#flight.read.route.settings.cache !== undefined) this.#agreements.isUnvouched = !proof.isVouched
     this.#on(proof ? 'head' : 'plain-head')
     if (!proof) this.#dismissAll(decision.unshared === undefined)
     else if (isLiveFeed(head) || isInParts(head)) this.#giveUpOnBody()
@@ -207,6 +209,9 @@ export class Gate {
     const isKnown = this.#response !== undefined && !this.isChecking
     const proven = (this.#response?.proof.agreement ?? (isKnown ? undefined : this.#agreements.expected))?.proven
     const untested = this.#differencesOf(request, proven)
+    // Under `cache` the head will probably show that none is needed.
+    const mayBeVouched = !this.#response && this.#flight.read.route.settings.cache !== undefined
+    if (mayBeVouched && !this.#agreements.isUnvouched && !untested.some(isBeyondLifetime)) return false
     if (!this.isComparing) return !proven || untested.length > 0
     const { causes = NO_NAMES } = this.#agreements.mismatch ?? {}
     if (untested.length + causes.length === 0) return false

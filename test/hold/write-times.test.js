@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { WriteTimes } from '../../src/flight/write-times.ts'
+import { WriteTimes } from '../../src/hold/write-times.ts'
 
 test('a table that overflows gives no time earlier than the true one, and exact times for recent ids', () => {
   const property = fc.property(

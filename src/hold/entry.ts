@@ -1,0 +1,109 @@
+// One held response, and what it may be used for as time passes.
+import type { SharedResponse } from '../body/shared-response.js'
+import type { RouteSettings } from '../config/schema.js'
+import type { Resource } from '../routing/resource-index.js'
+import type { Lifetime, Wishes } from '../sharing/lifetime.js'
+
+export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
+/** What a forget leaves a response good for: whatever its lifetime allows a stale one, or only an outage. */
+export type Staleness = 'any' | 'if-error'
+
+export const MIN_PATIENCE = 1000
+const [FIRST_PAUSE, MAX_PAUSE] = [1000, 30_000]
+const JITTER = 0.1
+
+export interface EntryParts {
+  readonly key: string
+  readonly resource: Resource
+  readonly response: SharedResponse
+  /** The whole body, of which the response's chunks are views. */
+  readonly bytes: Buffer
+  readonly route: { readonly id: string; readonly settings: RouteSettings }
+  /** The ids of its tags. */
+  readonly tags: readonly string[]
+  /** Its fetch began after this. */
+  readonly beganAfter: number
+}
+
+export class Entry {
+  readonly parts: EntryParts
+  readonly resource: Resource
+  readonly lifetime: Lifetime
+  readonly #heldAt = performance.now()
+  #freshUntil: number
+  #allowedUntil: number
+  #staleWhileRevalidate: number
+  /** How long its next refresh may take before it counts as hung. */
+  #patience: number
+  #pause = { length: 0, until: 0 }
+
+  constructor(parts: EntryParts, lifetime: Lifetime) {
+    this.parts = parts
+    this.resource = parts.resource
+    this.lifetime = lifetime
+    // Responses that were held together for one time must not all expire together.
+    this.#freshUntil = this.#heldAt + lifetime.fresh * (lifetime.isStated ? 1 : 1 - Math.random() * JITTER)
+    this.#allowedUntil = this.#heldAt + (lifetime.allowed ?? 0)
+    this.#staleWhileRevalidate = lifetime.staleWhileRevalidate
+    this.#patience = Math.max(MIN_PATIENCE, 3 * (this.#heldAt - parts.beganAfter))
+  }
+
+  /** `hasFailed` says that a fetch has just failed. During a pause that is taken for granted. */
+  stateAt(now: number, hasFailed: boolean, wishes: Wishes | undefined): HeldState | undefined {
+    const left = this.#freshUntil - now
+    if (wishes) {
+      const minFresh =
+        this.lifetime.mayBeStale && this.#staleWhileRevalidate >= 0 ? wishes.minFresh : Math.max(0, wishes.minFresh)
+      const isStrict = wishes.maxAge < Number.POSITIVE_INFINITY || wishes.minFresh > 0
+      if (this.#wholeAgeAt(now) > wishes.maxAge || (isStrict && left <= minFresh)) return undefined
+      if (left > minFresh && left <= 0) return 'stale-while-revalidate'
+    }
+    if (left > 0) return hasFailed ? 'stale-if-error' : 'fresh'
+    if (!hasFailed && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
+    return (hasFailed || this.isPaused(now)) && left + this.lifetime.staleIfError > 0 ? 'stale-if-error' : undefined
+  }
+
+  /** Whether the origin allows any cache to serve it now, whatever its reader has written elsewhere. */
+  isVouchedAt(now: number): boolean {
+    return now < this.#allowedUntil
+  }
+
+  /** The seconds to add to its Age. */
+  ageAt(now: number): number {
+    return Math.floor((now - this.#heldAt + this.lifetime.hiddenAge) / 1000)
+  }
+
+  /** In seconds, and negative once it is stale (RFC 9211 section 2.4). */
+  ttlAt(now: number): number {
+    return Math.floor((this.#freshUntil - now) / 1000)
+  }
+
+  isPaused(now: number): boolean {
+    return now < this.#pause.until
+  }
+
+  /** After a refresh that failed. Failures that were under way together count once. */
+  pause(retryAfter: number): void {
+    const now = performance.now()
+    if (this.isPaused(now) && retryAfter === 0) return
+    const length = Math.min(MAX_PAUSE, 2 * this.#pause.length || FIRST_PAUSE)
+    this.#pause = { length, until: now + (retryAfter || length) }
+  }
+
+  /** It doubles with each refresh, so that an origin which hangs is sent few. */
+  takePatience(): number {
+    this.#patience = Math.min(2 * this.#patience, 2 ** 30)
+    return this.#patience / 2
+  }
+
+  expire(staleness: Staleness): void {
+    this.#freshUntil = Math.min(this.#freshUntil, performance.now())
+    this.#allowedUntil = 0
+    if (staleness === 'if-error') this.#staleWhileRevalidate = -1
+  }
+
+  #wholeAgeAt(now: number): number {
+    const given = Number.parseInt(this.parts.response.head.fields.get('age') ?? '', 10) || 0
+    return now - this.#heldAt + this.lifetime.hiddenAge + 1000 * given
+  }
+}
