@@ -190,6 +190,24 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect((await leader).text).toBe('late')
   })
 
+  test('an expiry costs replicas one revalidation, and a tag is forgotten in all', async () => {
+    const { proxies, origin, lead, follow } = await replicas(2, { cache: '1h' })
+    const fields = { etag: '"a"', 'cache-tag': 'x' }
+    for (const [text, control, status] of [
+      ['tile', 'no-cache', 200],
+      ['', 'max-age=60', 304],
+    ]) {
+      const { leader, hit } = await lead()
+      const { all } = await follow(proxies[1])
+      hit.answer(text, { ...fields, 'cache-control': control }, status)
+      expect(texts([await leader, ...(await all)])).toEqual(times(3, 'tile'))
+    }
+    origin.handler = (hit) => hit.answer('new')
+    expect((await proxies[1].send('/r')).text).toBe('tile')
+    await proxies[0].admin('/forget', { method: 'POST', body: '{"tag":"x"}' })
+    expect([(await proxies[1].send('/r')).text, origin.hits.length]).toEqual(['new', 3])
+  })
+
   test('writes that end together are announced together, and another replica sees each', async () => {
     const { origin, proxies, seen } = await replicas(2, { hold: '1m' })
     const paths = ['/a', '/b', '/c', '/c']

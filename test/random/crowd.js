@@ -41,6 +41,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     shed: 0,
     queuedOut: 0,
     notModified: 0,
+    revalidated: 0,
     crossed: 0,
     witnesses: 0,
     differs: 0,
@@ -106,9 +107,9 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     // A change behind the proxy's back, which only a fresh read is sure to see.
     if (random(50) === 0) origin.change(path)
     const isFresh = headers['cache-control'] || path.startsWith('/strict')
-    const floor = isFresh
-      ? origin.versionOf(path)
-      : Math.max(...['all', proxy].map((at) => written.get(at).get(path) ?? 0))
+    const floorBy = (name) =>
+      isFresh ? origin.versionOf(path) : Math.max(...['all', proxy].map((at) => written.get(at).get(name) ?? 0))
+    const [floor, floorInOutage] = [floorBy(path), floorBy(`well ${path}`)]
     const habit = random(100)
     const exchange = proxy.send(target, { method, headers, body, agent, paused: habit < 3 })
     if (habit < 3) exchange.response.then((response) => sleep(random(200)).then(() => response.resume()))
@@ -129,7 +130,9 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (result.status && result.status !== 504 && result.status !== 429 && origin.applied.has(id)) {
       // While Redis is away, a write is seen by its own replica alone.
       const versions = written.get(sentAt > (chaos?.calmSince ?? 0) ? 'all' : proxy)
-      versions.set(path, Math.max(versions.get(path) ?? 0, origin.applied.get(id)))
+      // After a write that got a 5xx, an older copy may still stand in for an error.
+      for (const name of result.status < 500 ? [path, `well ${path}`] : [path])
+        versions.set(name, Math.max(versions.get(name) ?? 0, origin.applied.get(id)))
       counts.writes++
     }
     origin.applied.delete(id)
@@ -146,11 +149,12 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     if (/"audience"/.test(result.text) && !result.text.includes(whoIs(headers))) counts.crossed++
     if (/hit/.test(cacheStatus)) counts.held++
     if (RPC.test(path) && /collapsed$|hit/.test(cacheStatus)) counts.spliced++
+    if (/fwd-status=304/.test(cacheStatus)) counts.revalidated++
     if (/witness/.test(cacheStatus)) counts.witnesses++
     if (/differs/.test(cacheStatus)) counts.differs++
     const [, mark] = /"(?:only|own)":"(\w{12})"/.exec(result.text) ?? []
     if (deserted.delete(mark)) result.text = result.text.replace(mark, markOf(id))
-    const broken = brokenPromise(request, result, floor)
+    const broken = brokenPromise(request, result, /stale-if-error/.test(cacheStatus) ? floorInOutage : floor)
     if (mark && path.endsWith('/late-key')) counts.lateKeys++
     if (broken)
       violations.push({

@@ -71,6 +71,7 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
       status = req.url.includes('utm_') ? 301 : 302
       headers.location = status === 301 ? path : loginFor(req.headers)
     }
+    if (/cached\/(plain|vary|poll)/.test(path)) Object.assign(headers, lifetimeFor(path, stamp, isWrite, random))
     if (path.includes('/vary')) {
       headers.vary = [headers.vary ?? [], 'User-Agent'].flat().join()
       stamp.agent = req.headers['user-agent']
@@ -141,6 +142,13 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
     hasAccepted: () => accepting,
     close: () => server.close().closeAllConnections(),
   })
+}
+
+/** A write also names a tag that only other paths have. */
+function lifetimeFor(path, stamp, isWrite, random) {
+  if (isWrite) return { 'cache-group-invalidation': `"${path.endsWith('1') ? 'two' : 'one'}"` }
+  const control = ['public, max-age=1', 'public, no-cache', 's-maxage=1, stale-while-revalidate=1'][random(3)]
+  return { 'cache-control': control, 'surrogate-key': `${path.endsWith('1') ? 'one' : 'two'} v${stamp.version}` }
 }
 
 export function withoutTracking(target) {

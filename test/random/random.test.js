@@ -11,6 +11,7 @@ async function keepsItsPromises(scenario) {
   // A run in which nothing was shared or nothing went wrong would prove nothing.
   if (scenario === 'verify') expect(counts.spliced).toBeGreaterThan(0)
   if (scenario === 'verify') expect(counts.lateKeys).toBeGreaterThan(0)
+  if (scenario === 'gateway') expect(counts.revalidated).toBeGreaterThan(0)
   if (scenario === 'spool') expect(counts.spoolFull).toBeGreaterThan(0)
   expect(counts.whole).toBeGreaterThan(4000)
   for (const kind of ['history', 'shared', 'cut', 'left', 'errors', 'writes', 'notModified'])

@@ -19,7 +19,13 @@ export function serveRegisters(random) {
     const version = req.method === 'GET' ? (versions.get(register) ?? 0) : isLate ? undefined : commit()
     await sleep(random(req.method === 'GET' ? 40 : 15))
     if (random(40) === 0) return random(2) ? req.socket.resetAndDestroy() : res.writeHead(503).end()
+    // On these routes only a tag ties the paths together, for all clients.
+    const tags =
+      req.method === 'GET'
+        ? { 'cache-control': 's-maxage=1', 'cache-tag': register }
+        : { 'cache-group-invalidation': `"${register}"` }
     res.writeHead(200, {
+      ...(prefix.endsWith('cached') && tags),
       ...(random(2) && { 'content-length': 10 }),
       ...(prefix === '/public' && { 'cache-control': 's-maxage=1' }),
     })
@@ -48,7 +54,7 @@ export function keepHistory({ proxies, prefixes, random, chaos }) {
     // While Redis is away, a write is seen by its own replica alone.
     const era = from > (chaos?.calmSince ?? 0) ? chaos?.calmSince : `${proxy.url} ${chaos.calmSince}`
     // A visitor's write to an unrelated path does not empty the cache.
-    const isExempt = isAnonymous && /hit/.test(result.headers['cache-status'])
+    const isExempt = isAnonymous && !prefix.endsWith('cached') && /hit/.test(result.headers['cache-status'])
     const seen = { version: Number(result.text), from, to: performance.now() }
     history.push({ client, register: prefix, path, isWrite, era, isExempt, ...seen })
   }

@@ -23,6 +23,8 @@ const ROUTES = {
   spooled: { bufferLimit: '1MiB', linger: '20ms', maxUpstreamRequests: 16, hold: '30ms' },
   auto: { auto: true, bufferLimit: '1MiB', linger: '20ms' },
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
+  cached: { cache: '2s', staleIfError: '500ms', keepCookies: ['sid'] },
+  'auto-cached': { auto: true, cache: '2s', hold: '30ms' },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,
@@ -56,7 +58,7 @@ export const SCENARIOS = {
   loose: { prefixes: [''], settings: { ...BASE, freshness: 'loose' } },
   gateway: GATEWAY,
   auto: { ...GATEWAY, verifies: /^/, settings: { ...GATEWAY.settings, auto: true } },
-  verify: { ...GATEWAY, prefixes: ['/auto', '/auto-held'] },
+  verify: { ...GATEWAY, prefixes: ['/auto', '/auto-held', '/auto-cached'] },
   spool: { ...GATEWAY, prefixes: ['/spooled', '/auto'], largeOneIn: 8 },
   users: { ...GATEWAY, prefixes: ['/users', '/users', '/teams', '/public', '/tenants/home', '/tenants/acme'] },
   workers: { ...GATEWAY, settings: { ...GATEWAY.settings, workers: 2, plugins: PLUGIN } },
