@@ -12,7 +12,7 @@ export interface FlightRow {
 /** Flights of several workers that wait for one fetch have one id. */
 export type IdentifiedRow = FlightRow & { id: string }
 
-const MAX_ROWS = 1000
+export const MAX_ROWS = 1000
 
 function largest<Row extends { waiters: number }>(rows: Iterable<Row>): Row[] {
   return [...rows].sort((a, b) => b.waiters - a.waiters).slice(0, MAX_ROWS)

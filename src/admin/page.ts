@@ -11,11 +11,7 @@ export function buildPage(): Page {
   const read = (name: string): string =>
     readFileSync(new URL(`../../assets/${name}`, import.meta.url), 'utf8').replaceAll('\r\n', '\n')
   const hashOf = (text: string): string => `'sha256-${createHash('sha256').update(text).digest('base64')}'`
-  // One script, since a browser that has no token yet could not fetch a second.
-  const [style, script] = [
-    read('status.css'),
-    read('figures.js').replace(/^export /gm, '') + read('status.js').replace(/^import .*/m, ''),
-  ]
+  const [style, script] = [read('status.css'), read('status.js')]
   return {
     html: read('status.html')
       .replace('<!-- style -->', () => `<style>${style}</style>`)

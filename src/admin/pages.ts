@@ -2,39 +2,48 @@
 
 import { STATUS_CODES } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
-import type { Report } from '../advice/advice.js'
-import type { EndpointRow } from '../advice/endpoints.js'
+import type { Adviser } from '../advice/adviser.js'
 import type { RouteSettings } from '../config/schema.js'
 import { version } from '../config/version.js'
 import type { ForgetTarget } from '../flight/invalidation.js'
 import { pathOf, resourceOf } from '../http/path.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
+import type { Monitor } from '../telemetry/monitor.js'
 import type { FlightRow } from './flight-rows.js'
 import { buildPage, type Page } from './page.js'
+import { type Status, type StatusParts, statusOf } from './status.js'
 
 /** What the pages show and do, for one process, for all workers, or for an app's registrations. */
-export interface PagesBackend {
+export interface PagesBackend extends Pick<StatusParts, 'urlOf' | 'snippetFor'> {
   /** On the clock of `performance.now`. */
   readonly startedAt: number
   metrics(): Promise<string>
   routes(): readonly RouteSettings[]
-  /** The URLs of the members that cannot be reached, or hang. */
-  membersDown(): Promise<string[]>
+  /** These two give it with the latest from every process. */
+  monitor(): Promise<Monitor>
+  adviser(): Promise<Adviser>
   /** As YAML, with secrets masked. */
   settings(): string
   flights(): Promise<FlightRow[]>
-  endpoints(): Promise<EndpointRow[]>
-  advice(): Promise<Report>
-  /** Absent where there is no config file to advise. */
-  advisedConfig?(includesAll: boolean): Promise<string>
+  advisedConfig(includesAll: boolean): Promise<string>
   forget(target: ForgetTarget): Promise<number>
 }
+
+export interface About {
+  version: string
+  /** In milliseconds since 1970. */
+  startedAt: number
+  uptimeSeconds: number
+  settings: string
+  hasAdvisedConfig: boolean
+}
+
+const MAX_ENDPOINTS = 100
 
 let page: Page | undefined
 
 /** Whoever calls this adds the guard. */
 export function addPages(app: FastifyInstance, backend: PagesBackend): void {
-  const { advisedConfig } = backend
   // `curl -d` calls its JSON a form. The guard, not the content type, keeps other sites out.
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'string', bodyLimit: 64 * 1024 }, app.getDefaultJsonParser('error', 'error'))
@@ -48,37 +57,51 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
 
   app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await backend.metrics()))
   app.get('/', (_request, reply) => sendPage(reply))
-  app.get('/about', () => ({
-    version: version(),
-    uptimeSeconds: Math.floor((performance.now() - backend.startedAt) / 1000),
-    settings: backend.settings(),
-    hasAdvisedConfig: advisedConfig !== undefined,
-  }))
+  app.get('/about', () => aboutOf(backend))
+  app.get('/status', async (): Promise<About & Status> => {
+    const [monitor, adviser, flights] = await Promise.all([backend.monitor(), backend.adviser(), backend.flights()])
+    const parts = {
+      monitor,
+      flights,
+      routes: backend.routes(),
+      endpoints: adviser.endpoints(),
+      report: adviser.report(),
+    }
+    return { ...aboutOf(backend), ...statusOf({ ...backend, ...parts }) }
+  })
   app.get('/routes', async () => {
-    const down = await backend.membersDown()
-    const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => ({
-      name,
-      coalesce,
-      members: upstream.length,
-      hasBreaker: breakerFailures !== undefined,
-      upstreams: upstream.map((address) => ({ address, isUp: !down.includes(address) })),
-    }))
+    const states = (await backend.monitor()).routes()
+    const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => {
+      const untried = upstream.map((address) => ({ address, isUp: true, problem: null, triedSecondsAgo: null }))
+      const { state = 'unknown', problem = null, members = untried } = states.get(name)?.health ?? {}
+      const hasBreaker = breakerFailures !== undefined
+      return { name, coalesce, members: upstream.length, hasBreaker, health: state, problem, upstreams: members }
+    })
     return { routes }
   })
   app.get('/flights', async () => ({ flights: await backend.flights() }))
-  app.get('/endpoints', async () => ({ endpoints: await backend.endpoints() }))
-  app.get('/advice', () => backend.advice())
-  if (advisedConfig)
-    app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>
-      reply
-        .type('application/yaml; charset=utf-8')
-        .send(await advisedConfig(query.all !== undefined && query.all !== 'false')),
-    )
+  app.get('/endpoints', async () => ({ endpoints: (await backend.adviser()).endpoints().slice(0, MAX_ENDPOINTS) }))
+  app.get('/advice', async () => (await backend.adviser()).report())
+  app.get<{ Querystring: { all?: string } }>('/advice.yaml', async ({ query }, reply) =>
+    reply
+      .type('application/yaml; charset=utf-8')
+      .send(await backend.advisedConfig(query.all !== undefined && query.all !== 'false')),
+  )
   app.post('/forget', async (request, reply) => {
     const target = forgetTargetIn(request.body)
     if (typeof target === 'string') return problem(reply, 400, target)
     return { forgotten: await backend.forget(target) }
   })
+}
+
+function aboutOf({ startedAt, settings }: PagesBackend): About {
+  return {
+    version: version(),
+    startedAt: Math.round(performance.timeOrigin + startedAt),
+    uptimeSeconds: Math.floor((performance.now() - startedAt) / 1000),
+    settings: settings(),
+    hasAdvisedConfig: true,
+  }
 }
 
 export function sendPage(reply: FastifyReply): FastifyReply {

@@ -65,7 +65,7 @@ export function reportOn(
     const route = routes.find(({ name }) => name === at.route)
     // The operator has turned sharing off there, and needs no advice on it.
     if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) continue
-    if (at.differing > 0)
+    if (at.differsNow)
       warnings.push({
         ...itemFor(cause('differs', `${at.method} ${at.pattern}`), at.route, at.example),
         responses: 'different',

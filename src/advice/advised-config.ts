@@ -16,10 +16,7 @@ export function advisedConfig(
   includesAll: boolean,
 ): string {
   const offers = advice.filter(({ setting }) => setting !== null)
-  const given: Config = {
-    ...writtenForm(givenFor(settings)),
-    routes: settings.routes.map((route) => writtenForm(givenFor(route))),
-  }
+  const given = givenConfig(settings)
   // Starting without a secret, or without the plugin that guards the origin, must fail.
   if (settings.adminToken) given.adminToken = variable('adminToken')
   if (settings.redisUrl?.includes('@')) given.redisUrl = variable('redisUrl')
@@ -56,11 +53,16 @@ export function advisedConfig(
   ].join('\n')
 }
 
+/** What the operator has set, as a config file would spell it. */
+export function givenConfig(settings: Settings): Config {
+  return { ...writtenForm(givenFor(settings)), routes: settings.routes.map((route) => writtenForm(givenFor(route))) }
+}
+
 function variable(key: string): string {
   return `\${${variableOf(key)}}`
 }
 
-function entryOf(route: Values): string[] {
+export function entryOf(route: Values): string[] {
   return Object.entries(route).map(([key, value], i) => `${i === 0 ? '  - ' : '    '}${lineOf(key, value)}`)
 }
 

@@ -3,7 +3,6 @@
 import { allRoutes, type Settings } from '../config/schema.js'
 import { MAX_REPORTED } from '../reads/persisted-queries.js'
 import type { Log } from '../telemetry/log.js'
-import { isSaved } from '../telemetry/stats.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
 import { type Cause, descriptionOf, kindOf } from './causes.js'
@@ -34,9 +33,9 @@ export class Adviser {
     const samples = observations.flatMap((each) => each.samples)
     const counts = observations.flatMap((each) => each.counts)
     this.#endpoints.add(counts, this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt)))
-    for (const { outcome, requests } of counts) {
+    for (const { result, requests } of counts) {
       this.#counted.requests += requests
-      if (isSaved(outcome)) this.#counted.saved += requests
+      if (result === 'saved') this.#counted.saved += requests
     }
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
@@ -54,6 +53,7 @@ export class Adviser {
     this.#reloadedAt = performance.timeOrigin + performance.now()
     this.#counted = { requests: 0, saved: 0 }
     this.#evidence.resetCosts()
+    this.#endpoints.forgetReasons()
   }
 
   report(): Report {

@@ -9,7 +9,10 @@ export type Values = Record<string, unknown>
 export type Config = Values & { routes?: Values[] }
 
 /** Gives a copy of the config with these items' settings in it. A trial's `coalesce: false` is taken out. */
-export function withAdvice(config: Config, items: readonly Advice[]): Config {
+export function withAdvice(
+  config: Config,
+  items: ReadonlyArray<Pick<Advice, 'route' | 'path' | 'setting' | 'reason'>>,
+): Config {
   const next = structuredClone(config)
   for (const { route, path, setting, reason } of items) {
     if (setting === null) continue
@@ -19,7 +22,7 @@ export function withAdvice(config: Config, items: readonly Advice[]): Config {
     const place =
       path === null || parent.path !== undefined ? parent : routeFor(path, parent === next ? {} : parent, next)
     // Samples can only forbid, so a person's answer gets a net beneath it.
-    if (path !== null) place.verify = true
+    if (path !== null && reason !== 'differs') place.verify = true
     for (const [key, value] of Object.entries(parseYaml(setting, 'advice') as Values))
       place[key] = Array.isArray(value) ? [...new Set([...listIn(place[key]), ...value])] : value
   }

@@ -1,7 +1,7 @@
 // Where the fetches of the last ten minutes went, and what most kept each endpoint's requests apart.
 import type { PathPatterns } from '../http/path-pattern.js'
 import { REASONS, type Reason } from '../sharing/decision.js'
-import { isSaved, type Outcome } from '../telemetry/stats.js'
+import { isFromAnother, type Outcome } from '../telemetry/stats.js'
 import { type Cause, descriptionOf, kindOf, nameOf, sentenceFor } from './causes.js'
 import { summaryOf } from './reasons.js'
 import type { Count } from './traffic.js'
@@ -13,6 +13,9 @@ export interface EndpointRow {
   requests: number
   fetches: number
   saved: number
+  /** Requests that got a 5xx, or gave up before their answer began. */
+  errors: number
+  isEstimate: boolean
   /** Null where nothing kept many of its requests apart. */
   reason: string | null
   names: string[]
@@ -30,10 +33,14 @@ export interface Loss {
 
 type Place = Pick<Loss, 'route' | 'method' | 'pattern'>
 
+const SUMS = ['requests', 'fetches', 'saved', 'errors'] as const
+type Sums = Record<(typeof SUMS)[number], number>
+
 interface Totals extends Place {
-  requests: number
-  fetches: number
-  saved: number
+  all: Sums
+  /** The part of it since the settings last changed. The reasons are of that time too. */
+  current: Sums
+  isEstimate: boolean
   /** Requests, by the reason for which they bypassed, were sent back or got no answer. */
   counted: Map<string, number>
   /** Fetches, by their causes, joined. */
@@ -43,7 +50,6 @@ interface Totals extends Place {
 const [MINUTE, MINUTES] = [60_000, 10]
 /** For each minute. Further endpoints are counted together. */
 const [MAX_ENDPOINTS, MAX_REASONS] = [500, 16]
-const MAX_ROWS = 100
 /** A reason is given only if it stands for this share of the requests that were not saved. */
 const LEAST_SHARE = 0.1
 const FETCHING: ReadonlySet<Outcome> = new Set(['leader', 'refetch', 'witness', 'bypass'])
@@ -63,13 +69,17 @@ export class Endpoints {
     for (const old of this.#byMinute.keys()) if (old <= minute - MINUTES) this.#byMinute.delete(old)
     for (const { pattern, requests } of counts) this.#patterns.widen(pattern, requests)
     for (const count of counts) {
-      const { outcome, reason, requests } = count
+      const { outcome, reason, result, requests } = count
       const totals = this.#totalsIn(table, count, MAX_ENDPOINTS)
-      totals.requests += requests
-      if (FETCHING.has(outcome)) totals.fetches += requests
-      if (isSaved(outcome)) totals.saved += requests
+      totals.isEstimate ||= count.isEstimate
+      for (const sums of [totals.all, totals.current]) {
+        sums.requests += requests
+        if (FETCHING.has(outcome)) sums.fetches += requests
+        if (result !== 'other') sums[result === 'saved' ? 'saved' : 'errors'] += requests
+      }
+      if (isFromAnother(outcome)) continue
       // A refetch that failed is recorded with its error, which is no reason for having been sent back.
-      else if (outcome === 'bypass' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
+      if (outcome === 'bypass' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
         addTo(totals.counted, reason as string, requests)
       else if (outcome !== 'leader' && outcome !== 'refetch') addTo(totals.counted, outcome, requests)
     }
@@ -78,21 +88,28 @@ export class Endpoints {
         addTo(this.#totalsIn(table, loss, MAX_ENDPOINTS).sampled, loss.causes.join('\n'), loss.fetches)
   }
 
-  /** As of the last `add`. */
+  /** Under new settings the old reasons may no longer hold. */
+  forgetReasons(): void {
+    for (const table of this.#byMinute.values())
+      for (const totals of table.values())
+        Object.assign(totals, { current: noSums(), counted: new Map(), sampled: new Map() })
+  }
+
+  /** As of the last `add`, with the most fetches first. */
   rows(): EndpointRow[] {
     const merged = new Map<string, Totals>()
     for (const each of [...this.#byMinute.values()].flatMap((table) => [...table.values()])) {
       const all = this.#totalsIn(merged, each, Number.POSITIVE_INFINITY)
-      for (const key of ['requests', 'fetches', 'saved'] as const) all[key] += each[key]
+      all.isEstimate ||= each.isEstimate
+      for (const part of ['all', 'current'] as const) for (const key of SUMS) all[part][key] += each[part][key]
       for (const key of ['counted', 'sampled'] as const) for (const [id, count] of each[key]) addTo(all[key], id, count)
     }
     return [...merged.values()]
-      .filter(({ requests }) => requests > 0)
-      .sort((a, b) => b.fetches - a.fetches || b.requests - a.requests)
-      .slice(0, MAX_ROWS)
+      .filter(({ all }) => all.requests > 0)
+      .sort(({ all: a }, { all: b }) => b.fetches - a.fetches || b.requests - a.requests)
       .map((totals) => {
-        const { route, method, pattern: path, requests, fetches, saved } = totals
-        return { route, method, path, requests, fetches, saved, ...mainReasonOf(totals) }
+        const { route, method, pattern: path, all, isEstimate } = totals
+        return { route, method, path, ...all, isEstimate, ...mainReasonOf(totals) }
       })
   }
 
@@ -104,15 +121,19 @@ export class Endpoints {
       route,
       method,
       pattern,
-      requests: 0,
-      fetches: 0,
-      saved: 0,
+      all: noSums(),
+      current: noSums(),
+      isEstimate: false,
       counted: new Map(),
       sampled: new Map(),
     }
     table.set(id, totals)
     return totals
   }
+}
+
+function noSums(): Sums {
+  return { requests: 0, fetches: 0, saved: 0, errors: 0 }
 }
 
 function addTo(counts: Map<string, number>, id: string, count: number): void {
@@ -123,20 +144,20 @@ function largestIn(counts: Map<string, number>): [id: string, count: number] {
   return [...counts].sort((a, b) => b[1] - a[1])[0] ?? ['', 0]
 }
 
+function withoutReason({ requests, saved, errors }: Sums): string {
+  if (requests === 0) return 'No requests since the settings changed.'
+  if (errors > requests / 2) return 'Most requests failed, and a shared failure does not count as saved.'
+  return saved > 0 ? 'Equal requests that overlapped were shared.' : 'No equal requests overlapped.'
+}
+
 /** Counts know of every reason but the key, and only samples know the names behind one. */
-function mainReasonOf({
-  requests,
-  saved,
-  counted,
-  sampled,
-}: Totals): Pick<EndpointRow, 'reason' | 'names' | 'summary'> {
+function mainReasonOf({ current, counted, sampled }: Totals): Pick<EndpointRow, 'reason' | 'names' | 'summary'> {
+  const { requests, saved } = current
+  // Beside a leader or two, a single witness would be a large share of the fetches.
+  if ((counted.get('witness') ?? 0) <= LEAST_SHARE * requests) counted.delete('witness')
   const [[reason, count], [joined, lost]] = [largestIn(counted), largestIn(sampled)]
   if (Math.max(count, lost) <= LEAST_SHARE * (requests - saved))
-    return {
-      reason: null,
-      names: [],
-      summary: saved > 0 ? 'Equal requests that overlapped were shared.' : 'No equal requests overlapped.',
-    }
+    return { reason: null, names: [], summary: withoutReason(current) }
   const causes = joined ? (joined.split('\n') as Cause[]) : []
   const main = lost > count ? descriptionOf(causes[0] as Cause).reason : reason
   const named = causes.filter((each) => descriptionOf(each).reason === main)

@@ -29,6 +29,8 @@ export interface Endpoint {
   costs: Map<string, Cost>
   /** Overlapping pairs of equal requests that got different answers. */
   differing: number
+  /** Whether there has been such a pair under the present settings. */
+  differsNow: boolean
   /** Something sent to it with this method was a write. */
   takesWrites: boolean
 }
@@ -57,6 +59,7 @@ export class Evidence {
       merged.set(id, {
         ...all,
         differing: all.differing + each.differing,
+        differsNow: all.differsNow || each.differsNow,
         takesWrites: all.takesWrites || each.takesWrites,
       })
       for (const cost of each.costs.values()) addCost(all, cost)
@@ -87,7 +90,10 @@ export class Evidence {
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
   resetCosts(): void {
     this.#earlier.clear()
-    for (const { costs } of this.#endpoints.values()) costs.clear()
+    for (const at of this.#endpoints.values()) {
+      at.costs.clear()
+      at.differsNow = false
+    }
   }
 
   #endpointOf({ route, method, path }: SampledFetch): Endpoint {
@@ -100,6 +106,7 @@ export class Evidence {
       example: path,
       costs: new Map(),
       differing: 0,
+      differsNow: false,
       takesWrites: false,
     }
     this.#endpoints.set(id, at)
@@ -139,7 +146,7 @@ export class Evidence {
     if (effortFor(parts) === 2) return
     if (overlaps && effortFor(parts) === 0) {
       if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
-      else at.differing++
+      else Object.assign(at, { differing: at.differing + 1, differsNow: true })
     }
     // A parameter is the likelier cause, and counts as one even where the data could have changed in between.
     const parameters = parts.filter((each) => kindOf(each) === 'query' && (overlaps || nameOf(each) !== '_'))

@@ -3,7 +3,7 @@
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { Request } from '../key/request.js'
-import type { Outcome, RequestRecord } from '../telemetry/stats.js'
+import { hasGivenUp, isSaved, type Outcome, type RequestRecord } from '../telemetry/stats.js'
 
 export interface Count {
   route: string
@@ -12,7 +12,10 @@ export interface Count {
   outcome: Outcome
   /** Why it bypassed or was sent back. */
   reason: string | undefined
+  result: 'saved' | 'failed' | 'other'
   requests: number
+  /** Whether requests went uncounted around it, so that it may stand for others, or others for it. */
+  isEstimate: boolean
 }
 
 /** After each so many that it has counted, it counts only half as often, until it is next collected. */
@@ -24,10 +27,12 @@ export class Traffic {
   #counted = 0
   #passed = 0
   #due = 1
+  #latest: Count | undefined
 
-  readonly add = (route: string, { method, path }: Request, { outcome, reason }: RequestRecord): void => {
+  readonly add = (route: string, request: Request, record: RequestRecord): void => {
     if (++this.#passed < this.#due) return
-    this.#countFor(route, method, path, outcome, reason).requests += this.#passed
+    this.#latest = this.#countFor(route, request, record)
+    this.#latest.requests += this.#passed
     this.#passed = 0
     // The gaps vary, or a client that asks in a fixed order could always be missed.
     const gap = 2 ** Math.floor(++this.#counted / STEP)
@@ -35,17 +40,34 @@ export class Traffic {
   }
 
   collect(): Count[] {
+    // So that the sum is exact, and the end of a burst is not put down to whatever comes next.
+    if (this.#latest) this.#latest.requests += this.#passed
     const counts = [...this.#counts.values()]
+    const isEstimate = counts.reduce((sum, { requests }) => sum + requests, 0) > this.#counted
+    for (const count of counts) count.isEstimate = isEstimate
+    this.#latest = undefined
+    this.#passed = 0
     this.#counts = new Map()
     this.#counted = 0
     this.#due = 1
     return counts
   }
 
-  #countFor(route: string, method: string, path: string, outcome: Outcome, reason: string | undefined): Count {
+  #countFor(route: string, request: Request, record: RequestRecord): Count {
+    const [{ method, path }, { outcome, reason, status = 0 }] = [request, record]
+    const result = isSaved(record) ? 'saved' : status >= 500 || hasGivenUp(request, record) ? 'failed' : 'other'
     const pattern = this.#counts.size < MAX_COUNTS ? patternOf(path) : '/…'
-    const id = `${route} ${method} ${pattern} ${outcome} ${reason}`
-    const count = this.#counts.get(id) ?? { route, method, pattern: detach(pattern), outcome, reason, requests: 0 }
+    const id = `${route} ${method} ${pattern} ${outcome} ${reason} ${result}`
+    const count = this.#counts.get(id) ?? {
+      route,
+      method,
+      pattern: detach(pattern),
+      outcome,
+      reason,
+      result,
+      requests: 0,
+      isEstimate: false,
+    }
     this.#counts.set(id, count)
     return count
   }

@@ -14,7 +14,7 @@ import type { Splice } from './splice.js'
 import type { Spool } from './spool.js'
 
 export interface BodySource {
-  readonly fetch: { pause(): void; resume(): void }
+  readonly fetch: { pause(): void; resume(): void; readonly isStalled: boolean }
   /** Nobody reads any more, and nobody is expected. */
   onNoReaders(): void
 }
@@ -152,6 +152,7 @@ export class Body {
       blockedOn: undefined,
       fromFile: undefined,
       onGone: () => {
+        if (!reader.blockedOn && this.#source?.fetch.isStalled) this.#route.stats.gaveUp++
         this.#remove(reader)
         this.#settle()
       },

@@ -3,13 +3,16 @@ import type { FastifyInstance } from 'fastify'
 import { mergeRows, rowsOf } from '../admin/flight-rows.js'
 import { denialOfOtherSites } from '../admin/guard.js'
 import { addPages, type PagesBackend, problem } from '../admin/pages.js'
+import { snippetForPlugin } from '../admin/snippets.js'
+import type { Report } from '../advice/advice.js'
+import { advisedConfig } from '../advice/advised-config.js'
 import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { showSettings } from '../config/describe.js'
 import { mergeLayers } from '../config/resolve.js'
-import type { RouteSettings } from '../config/schema.js'
+import { DEFAULT_ROUTE, type RouteSettings } from '../config/schema.js'
 import { renderMetrics } from '../telemetry/metrics.js'
 import { isPluginSetting } from './options.js'
-import { type Registrations, registrationsIn } from './registrations.js'
+import { monitorOf, type Registration, type Registrations, registrationsIn } from './registrations.js'
 
 /** What was observed can be collected only once, so an app that serves the pages twice has one backend. */
 const backends = new WeakMap<Registrations, PagesBackend>()
@@ -26,7 +29,8 @@ export function addAdmin(app: FastifyInstance): void {
   })
 }
 
-function backendFor({ all }: Registrations, app: FastifyInstance): PagesBackend {
+function backendFor(registrations: Registrations, app: FastifyInstance): PagesBackend {
+  const { all } = registrations
   // Registrations with one name are one route, as in the metrics.
   const routes = (): RouteSettings[] => {
     const byName = new Map<string, RouteSettings>()
@@ -45,26 +49,48 @@ function backendFor({ all }: Registrations, app: FastifyInstance): PagesBackend 
     return adviser
   }
   app.addHook('onReady', async () => {
-    timer = setInterval(collect, COLLECT_INTERVAL).unref()
+    timer = setInterval(() => {
+      collect()
+      monitorOf(registrations)
+    }, COLLECT_INTERVAL).unref()
   })
   app.addHook('onClose', async () => clearInterval(timer))
 
   return {
     startedAt: performance.now(),
-    metrics: () => renderMetrics(all.map(({ metrics }) => metrics())),
+    metrics: () => renderMetrics([...all.map(({ metrics }) => metrics()), monitorOf(registrations).metrics()]),
     routes,
-    membersDown: async () => all.flatMap(({ route }) => route.upstream.down),
+    monitor: async () => monitorOf(registrations),
+    adviser: async () => collect(),
+    urlOf: (name) => {
+      const prefix = all.find(({ route }) => route.settings.name === name)?.prefix ?? ''
+      // The app may stand behind anything, so the page puts in the address by which it was reached itself.
+      return prefix.replace(/\/$/, '')
+    },
+    snippetFor: snippetForPlugin,
     settings: () =>
       all
         .map(({ route, settings }) => `# ${route.settings.name}\n${showSettings(settings, undefined, isPluginSetting)}`)
         .join('---\n'),
     flights: async () => mergeRows(all.flatMap(({ table }) => rowsOf(table.flights))),
-    endpoints: async () => collect().endpoints(),
-    advice: async () => collect().report(),
+    advisedConfig: async (includesAll) => {
+      const report = collect().report()
+      return all.map((each) => advisedOptions(each, report, includesAll)).join('---\n')
+    },
     forget: async (target) => {
       const results = all.map(({ table }) => table.invalidation.forget(target, 'admin'))
       await Promise.all(results.map(({ confirmed }) => confirmed))
       return results.reduce((sum, { count }) => sum + count, 0)
     },
   }
+}
+
+/** A registration's `singleflight` option is like the top level of a config file. */
+function advisedOptions({ settings, route }: Registration, report: Report, includesAll: boolean): string {
+  const { name } = route.settings
+  const advice = report.advice
+    .filter((item) => item.route === name || item.setting === 'auto: true')
+    .map((item) => ({ ...item, route: DEFAULT_ROUTE }))
+  const title = `# The singleflight option of ${name}. For each entry under routes, register the plugin once more.`
+  return `${title}\n${advisedConfig(settings, { ...report, advice }, [], includesAll)}`
 }

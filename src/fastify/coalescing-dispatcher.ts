@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto'
 import { Stream } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
+import { readingOf } from '../admin/reading.js'
 import { Sampler } from '../advice/sampler.js'
 import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
@@ -20,13 +21,14 @@ import { routeWithLookups } from '../scope/scope-lookup.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js'
 import { coordinatorMetrics, type Metric, routeMetrics } from '../telemetry/metrics.js'
+import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { tracingOf } from '../telemetry/tracing.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { dispatcherFor, type Requester } from './dispatcher.js'
 import { DispatcherTransport } from './dispatcher-transport.js'
 import { type HttpProxyOptions, policyOf, type SingleflightOptions } from './options.js'
-import { registrationsIn } from './registrations.js'
+import { monitorOf, registrationsIn } from './registrations.js'
 import { publishMetrics } from './registry.js'
 import { ReplyClient, type Respond } from './reply-client.js'
 import { FORWARDING, type Forwarding, type WithForwarding } from './reply-from.js'
@@ -95,11 +97,13 @@ export class CoalescingDispatcher {
     const upstream = new Upstreams(log, new DispatcherTransport(dispatcher)).configure([policy])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
-    const metrics = (): Metric[] => [
-      ...routeMetrics([{ name, stats, upstream: upstream.health }]),
-      ...coordinatorMetrics(coordinator?.health ?? []),
-    ]
-    this.#unpublish = publishMetrics(registry, metrics)
+    const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]
+    const read = (): Reading => ({
+      source: processId,
+      takenAt: sharedNow(),
+      routes: [readingOf(name, stats, upstream)],
+      links: coordinator?.health ?? [],
+    })
 
     const siblings = registrationsIn(app)
     siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })
@@ -128,7 +132,16 @@ export class CoalescingDispatcher {
       counter: (route, request, record) => siblings.isWatched && sampler.traffic.add(route, request, record),
     })
     this.#flights.serve([this.#route])
-    siblings.all.push({ settings, route: this.#route, table: this.#flights, sampler, metrics })
+    siblings.all.push({
+      settings,
+      route: this.#route,
+      table: this.#flights,
+      sampler,
+      prefix: app.prefix,
+      metrics,
+      read,
+    })
+    this.#unpublish = publishMetrics(registry, () => [...metrics(), ...monitorOf(siblings).metrics(name)])
   }
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {

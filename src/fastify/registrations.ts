@@ -9,6 +9,7 @@ import type { Invalidation } from '../flight/invalidation.js'
 import type { Route } from '../route/route.js'
 import type { Mount } from '../routing/location.js'
 import type { Metric } from '../telemetry/metrics.js'
+import { Monitor, type Reading } from '../telemetry/monitor.js'
 
 /** One that can coalesce, as `admin` sees it. */
 export interface Registration {
@@ -16,13 +17,17 @@ export interface Registration {
   route: Route
   table: FlightTable
   sampler: Sampler
+  /** The app's path for it. */
+  prefix: string
   metrics(): Metric[]
+  read(): Reading
 }
 
 export interface Registrations {
   all: Registration[]
   /** Nothing is sampled unless the app has `admin` to show it. */
   isWatched: boolean
+  monitor: Monitor
   invalidations: Set<Invalidation>
   identities: string[]
   mounts: Mount[]
@@ -35,10 +40,17 @@ export function registrationsIn({ server }: FastifyInstance): Registrations {
   const registrations = byServer.get(server) ?? {
     all: [],
     isWatched: false,
+    monitor: new Monitor(),
     invalidations: new Set(),
     identities: [],
     mounts: [],
   }
   byServer.set(server, registrations)
   return registrations
+}
+
+/** Without `admin` only scrapes come here, and health then goes by the time between two of them. */
+export function monitorOf({ all, monitor }: Registrations): Monitor {
+  monitor.add(all.map(({ read }) => read()))
+  return monitor
 }

@@ -1,6 +1,7 @@
 // `linger`: a fetch goes on for a while after its last waiter has left, so that the client's next try can join it.
+
+import { asksToWait } from '../reads/long-poll.js'
 import type { FlightView } from '../route/observer.js'
-import { asksToWait } from '../upstream/silence.js'
 
 const MAX_LINGERING = 1000
 

@@ -127,11 +127,18 @@ export function isPrivate(address: string): boolean {
 }
 
 /** As operators are told of them. A client chooses the end of a name that a setting gives with an asterisk. */
-export function showTraits(names: readonly string[]): string {
+export function showTraits(names: readonly string[]): { between: string; traits: string } {
   const shown = (name: string): string => {
     if (ADDRESSES.has(name)) return 'address'
     if (name === ':?') return 'parameter order'
     return /^:\??[\w.[\]-]{1,32}$/.test(name) && !/\d{3}/.test(name) && name !== REST ? name.slice(1) : 'other'
   }
-  return [...new Set(names.map(shown))].sort().slice(0, 4).join(', ')
+  const withKind = (name: string): string => {
+    if (shown(name) === 'other') return 'something else'
+    if (ADDRESSES.has(name) || name === ':?' || name === CREDENTIALS) return `their ${shown(name)}`
+    if (DERIVED.includes(name)) return 'the header user-agent'
+    return name.startsWith(':?') ? `the query parameter ${name.slice(2)}` : `the header ${name.slice(1)}`
+  }
+  const listOf = (texts: string[]): string => [...new Set(texts)].sort().slice(0, 4).join(', ')
+  return { between: listOf(names.map(shown)), traits: listOf(names.map(withKind)) }
 }

@@ -2,7 +2,9 @@
 
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
+import { isDeepStrictEqual } from 'node:util'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
+import { readingOf } from '../admin/reading.js'
 import { type Observations, Sampler } from '../advice/sampler.js'
 import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
@@ -26,6 +28,7 @@ import {
   routeMetrics,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
+import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
@@ -102,8 +105,12 @@ export class Engine implements Core {
 
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
+    const before = this.#routes.map((route) => route.settings)
     this.#gateway.router = this.#buildRouter(settings)
     renew()
+    // On all routes, since a new one may have taken over another's path.
+    if (!isDeepStrictEqual(before, allRoutes(settings)))
+      for (const { differences } of this.#stats.values()) differences.clear()
   }
 
   async drain(): Promise<void> {
@@ -114,14 +121,14 @@ export class Engine implements Core {
   }
 
   async metrics(): Promise<Metric[][]> {
-    const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream.health]))
-    const routes = [...this.#stats].map(([name, stats]) => ({ name, stats, upstream: upstreams.get(name) }))
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
-    return [[...routeMetrics(routes), ...coordination, logMetric(), ...(await nodeMetrics())]]
+    return [[...routeMetrics([...this.#stats]), ...coordination, logMetric(), ...(await nodeMetrics())]]
   }
 
-  async membersDown(): Promise<string[]> {
-    return this.#routes.flatMap(({ upstream }) => upstream.down)
+  async readings(): Promise<Reading[]> {
+    const upstreams = new Map(this.#routes.map(({ settings, upstream }) => [settings.name, upstream]))
+    const routes = [...this.#stats].map(([name, stats]) => readingOf(name, stats, upstreams.get(name)))
+    return [{ source: this.#processId, takenAt: sharedNow(), routes, links: this.#coordinator?.health ?? [] }]
   }
 
   async flights(): Promise<IdentifiedRow[]> {

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
+import { snippetForFile } from '../admin/snippets.js'
 import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { urlOf } from '../config/addresses.js'
 import { showSettings } from '../config/describe.js'
@@ -11,6 +12,7 @@ import { allRoutes, processSettings, type Settings, withRoutesOf } from '../conf
 import { listen } from '../server/listen.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
+import { Monitor } from '../telemetry/monitor.js'
 import type { Core } from './core.js'
 import { warningsAbout } from './warnings.js'
 
@@ -21,6 +23,7 @@ export class Service {
   readonly #log: Log
   readonly #admin: FastifyInstance
   readonly #adviser: Adviser
+  readonly #monitor = new Monitor()
   readonly #initial: Settings
   readonly #reloads = { ok: 0, failed: 0 }
   #current: Settings
@@ -39,12 +42,13 @@ export class Service {
         startedAt: performance.now(),
         metrics: () => this.#metrics(),
         routes: () => allRoutes(this.#current),
-        membersDown: () => core.membersDown(),
+        monitor: () => this.#read(),
+        adviser: () => this.#collect(),
         settings: () => showSettings(withRoutesOf(this.#current, this.#initial)),
-        endpoints: () => this.#collect().then(() => this.#adviser.endpoints()),
         flights: async () => mergeRows(await core.flights()),
-        advice: () => this.#collect().then(() => this.#adviser.report()),
-        advisedConfig: (includesAll) => this.#collect().then(() => this.#adviser.config(includesAll)),
+        urlOf: () => this.url,
+        snippetFor: (change) => snippetForFile(this.#current, change),
+        advisedConfig: (includesAll) => this.#collect().then((adviser) => adviser.config(includesAll)),
         forget: (target) => core.forget(target, true),
       },
       () => this.#isReady && core.isServing(),
@@ -68,7 +72,7 @@ export class Service {
       throw error
     }
     this.#isReady = true
-    this.#collector = setInterval(() => void this.#collect(), COLLECT_INTERVAL).unref()
+    this.#collector = setInterval(() => void Promise.all([this.#collect(), this.#read()]), COLLECT_INTERVAL).unref()
     this.#warnAbout(this.#initial)
     this.#log.info({ url: this.url, adminUrl: this.adminUrl }, 'listening')
   }
@@ -117,14 +121,22 @@ export class Service {
     await this.#admin.close()
   }
 
-  async #collect(): Promise<void> {
+  async #collect(): Promise<Adviser> {
     this.#adviser.add(await this.#core.observations())
+    return this.#adviser
+  }
+
+  async #read(): Promise<Monitor> {
+    this.#monitor.add(await this.#core.readings())
+    return this.#monitor
   }
 
   async #metrics(): Promise<string> {
     const reloads = Object.entries(this.#reloads).map(([result, value]) => ({ labels: { result }, value }))
+    const [processes, monitor] = await Promise.all([this.#core.metrics(), this.#read()])
     return renderMetrics([
-      ...(await this.#core.metrics()),
+      ...processes,
+      monitor.metrics(),
       [metric('reloads_total', 'Reloads of the settings, by result.', reloads)],
     ])
   }

@@ -18,6 +18,7 @@ import type { ForgetTarget } from '../flight/invalidation.js'
 import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
 import { logMetric, type Metric, metric, retire } from '../telemetry/metrics.js'
+import type { Reading } from '../telemetry/monitor.js'
 import type { Core } from './core.js'
 import { HEARTBEAT_INTERVAL, WorkerHandle } from './worker-handle.js'
 
@@ -122,8 +123,8 @@ export class WorkerPool implements Core {
     return [...[...this.#workers].map(({ metrics }) => metrics), this.#retired, own]
   }
 
-  async membersDown(): Promise<string[]> {
-    return (await this.#askAll(({ control }) => control.call('membersDown'))).flat()
+  async readings(): Promise<Reading[]> {
+    return (await this.#askAll(({ control }) => control.call('readings'))).flat()
   }
 
   async flights(): Promise<IdentifiedRow[]> {

@@ -12,6 +12,8 @@ export type DifferingEndpoint = {
   member: string
   /** The traits in which all the disagreeing pairs differed. Empty where equal requests disagreed. */
   between: string
+  /** The same for a sentence, each with its kind. */
+  traits: string
   /** What would excuse it, or else share it anyway. */
   setting: string
 }
@@ -26,6 +28,11 @@ export class Differences {
 
   get all(): DifferingEndpoint[] {
     return [...(this.#byPath?.values() ?? [])]
+  }
+
+  /** What differed under other settings says nothing of the new ones. */
+  clear(): void {
+    this.#byPath = undefined
   }
 
   /** An endpoint is logged once for as long as it goes on differing. */

@@ -8,8 +8,6 @@ export interface Series {
   labels: Record<string, string | number>
   value: number
   metricName?: string
-  /** For a silence: when this process last had an answer, on a clock that all workers share. */
-  answeredAt?: number | undefined
 }
 
 /** prom-client's JSON form, which can cross from a worker to the primary. */
@@ -21,21 +19,6 @@ export interface Metric {
   values: Series[]
 }
 
-export interface RouteView {
-  name: string
-  stats: RouteStats
-  /** Absent for a route that a reload has removed. */
-  upstream: UpstreamHealth | undefined
-}
-
-export interface UpstreamHealth {
-  isBreakerOpen: boolean
-  membersDown: number
-  silentSeconds: number
-  slowestSeconds: number
-  answeredAt: number
-}
-
 export interface LinkHealth {
   backend: string
   isUp: boolean
@@ -43,7 +26,6 @@ export interface LinkHealth {
 }
 
 const PREFIX = 'singleflight_'
-const SILENT = 'upstream_silent_seconds'
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE
 
 export function metric(name: string, help: string, values: Series[], aggregator = 'sum'): Metric {
@@ -69,29 +51,20 @@ const TALLIES: ReadonlyArray<[name: string, KeyOf<Tally>, help: string, label: s
   ['verifications', 'verifications', 'Compared pairs, by result.', 'result', 'agreed', 'differed', 'inconclusive'],
 ]
 
-const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth, help: string, overWorkers?: 'max']> =
-  [
-    ['duplicates_total', 'duplicates', "Followers answered from another's fetch: the fetches saved."],
-    ['retries_total', 'retries', 'Attempts that repeated a failed one.'],
-    ['failovers_total', 'failovers', 'Requests moved on from a member that could not be reached.'],
-    ['flights_active', 'flightsActive', 'Flights whose fetch is queued or under way.'],
-    ['waiters', 'waiters', 'Requests that wait for their answer to begin.'],
-    ['buffered_bytes', 'bufferedBytes', 'Memory for response bodies on their way and for keyed request bodies.'],
-    ['held_bytes', 'heldBytes', 'Memory for the bodies of held responses.'],
-    ['spooled_bytes', 'spooledBytes', 'Disk for response bodies on their way.'],
-    ['queued', 'queued', 'Fetches that wait for a slot under maxUpstreamRequests.'],
-    ['tunnels', 'tunnels', 'Open WebSockets.'],
-    [
-      'upstream_failures_in_a_row',
-      'failures',
-      'Attempts that have failed or got a 5xx since the last good one.',
-      'max',
-    ],
-    [SILENT, 'silentSeconds', 'Time since the last answer during which the origin had a request open.', 'max'],
-    ['upstream_slowest_seconds', 'slowestSeconds', 'The longest that an answer has lately taken to begin.', 'max'],
-    ['breaker_open', 'isBreakerOpen', '1 while the breaker is open.', 'max'],
-    ['members_down', 'membersDown', 'Upstream members whose last request failed.', 'max'],
-  ]
+const NUMBERS: ReadonlyArray<[name: string, KeyOf<number>, help: string, overWorkers?: 'max']> = [
+  ['duplicates_total', 'duplicates', "Followers answered from another's fetch."],
+  ['gave_up_total', 'gaveUp', 'Clients that left while the origin kept them waiting.'],
+  ['retries_total', 'retries', 'Attempts that repeated a failed one.'],
+  ['failovers_total', 'failovers', 'Requests moved on from a member that could not be reached.'],
+  ['flights_active', 'flightsActive', 'Flights whose fetch is queued or under way.'],
+  ['waiters', 'waiters', 'Requests that wait for their answer to begin.'],
+  ['buffered_bytes', 'bufferedBytes', 'Memory for response bodies on their way and for keyed request bodies.'],
+  ['held_bytes', 'heldBytes', 'Memory for the bodies of held responses.'],
+  ['spooled_bytes', 'spooledBytes', 'Disk for response bodies on their way.'],
+  ['queued', 'queued', 'Fetches that wait for a slot under maxUpstreamRequests.'],
+  ['tunnels', 'tunnels', 'Open WebSockets.'],
+  ['upstream_failures_in_a_row', 'failures', 'Attempts that have failed or got a 5xx since the last good one.', 'max'],
+]
 
 const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> = [
   ['upstream_duration_seconds', 'upstreamSeconds', "From an attempt's start to its response headers or failure."],
@@ -99,9 +72,11 @@ const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> 
   ['flight_size', 'flightSize', 'Waiters that a flight answered. Another process counts as one.'],
 ]
 
-export function routeMetrics(routes: readonly RouteView[]): Metric[] {
+type NamedStats = readonly [route: string, stats: RouteStats]
+
+export function routeMetrics(routes: readonly NamedStats[]): Metric[] {
   const tallies = TALLIES.map(([name, key, help, label, ...known]) => {
-    const samplesOf = ({ name: route, stats }: RouteView): Series[] => {
+    const samplesOf = ([route, stats]: NamedStats): Series[] => {
       const { cells } = stats[key] as Tally
       const values = [...new Set([...known, ...cells.keys()])]
       return values.map((value) => ({ labels: { route, [label]: value }, value: cells.get(value)?.count ?? 0 }))
@@ -109,19 +84,15 @@ export function routeMetrics(routes: readonly RouteView[]): Metric[] {
     return metric(`${name}_total`, help, routes.flatMap(samplesOf))
   })
   const numbers = NUMBERS.map(([name, key, help, aggregator]) => {
-    const sampleOf = ({ name: route, stats, upstream }: RouteView): Series => ({
-      labels: { route },
-      value: Number(key in stats ? stats[key as KeyOf<number>] : (upstream?.[key as keyof UpstreamHealth] ?? 0)),
-      ...(name === SILENT && { answeredAt: upstream?.answeredAt }),
-    })
-    return metric(name, help, routes.map(sampleOf), aggregator)
+    const samples = routes.map(([route, stats]) => ({ labels: { route }, value: stats[key] }))
+    return metric(name, help, samples, aggregator)
   })
   const histograms = HISTOGRAMS.map(([name, key, help]): Metric => {
-    const samples = routes.flatMap((route) => bucketsOf(PREFIX + name, route.name, route.stats[key]))
+    const samples = routes.flatMap(([route, stats]) => bucketsOf(PREFIX + name, route, stats[key]))
     return { ...metric(name, help, samples), type: 'histogram' }
   })
-  const differing = routes.flatMap(({ name: route, stats }) =>
-    stats.differences.all.map((endpoint) => ({ labels: { route, ...endpoint }, value: 1 })),
+  const differing = routes.flatMap(([route, stats]) =>
+    stats.differences.all.map(({ traits: _, ...endpoint }) => ({ labels: { route, ...endpoint }, value: 1 })),
   )
   const help = '1 for each endpoint that verify has found to differ in the last ten minutes.'
   return [...tallies, ...numbers, metric('differing_endpoints', help, differing, 'max'), ...histograms]
@@ -187,18 +158,7 @@ function asLag(entry: Metric): Metric {
 }
 
 export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
-  endSilences(processes.flat().flatMap(({ name, values }) => (name === PREFIX + SILENT ? values : [])))
   return AggregatorRegistry.aggregate([...processes]).metrics()
-}
-
-/** An answer to one worker also ends the silence that another has heard, which may get no further request. */
-function endSilences(silences: readonly Series[]): void {
-  const latest = new Map<unknown, number>()
-  for (const { labels, answeredAt = 0 } of silences)
-    latest.set(labels.route, Math.max(answeredAt, latest.get(labels.route) ?? 0))
-  const now = performance.timeOrigin + performance.now()
-  for (const each of silences)
-    each.value = Math.max(0, Math.min(each.value, (now - (latest.get(each.labels.route) as number)) / 1000))
 }
 
 /** What must outlive a worker so that no counter falls: the sum of the counters and histograms given. */

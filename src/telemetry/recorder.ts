@@ -4,7 +4,7 @@ import { showPath } from '../http/path.js'
 import { type Request, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
 import type { RequestRecord } from './stats.js'
-import { isSaved, type RouteStats } from './stats.js'
+import { hasGivenUp, isFromAnother, type RouteStats } from './stats.js'
 import { traceWait } from './tracing.js'
 
 export interface RecorderParts {
@@ -30,6 +30,7 @@ export class Recorder {
     const { stats, accessLog, isForLookups, counter } = this.parts
     if (isForLookups) return
     stats.countRequest(record.outcome, record.status, record.reason)
+    if (request && hasGivenUp(request, record)) stats.gaveUp++
     if (request) counter?.(this.#route, request, record)
     if (request?.tracing) traceWait(request.tracing, this.#route, record)
     if (accessLog) this.#log(request, record)
@@ -43,7 +44,7 @@ export class Recorder {
   /** It shows the path and ids, but never the query or another header. */
   #log(request: Request | undefined, record: RequestRecord): void {
     const { outcome, status, reason, waitMs, fetchIds } = record
-    const leader = isSaved(outcome) ? fetchIds?.leaderTrace : undefined
+    const leader = isFromAnother(outcome) ? fetchIds?.leaderTrace : undefined
     this.parts.log.info(
       {
         route: this.#route,

@@ -1,6 +1,7 @@
 // Plain numbers that the request path can afford to keep. The admin listener turns them into metrics.
 
-import type { Trace } from '../key/request.js'
+import type { Request, Trace } from '../key/request.js'
+import { asksToWait } from '../reads/long-poll.js'
 import { Differences } from './differences.js'
 
 export const OUTCOMES = [
@@ -20,9 +21,17 @@ export const SPOOL_FAILURES = ['full', 'open', 'write', 'read'] as const
 export type SpoolFailure = (typeof SPOOL_FAILURES)[number]
 export type LookupResult = 'found' | 'held' | 'none' | 'failed' | 'timeout'
 
+/** A client that leaves sooner than this, in milliseconds, has changed its mind and not run out of patience. */
+export const LEAST_PATIENCE = 500
+
 /** Whether the request was answered from another's fetch. */
-export function isSaved(outcome: Outcome): boolean {
+export function isFromAnother(outcome: Outcome): boolean {
   return outcome === 'duplicate' || outcome === 'held'
+}
+
+/** What "saved" means everywhere. A failure that was shared saved nobody anything. */
+export function isSaved({ outcome, status = 0 }: RequestRecord): boolean {
+  return isFromAnother(outcome) && status < 500
 }
 
 /** Counts by a label's value. The values come from the code, never from a client. */
@@ -33,6 +42,10 @@ export class Tally<Label extends string = string> {
     const cell = this.cells.get(label)
     if (cell) cell.count += count
     else this.cells.set(label, { count })
+  }
+
+  of(label: Label): number {
+    return this.cells.get(label)?.count ?? 0
   }
 }
 
@@ -76,6 +89,10 @@ export class RouteStats {
   readonly differences = new Differences()
   /** Attempts since the origin last answered with less than 500. */
   failures = 0
+  /** Clients that left while the origin kept them waiting, for a head or for more of a body. */
+  gaveUp = 0
+  /** Fetches that the origin answered with 304 for a held response. */
+  revalidations = 0
   retries = 0
   failovers = 0
   flightsActive = 0
@@ -90,7 +107,7 @@ export class RouteStats {
   readonly flightSize = new Histogram(SIZES)
 
   get duplicates(): number {
-    return this.requests.cells.get('duplicate')?.count ?? 0
+    return this.requests.of('duplicate')
   }
 
   countFlight({ all, duplicates }: { all: number; duplicates: number }): void {
@@ -106,6 +123,11 @@ export class RouteStats {
     else if (outcome === 'bypass') this.bypasses.add(reason)
     else if (outcome === 'held') this.heldAnswers.add(reason)
   }
+}
+
+/** For a request that left before its answer began. One that met `waitTimeout` has a status, and counts as a 5xx. */
+export function hasGivenUp(request: Request, { outcome, status, waitMs }: RequestRecord): boolean {
+  return outcome === 'abandoned' && status === undefined && waitMs >= LEAST_PATIENCE && !asksToWait(request)
 }
 
 /** The fetch that served a request. */

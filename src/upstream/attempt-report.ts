@@ -4,11 +4,12 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
-import type { RouteStats } from '../telemetry/stats.js'
+import { isLiveFeed, type ResponseHead } from '../http/response.js'
+import { asksToWait } from '../reads/long-poll.js'
+import { LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
-import { asksToWait } from './silence.js'
 import type { Attempt, Outbound } from './transport.js'
 import type { Member, Upstream } from './upstream.js'
 
@@ -29,16 +30,27 @@ export class AttemptReport {
   readonly #startedAt: number
   readonly #span: FetchSpan | undefined
   #phase: 'sending' | 'awaiting-answer' | 'over' = 'sending'
+  /** False where the origin may take its time. */
+  #mustAnswer: boolean
+  /** While more of the body is wanted, when the wait for it began. */
+  #bodyAwaitedAt: number | undefined
 
   constructor(to: ReportTarget, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
     this.#to = to
     this.#startedAt = now
     this.#span = span
-    if (to.isForLookups || asksToWait(outbound.request)) return
+    this.#mustAnswer = !to.isForLookups && !asksToWait(outbound.request)
+    member.triedAt = now
+    if (!this.#mustAnswer) return
     // The origin is not silent while the client is still uploading.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
     else this.#awaitAnswer(now)
+  }
+
+  /** Whether the origin has been keeping back the rest of a body. */
+  get isStalled(): boolean {
+    return this.#bodyAwaitedAt !== undefined && performance.now() - this.#bodyAwaitedAt >= LEAST_PATIENCE
   }
 
   answered(status: number, since: number, isUploading: boolean): void {
@@ -52,6 +64,30 @@ export class AttemptReport {
     this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
   }
 
+  /** The body did not come with this head. A feed may pause, and so may the answer to an unfinished upload. */
+  bodyPending(head: ResponseHead, isUploading: boolean): void {
+    const isFeed = isLiveFeed(head) || /event-stream/i.test(head.fields.get('content-type') ?? '')
+    if (!isFeed && !isUploading) return
+    this.awaitBody(false)
+    this.#mustAnswer = false
+  }
+
+  /** A body that stops is a silence too, unless the proxy has paused it. */
+  awaitBody(isWanted: boolean): void {
+    if (!this.#mustAnswer || isWanted === (this.#bodyAwaitedAt !== undefined)) return
+    const now = performance.now()
+    this.#bodyAwaitedAt = isWanted ? now : undefined
+    if (isWanted) this.member.silence.open(now)
+    else this.member.silence.close(now)
+  }
+
+  bodyProgressed(): void {
+    if (this.#bodyAwaitedAt === undefined) return
+    const now = performance.now()
+    this.member.silence.noteAnswer(now, now - this.#bodyAwaitedAt)
+    this.#bodyAwaitedAt = now
+  }
+
   upgraded(): void {
     const now = performance.now()
     this.#stopAwaiting(now)
@@ -60,17 +96,17 @@ export class AttemptReport {
   }
 
   /** The attempt failed before a response head came. */
-  failed({ error }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
+  failed(failure: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
     // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
     const mayBeHealthy = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
-    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown()
-    this.record(error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
+    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(failure)
+    this.record(failure.error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
   }
 
   timedOut(since: number, hadEnoughTime: boolean): void {
     this.#noteLatency(since, false)
     if (!hadEnoughTime) return this.record('aborted')
-    this.#markDown()
+    this.#markDown(TIMEOUT)
     this.#to.upstream.logFailure(this.#to.settings.name, this.member, TIMEOUT)
     this.record(TIMEOUT.error, 'bad')
   }
@@ -115,7 +151,8 @@ export class AttemptReport {
     queue.noteAnswered(taken)
   }
 
-  #markDown(): void {
-    if (!this.#to.isForLookups) this.member.markDown(performance.now())
+  #markDown({ detail, error }: Failure): void {
+    if (!this.#to.isForLookups)
+      this.member.markDown(performance.now(), { why: detail, isLate: error === TIMEOUT.error })
   }
 }

@@ -101,6 +101,10 @@ export class Fetch implements ResponseHandler {
     return this.#wasSent || (this.#state.name === 'trying' && this.#state.attempt.wasSent)
   }
 
+  get isStalled(): boolean {
+    return this.#state.name === 'trying' && this.#state.report.isStalled
+  }
+
   send(outbound: Outbound): void {
     const { queue, breaker } = this.#to.upstream
     this.#outbound = outbound
@@ -118,7 +122,9 @@ export class Fetch implements ResponseHandler {
 
   pause(): void {
     this.#isPaused = true
-    if (this.#state.name === 'trying') this.#state.attempt.pause()
+    if (this.#state.name !== 'trying') return
+    this.#state.report.awaitBody(false)
+    this.#state.attempt.pause()
   }
 
   resume(): void {
@@ -126,6 +132,7 @@ export class Fetch implements ResponseHandler {
     this.#isPaused = false
     if (this.#state.name !== 'trying') return
     this.#timer?.refresh()
+    this.#state.report.awaitBody(this.#state.hasHead)
     this.#state.attempt.resume()
   }
 
@@ -148,7 +155,7 @@ export class Fetch implements ResponseHandler {
     clearTimeout(this.#timer)
     this.#timer = undefined
     // Most bodies arrive in the same read as their head, and need no timer.
-    process.nextTick(this.#awaitBody.bind(this), trying)
+    process.nextTick(this.#awaitBody.bind(this), trying, head)
     trying.watcher?.onHead(head)
     const isSmall = !head.hasBody || (head.length !== undefined && head.length <= MAX_WHOLE_BODY)
     if (isSmall && this.#handler.onWhole) trying.buffered = { head, body: EMPTY }
@@ -156,8 +163,9 @@ export class Fetch implements ResponseHandler {
   }
 
   onData(chunk: Buffer): void {
-    const { watcher, buffered } = this.#state as Trying
+    const { report, watcher, buffered } = this.#state as Trying
     this.#timer?.refresh()
+    report.bodyProgressed()
     watcher?.onData(chunk)
     if (buffered) buffered.body = buffered.body === EMPTY ? chunk : Buffer.concat([buffered.body, chunk])
     else this.#handler.onData(chunk)
@@ -239,12 +247,14 @@ export class Fetch implements ResponseHandler {
     if (body.length > 0) this.#handler.onData(body)
   }
 
-  #awaitBody(trying: Trying): void {
+  #awaitBody(trying: Trying, head: ResponseHead): void {
     const { buffered } = trying
     trying.buffered = undefined
     if (buffered && this.#state === trying) this.#passOn(buffered)
     if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
+    trying.report.bodyPending(head, this.#isUploading)
+    trying.report.awaitBody(!this.#isPaused)
     this.#handler.onBodyPending?.()
   }
 
@@ -279,6 +289,7 @@ export class Fetch implements ResponseHandler {
 
   #backOff({ attempt, report, watcher }: Trying, delay: number): void {
     watcher?.onOver('cut')
+    report.awaitBody(false)
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
@@ -330,6 +341,7 @@ export class Fetch implements ResponseHandler {
     clearTimeout(this.#timer)
     this.#timer = undefined
     if (state.name === 'trying') {
+      state.report.awaitBody(false)
       state.attempt.abort()
       state.watcher?.onOver(how)
     }

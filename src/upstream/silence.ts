@@ -1,14 +1,11 @@
-// How long a server has had a request open since it last answered one, whether or not that request's client stayed.
+// How long a server has had a request open since it last sent a head or a part of a body, whether or not that
+// request's client stayed.
 //
 // It is shown and logged, but steers nothing: impatient clients must not be able to take a server out of use.
-import type { Request } from '../key/request.js'
+import { isHang } from '../telemetry/health.js'
 
-/** A server counts as hung past this, and past so many times its slowest recent answer. The alert rule says the same. */
-const [LEAST_HANG, FACTOR] = [10_000, 3]
 /** An answer counts as recent for between one and two of these. */
 const PERIOD = 600_000
-/** The parameters by which Consul, Kubernetes, etcd, CouchDB, Matrix, Telegram and Engine.IO ask to be kept waiting. */
-const LONG_POLL = /[?&](wait|watch|timeout|feed=longpoll|transport=polling)\b/i
 
 export class Silence {
   answeredAt = Number.NEGATIVE_INFINITY
@@ -31,7 +28,7 @@ export class Silence {
   }
 
   isHang(now: number): boolean {
-    return this.length(now) > Math.max(LEAST_HANG, FACTOR * this.slowestAnswer(now))
+    return isHang(this.length(now), this.slowestAnswer(now))
   }
 
   open(now: number): void {
@@ -50,11 +47,4 @@ export class Silence {
     if (now < slowest.until) slowest.now = Math.max(slowest.now, taken)
     else this.#slowest = { now: taken, before: now < slowest.until + PERIOD ? slowest.now : 0, until: now + PERIOD }
   }
-}
-
-/** A long poll that does not say so is learned from how late its answers come. */
-export function asksToWait({ target, head: { fields } }: Request): boolean {
-  return (
-    LONG_POLL.test(target) || /\bwait=/.test(fields.get('prefer') ?? '') || fields.get('accept') === 'text/event-stream'
-  )
 }

@@ -3,8 +3,8 @@ import { codeOf } from '../config/error.js'
 import { readCertificates } from '../config/pem.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
+import type { MemberReading } from '../telemetry/health.js'
 import type { Log } from '../telemetry/log.js'
-import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
 import { ConnectionPool } from './connection-pool.js'
 import { FairQueue, Latency } from './queue.js'
@@ -22,6 +22,8 @@ export class Member {
   readonly silence = new Silence()
   /** Whether the log last said that it hangs. */
   isLoggedAsHung = false
+  down: MemberReading['down']
+  triedAt = Number.NEGATIVE_INFINITY
   #skippedUntil = 0
 
   constructor(url: string, transport: Transport) {
@@ -40,11 +42,13 @@ export class Member {
     return true
   }
 
-  markDown(now: number): void {
+  markDown(now: number, cause = this.down): void {
+    this.down = cause
     this.#skippedUntil = now + REST
   }
 
   markUp(): void {
+    this.down = undefined
     this.#skippedUntil = 0
   }
 }
@@ -64,24 +68,6 @@ export class Upstream {
     this.queue = queue
     this.breaker = breaker
     this.#log = log
-  }
-
-  get health(): UpstreamHealth {
-    const now = performance.now()
-    const silences = this.members.map(({ silence }) => silence)
-    return {
-      silentSeconds: Math.min(...silences.map((each) => each.length(now))) / 1000,
-      slowestSeconds: Math.max(...silences.map((each) => each.slowestAnswer(now))) / 1000,
-      answeredAt: performance.timeOrigin + Math.max(...silences.map(({ answeredAt }) => answeredAt)),
-      isBreakerOpen: this.breaker?.isOpen ?? false,
-      membersDown: this.members.filter(({ isDown }) => isDown).length,
-    }
-  }
-
-  /** The URLs of the members that cannot be reached, or hang. */
-  get down(): string[] {
-    const now = performance.now()
-    return this.members.filter(({ isDown, silence }) => isDown || silence.isHang(now)).map(({ url }) => url)
   }
 
   /** The next member in turn that is up. When all are down one is tried anyway, since it may be back. */

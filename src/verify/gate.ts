@@ -282,7 +282,7 @@ export class Gate {
     const { stats, settings, log } = read.route
     const traits = this.#differencesOf(witness.request)
     const report = (between: readonly string[]): void => {
-      const found = { path: patternOf(read.request.path), difference, member, between: showTraits(between) }
+      const found = { path: patternOf(read.request.path), difference, member, ...showTraits(between) }
       stats.differences.add(settings.name, found, log)
     }
     stats.verifications.add('differed')

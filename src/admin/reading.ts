@@ -1,0 +1,26 @@
+// What a process tells the monitor about one route.
+import { countsOf } from '../telemetry/counts.js'
+import type { RouteReading } from '../telemetry/monitor.js'
+import type { RouteStats } from '../telemetry/stats.js'
+import type { Upstream } from '../upstream/upstream.js'
+
+/** A route that a reload has removed has no `upstream`, but its counts stay in the totals. */
+export function readingOf(name: string, stats: RouteStats, upstream: Upstream | undefined): RouteReading {
+  const now = performance.now()
+  return {
+    name,
+    counts: countsOf(stats),
+    failuresInARow: stats.failures,
+    flights: stats.flightsActive,
+    isBreakerOpen: upstream?.breaker?.isOpen ?? false,
+    members: (upstream?.members ?? []).map(({ url, down, triedAt, silence }) => ({
+      address: url,
+      down,
+      triedAt: performance.timeOrigin + triedAt,
+      answeredAt: performance.timeOrigin + silence.answeredAt,
+      silence: silence.length(now),
+      slowestAnswer: silence.slowestAnswer(now),
+    })),
+    differing: stats.differences.all,
+  }
+}
