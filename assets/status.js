@@ -1,248 +1,380 @@
-// Paths and names come from clients. They reach the document through `textContent` alone.
-import { between, counted, errorTone, healthOf, latencyOf, number, percent, period, readMetrics } from './figures.js'
+// Draws what `/status` says. Paths and names come from clients, and reach the document only as text nodes.
 
-const POINTS = 60
-/** Health goes by so many seconds, so that it turns soon after the origin does. */
-const RECENT_POINTS = 10
-const MAX_ROWS = 25
+/** @typedef {import('../src/admin/status.js').Status & import('../src/admin/pages.js').About} Status */
+/** @typedef {import('../src/admin/status.js').Figures} Figures */
+/** @typedef {import('../src/admin/snippets.js').Snippet} Snippet */
+/** @typedef {string | Node} Child */
+
+/** A list shows so many rows until it is opened. */
+const FIRST_ROWS = 20
 /** Inside an app the page stands under a prefix, with or without a slash at its end. */
 const BASE = location.origin + location.pathname.replace(/\/?$/, '/')
-const byId = (id) => document.getElementById(id)
+const HEALTH = {
+  failing: { word: 'Failing', tone: 'bad' },
+  degraded: { word: 'Degraded', tone: 'warn' },
+  healthy: { word: 'Healthy', tone: 'good' },
+  unknown: { word: 'No answer yet', tone: '' },
+}
+/** @type {Array<[seconds: number, name: string]>} */
+const UNITS = [
+  [86_400, 'day'],
+  [3600, 'hour'],
+  [60, 'minute'],
+]
+const { format: number } = new Intl.NumberFormat('en')
 
 /** In memory only: a reload asks again. */
 let token = ''
-let history = []
-let shownAdvice = ''
+/** @type {Status | undefined} */
+let latest
+/** @type {ReturnType<typeof setTimeout> | undefined} */
 let timer
+/** The ids of the lists that show all their rows. */
+const opened = new Set()
 
-function element(tag, text, className = '') {
-  return Object.assign(document.createElement(tag), { textContent: text, className })
+/** @param {string} id */
+function byId(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id))
 }
 
-async function load(path) {
-  const response = await fetch(BASE + path, {
+/** @param {string} id */
+function inputById(id) {
+  return /** @type {HTMLInputElement} */ (byId(id))
+}
+
+/** @param {string} tag @param {Child | Child[]} children */
+function element(tag, children, className = '') {
+  const made = Object.assign(document.createElement(tag), { className })
+  made.append(...[children].flat())
+  return made
+}
+
+/** Text that has not changed is left alone, since it may be selected. @param {string} id @param {string} text @param {string} [className] */
+function show(id, text, className) {
+  if (byId(id).textContent !== text) byId(id).textContent = text
+  if (className !== undefined) byId(id).className = className
+}
+
+/** @param {number} part @param {number} whole */
+function percent(part, whole) {
+  return whole > 0 ? `${(Math.floor((1000 * part) / whole) / 10).toFixed(1)}%` : '–'
+}
+
+/** @param {number} count @param {string} noun */
+function counted(count, noun) {
+  return `${number(count)} ${noun}${count === 1 ? '' : noun.endsWith('h') ? 'es' : 's'}`
+}
+
+/** @param {number} seconds */
+function period(seconds) {
+  const [size, unit] = UNITS.find(([each]) => seconds >= 2 * each) ?? [1, 'second']
+  return counted(Math.floor(seconds / size), unit)
+}
+
+/** Leaves out the parts whose count is zero. @param {Array<[count: number, text: string]>} parts */
+function itemized(parts) {
+  return parts.flatMap(([count, text]) => (count > 0 ? `${number(count)} ${text}` : [])).join(', ')
+}
+
+/** @param {Figures} figures */
+function errorRateOf({ errors, requests, errorShare }) {
+  const tone = errorShare > 0.1 ? 'bad' : errorShare > 0.01 ? 'warn' : ''
+  return { text: percent(errors, Math.max(errors, requests)), tone }
+}
+
+/** @param {Snippet | null} snippet */
+function snippetOf(snippet) {
+  return snippet ? [element('p', snippet.where, 'note'), element('pre', snippet.text)] : []
+}
+
+/** Gives a list its filter, and the line that says what is left out. @param {HTMLElement} list */
+function addControls({ id, dataset }) {
+  const filter = Object.assign(document.createElement('input'), { id: `${id}-filter`, type: 'search' })
+  filter.placeholder = filter.ariaLabel = `Filter ${dataset.list}`
+  const toggle = Object.assign(element('button', ''), { id: `${id}-toggle` })
+  const note = Object.assign(element('span', '', 'note'), { id: `${id}-note` })
+  filter.addEventListener('input', () => latest && draw(latest))
+  toggle.addEventListener('click', () => {
+    if (!opened.delete(id)) opened.add(id)
+    if (latest) draw(latest)
+  })
+  const box = byId(id).closest('table') ?? byId(id)
+  box.before(filter)
+  box.after(element('p', [note, toggle]))
+}
+
+/** `omitted` counts rows that the proxy did not send. @param {string} id @param {HTMLElement[]} rows */
+function fillList(id, rows, omitted = 0, limit = FIRST_ROWS) {
+  const [list, filter] = [byId(id), inputById(`${id}-filter`)]
+  const wanted = filter.value.trim().toLowerCase()
+  const matching = rows.filter(({ textContent }) => textContent?.toLowerCase().includes(wanted))
+  const shown = opened.has(id) ? matching : matching.slice(0, limit)
+  filter.hidden = rows.length <= limit && filter.value === ''
+  byId(`${id}-toggle`).hidden = matching.length <= limit
+  show(`${id}-toggle`, opened.has(id) ? 'Show fewer' : `Show all ${number(matching.length)}`)
+  const notes = [
+    wanted && `${number(matching.length)} of ${number(rows.length)} match.`,
+    shown.length < matching.length && `${number(matching.length - shown.length)} more not shown.`,
+    omitted > 0 && `Another ${number(omitted)} are too many to list.`,
+  ]
+  show(`${id}-note`, notes.filter(Boolean).join(' '))
+  const box = list.closest('table') ?? list
+  box.hidden = rows.length === 0
+  const empty = document.getElementById(`no-${id}`)
+  if (empty) empty.hidden = rows.length > 0
+
+  // Redrawing would take away what is being selected to copy.
+  const selection = getSelection()
+  const isSelecting = selection && !selection.isCollapsed && list.contains(selection.anchorNode)
+  const isSame =
+    shown.length === list.children.length && shown.every((row, i) => row.isEqualNode(list.children.item(i)))
+  if (!isSelecting && !isSame) list.replaceChildren(...shown)
+}
+
+/** @param {string} id @param {Array<Array<Child | Child[]>>} rows */
+function fillTable(id, rows, omitted = 0) {
+  const headings = byId(id).closest('table')?.querySelectorAll('th')
+  const cellOf = (/** @type {Child | Child[]} */ content, /** @type {number} */ i) => {
+    const cell = element('td', content, headings?.[i]?.className)
+    cell.dataset.label = headings?.[i]?.textContent ?? ''
+    return cell
+  }
+  fillList(
+    id,
+    rows.map((cells) => element('tr', cells.map(cellOf))),
+    omitted,
+  )
+}
+
+/** @param {Status} status */
+function drawHeader({ version, uptimeSeconds, state, problems }) {
+  show('about', `${version}, up for ${period(uptimeSeconds)}`)
+  if (state === 'failing') show('state', 'The origin is failing', 'bad')
+  else if (state === 'degraded' || problems.length > 0) show('state', 'Degraded', 'warn')
+  else show('state', 'Live', 'good')
+  byId('banner').hidden = problems.length === 0
+  byId('banner').classList.toggle('failure', state === 'failing')
+  const items = problems.map(({ text, isFailure }) => element('li', text, isFailure ? '' : 'lesser'))
+  fillList('problems', items, 0, 5)
+}
+
+/** @param {Status} status */
+function drawTiles({ state, lastMinute, sinceStart }) {
+  const { requests, saved, shared, hits, revalidations, serverErrors, cutOff, gaveUp, latencyMs } = lastMinute
+  show('health', HEALTH[state].word, HEALTH[state].tone)
+  show('latency', latencyMs === null ? '' : `answers begin after ${number(latencyMs)} ms`)
+  show('errors', errorRateOf(lastMinute).text, errorRateOf(lastMinute).tone)
+  const errors = itemized([
+    [serverErrors, 'got a 5xx'],
+    [cutOff, 'cut off by the origin'],
+    [gaveUp, 'gave up waiting'],
+  ])
+  show('errors-note', errors || `${number(sinceStart.errors)} since start`)
+  show('saved', percent(saved, requests), saved > 0 && state !== 'failing' ? 'good' : '')
+  const kinds = itemized([
+    [shared, 'shared a fetch'],
+    [hits, 'from held responses'],
+  ])
+  show('saved-kinds', kinds)
+  show('revalidations', revalidations > 0 ? `also ${counted(revalidations, 'revalidation')}` : '')
+  show('saved-note', sinceStart.requests > 0 ? `${percent(sinceStart.saved, sinceStart.requests)} since start` : '')
+  show('clients', number(sinceStart.requests))
+  show('upstream', `${counted(sinceStart.fetches, 'fetch')} from the origin`)
+}
+
+/** @param {Status} status */
+function drawFirstSteps({ firstSteps }) {
+  byId('welcome').hidden = firstSteps.length === 0
+  const quoted = (/** @type {string} */ text) =>
+    /^[\w:/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`
+  const items = firstSteps.map(({ url: given, hostname, upstreams }) => {
+    const url = new URL(given, location.origin)
+    // A proxy that listens on every address is also at the one by which this page was reached.
+    if (['0.0.0.0', '[::]'].includes(url.hostname)) url.hostname = location.hostname
+    return element('li', [
+      element('p', `Requests to ${url}${hostname ? ` for ${hostname}` : ''} go to ${upstreams.join(' or ')}.`),
+      element('pre', `curl -i ${hostname ? `-H ${quoted(`Host: ${hostname}`)} ` : ''}${quoted(url.href)}`),
+    ])
+  })
+  fillList('first-steps', items, 0, 3)
+}
+
+/** @param {Status} status */
+function drawEndpoints({ endpoints: { rows, omitted }, routes }) {
+  byId('estimates').hidden = !rows.some(({ isEstimate }) => isEstimate)
+  const cells = rows.map(({ route, method, path, requests, fetches, saved, errors, isEstimate, reason, summary }) => {
+    const about = isEstimate ? '≈' : ''
+    return [
+      `${method} ${path}${routes.length > 1 ? ` (${route})` : ''}`,
+      about + number(requests),
+      about + number(fetches),
+      about + percent(saved, requests),
+      errors > 0 ? element('span', about + number(errors), 'bad') : '0',
+      element('span', summary, reason ? '' : 'note'),
+    ]
+  })
+  fillTable('endpoints', cells, omitted)
+}
+
+/** @param {Status} status */
+function drawDiffering({ differing, routes }) {
+  byId('differing-section').hidden = differing.length === 0
+  const cells = differing.map(({ route, path, what, apart, anyway }) => [
+    [element('p', path + (routes.length > 1 ? ` (${route})` : '')), element('p', what, 'note')],
+    apart ? snippetOf(apart) : 'Give it a route with coalesce: false.',
+    anyway ? snippetOf(anyway) : 'No setting is offered.',
+  ])
+  fillTable('differing', cells)
+}
+
+/** @param {Status} status */
+function drawChart({ chart }) {
+  const span = Math.max(60, 60 * Math.ceil((chart[0]?.secondsAgo ?? 0) / 60 - 0.05))
+  const peak = Math.max(0, ...chart.flatMap(({ requests, fetches, errors }) => [requests, fetches, errors]))
+  const step = 10 ** Math.floor(Math.log10(Math.max(peak, 1)))
+  const top = Math.ceil((Math.max(peak, 1) * 1.1) / step) * step
+  const pointsOf = (/** @type {(rates: Status['chart'][number]) => number} */ rateIn) =>
+    chart.map((rates) => `${Math.max(0, 100 - (100 * rates.secondsAgo) / span)},${100 - (100 * rateIn(rates)) / top}`)
+  const clients = pointsOf(({ requests }) => requests)
+  const lines = {
+    'client-line': clients,
+    'upstream-line': pointsOf(({ fetches }) => fetches),
+    'error-line': chart.some(({ errors }) => errors > 0) ? pointsOf(({ errors }) => errors) : [],
+    gap: [...clients, ...pointsOf(({ requests, saved }) => requests - saved).reverse()],
+  }
+  for (const [id, points] of Object.entries(lines)) byId(id).setAttribute('points', points.join(' '))
+  show('scale', peak > 0 ? `${number(top)}/s` : '')
+  show('span', span > 60 ? `${period(span)} ago` : 'a minute ago')
+}
+
+/** @param {Status} status */
+function drawRoutes({ routes, links }) {
+  const cells = routes.map((route) => {
+    const { name, coalesce, breaker, health, requests, saved, latencyMs } = route
+    const { word, tone } = HEALTH[health.state]
+    const down = health.members.filter(({ isUp }) => !isUp)
+    const total = health.members.length
+    const notes = [breaker && `breaker ${breaker}`, total > 1 && `${total - down.length} of ${total} up`]
+    const details = [health.problem ?? [], down.map(({ address, problem }) => `${address}: ${problem}`)].flat()
+    return [
+      name,
+      [
+        element('span', [word, ...notes].filter(Boolean).join(', '), tone),
+        ...details.map((text) => element('p', text, 'note')),
+      ],
+      number(requests),
+      coalesce ? percent(saved, requests) : 'off',
+      element('span', errorRateOf(route).text, errorRateOf(route).tone),
+      latencyMs === null ? '–' : `${number(latencyMs)} ms`,
+    ]
+  })
+  fillTable('routes', cells)
+  show('coordinators', links.map(({ name, isUp }) => `${name}: ${isUp ? 'connected' : 'unreachable'}.`).join(' '))
+}
+
+/** @param {Status} status */
+function drawAdvice({ advice, gain: { requests, saved, savedWithLiveLines, savedWithQuestions } }) {
+  const [now, live, asked] = [saved, savedWithLiveLines, savedWithQuestions].map((count) => percent(count, requests))
+  const gain = `Estimated from samples, since the settings were loaded. Saved now: ≈${now}. With the settings that need no question: ≈${live}. If the answer to each question is yes: ≈${asked}.`
+  show('gain', savedWithQuestions > saved ? gain : '')
+  byId('offer').hidden = !advice.some(({ setting }) => setting)
+  const items = advice.map(({ summary, fetches, example, snippet, setting, risk, confirm }) => {
+    const cost = `That cost about ${counted(fetches, 'fetch')}, for example on ${example}.`
+    return element('li', [
+      element('strong', summary),
+      ...(example ? [element('p', fetches > 0 ? cost : `It was seen on ${example}.`)] : []),
+      ...(confirm ? [element('p', `Question: ${confirm}`, 'warn')] : []),
+      ...snippetOf(snippet),
+      element('p', setting ? `Risk: ${risk}` : risk, 'note'),
+    ])
+  })
+  fillList('advice', items)
+}
+
+/** @param {Status} status */
+function drawFlights({ flights: { rows, omitted } }) {
+  const cells = rows.map(({ route, method, path, waiters, ageMs, isLate }) => [
+    `${method} ${path}`,
+    route,
+    number(waiters),
+    element('span', `${number(ageMs)} ms`, isLate ? 'warn' : ''),
+  ])
+  fillTable('flights', cells, omitted)
+}
+
+/** @param {Status} status */
+function draw(status) {
+  const parts = [drawHeader, drawTiles, drawFirstSteps, drawEndpoints, drawDiffering]
+  for (const part of [...parts, drawChart, drawRoutes, drawAdvice, drawFlights]) part(status)
+  byId('quiet').hidden = status.lastMinute.requests > 0 || byId('scale').textContent !== ''
+  show('settings', status.settings)
+}
+
+/** @param {string} path */
+function load(path) {
+  return fetch(BASE + path, {
     headers: token ? { authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(5000),
   })
-  if (!response.ok) throw Object.assign(new Error(`${path} answered ${response.status}`), { status: response.status })
-  return response
 }
 
-function show(id, text, className) {
-  Object.assign(byId(id), { textContent: text }, className !== undefined && { className })
-}
-
-function fillTable(id, rows) {
-  const labels = [...byId(id).parentElement.querySelectorAll('th')].map((heading) => heading.textContent)
-  const rowOf = (cells) => {
-    const row = element('tr', '')
-    for (const [i, cell] of cells.entries()) row.appendChild(element('td', ...[cell].flat())).dataset.label = labels[i]
-    return row
-  }
-  byId(id).replaceChildren(...rows.slice(0, MAX_ROWS).map(rowOf))
-}
-
-function showFigures(now, settings) {
-  // A count that falls means that the proxy was restarted.
-  if (now.all.clients < history.at(-1)?.all.clients) history = []
-  history = [...history.slice(-POINTS), now]
-  const [first] = history
-  const before = now.all.clients > first.all.clients ? first : undefined
-  const routes = settings.map((route) => {
-    const [own, recent] = [now.routes.get(route.name), history.at(-RECENT_POINTS) ?? first]
-    const health = healthOf(route, own, between(recent.routes.get(route.name), own))
-    return { ...route, ...between(before?.routes.get(route.name), own), health }
-  })
-  routes.sort((a, b) => b.health.rank - a.health.rank || b.clients - a.clients)
-  const [{ health }] = routes
-  const all = between(before?.all, now.all)
-  const lost = now.coordinators.filter(({ isUp }) => !isUp)
-  const problems = [
-    ...routes.flatMap(({ name, health: { problem } }) => (problem ? `Route ${name}: ${problem}` : [])).slice(0, 5),
-    ...lost.map(({ name }) => `${name} cannot be reached, so each process shares only its own fetches.`),
-  ]
-
-  byId('problems').replaceChildren(...problems.map((text) => element('li', text)))
-  if (health.tone === 'bad') show('state', 'The origin is failing', 'bad')
-  else if (health.tone === 'warn' || lost.length > 0) show('state', 'Degraded', 'warn')
-  else show('state', 'Live', 'good')
-  for (const label of document.querySelectorAll('.period')) label.textContent = before ? 'last minute' : 'since start'
-  show('health', health.word, health.tone)
-  show('latency', all.timed > 0 ? `${latencyOf(all)} on average` : '')
-  show('errors', percent(all.errors, all.clients), errorTone(all))
-  show('errors-note', `${counted(all.errors, 'client')} got a 5xx`)
-  show('saved', percent(all.saved, all.clients), all.saved > 0 && health.tone !== 'bad' ? 'good' : '')
-  show('saved-note', before ? `${percent(now.all.saved, now.all.clients)} since start` : counted(all.saved, 'fetch'))
-  show('clients', number.format(now.all.clients))
-  show('upstream', `${number.format(now.all.upstream)} went to the origin`)
-  fillTable(
-    'routes',
-    routes.map((route) => [
-      route.name,
-      [route.health.detail, route.health.tone],
-      number.format(route.clients),
-      route.coalesce ? percent(route.saved, route.clients) : 'off',
-      [percent(route.errors, route.clients), errorTone(route)],
-      latencyOf(route),
-    ]),
-  )
-  show(
-    'more-routes',
-    routes.length > MAX_ROWS ? `${counted(routes.length - MAX_ROWS, 'quieter route')} not shown.` : '',
-  )
-  show(
-    'coordinators',
-    now.coordinators.map(({ name, isUp }) => `${name}: ${isUp ? 'connected' : 'unreachable'}.`).join(' '),
-  )
-}
-
-function showEndpoints(endpoints) {
-  byId('no-endpoints').hidden = endpoints.length > 0
-  byId('endpoint-table').hidden = endpoints.length === 0
-  const hasRoutes = new Set(endpoints.map(({ route }) => route)).size > 1
-  const rowOf = ({ route, method, path, requests, fetches, saved, reason, summary }) => [
-    `${method} ${path}${hasRoutes ? ` (${route})` : ''}`,
-    number.format(requests),
-    number.format(fetches),
-    percent(saved, requests),
-    [summary, reason ? '' : 'note'],
-  ]
-  fillTable('endpoints', endpoints.map(rowOf))
-}
-
-function showAbout({ version, uptimeSeconds, settings }) {
-  show('about', `${version}, up for ${period(uptimeSeconds)}`)
-  // Redrawing would take away what is being selected to copy.
-  if (byId('settings').textContent !== settings) show('settings', settings)
-}
-
-function showDiffering(endpoints) {
-  byId('differing-section').hidden = endpoints.length === 0
-  const rowOf = ({ route, path, difference, member, between, setting }) => [
-    path,
-    route,
-    `the ${member ? `member ${member}` : difference}${between ? `, between requests that differed in ${between}` : ''}`,
-    setting,
-  ]
-  fillTable('differing', endpoints.map(rowOf))
-}
-
-function showChart() {
-  const ratesOf = (name) =>
-    history.slice(1).map((point, i) => (1000 * (point.all[name] - history[i].all[name])) / (point.at - history[i].at))
-  const [clients, upstream] = [ratesOf('clients'), ratesOf('upstream')]
-  const peak = Math.max(0, ...clients, ...upstream)
-  const step = 10 ** Math.floor(Math.log10(Math.max(peak, 1)))
-  const top = Math.ceil((Math.max(peak, 1) * 1.1) / step) * step
-  const pointsOf = (rates) => rates.map((rate, i) => `${POINTS - rates.length + i},${100 - (100 * rate) / top}`)
-  byId('client-line').setAttribute('points', pointsOf(clients).join(' '))
-  byId('upstream-line').setAttribute('points', pointsOf(upstream).join(' '))
-  byId('error-line').setAttribute(
-    'points',
-    ratesOf('errors').some(Boolean) ? pointsOf(ratesOf('errors')).join(' ') : '',
-  )
-  const unsaved = ratesOf('saved').map((rate, i) => clients[i] - rate)
-  byId('gap').setAttribute('points', [...pointsOf(clients), ...pointsOf(unsaved).reverse()].join(' '))
-  byId('scale').textContent = peak > 0 ? `${number.format(top)}/s` : ''
-  byId('quiet').hidden = peak > 0
-}
-
-function showFlights(flights) {
-  byId('no-flights').hidden = flights.length > 0
-  byId('flight-table').hidden = flights.length === 0
-  fillTable(
-    'flights',
-    flights.map(({ route, method, path, waiters, ageMs }) => [
-      `${method} ${path}`,
-      route,
-      number.format(waiters),
-      `${number.format(ageMs)} ms`,
-    ]),
-  )
-}
-
-function showAdvice({ advice, total: { requests, saved, savedWithLiveLines, savedWithQuestions } }, hasConfig) {
-  const [now, live, asked] = [saved, savedWithLiveLines, savedWithQuestions].map((count) => percent(count, requests))
-  show(
-    'gain',
-    requests > 0
-      ? `Saved now: ${now}. With the settings that need no question: ${live}. If the answer to each question is yes: ${asked}.`
-      : '',
-  )
-  // Redrawing would take away a setting that is being selected to copy.
-  const isSelecting = !getSelection().isCollapsed && byId('advice').contains(getSelection().anchorNode)
-  if (isSelecting || JSON.stringify(advice) === shownAdvice) return
-  shownAdvice = JSON.stringify(advice)
-  byId('no-advice').hidden = advice.length > 0
-  byId('offer').hidden = !hasConfig || !advice.some(({ setting }) => setting)
-  const items = advice.slice(0, MAX_ROWS).map((each) => {
-    const { summary, fetches, example, setting, path, risk, confirm } = each
-    const item = element('li', '')
-    const cost = `That cost about ${counted(fetches, 'fetch')}, for example on ${example}.`
-    item.append(element('strong', summary))
-    if (example) item.append(element('p', fetches > 0 ? cost : `It was seen on ${example}.`))
-    if (confirm) item.append(element('p', `Question: ${confirm}`, 'warn'))
-    if (setting) item.append(element('pre', path ? `path: ${path}\n${setting}` : setting))
-    item.append(element('p', setting ? `Risk: ${risk}` : risk, 'note'))
-    return item
-  })
-  byId('advice').replaceChildren(...items)
+/** @param {Response | undefined} response */
+async function whyUnusable(response) {
+  if (!response) return 'The proxy does not answer.'
+  const { detail } = (await response.json().catch(() => undefined)) ?? {}
+  const what = response.status === 403 ? 'refuses this page (403)' : `answered ${response.status}, and sent no status`
+  return `The proxy ${what}.${typeof detail === 'string' ? ` ${detail}` : ''}`
 }
 
 async function copyConfig() {
+  const response = await load('advice.yaml').catch(() => undefined)
+  if (!response?.ok) return show('copied', await whyUnusable(response))
+  const text = await response.text()
+  Object.assign(byId('config'), { textContent: text, hidden: false })
   try {
-    Object.assign(byId('config'), { textContent: await (await load('advice.yaml')).text(), hidden: false })
-  } catch {
-    return show('copied', 'The proxy did not answer.')
-  }
-  try {
-    await navigator.clipboard.writeText(byId('config').textContent)
+    await navigator.clipboard.writeText(text)
     show('copied', 'Copied. Its questions are commented out.')
   } catch {
     // Browsers allow that only on HTTPS and localhost.
-    getSelection().selectAllChildren(byId('config'))
+    getSelection()?.selectAllChildren(byId('config'))
     show('copied', 'It is selected below, ready to copy.')
   }
 }
 
-async function refresh() {
-  try {
-    const [metrics, about, { routes }, { endpoints }, { flights }, advice] = await Promise.all([
-      load('metrics').then((response) => response.text()),
-      ...['about', 'routes', 'endpoints', 'flights', 'advice'].map(async (path) => (await load(path)).json()),
-    ])
-    showAbout(about)
-    showFigures(readMetrics(metrics), routes)
-    showEndpoints(endpoints)
-    showDiffering(history.at(-1).differing)
-    showChart()
-    showFlights(flights)
-    showAdvice(advice, about.hasAdvisedConfig)
-    byId('login').hidden = true
-    Object.assign(byId('status'), { hidden: false, className: '' })
-  } catch (error) {
-    if (error.status === 401) return askForToken()
-    show('state', 'The proxy does not answer. Trying again.', 'bad')
-    byId('status').className = 'stale'
-  }
-  clearTimeout(timer)
-  timer = setTimeout(refresh, 1000)
-}
-
 function askForToken() {
-  show('state', token ? 'That token was not accepted.' : 'Locked', '')
+  show('state', 'Locked', '')
+  show('login-error', token ? 'That token was not accepted.' : '')
   byId('status').hidden = true
   byId('login').hidden = false
   byId('token').focus()
 }
 
+async function refresh() {
+  const response = await load('status').catch(() => undefined)
+  if (response?.status === 401) return askForToken()
+  /** @type {Status | undefined} */
+  const status = response?.ok ? await response.json().catch(() => undefined) : undefined
+  clearTimeout(timer)
+  timer = setTimeout(refresh, 1000)
+  byId('status').classList.toggle('stale', !status)
+  if (!status) return show('state', `${await whyUnusable(response)} Trying again.`, 'bad')
+  if (latest && latest.startedAt !== status.startedAt) {
+    const time = new Date(status.startedAt).toLocaleTimeString()
+    show('restarted', `The proxy restarted at ${time}. All figures begin there.`)
+  }
+  latest = status
+  draw(status)
+  byId('login').hidden = true
+  byId('status').hidden = false
+}
+
 byId('login').addEventListener('submit', (event) => {
   event.preventDefault()
-  token = byId('token')
-    .value.trim()
-    .replace(/[^ -~]/g, '?')
-  byId('token').value = ''
+  const field = inputById('token')
+  token = field.value.trim().replace(/[^ -~]/g, '?')
+  field.value = ''
   refresh()
 })
 byId('copy').addEventListener('click', copyConfig)
+for (const list of document.querySelectorAll('[data-list]')) addControls(/** @type {HTMLElement} */ (list))
 refresh()

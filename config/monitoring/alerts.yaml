@@ -9,22 +9,20 @@ groups:
           summary: "{{ $labels.instance }} does not answer scrapes."
 
       - alert: SingleflightOriginFailing
+        expr: max by (route) (singleflight_origin_failing) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The origin of route {{ $labels.route }} is failing. The status page says how."
+
+      - alert: SingleflightOriginErrors
         expr: |
           sum by (route) (rate(singleflight_upstream_requests_total{result!~"[234]xx|upgrade|aborted"}[5m]))
             / sum by (route) (rate(singleflight_upstream_requests_total[5m])) > 0.1
         for: 5m
-        labels: { severity: critical }
+        labels: { severity: warning }
         annotations:
           summary: "Over 10% of upstream requests fail on route {{ $labels.route }}."
-
-      - alert: SingleflightOriginSilent
-        expr: |
-          max by (route) (singleflight_upstream_silent_seconds) > 10
-            and max by (route) (singleflight_upstream_silent_seconds) > 3 * max by (route) (singleflight_upstream_slowest_seconds)
-        for: 1m
-        labels: { severity: critical }
-        annotations:
-          summary: "The origin of route {{ $labels.route }} takes requests, but answers none."
 
       - alert: SingleflightMemberDown
         expr: max by (route) (singleflight_members_down) > 0

@@ -38,7 +38,7 @@ type Sums = Record<(typeof SUMS)[number], number>
 
 interface Totals extends Place {
   all: Sums
-  /** The part of it since the settings last changed. The reasons are of that time too. */
+  /** The part of it since the last reload. The reasons are of that time too. */
   current: Sums
   isEstimate: boolean
   /** Requests, by the reason for which they bypassed, were sent back or got no answer. */
@@ -145,7 +145,7 @@ function largestIn(counts: Map<string, number>): [id: string, count: number] {
 }
 
 function withoutReason({ requests, saved, errors }: Sums): string {
-  if (requests === 0) return 'No requests since the settings changed.'
+  if (requests === 0) return 'No requests since the reload.'
   if (errors > requests / 2) return 'Most requests failed, and a shared failure does not count as saved.'
   return saved > 0 ? 'Equal requests that overlapped were shared.' : 'No equal requests overlapped.'
 }

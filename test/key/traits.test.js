@@ -16,7 +16,7 @@ test.each([
   [{ target: '/r?utm_secret12345=1' }, {}, 'other'],
   [{ cookie: 'a=1' }, { cookie: 'a=2' }, 'credentials'],
 ])('%j and %j differ in "%s"', (a, b, shown) => {
-  expect(showTraits(differencesBetween(traitsOf(a), traitsOf(b), new Set()))).toBe(shown)
+  expect(showTraits(differencesBetween(traitsOf(a), traitsOf(b), new Set())).between).toBe(shown)
 })
 
 test('two balancers before one client do not vouch for other clients', () => {

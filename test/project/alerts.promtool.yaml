@@ -20,10 +20,8 @@ tests:
       - { series: 'singleflight_requests_total{route="bad",outcome="leader"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="refetch"}', values: 0+10x60 }
       - { series: 'singleflight_requests_total{route="good",outcome="duplicate"}', values: 0+90x60 }
-      - { series: 'singleflight_upstream_silent_seconds{route="bad"}', values: 25x60 }
-      - { series: 'singleflight_upstream_slowest_seconds{route="bad"}', values: 1x60 }
-      - { series: 'singleflight_upstream_silent_seconds{route="good"}', values: 25x60 }
-      - { series: 'singleflight_upstream_slowest_seconds{route="good"}', values: 30x60 }
+      - { series: 'singleflight_origin_failing{route="bad"}', values: 1x60 }
+      - { series: 'singleflight_origin_failing{route="good"}', values: 0 1 0x58 }
       - { series: 'singleflight_members_down{route="bad"}', values: 1x60 }
       - { series: 'singleflight_members_down{route="good"}', values: 0x60 }
       - { series: 'singleflight_spool_failures_total{route="bad",reason="full"}', values: 0+1x60 }
@@ -53,9 +51,9 @@ tests:
           - exp_labels: { severity: critical, job: singleflight-proxy, instance: a }
             exp_annotations: { summary: a does not answer scrapes. }
       - eval_time: 15m
-        alertname: SingleflightOriginFailing
+        alertname: SingleflightOriginErrors
         exp_alerts:
-          - exp_labels: { severity: critical, route: bad }
+          - exp_labels: { severity: warning, route: bad }
             exp_annotations: { summary: Over 10% of upstream requests fail on route bad. }
       - eval_time: 5m
         alertname: SingleflightBreakerOpen
@@ -78,10 +76,10 @@ tests:
           - exp_labels: { severity: info, route: bad }
             exp_annotations: { summary: Most requests on route bad cannot share a response. See /advice. }
       - eval_time: 2m
-        alertname: SingleflightOriginSilent
+        alertname: SingleflightOriginFailing
         exp_alerts:
           - exp_labels: { severity: critical, route: bad }
-            exp_annotations: { summary: "The origin of route bad takes requests, but answers none." }
+            exp_annotations: { summary: "The origin of route bad is failing. The status page says how." }
       - eval_time: 10m
         alertname: SingleflightMemberDown
         exp_alerts:
