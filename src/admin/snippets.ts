@@ -38,12 +38,12 @@ export function snippetForFile(settings: Settings, change: Change): Snippet | nu
 /** The plugin's settings are JavaScript, and it has registrations in place of routes. */
 export function snippetForPlugin({ route, path, setting }: Change): Snippet {
   const values = { ...(path !== null && { verify: true }), ...(parseYaml(setting, 'advice') as Values) }
-  const owner = route === DEFAULT_ROUTE ? 'the plugin' : `the registration ${route}`
+  const owner = route === DEFAULT_ROUTE ? "the plugin's registration" : `the registration ${route}`
   return {
     where:
       path === null
         ? `In the singleflight option of ${owner}, set:`
-        : `Register ${owner} once more for the origin's ${path}, and in its singleflight option set:`,
+        : `Copy ${owner} for the origin's ${path}, and in the copy's singleflight option set:`,
     text: Object.entries(values)
       .map(([key, value]) => `${key}: ${JSON.stringify(value)},`)
       .join('\n'),

@@ -3,7 +3,7 @@ import { admin } from '../../src/fastify/index.ts'
 import { each, overlap } from '../support/advice.js'
 import { freePort } from '../support/client.js'
 import { runCommand } from '../support/command.js'
-import { startApp } from '../support/plugin.js'
+import { startApp, startPlugin } from '../support/plugin.js'
 import { headers, setup, startCommand, startOrigin, startProxy } from '../support/setup.js'
 
 const json = async (answer) => JSON.parse((await answer).text)
@@ -37,7 +37,14 @@ describe('a silent origin', () => {
     expect([silent > 12, silent < 100, await upstreamsOf(proxy)]).toEqual([
       true,
       true,
-      [{ address: origin.url, isUp: false }],
+      [
+        {
+          address: origin.url,
+          isUp: false,
+          problem: expect.stringContaining('has sent nothing'),
+          triedSecondsAgo: expect.any(Number),
+        },
+      ],
     ])
     expect((await answerAfter(world, 0)).status).toBe(200)
     expect([await proxy.metric('upstream_silent_seconds'), (await upstreamsOf(proxy))[0].isUp]).toEqual([0, true])
@@ -52,6 +59,46 @@ describe('a silent origin', () => {
     expect((await upstreamsOf(world.proxy))[0].isUp).toBe(true)
     for (const _ of [1, 2, 3]) await giveUp(world, 25_000)
     expect((await upstreamsOf(world.proxy))[0].isUp).toBe(false)
+  })
+
+  test.each([
+    ['stops in a body is one', {}, { isUp: false, gaveUp: 1 }],
+    ['pauses in an event stream is none', { 'content-type': 'text/event-stream' }, { isUp: true, gaveUp: 0 }],
+    ['pauses in a feed is none', { 'content-type': 'application/x-ndjson' }, { isUp: true, gaveUp: 0 }],
+  ])('one that %s', async (_, fields, expected) => {
+    const { proxy, origin } = await setup()
+    const client = proxy.send('/r')
+    const hit = await origin.next()
+    hit.res.writeHead(200, fields).write('x')
+    await expect.poll(client.received).toBe('x')
+    proxy.skipTime(12_000)
+    client.leave()
+    await hit.aborted()
+    expect({ isUp: (await upstreamsOf(proxy))[0].isUp, gaveUp: await proxy.metric('gave_up_total') }).toEqual(expected)
+  })
+
+  test('is not one that sends a long body bit by bit', async () => {
+    const { proxy, origin } = await setup()
+    const client = proxy.send('/r')
+    const { res } = await origin.next()
+    for (const sent of ['x', 'xx', 'xxx', 'xxxx']) {
+      res.write('x')
+      await expect.poll(client.received).toBe(sent)
+      proxy.skipTime(5000)
+    }
+    expect((await upstreamsOf(proxy))[0].isUp).toBe(true)
+  })
+
+  test('is not one whose client has stopped reading', async () => {
+    const { proxy, origin } = await setup()
+    const client = proxy.send('/r', { method: 'POST', paused: true })
+    ;(await origin.next()).res.write(Buffer.alloc(64 * 2 ** 20))
+    await client.response
+    const silence = () => proxy.metric('upstream_silent_seconds')
+    // The silence stands still once every buffer on the way is full.
+    await expect.poll(async () => (await silence()) === (await silence())).toBe(true)
+    proxy.skipTime(12_000)
+    expect((await upstreamsOf(proxy))[0].isUp).toBe(true)
   })
 
   test('is not one that has since answered another worker', async () => {
@@ -74,9 +121,9 @@ test.each([
   const redisUrl = `redis://:hush-hush@127.0.0.1:${await freePort()}`
   const proxy = await start({ upstream: [origin.url, dead], redisUrl, hold: '1s', ...settings })
   for (const path of ['/a', '/b', '/c', '/d']) await proxy.send(path)
-  expect(await upstreamsOf(proxy)).toEqual([
-    { address: origin.url, isUp: true },
-    { address: dead, isUp: false },
+  expect(await upstreamsOf(proxy)).toMatchObject([
+    { address: origin.url, isUp: true, problem: null },
+    { address: dead, isUp: false, problem: 'The origin refused the connection.', triedSecondsAgo: expect.any(Number) },
   ])
   const about = await json(proxy.admin('/about'))
   expect(about).toMatchObject({
@@ -86,7 +133,32 @@ test.each([
   expect(about.settings).not.toContain('hush')
 })
 
+test('failures in a row add up over workers, and one good answer ends them in all', async () => {
+  const { proxy, origin } = await setup({ workers: 2 }, startCommand)
+  const verdict = async () => (await json(proxy.admin('/routes'))).routes[0]
+  origin.handler = (hit) => hit.answer('', {}, hit.url === '/bad' ? 500 : 200)
+  for (const _ of [1, 2, 3, 4]) await proxy.send('/bad')
+  expect(await verdict()).toMatchObject({ health: 'failing', problem: 'The last 4 requests to the origin failed.' })
+  await proxy.send('/good')
+  expect((await verdict()).problem).toMatch(/^80% of recent requests/)
+})
+
+test('an app without admin has the verdict in its metrics', async () => {
+  const app = await startPlugin({ upstream: `http://127.0.0.1:${await freePort()}` })
+  expect(await app.metric('origin_failing')).toBe(0)
+  await app.send('/r')
+  expect(await app.metric('origin_failing')).toBe(1)
+})
+
 describe('/endpoints', () => {
+  test('marks what it estimates, and keeps the sum exact', async () => {
+    const { proxy, origin } = await setup()
+    const { all } = await proxy.gather(300, '/feed')
+    ;(await origin.next()).answer()
+    await all
+    expect((await json(proxy.admin('/endpoints'))).endpoints).toMatchObject([{ requests: 300, isEstimate: true }])
+  })
+
   test('gives patterns with their main reason, shows no value, and forgets after ten minutes', async () => {
     const world = await setup()
     const { proxy, origin } = world
@@ -112,7 +184,7 @@ describe('/endpoints', () => {
         summary: 'Requests differed in the header x-build.',
       },
       { method: 'DELETE', path: '/orders/:id', fetches: 2, reason: 'method' },
-      { route: 'default', path: '/feed', requests: 4, fetches: 1, saved: 3, reason: null },
+      { route: 'default', path: '/feed', requests: 4, fetches: 1, saved: 3, isEstimate: false, reason: null },
     ])
     expect(text).not.toContain('hush')
     proxy.skipTime(660_000)

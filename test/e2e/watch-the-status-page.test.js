@@ -1,14 +1,55 @@
+import { execFile } from 'node:child_process'
+import { promisify } from 'node:util'
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
+import { parse } from 'yaml'
 import { findTool } from '../../scripts/test-tools.js'
 import { admin } from '../../src/fastify/index.ts'
 import { each, overlap } from '../support/advice.js'
 import { freePort } from '../support/client.js'
+import { runCommand, workersOf } from '../support/command.js'
 import { startApp } from '../support/plugin.js'
-import { headers, setup, startOrigin, startProxy } from '../support/setup.js'
-import { describeWith } from '../support/tools.js'
+import { spawnRedis } from '../support/redis.js'
+import { headers, setup, startCommand, startOrigin, startProxy, times } from '../support/setup.js'
+import { describeWith, folderWith } from '../support/tools.js'
 
-describeWith(['chromium'], 'the status page', () => {
+const answering = async () => Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
+const routesOf = async (proxy) => JSON.parse((await proxy.admin('/routes')).text).routes
+
+/** So many requests that share one fetch. */
+async function burst({ proxy, origin }, count, respond = (hit) => hit.answer(), path = '/r') {
+  const { all } = await proxy.gather(count, path)
+  respond(await origin.next())
+  await all
+}
+
+/** Six equal requests under `verify`, each of which gets another number. */
+async function askForTickets({ proxy, origin }, path) {
+  const { all } = await proxy.gather(6, path)
+  origin.handler = (hit) => hit.answer(`{"seat":${hit.n}}`)
+  for (const hit of origin.hits.filter(({ res }) => !res.headersSent)) origin.handler(hit)
+  await all
+  origin.handler = undefined
+}
+
+/** Each snippet in a part of the page, with the sentence above it. */
+function snippetsIn(page, selector) {
+  const read = (blocks) => blocks.map((pre) => ({ where: pre.previousSibling.textContent, text: pre.textContent }))
+  return page.locator(`${selector} pre`).evaluateAll(read)
+}
+
+/** Does to a config file what the sentence says. The file has its routes last. */
+function paste(file, { where, text }) {
+  const route = /^On the route (\S+), set:$/.exec(where)?.[1]
+  if (route) return file.replace(`- name: ${route}\n`, (line) => `${line}${text.replace(/^/gm, '    ')}\n`)
+  if (where === 'At the top level of the config file, set:') return `${text}\n${file}`
+  expect(where).toBe(
+    file.includes('routes:') ? 'Add this to routes in the config file:' : 'Add this to the config file:',
+  )
+  return `${file}${text}\n`
+}
+
+describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
   let browser
   beforeAll(async () => {
     browser = await chromium.launch({ executablePath: findTool('chromium'), args: ['--disable-quic'] })
@@ -23,7 +64,7 @@ describeWith(['chromium'], 'the status page', () => {
     page.on(
       'console',
       (message) =>
-        message.type() === 'error' && !/status of 40[14]/.test(message.text()) && faults.push(message.text()),
+        message.type() === 'error' && !/status of 40[134]/.test(message.text()) && faults.push(message.text()),
     )
     page.on('request', (request) => requests.push(request.url()))
     const response = await page.goto(proxy.adminUrl)
@@ -33,7 +74,7 @@ describeWith(['chromium'], 'the status page', () => {
   test("goes from idle to live, keeps clients' text as text, and loads nothing from elsewhere", async () => {
     const { proxy, origin } = await setup()
     const { page, faults, requests, response, shows } = await open(proxy)
-    await shows('main').toMatch(/No requests in the last minute.*Nothing has kept.*None right now/s)
+    await shows('main').toMatch(/No requests in the last minute.*no advice.*None right now/s)
 
     const path = '/page/<img/src=x/onerror=alert(1)>'
     const { all } = await proxy.gather(10, path, (i) => headers({ 'x-build': i % 4 }))
@@ -42,12 +83,11 @@ describeWith(['chromium'], 'the status page', () => {
     await all
     await shows('#saved').toBe('60.0%')
     await shows('#advice').toMatch(/header x-build.*<img.*ignore the header x-build\?.*ignoreHeaders: \["x-build"\]/s)
-    await shows('#endpoints').toMatch(/GET \/page\/:id.*10\s+4\s+60.0%\s+Requests differed in the header x-build/s)
+    await shows('#endpoints').toMatch(/GET \/page\/:id.*10\s+4\s+60.0%\s+0\s+Requests differed in the header x-build/s)
     await shows('#about').toMatch(/^\d+\.\d+\.\d+, up for/)
-    await shows('#gain').toMatch(/now: 60.0%.*no question: 60.0%.*is yes: 90.0%/)
-    expect(await page.getAttribute('#client-line', 'points')).not.toBe(
-      await page.getAttribute('#upstream-line', 'points'),
-    )
+    await shows('#gain').toMatch(/^Estimated.*now: ≈60.0%.*no question: ≈60.0%.*is yes: ≈90.0%/)
+    const pointsOf = (line) => page.getAttribute(line, 'points')
+    await expect.poll(async () => (await pointsOf('#client-line')) === (await pointsOf('#upstream-line'))).toBe(false)
     expect([
       await page.locator('img').count(),
       faults,
@@ -59,14 +99,189 @@ describeWith(['chromium'], 'the status page', () => {
     await shows('#state').toContain('does not answer')
   })
 
-  test('an endpoint that verify found to differ has a row', async () => {
-    const { proxy, origin } = await setup({ verify: true })
+  test('a tab that is opened late has the figures and the chart of one that was open', async () => {
+    const world = await setup()
+    const early = await open(world.proxy)
+    for (const count of [40, 40, 30, 30, 20, 20, 20]) await burst(world, count)
+    await expect.poll(() => early.page.innerText('#clients')).toBe('200')
+    await early.shows('#scale').toMatch(/\d\/s/)
+    const late = await open(world.proxy)
+    await late.shows('#clients').toBe('200')
+    expect([await late.page.isVisible('#quiet'), await late.page.innerText('#scale')]).toEqual([
+      false,
+      expect.stringMatching(/\d\/s/),
+    ])
+    await burst(world, 1)
+    for (const { shows } of [early, late]) {
+      await shows('dl').toMatch(/Saved, last minute\s+96\.0%\s+193 shared a fetch.*201\s+8 fetches/s)
+      await shows('#endpoints').toMatch(/GET \/r\s+≈?201/)
+    }
+  })
+
+  test('says that the proxy restarted, and counts from there', async () => {
+    const adminPort = await freePort()
+    const world = await setup({ adminPort })
+    const { shows } = await open(world.proxy)
+    await burst(world, 25, (hit) => hit.answer('', {}, 500))
+    await shows('#clients').toBe('25')
+    await world.proxy.close()
+    await burst(await setup({ adminPort }), 45)
+    await shows('dl').toMatch(/Healthy.*Errors, last minute\s+0\.0%.*Saved, last minute\s+97\.7%.*45\s+1 fetch/s)
+    await shows('#restarted').toMatch(/^The proxy restarted at \d/)
+  })
+
+  test('puts dead routes above those of an origin with one stuck path, and opens and filters the list', async () => {
+    const dead = `127.0.0.1:${await freePort()}`
+    const routes = each(39, (i) => ({ name: `r${i}`, prefix: `/r${i}`, ...(i >= 31 && { upstream: `${dead}/v${i}` }) }))
+    const { proxy, origin } = await setup({ routes })
+    origin.handler = (hit) => hit.url === '/stuck' || hit.answer()
+    for (const [i, { prefix }] of routes.entries()) for (const _ of times(i < 31 ? 3 : 1)) await proxy.send(prefix)
+    await proxy.gather(1, '/stuck')
+    await expect.poll(() => origin.hits.at(-1).url).toBe('/stuck')
+    proxy.skipTime(12_000)
+    const { page, shows } = await open(proxy)
+    const names = () => page.locator('#routes td:first-child').allInnerTexts()
+    const firstEndpoints = () => page.locator('#endpoints tr:nth-child(-n+8) .bad').count()
+
+    await shows('#routes-note').toBe('20 more not shown.')
+    expect([(await names()).slice(0, 8), await firstEndpoints()]).toEqual([each(8, (i) => `r${31 + i}`), 8])
+    expect(await page.locator('#problems li').allInnerTexts()).toEqual([
+      expect.stringContaining(`Routes r31, r32, r33 and 5 more: http://${dead} is down.`),
+      expect.stringMatching(`and 29 more: ${origin.url} is down. The origin has had requests open`),
+    ])
+    await page.click('#routes-toggle')
+    expect((await names()).length).toBe(40)
+    await page.fill('#routes-filter', 'r30')
+    expect([await names(), await page.innerText('#routes-note')]).toEqual([['r30'], '1 of 40 match.'])
+  })
+
+  test.each(['GET', 'POST'])('an origin that stalls after one byte of a %s is failing', async (method) => {
+    const { proxy, origin } = await setup()
+    origin.handler = (hit) => hit.res.writeHead(200, { 'content-length': 100 }).write('x')
+    const clients = each(5, (i) => proxy.send(`/r?${i}`, { method }))
+    await expect.poll(() => clients.map((client) => client.received())).toEqual(times(5, 'x'))
+    proxy.skipTime(2000)
+    for (const client of clients) client.leave()
     const { shows } = await open(proxy)
-    const { all } = await proxy.gather(6, '/orders/17/ticket')
-    for (const _ of [1, 2]) for (const hit of await origin.take(2)) hit.answer(`{"ticket":${hit.n}}`)
+    await shows('dl').toMatch(/^Origin\s+Failing\s+Errors, last minute\s+100\.0%\s+5 gave up waiting/)
+    await shows('#routes').toMatch(/100\.0%\s+–$/)
+    expect([(await routesOf(proxy))[0].health, await proxy.metric('origin_failing')]).toEqual(['failing', 1])
+  })
+
+  test('a shared 500 is saved nowhere', async () => {
+    const world = await setup()
+    for (const _ of [1, 2]) await burst(world, 30, (hit) => hit.answer('', {}, 500))
+    const { shows } = await open(world.proxy)
+    await shows('#clients').toBe('60')
+    await shows('#saved').toBe('0.0%')
+    await shows('#endpoints').toMatch(/≈?60\s+≈?\d+\s+≈?0\.0%\s+≈?60\s+Most requests failed/)
+    await shows('#routes').toMatch(/60\s+0\.0%\s+100\.0%/)
+    expect(JSON.parse((await world.proxy.admin('/advice')).text).total).toMatchObject({ requests: 60, saved: 0 })
+  })
+
+  test.each([
+    ['keeps it apart', 0],
+    ['shares it anyway', 1],
+  ])('the warning about an endpoint that differs goes with the snippet that %s', async (_, which) => {
+    const world = await setup({ verify: true })
+    const { page, shows } = await open(world.proxy)
+    await askForTickets(world, '/shows/17/ticket')
+    await shows('#differing').toMatch(
+      /\/shows\/:id\/ticket\s+The member seat.*coalesce: false.*verifyIgnore: \["seat"\]/s,
+    )
+    await shows('#endpoints').toContain('verify keeps them apart')
+    await shows('#advice').toContain('got different answers')
+
+    const file = `upstream: ${world.origin.url}\nverify: true\n`
+    await world.proxy.reload(parse(file))
+    expect(await world.proxy.metric('differing_endpoints')).toBe(1)
+    await world.proxy.reload(parse(paste(file, (await snippetsIn(page, '#differing'))[which])))
+    await shows('main').not.toMatch(/not shared|keeps them apart|different answers/)
+    await shows('#endpoints').toMatch(/6.*No requests since the reload/)
+    expect(await world.proxy.metric('differing_endpoints')).toBe(0)
+  })
+
+  test.each([
+    ['no routes', '', 4],
+    ['routes', 'routes:\n  - name: shop\n    prefix: /shop\n  - name: one\n    path: /one\n', 4],
+  ])('each snippet passes check where it says, in a file with %s', async (_, routes, count) => {
+    const origin = await startOrigin()
+    const file = `upstream: ${origin.url}\nverify: true\n${routes}`
+    const world = { origin, proxy: await startProxy(parse(file)) }
+    await askForTickets(world, '/shop/ticket')
+    await overlap(
+      world,
+      each(3, (i) => ['/one', headers({ 'x-build': i })]),
+    )
+    await overlap(
+      world,
+      each(3, (i) => ['/r', headers({ cookie: `_ga=${i}` })]),
+    )
+    const { page } = await open(world.proxy)
+    const snippets = () => snippetsIn(page, ':is(#advice, #differing)')
+    await expect.poll(snippets).toHaveLength(count)
+    for (const snippet of await snippets()) {
+      const cwd = folderWith({ 'proxy.yaml': paste(file, snippet) })
+      expect(await runCommand(['check', '--config', 'proxy.yaml'], { cwd })).toMatchObject({ code: 0, stderr: '' })
+    }
+  })
+
+  test('a hang that ended in an answer does not hide the next', async () => {
+    const world = await setup()
+    const { proxy, origin } = world
+    const { shows } = await open(proxy)
+    const { all } = await proxy.gather(1, '/r')
+    const hit = await origin.next()
+    proxy.skipTime(13_000)
+    hit.answer()
+    await all
+    await shows('#health').toBe('Healthy')
+    await proxy.gather(1, '/r')
+    await origin.next()
+    proxy.skipTime(16_000)
+    expect([(await routesOf(proxy))[0].health, await proxy.metric('origin_failing')]).toEqual(['failing', 1])
+    await shows('#health').toBe('Failing')
+  })
+
+  test('a fresh proxy says where requests go, with a command that works', async () => {
+    const origin = await answering()
+    const proxy = await startProxy({
+      routes: [{ name: 'a', hostname: 'a.test', path: '/items/:id', upstream: origin.url }],
+    })
+    const { page, shows } = await open(proxy)
+    await shows('#welcome').toContain(`Requests to ${proxy.url}/items/1 for a.test go to ${origin.url}.`)
+    const { stdout } = await promisify(execFile)('sh', ['-c', `${await page.innerText('#welcome pre')} --noproxy '*'`])
+    expect(stdout).toMatch(/^HTTP\/1.1 200.*cache-status: singleflight/s)
+    await expect.poll(() => page.isVisible('#welcome')).toBe(false)
+  })
+
+  test("tells hits from shared fetches, and verify's witness is no main reason", async () => {
+    const { proxy, origin } = await setup({ verify: true, hold: '1m' })
+    const { all } = await proxy.gather(40, '/r')
     for (const hit of await origin.take(2)) hit.answer()
     await all
-    await shows('#differing').toMatch(/\/orders\/:id\/ticket\s+default\s+the member ticket\s+verifyIgnore: \[ticket\]/)
+    for (const _ of [1, 2]) await proxy.send('/r')
+    const { shows } = await open(proxy)
+    await shows('#saved-kinds').toBe('38 shared a fetch, 2 from held responses')
+    await shows('#endpoints').toMatch(/42\s+2\s+95\.2%\s+0\s+Equal requests that overlapped were shared/)
+  })
+
+  test('sums up workers that share through Redis, and keeps the counts of one that dies', async () => {
+    const redis = await spawnRedis()
+    onTestFinished(redis.stop)
+    const world = await setup({ workers: 2, redisUrl: redis.url }, startCommand)
+    const { shows, faults } = await open(world.proxy)
+    await shows('#coordinators').toContain('Redis: connected.')
+    await burst(world, 20)
+    await shows('dl').toMatch(/Healthy.*95\.0%.*20\s+1 fetch/s)
+    process.kill(workersOf(world.proxy)[0], 'SIGKILL')
+    await world.proxy.reaches('worker_restarts_total', 1)
+    await world.proxy.reaches('workers', 2)
+    await burst(world, 20)
+    await shows('dl').toMatch(/Healthy.*95\.0%.*40\s+2 fetches/s)
+    await redis.stop()
+    await shows('#problems').toContain('Redis cannot be reached')
+    expect(faults).toEqual([])
   })
 
   test.each([
@@ -81,7 +296,7 @@ describeWith(['chromium'], 'the status page', () => {
     for (const _ of [1, 2]) await proxy.send('/r')
     const { shows, page } = await open(proxy)
     await shows('#state').toBe('The origin is failing')
-    await shows('dl').toMatch(/Failing.*100\.0%.*Fetches saved, since start\s+0\.0%/s)
+    await shows('dl').toMatch(/Failing.*100\.0%.*Saved, last minute\s+0\.0%/s)
     expect(await page.locator('.good').count()).toBe(0)
   })
 
@@ -104,7 +319,7 @@ describeWith(['chromium'], 'the status page', () => {
     await origin.next()
     proxy.skipTime(12_000)
     const { shows } = await open(proxy)
-    await shows('#problems').toMatch(/requests open for \d+ seconds, and has answered none/)
+    await shows('#problems').toMatch(/requests open for \d+ seconds, and has sent nothing/)
     await shows('#state').toBe('The origin is failing')
   })
 
@@ -113,19 +328,53 @@ describeWith(['chromium'], 'the status page', () => {
     const dead = `http://127.0.0.1:${await freePort()}`
     const proxy = await startProxy({ upstream: [origin.url, dead] })
     for (const _ of [1, 2]) await proxy.send('/r')
-    await (await open(proxy)).shows('#problems').toContain(`${dead} cannot be reached`)
+    await (await open(proxy))
+      .shows('#problems')
+      .toMatch(`${dead} is down. The origin refused the connection. It was last tried`)
   })
 
-  test('works under a prefix in an app', async () => {
-    const origin = Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
+  test('works under a prefix in an app, with advice for its options', async () => {
+    const origin = await startOrigin()
     const app = await startApp((root, register) => {
       root.register(admin, { prefix: '/ops' })
-      register({ upstream: origin.url, prefix: '/api' })
+      register({ upstream: origin.url, prefix: '/api', singleflight: { name: 'api' } })
     })
-    await app.send('/api/items/7')
-    const { shows, faults } = await open({ adminUrl: `${app.url}/ops` })
+    const permissions = ['clipboard-read', 'clipboard-write']
+    const { page, shows, faults } = await open({ adminUrl: `${app.url}/ops` }, { permissions })
+    await shows('#welcome').toContain(`curl -i ${app.url}/api/`)
+    await overlap(
+      { proxy: app, origin },
+      each(3, (i) => ['/api/items/7', headers({ 'x-build': i })]),
+    )
     await shows('#endpoints').toContain('GET /items/:id')
+    await shows('dl').toMatch(/Healthy.*3\s+3 fetches/s)
+    await shows('#advice').toContain("Copy the registration api for the origin's /items/:id")
+    await page.click('#copy')
+    await shows('#config').toMatch(/^# The singleflight option of api.*# +ignoreHeaders: \["x-build"\]/s)
     expect(faults).toEqual([])
+
+    const [{ text }] = await snippetsIn(page, '#advice')
+    const singleflight = await page.evaluate(`({${text}})`)
+    const advised = await startApp((_, register) => register({ upstream: origin.url, singleflight }))
+    const { fetches } = await overlap(
+      { proxy: advised, origin },
+      each(5, (i) => ['/items/7', headers({ 'x-build': i })]),
+    )
+    expect(fetches).toBe(2)
+  })
+
+  test('a refusal is not taken for a proxy that does not answer', async () => {
+    let isStaff = true
+    const app = await startApp((root) => {
+      root.addHook('onRequest', async (_, reply) =>
+        isStaff ? undefined : reply.code(403).send({ detail: 'Staff only.' }),
+      )
+      root.register(admin)
+    })
+    const { shows } = await open({ adminUrl: app.url })
+    await shows('#state').toBe('Live')
+    isStaff = false
+    await shows('#state').toBe('The proxy refuses this page (403). Staff only. Trying again.')
   })
 
   test('copies the advised config', async () => {
@@ -143,14 +392,14 @@ describeWith(['chromium'], 'the status page', () => {
 
   test('asks for the token', async () => {
     const { page, shows } = await open((await setup({ adminToken: 'a-long-token' })).proxy)
-    for (const [token, state] of [
-      ['wrong', 'That token was not accepted.'],
-      ['a-long-token', 'Live'],
+    for (const [token, place, text] of [
+      ['wrong', 'form [role=alert]', 'That token was not accepted.'],
+      ['a-long-token', '#state', 'Live'],
     ]) {
       expect(await page.isVisible('main')).toBe(false)
       await page.fill('#token', token)
       await page.press('#token', 'Enter')
-      await shows('#state').toBe(state)
+      await shows(place).toBe(text)
     }
     await expect.poll(async () => [await page.isVisible('main'), await page.isVisible('form')]).toEqual([true, false])
   })

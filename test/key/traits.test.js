@@ -38,3 +38,10 @@ test.each([
 ])('%j is on a private network: %s', (sender, isPrivate) => {
   expect(networkOf(traitsOf(sender)) === 'private').toBe(isPrivate)
 })
+
+test('a sentence says what kind of thing each name is', () => {
+  const [a, b] = [traitsOf({ target: '/r?utm_id=1', 'x-device': 'c', address: '10.0.0.1' }), traitsOf({})]
+  expect(showTraits(differencesBetween(a, b)).traits).toBe(
+    'the header x-device, the query parameter utm_id, their address',
+  )
+})
