@@ -154,7 +154,10 @@ function withoutReason({ requests, saved, errors }: Sums): string {
 function mainReasonOf({ current, counted, sampled }: Totals): Pick<EndpointRow, 'reason' | 'names' | 'summary'> {
   const { requests, saved } = current
   // Beside a leader or two, a single witness would be a large share of the fetches.
-  if ((counted.get('witness') ?? 0) <= LEAST_SHARE * requests) counted.delete('witness')
+  // And where answers differ, that is why there were witnesses.
+  const witnesses = counted.get('witness') ?? 0
+  if (counted.has('differs')) addTo(counted, 'differs', witnesses)
+  if (counted.has('differs') || witnesses <= LEAST_SHARE * requests) counted.delete('witness')
   const [[reason, count], [joined, lost]] = [largestIn(counted), largestIn(sampled)]
   if (Math.max(count, lost) <= LEAST_SHARE * (requests - saved))
     return { reason: null, names: [], summary: withoutReason(current) }

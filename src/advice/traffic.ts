@@ -1,4 +1,6 @@
 // Counts requests by endpoint. Under load it counts a few for many, so that it costs next to nothing.
+//
+// Invariant: the sums of all requests, of those saved and of those that failed are exact. Only their split is estimated.
 
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
@@ -18,44 +20,46 @@ export interface Count {
   isEstimate: boolean
 }
 
+/** Each result has one of its own, so that a flood of good answers cannot hide a few failures. */
+class Pace {
+  counted = 0
+  passed = 0
+  due = 1
+  latest: Count | undefined
+}
+
 /** After each so many that it has counted, it counts only half as often, until it is next collected. */
 const STEP = 50
 const MAX_COUNTS = 1000
 
 export class Traffic {
   #counts = new Map<string, Count>()
-  #counted = 0
-  #passed = 0
-  #due = 1
-  #latest: Count | undefined
+  #paces = newPaces()
 
   readonly add = (route: string, request: Request, record: RequestRecord): void => {
-    if (++this.#passed < this.#due) return
-    this.#latest = this.#countFor(route, request, record)
-    this.#latest.requests += this.#passed
-    this.#passed = 0
+    const hasFailed = (record.status ?? 0) >= 500 || hasGivenUp(request, record)
+    const pace = hasFailed ? this.#paces.failed : isSaved(record) ? this.#paces.saved : this.#paces.other
+    if (++pace.passed < pace.due) return
+    pace.latest = this.#countFor(route, request, record, hasFailed ? 'failed' : isSaved(record) ? 'saved' : 'other')
+    pace.latest.requests += pace.passed
+    pace.passed = 0
     // The gaps vary, or a client that asks in a fixed order could always be missed.
-    const gap = 2 ** Math.floor(++this.#counted / STEP)
-    this.#due = gap === 1 ? 1 : 1 + 2 * (gap - 1) * Math.random()
+    const gap = 2 ** Math.floor(++pace.counted / STEP)
+    pace.due = gap === 1 ? 1 : 1 + 2 * (gap - 1) * Math.random()
   }
 
   collect(): Count[] {
-    // So that the sum is exact, and the end of a burst is not put down to whatever comes next.
-    if (this.#latest) this.#latest.requests += this.#passed
-    const counts = [...this.#counts.values()]
-    const isEstimate = counts.reduce((sum, { requests }) => sum + requests, 0) > this.#counted
+    const [counts, paces] = [[...this.#counts.values()], Object.values(this.#paces)]
+    for (const { latest, passed } of paces) if (latest) latest.requests += passed
+    const isEstimate = paces.some(({ counted, passed }) => counted + passed > STEP)
     for (const count of counts) count.isEstimate = isEstimate
-    this.#latest = undefined
-    this.#passed = 0
     this.#counts = new Map()
-    this.#counted = 0
-    this.#due = 1
+    this.#paces = newPaces()
     return counts
   }
 
-  #countFor(route: string, request: Request, record: RequestRecord): Count {
-    const [{ method, path }, { outcome, reason, status = 0 }] = [request, record]
-    const result = isSaved(record) ? 'saved' : status >= 500 || hasGivenUp(request, record) ? 'failed' : 'other'
+  #countFor(route: string, request: Request, { outcome, reason }: RequestRecord, result: Count['result']): Count {
+    const { method, path } = request
     const pattern = this.#counts.size < MAX_COUNTS ? patternOf(path) : '/…'
     const id = `${route} ${method} ${pattern} ${outcome} ${reason} ${result}`
     const count = this.#counts.get(id) ?? {
@@ -71,4 +75,8 @@ export class Traffic {
     this.#counts.set(id, count)
     return count
   }
+}
+
+function newPaces(): Record<Count['result'], Pace> {
+  return { saved: new Pace(), failed: new Pace(), other: new Pace() }
 }

@@ -3,7 +3,6 @@ import { randomUUID } from 'node:crypto'
 import { Stream } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
 import { register } from 'prom-client'
-import { readingOf } from '../admin/reading.js'
 import { Sampler } from '../advice/sampler.js'
 import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
@@ -21,7 +20,6 @@ import { routeWithLookups } from '../scope/scope-lookup.js'
 import { type Coordination, prepareCoordination } from '../service/coordination.js'
 import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js'
 import { coordinatorMetrics, type Metric, routeMetrics } from '../telemetry/metrics.js'
-import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { tracingOf } from '../telemetry/tracing.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
@@ -98,12 +96,6 @@ export class CoalescingDispatcher {
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
     const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]
-    const read = (): Reading => ({
-      source: processId,
-      takenAt: sharedNow(),
-      routes: [readingOf(name, stats, upstream)],
-      links: coordinator?.health ?? [],
-    })
 
     const siblings = registrationsIn(app)
     siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })

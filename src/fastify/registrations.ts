@@ -2,14 +2,16 @@
 // `admin` shows them all.
 
 import type { FastifyInstance } from 'fastify'
+import { readingOf } from '../admin/reading.js'
 import type { Sampler } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
+import type { Coordinator } from '../fleet/coordinator.js'
 import type { FlightTable } from '../flight/flight-table.js'
 import type { Invalidation } from '../flight/invalidation.js'
 import type { Route } from '../route/route.js'
 import type { Mount } from '../routing/location.js'
 import type { Metric } from '../telemetry/metrics.js'
-import { Monitor, type Reading } from '../telemetry/monitor.js'
+import { Monitor, sharedNow } from '../telemetry/monitor.js'
 
 /** One that can coalesce, as `admin` sees it. */
 export interface Registration {
@@ -19,8 +21,9 @@ export interface Registration {
   sampler: Sampler
   /** The app's path for it. */
   prefix: string
+  processId: string
+  coordinator: Coordinator | undefined
   metrics(): Metric[]
-  read(): Reading
 }
 
 export interface Registrations {
@@ -51,6 +54,13 @@ export function registrationsIn({ server }: FastifyInstance): Registrations {
 
 /** Without `admin` only scrapes come here, and health then goes by the time between two of them. */
 export function monitorOf({ all, monitor }: Registrations): Monitor {
-  monitor.add(all.map(({ read }) => read()))
+  monitor.add(
+    all.map(({ route, processId, coordinator }) => ({
+      source: processId,
+      takenAt: sharedNow(),
+      routes: [readingOf(route.settings.name, route.stats, route.upstream)],
+      links: coordinator?.health ?? [],
+    })),
+  )
   return monitor
 }

@@ -96,7 +96,7 @@ describe('a silent origin', () => {
     await client.response
     const silence = () => proxy.metric('upstream_silent_seconds')
     // The silence stands still once every buffer on the way is full.
-    await expect.poll(async () => (await silence()) === (await silence())).toBe(true)
+    await expect.poll(async () => new Set([await silence(), await silence()]).size).toBe(1)
     proxy.skipTime(12_000)
     expect((await upstreamsOf(proxy))[0].isUp).toBe(true)
   })
@@ -156,7 +156,9 @@ describe('/endpoints', () => {
     const { all } = await proxy.gather(300, '/feed')
     ;(await origin.next()).answer()
     await all
-    expect((await json(proxy.admin('/endpoints'))).endpoints).toMatchObject([{ requests: 300, isEstimate: true }])
+    expect((await json(proxy.admin('/endpoints'))).endpoints).toMatchObject([
+      { requests: 300, fetches: 1, saved: 299, isEstimate: true },
+    ])
   })
 
   test('gives patterns with their main reason, shows no value, and forgets after ten minutes', async () => {

@@ -23,9 +23,9 @@ async function burst({ proxy, origin }, count, respond = (hit) => hit.answer(), 
   await all
 }
 
-/** Six equal requests under `verify`, each of which gets another number. */
+/** Ten equal requests under `verify`, each of which gets another number. */
 async function askForTickets({ proxy, origin }, path) {
-  const { all } = await proxy.gather(6, path)
+  const { all } = await proxy.gather(10, path)
   origin.handler = (hit) => hit.answer(`{"seat":${hit.n}}`)
   for (const hit of origin.hits.filter(({ res }) => !res.headersSent)) origin.handler(hit)
   await all
@@ -114,7 +114,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     await burst(world, 1)
     for (const { shows } of [early, late]) {
       await shows('dl').toMatch(/Saved, last minute\s+96\.0%\s+193 shared a fetch.*201\s+8 fetches/s)
-      await shows('#endpoints').toMatch(/GET \/r\s+≈?201/)
+      await shows('#endpoints').toMatch(/GET \/r\s+≈?201\s+≈?8\s+≈?96\.0%/)
     }
   })
 
@@ -197,7 +197,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     expect(await world.proxy.metric('differing_endpoints')).toBe(1)
     await world.proxy.reload(parse(paste(file, (await snippetsIn(page, '#differing'))[which])))
     await shows('main').not.toMatch(/not shared|keeps them apart|different answers/)
-    await shows('#endpoints').toMatch(/6.*No requests since the reload/)
+    await shows('#endpoints').toMatch(/10.*No requests since the reload/)
     expect(await world.proxy.metric('differing_endpoints')).toBe(0)
   })
 
