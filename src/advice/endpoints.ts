@@ -79,7 +79,7 @@ export class Endpoints {
       }
       if (isFromAnother(outcome)) continue
       // A refetch that failed is recorded with its error, which is no reason for having been sent back.
-      if (outcome === 'bypass' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
+      if (outcome === 'bypass' || reason === 'written' || (outcome === 'refetch' && REASONS.includes(reason as Reason)))
         addTo(totals.counted, reason as string, requests)
       else if (outcome !== 'leader' && outcome !== 'refetch') addTo(totals.counted, outcome, requests)
     }

@@ -78,7 +78,7 @@ function backendFor(registrations: Registrations, app: FastifyInstance): PagesBa
       return all.map((each) => advisedOptions(each, report, includesAll)).join('---\n')
     },
     forget: async (target) => {
-      const results = all.map(({ table }) => table.invalidation.forget(target, 'admin'))
+      const results = all.map(({ table }) => table.invalidation.forget(target, true))
       await Promise.all(results.map(({ confirmed }) => confirmed))
       return results.reduce((sum, { count }) => sum + count, 0)
     },

@@ -130,8 +130,9 @@ export class CoalescingDispatcher {
       table: this.#flights,
       sampler,
       prefix: app.prefix,
+      processId,
+      coordinator,
       metrics,
-      read,
     })
     this.#unpublish = publishMetrics(registry, () => [...metrics(), ...monitorOf(siblings).metrics(name)])
   }
