@@ -116,7 +116,9 @@ const KINDS = {
     risk: 'Equal requests that overlap will reach the origin only once. If they are writes, the others are lost.',
   },
 
-  personal: fixed('key', (names) => `Requests differed in ${names}.`, HOW_TO_ALLOW),
+  'personal-header': fixed('key', differIn('the header'), HOW_TO_ALLOW),
+  'personal-cookie': fixed('key', differIn('the cookie'), HOW_TO_ALLOW),
+  'personal-query': fixed('key', differIn('the query parameter'), HOW_TO_ALLOW),
   form: fixed(
     'key',
     differIn('the header'),

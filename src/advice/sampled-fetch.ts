@@ -90,7 +90,7 @@ function partFor(kind: 'header' | 'cookie' | 'query', name: string): Cause {
   const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
   const isPersonal = !mayBeAskedAbout(shown(name)) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
-  return cause(isPersonal ? 'personal' : kind, shown(name))
+  return cause(isPersonal ? `personal-${kind}` : kind, shown(name))
 }
 
 /** All the reasons for which this response could not be shared, and not only the first. */

@@ -3,9 +3,9 @@ import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
 import { isOutage } from '../http/status.js'
+import { asksToWait } from '../reads/long-poll.js'
 import type { FlightObserver, FlightView } from '../route/observer.js'
 import type { Read } from '../route/route.js'
-import { asksToWait } from '../upstream/silence.js'
 
 /** A fetch hangs after so many times its endpoint's slowest recent answer, and no sooner than this. */
 const FACTOR = 3

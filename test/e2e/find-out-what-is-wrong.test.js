@@ -151,6 +151,17 @@ test('an app without admin has the verdict in its metrics', async () => {
 })
 
 describe('/endpoints', () => {
+  test.each([
+    ['the query parameter token', (i) => [`/r?token=${i}`]],
+    ['the cookie token', (i) => ['/r', headers({ cookie: `token=${i}` })]],
+    ['the header token', (i) => ['/r', headers({ token: i })]],
+  ])('says that requests differed in %s', async (what, request) => {
+    const world = await setup()
+    await overlap(world, each(3, request))
+    const summary = async () => (await json(world.proxy.admin('/endpoints'))).endpoints[0].summary
+    await expect.poll(summary).toBe(`Requests differed in ${what}.`)
+  })
+
   test('marks what it estimates, and keeps the sum exact', async () => {
     const { proxy, origin } = await setup()
     const { all } = await proxy.gather(300, '/feed')
