@@ -159,9 +159,11 @@ function drawHeader({ version, uptimeSeconds, state, problems }) {
 }
 
 /** @param {Status} status */
-function drawTiles({ state, lastMinute, sinceStart }) {
+function drawTiles({ state, routes, lastMinute, sinceStart }) {
   const { requests, saved, shared, hits, revalidations, serverErrors, cutOff, gaveUp, latencyMs } = lastMinute
   show('health', HEALTH[state].word, HEALTH[state].tone)
+  const alike = routes.filter(({ health }) => health.state === state).length
+  show('health-note', alike < routes.length ? `on ${number(alike)} of ${number(routes.length)} routes` : '')
   show('latency', latencyMs === null ? '' : `answers begin after ${number(latencyMs)} ms`)
   show('errors', errorRateOf(lastMinute).text, errorRateOf(lastMinute).tone)
   const errors = itemized([
@@ -221,7 +223,7 @@ function drawDiffering({ differing, routes }) {
   byId('differing-section').hidden = differing.length === 0
   const cells = differing.map(({ route, path, what, apart, anyway }) => [
     [element('p', path + (routes.length > 1 ? ` (${route})` : '')), element('p', what, 'note')],
-    apart ? snippetOf(apart) : 'Give it a route with coalesce: false.',
+    apart ? snippetOf(apart) : 'This path cannot be given a route of its own.',
     anyway ? snippetOf(anyway) : 'No setting is offered.',
   ])
   fillTable('differing', cells)

@@ -1,11 +1,10 @@
 // Settings as the status page offers them: the text to paste, and where it goes.
 import { isDeepStrictEqual } from 'node:util'
-import type { Advice } from '../advice/advice.js'
+import { type Advice, canHaveRoute } from '../advice/advice.js'
 import { entryOf, givenConfig } from '../advice/advised-config.js'
 import { type Values, withAdvice } from '../advice/changes.js'
-import { pathPrefix } from '../config/addresses.js'
 import { lineOf } from '../config/describe.js'
-import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
+import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import { parseYaml } from '../config/text.js'
 
 export interface Snippet {
@@ -16,9 +15,10 @@ export interface Snippet {
 /** A line of settings for a route, or for one path of it. */
 export type Change = Pick<Advice, 'route' | 'path' | 'reason'> & { setting: string }
 
-/** Null for a path that no route can name. */
+/** Null where the path cannot have a route of its own, or the setting is there already. */
 export function snippetForFile(settings: Settings, change: Change): Snippet | null {
-  if (change.path !== null && pathPrefix.parse(change.path) !== change.path) return null
+  const parent = allRoutes(settings).find(({ name }) => name === change.route)
+  if (change.path !== null && !(parent && canHaveRoute(change.path, parent, settings.routes))) return null
   const { routes: before = [], ...top } = givenConfig(settings)
   const { routes: after = [], ...newTop } = withAdvice({ ...top, routes: before }, [change])
   const added = after[before.length]

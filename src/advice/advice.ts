@@ -188,7 +188,7 @@ function whyNotOffered(
 }
 
 /** A route with a path comes before any prefix, and must not take another's requests. */
-function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
+export function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
   const segments = pattern.split('/').filter(Boolean)
   const depthOf = ({ prefix = '/' }: RouteSettings): string[] => prefix.split('/').filter(Boolean)
   const isTaken = (other: RouteSettings): boolean =>

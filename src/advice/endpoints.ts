@@ -146,7 +146,7 @@ function largestIn(counts: Map<string, number>): [id: string, count: number] {
 
 function withoutReason({ requests, saved, errors }: Sums): string {
   if (requests === 0) return 'No requests since the reload.'
-  if (errors > requests / 2) return 'Most requests failed, and a shared failure does not count as saved.'
+  if (errors > requests / 2) return 'Most requests failed.'
   return saved > 0 ? 'Equal requests that overlapped were shared.' : 'No equal requests overlapped.'
 }
 
