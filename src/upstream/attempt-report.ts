@@ -6,6 +6,7 @@ import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { asksToWait } from '../reads/long-poll.js'
+import { asksForStream } from '../reads/stateful.js'
 import { LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
@@ -65,9 +66,9 @@ export class AttemptReport {
   }
 
   /** The body did not come with this head. A feed may pause, and so may the answer to an unfinished upload. */
-  bodyPending(head: ResponseHead, isUploading: boolean): void {
+  bodyPending(head: ResponseHead, { request }: Outbound, isUploading: boolean): void {
     const isFeed = isLiveFeed(head) || /event-stream/i.test(head.fields.get('content-type') ?? '')
-    if (!isFeed && !isUploading) return
+    if (!isFeed && !asksForStream(request, true) && !isUploading) return
     this.awaitBody(false)
     this.#mustAnswer = false
   }

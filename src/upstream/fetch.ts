@@ -253,7 +253,7 @@ export class Fetch implements ResponseHandler {
     if (buffered && this.#state === trying) this.#passOn(buffered)
     if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
-    trying.report.bodyPending(head, this.#isUploading)
+    trying.report.bodyPending(head, this.#outbound, this.#isUploading)
     trying.report.awaitBody(!this.#isPaused)
     this.#handler.onBodyPending?.()
   }

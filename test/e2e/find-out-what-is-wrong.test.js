@@ -65,9 +65,10 @@ describe('a silent origin', () => {
     ['stops in a body is one', {}, { isUp: false, gaveUp: 1 }],
     ['pauses in an event stream is none', { 'content-type': 'text/event-stream' }, { isUp: true, gaveUp: 0 }],
     ['pauses in a feed is none', { 'content-type': 'application/x-ndjson' }, { isUp: true, gaveUp: 0 }],
-  ])('one that %s', async (_, fields, expected) => {
+    ['pauses in a log that is followed is none', {}, { isUp: true, gaveUp: 0 }, '/logs?follow=true'],
+  ])('one that %s', async (_, fields, expected, path = '/r') => {
     const { proxy, origin } = await setup()
-    const client = proxy.send('/r')
+    const client = proxy.send(path)
     const hit = await origin.next()
     hit.res.writeHead(200, fields).write('x')
     await expect.poll(client.received).toBe('x')
