@@ -122,7 +122,8 @@ describe('what is offered', () => {
     await proxy.send('/r')
     res.end()
     await first
-    expect(offers(await adviceOf(proxy))).toEqual(['bufferLimit: 5MiB'])
+    // A large body's sample is finished after its response.
+    await expect.poll(async () => offers(await adviceOf(proxy))).toEqual(['bufferLimit: 5MiB'])
   })
 })
 
