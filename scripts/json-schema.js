@@ -6,11 +6,14 @@ const SCALAR = ['string', 'number']
 
 function propertyOf({ kind, help, default: initial }) {
   const list = isList(kind) ? { type: [...SCALAR, 'boolean', 'null', 'array'], items: { type: SCALAR } } : {}
+  const values = { type: [...SCALAR, 'boolean', 'null'] }
+  const map = kind.shape === 'map' ? { type: [...values.type, 'object'], additionalProperties: values } : {}
   return {
     description: `${help} Expects ${kind.expected}.`,
     default: initial,
-    type: [...SCALAR, 'boolean', 'null'],
+    ...values,
     ...list,
+    ...map,
   }
 }
 

@@ -9,6 +9,7 @@ export const TEST_TOOLS = {
   promtool: 'prometheus',
   chromium: 'chromium',
   nginx: 'nginx-light',
+  haproxy: 'haproxy',
   curl: 'curl',
   openssl: 'openssl',
 }

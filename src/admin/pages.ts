@@ -9,6 +9,7 @@ import { version } from '../config/version.js'
 import type { ForgetTarget } from '../flight/invalidation.js'
 import { pathOf, resourceOf } from '../http/path.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
+import type { DownMember } from '../upstream/upstream.js'
 import type { FlightRow } from './flight-rows.js'
 import { buildPage, type Page } from './page.js'
 
@@ -18,8 +19,8 @@ export interface PagesBackend {
   readonly startedAt: number
   metrics(): Promise<string>
   routes(): readonly RouteSettings[]
-  /** The URLs of the members that cannot be reached, or hang. */
-  membersDown(): Promise<string[]>
+  /** The members that are skipped, or hang. */
+  membersDown(): Promise<DownMember[]>
   /** As YAML, with secrets masked. */
   settings(): string
   flights(): Promise<FlightRow[]>
@@ -55,13 +56,18 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
     hasAdvisedConfig: advisedConfig !== undefined,
   }))
   app.get('/routes', async () => {
-    const down = await backend.membersDown()
+    // Each worker has its own view. The latest try stands for them all.
+    const down = (await backend.membersDown()).sort((a, b) => a.secondsSinceTried - b.secondsSinceTried)
+    const stateOf = (route: string, address: string): object => {
+      const found = down.find((member) => member.route === route && member.address === address)
+      return { address, isUp: !found, reason: found?.reason, secondsSinceTried: found?.secondsSinceTried }
+    }
     const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => ({
       name,
       coalesce,
       members: upstream.length,
       hasBreaker: breakerFailures !== undefined,
-      upstreams: upstream.map((address) => ({ address, isUp: !down.includes(address) })),
+      upstreams: upstream.map((address) => stateOf(name, address)),
     }))
     return { routes }
   })

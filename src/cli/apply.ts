@@ -21,6 +21,7 @@ import { type Config, withAdvice } from '../advice/changes.js'
 import { MASK } from '../config/addresses.js'
 import { edited } from '../config/edit.js'
 import { messageOf, SetupError } from '../config/error.js'
+import { isMapping } from '../config/kind.js'
 import { mergeLayers } from '../config/resolve.js'
 import { configNameIn, readLayers, type Sources } from '../config/sources.js'
 import { encodingOf, parseYaml } from '../config/text.js'
@@ -35,7 +36,7 @@ export async function apply(sources: Sources, advice: readonly Advice[], include
   if (isDeepStrictEqual(before, after)) console.log(`${name} already has all that is advised.`)
   else {
     const next = edited(text, before, after)
-    console.log(differenceBetween(text, next))
+    console.log(masked(differenceBetween(text, next), before))
     if (!isDeepStrictEqual(parsed(next), after))
       throw new SetupError(
         `${name} is written in a way that this command cannot edit, and is unchanged. Make the change by hand.`,
@@ -96,9 +97,16 @@ function differenceBetween(before: string, after: string): string {
     else lines.push(...old.slice(at, at + skipped).map((gone) => `${i + 1}: - ${gone}`))
     at += skipped + 1
   }
-  return [...lines, ...old.slice(at).map((gone) => `end: - ${gone}`)]
-    .join('\n')
+  return [...lines, ...old.slice(at).map((gone) => `end: - ${gone}`)].join('\n')
+}
+
+/** A new route repeats its parent's request headers. A value may be quoted in any way, so the rest of its line goes. */
+function masked(lines: string, config: Config): string {
+  const maps = [config, ...(Array.isArray(config.routes) ? config.routes : [])].map((each) => each.requestHeaders)
+  const names = maps.filter(isMapping).flatMap((map) => Object.keys(map).map((name) => name.replace(/\W/g, '.')))
+  return lines
     .replace(/((?:adminToken|redisUrl)"?:\s*)("[^"]*"|[^\n,}]*)/g, `$1${MASK}`)
+    .replace(new RegExp(`((?:${['requestHeaders', ...names].join('|')})["']?: *)\\S.*`, 'g'), `$1${MASK}`)
 }
 
 function replace(path: string, name: string, old: Buffer, bytes: Buffer, sources: Sources): void {

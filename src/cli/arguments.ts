@@ -114,6 +114,8 @@ function addFlag(flags: Record<string, unknown>, flag: string, value: string | u
   }
   if (value === undefined || value.startsWith('--')) throw new SetupError(`flag ${flag}: it needs a value.`)
   const kind = topLevelSettings[key]?.kind
+  if (kind?.shape === 'map' && key in flags)
+    throw new SetupError(`flag ${flag}: give it once, with all headers in one map.`)
   flags[key] = kind && isList(kind) && key in flags ? `${flags[key]},${value}` : value
   return undefined
 }

@@ -4,7 +4,7 @@ import { summaryOf } from '../advice/reasons.js'
 import { SetupError } from '../config/error.js'
 import { allRoutes, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
-import { Failure } from '../http/failure.js'
+import { Failure, LARGE_BODY } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
 import { runNow } from '../http/steps.js'
@@ -42,6 +42,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
   const policy = new RoutePolicy(route, { processId: 'explain', hidesScope })
   const head = RequestHead.parse(message, policy.headers)
   if (head instanceof Failure) return [['Refused', `${head.status}. ${head.detail}`]]
+  if (policy.isTooLarge(head)) return [['Refused', `${LARGE_BODY.status}. ${LARGE_BODY.detail}`]]
   const request = { method, target: message.target, path, head, body: Buffer.from(given.body ?? '') }
   const sent = Fields.from(message.rawHeaders)
   const opensWebSocket =
@@ -58,6 +59,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
     ['Request', `${method} ${showPath(path)}`],
     ['Route', route.name],
     ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
+    ['Added', policy.headers.added?.map(([name]) => `header ${name}`).join(', ') ?? ''],
   ]
   return isShared ? [...lines, ...keyLinesFor(request, sent, policy)] : lines
 }
@@ -116,7 +118,7 @@ function keyLinesFor(request: Request, sent: Fields, { settings, keys, headers: 
   >
   const put = (place: string, part: string): void => void places[place]?.push(part)
   const placeOf = (name: string): string => {
-    if (!head.fields.has(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
+    if (!head.fields.has(name) || head.isEdited(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
     if (rules.of(name).isCredential) return 'credential'
     const isKeyed = isValidator(name)
       ? !isRevalidation(request)

@@ -11,7 +11,7 @@ process.on('SIGHUP', ignore)
 const { spoolFor } = await import('../body/spool.js')
 const { showSettings } = await import('../config/describe.js')
 const { SetupError } = await import('../config/error.js')
-const { readCertificates, readIdentity } = await import('../config/pem.js')
+const { checkPems, listenerFiles, readPems, upstreamFiles } = await import('../config/pem.js')
 const { resolveSettings } = await import('../config/resolve.js')
 const { allRoutes } = await import('../config/schema.js')
 const { flagLayer, readLayers, sourceIn } = await import('../config/sources.js')
@@ -23,9 +23,9 @@ let layers: Layer[] = []
 function load(sources: Sources): Settings {
   layers = readLayers(sources)
   const settings = resolveSettings(layers)
-  readIdentity(settings)
   spoolFor(settings)
-  for (const { upstreamCa } of allRoutes(settings)) if (upstreamCa) readCertificates(upstreamCa, 'upstreamCa')
+  for (const files of [listenerFiles(settings), ...allRoutes(settings).map(upstreamFiles)])
+    if (files) checkPems(files, readPems(files))
   return settings
 }
 

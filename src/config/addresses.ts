@@ -30,13 +30,15 @@ export const network: Kind<Scalar, string> = {
 }
 
 export const hostname: Kind<Scalar, string> = {
-  ...textual('host', 'a host name without scheme, port or wildcard', (text) =>
-    /^([\w-]+(\.[\w-]+)*|\[[\da-f:]+\])$/i.test(text) ? text.toLowerCase() : undefined,
+  ...textual('host', 'a host name without scheme or port, which may begin with *.', (text) =>
+    /^((\*\.)?[\w-]+(\.[\w-]+)*|\[[\da-f:]+\])$/i.test(text) ? text.toLowerCase() : undefined,
   ),
   hint(text) {
-    if (text.includes('*')) return 'Give each host a route, or leave hostname out to match them all.'
-    const [, bare] = /^(?:\w+:\/\/)?([\w.-]+)(:\d+)?\/?$/.exec(text) ?? []
-    return bare && `Write ${bare}.`
+    const [, bare] = /^(?:\w+:\/\/)?((?:\*(?=\.))?[\w.-]+)(:\d+)?\/?$/.exec(text) ?? []
+    if (bare) return `Write ${bare.replace(/^\./, '*.')}.`
+    return text.includes('*')
+      ? 'Write a wildcard as in *.example.com, or leave hostname out to match all hosts.'
+      : undefined
   },
 }
 
@@ -64,7 +66,7 @@ export const upstreamUrl: Kind<Scalar, string> = {
   hint(text) {
     if (/^\d+$/.test(text)) return `Write localhost:${text}.`
     if (text.startsWith('~')) return 'Write the whole path, without ~.'
-    if (text.includes('@')) return "The proxy passes on its clients' credentials, and has none of its own."
+    if (text.includes('@')) return "To send credentials of the proxy's own, set authorization in requestHeaders."
     return variableInstead(maskedUrl(text))?.concat('.')
   },
 }

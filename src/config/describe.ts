@@ -1,9 +1,11 @@
 // The settings in effect, written out for people.
 import type { Scalar, YAMLMap } from 'yaml'
 import { ANALYTICS_COOKIES, dropsAnalyticsCookies } from './auto.js'
+import { type HeaderMap, mapValues } from './header-maps.js'
 import {
   type Policy,
   policySettings,
+  type RouteSettings,
   routeSettings,
   type Setting,
   type Settings,
@@ -43,10 +45,14 @@ export function showSettings(
   return document.toString()
 }
 
-/** Values as a config file would spell them. */
-export function writtenForm(values: object): Record<string, unknown> {
+/** Values as a config file would spell them. A variable stands for each request header, so that the file fails without it. */
+export function writtenForm(values: Partial<RouteSettings>): Record<string, unknown> {
   const table: Table = { ...topLevelSettings, ...routeSettings }
-  return Object.fromEntries(Object.entries(values).map(([key, value]) => [key, written(table[key] as Setting, value)]))
+  const form = Object.entries(values).map(([key, value]) => [key, written(table[key] as Setting, value)])
+  const variableFor = (_: string, header: string): string =>
+    `\${${['header', values.name ?? [], header].flat().join('_').replace(/\W/g, '_').toUpperCase()}}`
+  if (values.requestHeaders) form.push(['requestHeaders', mapValues(values.requestHeaders, variableFor)])
+  return Object.fromEntries(form)
 }
 
 export function settingLine(key: string, values: object): string {
@@ -65,6 +71,7 @@ function written({ kind, unset }: Setting, value: unknown): unknown {
   // Read again from a file, `${` would start a variable.
   const escaped = (item: unknown): unknown => (typeof item === 'string' ? item.replaceAll('${', () => '$${') : item)
   const shown = value === undefined ? unset : (kind.show?.(value) ?? value)
+  if (value && kind.shape === 'map') return mapValues(shown as HeaderMap, (text) => escaped(text) as string)
   return Array.isArray(shown) ? shown.map(escaped) : escaped(shown)
 }
 

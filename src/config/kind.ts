@@ -4,7 +4,7 @@ export type Scalar = string | number
 
 export interface Kind<In, Out> {
   /** The shapes that are accepted, for validation and for the JSON Schema. */
-  shape: 'scalar' | 'boolean' | 'list' | 'plugins'
+  shape: 'scalar' | 'boolean' | 'list' | 'map' | 'plugins'
   /** Completes "expected ..." in an error. */
   expected: string
   /** Stands for the value in `--help`. */
@@ -30,8 +30,13 @@ export function textual<Out>(
   }
 }
 
+export function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
 export function hasShape({ shape }: Kind<unknown, unknown>, value: unknown): boolean {
   const isScalar = (item: unknown): boolean => typeof item === 'string' || Number.isFinite(item)
+  if (isMapping(value)) return shape === 'map'
   if (!Array.isArray(value)) return isScalar(value) || (shape === 'boolean' && typeof value === 'boolean')
   if (shape === 'plugins') return value.every((item) => typeof item === 'string' || typeof item === 'function')
   return shape === 'list' && value.every(isScalar)

@@ -2,7 +2,8 @@
 import { isParameter } from './addresses.js'
 import { withAuto } from './auto.js'
 import { SetupError, suggest } from './error.js'
-import { hasShape, isList } from './kind.js'
+import { type HeaderMap, mergeMaps } from './header-maps.js'
+import { hasShape, isList, isMapping } from './kind.js'
 import { whyUnreachable } from './misreadings.js'
 import { otherNameFor } from './other-names.js'
 import {
@@ -69,6 +70,12 @@ export function resolveSettings(layers: readonly Layer[]): Settings {
   if (faults.every(Boolean)) throw new SetupError(`upstream: ${faults[0]}.`)
   if (!settings.tlsCert !== !settings.tlsKey)
     throw new SetupError('tlsCert, tlsKey: these go together, and only one is set.')
+  const half = allRoutes(settings).find((route) => !route.upstreamCert !== !route.upstreamKey)
+  if (half) throw new SetupError(`upstreamCert, upstreamKey: these go together, and route "${half.name}" has only one.`)
+  if (settings.proxyProtocol && settings.trustProxy.length === 0)
+    throw new SetupError(
+      "proxyProtocol: it is read only from trustProxy, which is empty. Name your balancer's addresses there.",
+    )
   const { host, port, adminHost, adminPort } = settings
   const overlaps = host === adminHost || [host, adminHost].some((address) => address === '0.0.0.0' || address === '::')
   if (port !== 0 && port === adminPort && overlaps)
@@ -78,10 +85,6 @@ export function resolveSettings(layers: readonly Layer[]): Settings {
 
 export function resolveOptions(options: object): Settings {
   return resolveSettings([{ values: { ...options }, sourceOf: (key) => `option ${key}` }])
-}
-
-export function isMapping(value: unknown): value is Values {
-  return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
 
 function defaultsOf(table: Table): Values {
@@ -144,12 +147,12 @@ function parseRoutes(layer: Layer, topLevel: Values, verify: boolean | undefined
   const places = new Map<string, string>()
 
   return list.map((values, index) => {
-    const own = parseLayer(
-      { ...layer, values, sourceOf: (key) => `${source}[${index}].${key}` },
-      table,
-      Object.keys(table),
-    )
+    const sourceOf = (key: string): string =>
+      `${source}[${index}].${key}${table[key]?.kind.shape === 'map' ? ` of route ${JSON.stringify(values.name ?? '')}` : ''}`
+    const own = parseLayer({ ...layer, values, sourceOf }, table, Object.keys(table))
     const route = { ...inherited, ...own } as RouteSettings
+    for (const key of ['requestHeaders', 'responseHeaders'] as const)
+      if (own[key]) route[key] = mergeMaps(inherited[key] as HeaderMap | undefined, own[key] as HeaderMap)
     const place = `${route.hostname ?? ''}${route.path ? '=' : ''}/${segmentsOf(route.path ?? route.prefix).join('/')}`
     const fault = (text: string): SetupError => new SetupError(`${source}[${index}]: ${text}.`)
     if (!route.name) throw fault('a route needs a name')

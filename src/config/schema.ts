@@ -1,5 +1,6 @@
 // Every setting, once. File keys, flags, variables, --help, the JSON Schema and the reference page derive from here.
 import * as addresses from './addresses.js'
+import { requestHeaderMap, responseHeaderMap } from './header-maps.js'
 import type { Kind } from './kind.js'
 import * as kinds from './kinds.js'
 import { duration, size } from './quantities.js'
@@ -69,9 +70,14 @@ export const processSettings = {
   ),
   tlsCert: optional(
     kinds.filePath,
-    'A PEM certificate chain. With tlsKey, the proxy serves HTTPS over HTTP/2 and HTTP/1.1. A reload reads both again.',
+    'A PEM certificate chain. With tlsKey, the proxy serves HTTPS over HTTP/2 and HTTP/1.1. Both are read again when they change.',
   ),
   tlsKey: optional(kinds.filePath, 'The PEM private key of tlsCert.'),
+  proxyProtocol: setting(
+    boolean,
+    false,
+    "Connections from trustProxy begin with a PROXY header, version 1 or 2, which gives the client's address. Use it behind a TCP balancer.",
+  ),
   memoryLimit: setting(
     size,
     '256MiB',
@@ -142,6 +148,27 @@ export const policySettings = {
     kinds.filePath,
     'PEM certificates with which to verify an https upstream, instead of the default ones.',
   ),
+  upstreamCert: optional(
+    kinds.filePath,
+    'A PEM client certificate to show to an https upstream. It is read again when it changes.',
+  ),
+  upstreamKey: optional(kinds.filePath, 'The PEM private key of upstreamCert.'),
+  healthPath: optional(
+    kinds.requestTarget,
+    'A path to GET from each member of the upstream. After two failed checks in a row a member is skipped, until one passes.',
+  ),
+  healthInterval: setting(duration(1), '5s', 'How often healthPath is asked for, and how long its answer may take.'),
+  requestHeaders: optional(
+    requestHeaderMap,
+    "Headers to set on requests, or with null to remove. A name to remove may end in *. A route's map adds to the inherited one. The values are never shown.",
+    { redact: () => undefined },
+  ),
+  responseHeaders: optional(
+    responseHeaderMap,
+    'Headers to set on responses, or with null to remove, as in requestHeaders. They play no part in what is shared.',
+    { redact: () => undefined },
+  ),
+  maxRequestBody: optional(size, 'The largest request body that is accepted. A larger one gets 413.'),
   coalesce: setting(
     boolean,
     true,
@@ -331,7 +358,7 @@ export const routeSettings = {
   ),
   hostname: optional(
     addresses.hostname,
-    'Matches this Host, whatever its port. Routes with a hostname come before those without.',
+    'Matches this Host, whatever its port. A first *. matches one or more labels. An exact name comes first, then the longest wildcard, then routes without a hostname.',
   ),
 }
 

@@ -53,7 +53,7 @@ function backendFor({ all }: Registrations, app: FastifyInstance): PagesBackend 
     startedAt: performance.now(),
     metrics: () => renderMetrics(all.map(({ metrics }) => metrics())),
     routes,
-    membersDown: async () => all.flatMap(({ route }) => route.upstream.down),
+    membersDown: async () => all.flatMap(({ route }) => route.upstream.downOn(route.settings.name)),
     settings: () =>
       all
         .map(({ route, settings }) => `# ${route.settings.name}\n${showSettings(settings, undefined, isPluginSetting)}`)

@@ -11,7 +11,7 @@ import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Exchange } from '../flight/bypass.js'
 import { serve } from '../flight/exchange.js'
 import { FlightTable } from '../flight/flight-table.js'
-import { Failure } from '../http/failure.js'
+import { Failure, LARGE_BODY } from '../http/failure.js'
 import { basePathOf, pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
 import type { Route } from '../route/route.js'
@@ -138,6 +138,10 @@ export class CoalescingDispatcher {
     const request = this.#read(upstreamRequest, forwarding)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recorder.recordLeft(request, 0)
+    if (route.isTooLarge(request.head)) {
+      route.recorder.recordRejected(request, LARGE_BODY)
+      return client.fail(LARGE_BODY)
+    }
 
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined

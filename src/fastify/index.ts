@@ -2,6 +2,7 @@
 import httpProxy from '@fastify/http-proxy'
 import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
+import { SetupError } from '../config/error.js'
 import { CoalescingDispatcher } from './coalescing-dispatcher.js'
 import { whyNotCoalesced } from './dispatcher.js'
 import {
@@ -31,6 +32,10 @@ async function register(app: FastifyInstance, all: SingleflightProxyOptions): Pr
   const settings = resolvePluginSettings(singleflight, options)
   const obstacle = whyNotCoalesced(options)
   if (obstacle) {
+    if (settings.maxRequestBody !== undefined)
+      throw new SetupError(
+        `option singleflight.maxRequestBody: it cannot be enforced, because ${obstacle}. Set proxyPayloads: false, and Fastify's bodyLimit applies.`,
+      )
     warn(app, `singleflight-proxy: requests are proxied without coalescing, because ${obstacle}.`)
     reportWrites(app, policyOf(settings, options))
     return addProxy(app, options)

@@ -14,12 +14,30 @@ import {
   type Settings,
 } from '../config/schema.js'
 
-const TRANSPORT_KEYS = ['upstream', 'preserveHost', 'via', 'stripPrefix', 'upstreamCa'] as const
+const WHERE = "The plugin's other options say where requests go."
+const CLIENT_CERTIFICATE = 'In the plugin, give cert and key in the option undici.connect.'
+const HEALTH =
+  'The plugin has one upstream, so it has no member to skip. Give an undici BalancedPool as the undici option, or set breakerFailures.'
+/** The policy settings that the plugin does not have, and what does their job there. */
+const INSTEAD = {
+  upstream: WHERE,
+  preserveHost: WHERE,
+  via: WHERE,
+  stripPrefix: WHERE,
+  upstreamCa: WHERE,
+  upstreamCert: CLIENT_CERTIFICATE,
+  upstreamKey: CLIENT_CERTIFICATE,
+  healthPath: HEALTH,
+  healthInterval: HEALTH,
+  requestHeaders: 'In the plugin, use replyOptions.rewriteRequestHeaders, which runs before the key is made.',
+  responseHeaders:
+    'In the plugin, use replyOptions.rewriteHeaders or an onSend hook, which run after the sharing rules.',
+}
 const PROCESS_KEYS = ['memoryLimit', 'spoolLimit', 'spoolDir', 'redisUrl', 'redisNamespace'] as const
 /** What undici allows for a response's headers, and for a pause in its body. */
 const UNDICI_TIMEOUT = 300_000
 
-type SettingKey = Exclude<keyof typeof policySettings, (typeof TRANSPORT_KEYS)[number]> | (typeof PROCESS_KEYS)[number]
+type SettingKey = Exclude<keyof typeof policySettings, keyof typeof INSTEAD> | (typeof PROCESS_KEYS)[number]
 
 export type SingleflightOptions = Pick<ProxyOptions, SettingKey> & {
   /** The `route` label of this registration's metrics. */
@@ -37,19 +55,19 @@ export type PortablePlugin<Options> = (app: unknown, options: Options) => Promis
 export type HttpProxyOptions = Parameters<typeof httpProxy>[1]
 export type SingleflightProxyOptions = HttpProxyOptions & { singleflight?: SingleflightOptions | undefined }
 
-function isTransport(key: string): boolean {
-  return TRANSPORT_KEYS.some((other) => other === key)
+function hasStandIn(key: string): key is keyof typeof INSTEAD {
+  return Object.hasOwn(INSTEAD, key)
 }
 
 export function isPluginSetting(key: string): boolean {
-  return key in policySettings ? !isTransport(key) : PROCESS_KEYS.some((other) => other === key)
+  return key in policySettings ? !hasStandIn(key) : PROCESS_KEYS.some((other) => other === key)
 }
 
 export function resolvePluginSettings(given: SingleflightOptions, options: HttpProxyOptions): Settings {
   const { name, registry, ...values } = given
   const known = [...Object.keys(policySettings).filter(isPluginSetting), ...PROCESS_KEYS, 'name', 'registry']
   for (const key of Object.keys(values).filter((key) => !known.includes(key))) {
-    const hint = isTransport(key) ? " The plugin's other options say where requests go." : suggest(key, known)
+    const hint = hasStandIn(key) ? ` ${INSTEAD[key]}` : suggest(key, known)
     throw new SetupError(`option singleflight.${key}: unknown setting.${hint}`)
   }
   const { kind } = routeSettings.name

@@ -19,11 +19,11 @@ export class ProxyError extends Error {
   readonly statusCode: number
   readonly headers: HeaderObject
 
-  constructor({ status, error, detail, retryAfter }: Failure) {
+  constructor({ status, error, proxyStatus, detail, retryAfter }: Failure) {
     super(detail)
     this.code = `SINGLEFLIGHT_${error.toUpperCase()}`
     this.statusCode = status
-    this.headers = { 'proxy-status': `singleflight; error=${error}` }
+    this.headers = { 'proxy-status': proxyStatus }
     if (retryAfter) this.headers['retry-after'] = String(retryAfter)
   }
 }

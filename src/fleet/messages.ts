@@ -29,7 +29,12 @@ const result = z.discriminatedUnion('kind', [
     variant: z.string(),
     echoes: z.array(z.object({ name, source: name.optional() })),
     refusal,
-    trace: z.object({ requestId: text.optional(), traceId: text.optional(), span: text.optional() }),
+    trace: z.object({
+      requestId: text.optional(),
+      traceId: text.optional(),
+      span: text.optional(),
+      upstream: text.optional(),
+    }),
     carriesError: z.boolean().optional(),
     slots: z.array(z.object({ at: z.int().min(0), call: z.int().min(0) })).optional(),
     leader: z

@@ -21,6 +21,12 @@ export class Failure {
     return new Failure(this.status, this.error, this.detail, this.retryAfter, cause)
   }
 
+  /** This proxy's member of Proxy-Status. The name of a TLS error does not say what to mend, so its text goes along. */
+  get proxyStatus(): string {
+    const details = this.error.startsWith('tls_') ? `; details=${JSON.stringify(this.detail)}` : ''
+    return `singleflight; error=${this.error}${details}`
+  }
+
   /** Whether the proxy declined the request, as opposed to the origin failing it. */
   get isRejection(): boolean {
     return this.status !== 502 && this.status !== 504
@@ -33,4 +39,5 @@ export function badRequest(detail: string, status = 400): Failure {
 
 export const INTERNAL_ERROR = new Failure(502, 'proxy_internal_error', 'The proxy could not pass the response on.')
 export const SLOW_REQUEST = badRequest('The request did not arrive in time.', 408)
+export const LARGE_BODY = badRequest("The request's body is too large.", 413)
 export const LARGE_HEAD = badRequest('The request has too many or too large headers.', 431)

@@ -1,7 +1,8 @@
 // A route's table from a request header's name to its treatment, so that reading a request costs one lookup a header.
+import { isFixedInRequest, setBy } from '../config/header-maps.js'
 import type { Policy } from '../config/schema.js'
 import { canonicalEncodings } from '../http/accept-encoding.js'
-import { HOP_BY_HOP } from '../http/fields.js'
+import { HOP_BY_HOP, type Pair } from '../http/fields.js'
 import { NameTable } from '../http/name-table.js'
 import { type CookieFilter, cookieFilterFor, PARTLY_KEYED } from './keyers.js'
 import {
@@ -57,9 +58,12 @@ export interface HeaderRule {
   readonly isCredential: boolean
   /** Its name as a trait, if it is one. */
   readonly trait: string | undefined
+  /** `requestHeaders` sets or removes it, so it is the same for all requests at the origin. */
+  readonly isEdited: boolean
 }
 
 export const WHOLE: Keyer = (value) => value
+const CONSTANT: Keyer = () => undefined
 
 const ROLES = new Map<string, Role>([
   ['host', 'host'],
@@ -94,7 +98,10 @@ export class HeaderRules {
   readonly hidesScope: boolean
   readonly isIgnoredParameter: NameTest | undefined
   readonly sortsQuery: boolean
+  /** What `requestHeaders` sets. It is absent where that setting is. */
+  readonly added: readonly Pair[] | undefined
   readonly #policy: Policy
+  readonly #isEdited: NameTest
   readonly #isForced: NameTest
   readonly #isIgnored: NameTest
   readonly #isListed: NameTest | undefined
@@ -108,7 +115,9 @@ export class HeaderRules {
     neededCookies: readonly string[] = [],
   ) {
     this.processId = processId
-    this.hopsHeader = policy.via ? 'via' : 'cdn-loop'
+    this.added = policy.requestHeaders && setBy(policy.requestHeaders)
+    this.#isEdited = inAnySpelling(Object.keys(policy.requestHeaders ?? {}))
+    this.hopsHeader = policy.via && !this.#isEdited('via') ? 'via' : 'cdn-loop'
     this.hidesScope = hidesScope
     this.#policy = policy
     this.isIgnoredParameter = policy.ignoreQuery.length > 0 ? nameTest(policy.ignoreQuery) : undefined
@@ -148,13 +157,34 @@ export class HeaderRules {
   }
 
   #ruleFor(name: string): HeaderRule {
+    const { role, passesFrom } = this.#handlingOf(name)
+    if (this.#isEdited(name) && !isFixedInRequest(name)) {
+      // What the origin never sees cannot decide the answer. The proxy still reads who the client is, and the hops.
+      const own = role === 'x-forwarded-for' || role === 'other-hops' ? role : undefined
+      return {
+        name,
+        role: own,
+        passesFrom: 'nobody',
+        keyer: CONSTANT,
+        isCredential: false,
+        trait: undefined,
+        isEdited: true,
+      }
+    }
     const keyer = this.hidesScope && isScopeHeader(name) ? undefined : this.#keyerOf(name)
     const leavesKey =
       keyer !== undefined && mayCrossCredentials(this.#policy) && isCredential(name) && !this.#isForced(name)
-    const { role, passesFrom } = this.#handlingOf(name)
     const isLeftOut = keyer === undefined && name !== 'content-length' && !isId(name) && !isCircumstance(name)
     const trait = isLeftOut || isOfTheClient(name) || name === 'forwarded' ? `:${name}` : undefined
-    return { name, role, passesFrom, keyer: leavesKey ? undefined : keyer, isCredential: leavesKey, trait }
+    return {
+      name,
+      role,
+      passesFrom,
+      keyer: leavesKey ? undefined : keyer,
+      isCredential: leavesKey,
+      trait,
+      isEdited: false,
+    }
   }
 
   #handlingOf(name: string): Pick<HeaderRule, 'role' | 'passesFrom'> {

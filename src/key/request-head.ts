@@ -59,6 +59,8 @@ export class RequestHead {
   ifModifiedSince: string | undefined
   /** A range, a condition that the proxy does not evaluate, or a signature that covers a validator. */
   hasOtherConditions = false
+  /** The member that this request was last sent to, for the access log. */
+  sentTo: string | undefined
   /** The headers' part of the key, less the two validators. */
   readonly keyed: string[] = []
   readonly #message: Message
@@ -129,6 +131,11 @@ export class RequestHead {
 
   get hidesScope(): boolean {
     return this.#rules.hidesScope
+  }
+
+  /** Whether `requestHeaders` has the last word on this header, so that nothing may add it later. */
+  isEdited(name: string): boolean {
+    return this.#rules.of(name).isEdited
   }
 
   /** It goes upstream too. */
@@ -262,11 +269,15 @@ export class RequestHead {
       } else if (this.#joinedCookie === undefined) addCookies(spelling, value)
     }
     if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
-    if (this.#rules.processId === undefined) return fields
+    const { processId, added } = this.#rules
+    if (processId === undefined) return fields
     for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
     if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)
     if (!fields.has('x-forwarded-proto')) fields.addLowerCased('x-forwarded-proto', peer.protocol)
-    return fields
+    if (!added) return fields
+    const edited = fields.filter((name) => !this.isEdited(name))
+    for (const [name, value] of added) edited.addLowerCased(name, value)
+    return edited
   }
 
   #thisHop(): Array<[name: string, value: string]> {

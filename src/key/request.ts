@@ -21,6 +21,8 @@ export interface Request extends Addressed {
   readonly dispatch?: DispatchOptions
   /** Present where an OpenTelemetry SDK is loaded. */
   readonly tracing?: Tracing | undefined
+  /** Present where there is an access log, whose line waits for the size of the answer. */
+  readonly delivery?: { readonly bytes: number; whenClosed(run: () => void): void } | undefined
 }
 
 export interface Tracing {
@@ -65,14 +67,20 @@ export interface Trace {
   traceId?: string | undefined
   /** The span of its fetch. */
   span?: string | undefined
+  /** The member that it was sent to. */
+  upstream?: string | undefined
 }
 
-export function traceOf({ fields }: RequestHead): Trace {
+export function traceOf({ fields, sentTo }: RequestHead): Trace {
   const requestId = fields.get('x-request-id') ?? fields.get('request-id') ?? fields.get('x-correlation-id')
   const traceId =
     fields.get('traceparent')?.split('-')[1] ??
     fields.get('x-b3-traceid') ??
     fields.get('x-datadog-trace-id') ??
     fields.get('x-amzn-trace-id')
-  return { requestId: requestId && detach(requestId.slice(0, 128)), traceId: traceId && detach(traceId.slice(0, 128)) }
+  return {
+    requestId: requestId && detach(requestId.slice(0, 128)),
+    traceId: traceId && detach(traceId.slice(0, 128)),
+    upstream: sentTo,
+  }
 }

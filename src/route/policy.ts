@@ -5,6 +5,7 @@ import { provesNothing } from '../http/status.js'
 import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
 import type { Request } from '../key/request.js'
+import type { RequestHead } from '../key/request-head.js'
 import { NETWORK } from '../key/variant.js'
 import { Protocols } from '../reads/protocols.js'
 import { type SharingDecision, SharingRules } from '../sharing/decision.js'
@@ -36,12 +37,20 @@ export class RoutePolicy {
 
   constructor(settings: RouteSettings, { processId, identity, hidesScope }: PolicyContext) {
     this.id = digest(JSON.stringify([KEY_VERSION, settings, identity])).slice(0, 22)
-    this.settings = settings
+    // A body that passes `maxRequestBody` as it is read must leave the key, and go to a fetch that counts its bytes.
+    const { maxKeyedBody, maxRequestBody = maxKeyedBody } = settings
+    this.settings = maxRequestBody < maxKeyedBody ? { ...settings, maxKeyedBody: maxRequestBody } : settings
     this.headers = new HeaderRules(settings, processId, hidesScope ?? settings.scopePath !== undefined)
     this.keys = new KeyRules(settings, this.id)
     this.sharing = new SharingRules(settings, this.headers)
     this.protocols = new Protocols(settings)
     this.excuses = new Excuses(settings.verifyIgnore)
+  }
+
+  /** Whether it declares a body above `maxRequestBody`. */
+  isTooLarge({ length = 0 }: RequestHead): boolean {
+    const { maxRequestBody } = this.settings
+    return maxRequestBody !== undefined && length > maxRequestBody
   }
 
   /** Git's packs differ from run to run, and each is right. */

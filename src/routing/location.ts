@@ -35,7 +35,9 @@ export function relocate(fields: Fields, route: RouteSettings, request: Addresse
 
 /** The prefix under which the client sees the origin: that of any proxy before this one, and then this route's. */
 export function forwardedPrefixOf(route: RouteSettings, { head, path }: Addressed): string {
-  return (head.fields.get('x-forwarded-prefix') ?? '').replace(/\/$/, '') + strippedPrefixOf(route, path)
+  const outer = (head.fields.get('x-forwarded-prefix') ?? '').replace(/\/$/, '')
+  // One that `requestHeaders` sets is the whole prefix.
+  return route.requestHeaders?.['x-forwarded-prefix'] ? outer : outer + strippedPrefixOf(route, path)
 }
 
 function inClientTerms(url: string, route: RouteSettings, request: Addressed): string {

@@ -10,6 +10,8 @@ const ANY_HOST = '*'
 
 export class Router<Route extends { settings: RouteSettings }> {
   readonly #byHostname = new Map<string, PathTree<Route>>()
+  /** The trees of wildcard names, by what follows the asterisk. The longest comes first. */
+  readonly #bySuffix: Array<[string, PathTree<Route>]>
   readonly #withBasePath = new Set<Route>()
   readonly #fallback: Route | undefined
   #hasPrefixes = false
@@ -25,6 +27,10 @@ export class Router<Route extends { settings: RouteSettings }> {
       this.#byHostname.set(hostname, tree)
       this.#hasPrefixes ||= (path ?? prefix) !== '/'
     }
+    this.#bySuffix = [...this.#byHostname]
+      .filter(([name]) => name.startsWith('*.'))
+      .sort(([a], [b]) => b.length - a.length)
+      .map(([name, tree]) => [name.slice(1), tree])
   }
 
   match(host: string, path: string): Route | Failure {
@@ -42,7 +48,11 @@ export class Router<Route extends { settings: RouteSettings }> {
   #find(host: string, path: string): Route | undefined {
     const trees = this.#byHostname
     if (trees.size === 0) return this.#fallback
-    return trees.get(hostnameOf(host))?.find(path) ?? trees.get(ANY_HOST)?.find(path) ?? this.#fallback
+    const hostname = hostnameOf(host)
+    let route = trees.get(hostname)?.find(path)
+    for (const [suffix, tree] of this.#bySuffix)
+      if (hostname.length > suffix.length && hostname.endsWith(suffix)) route ??= tree.find(path)
+    return route ?? trees.get(ANY_HOST)?.find(path) ?? this.#fallback
   }
 }
 

@@ -2,13 +2,16 @@
 import type { Server } from 'node:http'
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest, LogController } from 'fastify'
 import type { Settings } from '../config/schema.js'
+import { Failure } from '../http/failure.js'
 import { withoutPort } from '../http/fields.js'
+import { pathOf } from '../http/path.js'
 import { FORWARDED_METHODS } from './admit.js'
 import { disguiseForRouter } from './disguise.js'
 import { type Gateway, handle } from './handler.js'
 import type { Listener } from './listener.js'
 import { NO_SCHEMAS } from './no-schemas.js'
 import { responderOf } from './responder.js'
+import { ResponseEdits } from './response-edits.js'
 
 /** The app is ready. Requests enter it through `routing`. */
 export async function createApp(settings: Settings, gateway: Gateway, listener: Listener): Promise<FastifyInstance> {
@@ -40,6 +43,7 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
   }
 
   if (hasPlugins) {
+    editPluginAnswers(app, gateway)
     const { addPluginsAndRoute } = await import('./plugins.js')
     for (const warning of await addPluginsAndRoute(app, settings.plugins, gateway, handler)) gateway.log.warn(warning)
   } else {
@@ -48,4 +52,16 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
     await app.route({ method: FORWARDED_METHODS, url: '/', handler }).ready()
   }
   return app
+}
+
+/** A plugin's own answer, such as a 401, goes out through Fastify. It gets `responseHeaders` as any other does. */
+function editPluginAnswers(app: FastifyInstance, gateway: Gateway): void {
+  app.addHook('onSend', ({ host, url }, reply, _payload, done) => {
+    const route = gateway.router.match(host, pathOf(url))
+    const edits = route instanceof Failure ? gateway.edits : ResponseEdits.of(route.settings.responseHeaders)
+    if (!edits) return done()
+    for (const name of Object.keys(reply.getHeaders())) if (!edits.keeps(name)) reply.removeHeader(name)
+    for (const [name, value] of edits.added) reply.header(name, value)
+    done()
+  })
 }

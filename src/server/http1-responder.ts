@@ -2,7 +2,7 @@ import type { ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { OutgoingHead } from '../body/client.js'
 import type { FanOut } from '../flight/fan-out.js'
-import type { Failure } from '../http/failure.js'
+import { type Failure, LARGE_BODY } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import type { ClientConnection } from './client-connection.js'
 import { Responder } from './responder.js'
@@ -33,7 +33,7 @@ export class Http1Responder extends Responder<ServerResponse> {
       return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
     response.write(body)
-    this.end(undefined)
+    this.sendEnd(undefined)
     return response.writableFinished
   }
 
@@ -75,7 +75,7 @@ export class Http1Responder extends Responder<ServerResponse> {
     this.response.write(EMPTY)
   }
 
-  end(trailers: Fields | undefined): void {
+  protected sendEnd(trailers: Fields | undefined): void {
     if (trailers)
       this.response.addTrailers(trailers.names.map((name, i): [string, string] => [name, trailers.valueAt(i)]))
     this.response.end()
@@ -90,8 +90,9 @@ export class Http1Responder extends Responder<ServerResponse> {
   }
 
   override fail(failure: Failure, cacheStatus?: string): void {
-    // After a faulty request there is no telling where the next one starts.
-    if (failure.error === 'http_request_error') this.response.shouldKeepAlive = false
+    // After a faulty request there is no telling where the next one starts. A large body is read and dropped instead,
+    // for `keepAliveTimeout` at most: closing over it sends a reset, which could destroy the answer.
+    if (failure.error === 'http_request_error' && failure !== LARGE_BODY) this.response.shouldKeepAlive = false
     super.fail(failure, cacheStatus)
   }
 

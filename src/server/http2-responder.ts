@@ -27,7 +27,7 @@ export class Http2Responder extends Responder<Http2ServerResponse> {
     return !this.#isGone && super.write(chunk)
   }
 
-  end(trailers: Fields | undefined): void {
+  protected sendEnd(trailers: Fields | undefined): void {
     if (this.#isGone) return
     if (trailers) this.response.addTrailers(joined(trailers.list))
     this.response.end()

@@ -5,13 +5,16 @@ import https from 'node:https'
 import net, { type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TLSSocket } from 'node:tls'
+import type { OutgoingHead } from '../body/client.js'
 import { codeOf } from '../config/error.js'
-import type { Identity } from '../config/pem.js'
+import type { Pems } from '../config/pem.js'
 import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../http/failure.js'
+import type { Caller } from '../telemetry/recorder.js'
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
 import { IncomingRequest, LeanRequest } from './incoming-request.js'
+import { type ProxyFault, ProxyHeaders } from './proxy-protocol.js'
 import { headToReadAgain } from './upgrade-offer.js'
 import { problemOf, serialize } from './wire.js'
 
@@ -22,11 +25,14 @@ const DRAIN_SWEEP_INTERVAL = 50
 const MALFORMED = badRequest('The request is not valid HTTP.')
 
 export interface ListenerOptions {
-  identity: Identity | undefined
+  identity: Pems | undefined
   trustProxy: readonly string[]
+  proxyProtocol: boolean
   keepAliveTimeout: number
   hasPlugins: boolean
-  onRefusal(failure: Failure): void
+  /** Counts it, and gives its head as it is to be sent. */
+  onRefusal(failure: Failure, head: OutgoingHead, caller: Caller): OutgoingHead
+  onProxyFault(fault: ProxyFault, balancer: string): void
 }
 
 export class Listener {
@@ -35,10 +41,11 @@ export class Listener {
   readonly #trusted = new net.BlockList()
   readonly #connections = new Map<object, ClientConnection>()
   readonly #bySession = new WeakMap<object, ClientConnection>()
-  /** The sockets under TLS. One that has not finished its handshake is not yet among `#connections`. */
+  /** The sockets under TLS or PROXY. One that has not finished its handshake is not yet among `#connections`. */
   readonly #tcpSockets = new Set<Socket>()
   /** Node's own listeners, which put its HTTP/1.1 parser on a socket. */
   readonly #http1Listeners: ReturnType<http.Server['listeners']>
+  readonly #proxyHeaders: ProxyHeaders | undefined
   #streams: Http2Server | undefined
   #isDraining = false
 
@@ -64,6 +71,12 @@ export class Listener {
     const ready = options.identity ? 'secureConnection' : 'connection'
     this.#http1Listeners = this.server.listeners(ready)
     this.server.removeAllListeners(ready).on(ready, (socket: Socket) => this.#take(socket))
+    this.#proxyHeaders = options.proxyProtocol ? new ProxyHeaders() : undefined
+    if (this.#proxyHeaders) this.#readFirst(this.#proxyHeaders)
+    if (options.identity || options.proxyProtocol)
+      this.server.on('connection', (socket: Socket) => {
+        this.#tcpSockets.add(socket.once('close', () => this.#tcpSockets.delete(socket)))
+      })
     // Node would drop fields past its limit in silence, and one of them could be a credential.
     this.server.maxHeadersCount = 0
     this.server.once('listening', () => {
@@ -80,7 +93,7 @@ export class Listener {
   }
 
   /** For new connections. */
-  setIdentity(identity: Identity): void {
+  setIdentity(identity: Pems): void {
     if (this.server instanceof https.Server) this.server.setSecureContext(identity)
   }
 
@@ -136,8 +149,22 @@ export class Listener {
     const handshakeTimeout = this.#options.keepAliveTimeout
     const server = https.createServer({ ...options, ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout })
     this.#streams = createHttp2Server().on('request', (request, response) => server.emit('request', request, response))
-    return server.on('connection', (socket: Socket) => {
-      this.#tcpSockets.add(socket.once('close', () => this.#tcpSockets.delete(socket)))
+    return server
+  }
+
+  /** Puts the PROXY header's reader before whatever takes a new connection. */
+  #readFirst(headers: ProxyHeaders): void {
+    const listeners = this.server.listeners('connection')
+    this.server.removeAllListeners('connection').on('connection', (socket: Socket) => {
+      const address = addressOf(socket)
+      const proceed = (fault?: ProxyFault): void => {
+        if (fault) return this.#options.onProxyFault(fault, address)
+        for (const listener of listeners) listener.call(this.server, socket)
+        // TLS takes what is left in the socket by itself.
+        if (!this.#streams) socket.resume()
+      }
+      if (this.trusts(address)) headers.read(socket, proceed)
+      else proceed()
     })
   }
 
@@ -157,13 +184,13 @@ export class Listener {
   }
 
   #track(socket: Socket, protocol: 'http' | 'https'): ClientConnection {
-    const address = (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
-    const connection = new ClientConnection(socket, {
-      address,
-      protocol,
-      isTrusted: this.trusts(address),
-      trusts: this.trusts,
-    })
+    const announced = this.#proxyHeaders?.of(socket)?.address
+    // Plugins and tracers read the client's address from the socket too.
+    if (announced) Object.defineProperty(socket, 'remoteAddress', { value: announced })
+    const address = addressOf(socket)
+    // A balancer that announces nobody still passes on whatever its client wrote.
+    const isTrusted = this.trusts(address) && (!this.#proxyHeaders || announced !== undefined)
+    const connection = new ClientConnection(socket, { address, protocol, isTrusted, trusts: this.trusts })
     connection.isDraining = this.#isDraining
     this.#connections.set(socket, connection)
     socket.on('close', () => {
@@ -189,10 +216,14 @@ export class Listener {
   #refuse(socket: Socket, failure: Failure): void {
     if (socket.writableEnded) return
     if (!socket.writable || this.#connections.get(socket)?.isMidResponse) return void socket.destroy()
-    this.#options.onRefusal(failure)
-    const { head, body } = problemOf(failure)
+    const { head: plain, body } = problemOf(failure)
+    const head = this.#options.onRefusal(failure, plain, { client: addressOf(socket), bytes: body.length })
     socket.end(Buffer.concat(serialize({ ...head, headers: ['connection', 'close', ...head.headers] }, body)))
     // Closing over unread bytes sends a reset, which could destroy the answer before the client reads it.
     setTimeout(() => socket.destroy(), LINGER).unref()
   }
+}
+
+function addressOf(socket: Socket): string {
+  return (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
 }

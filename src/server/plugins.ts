@@ -87,7 +87,8 @@ function addProxyRoute(scope: FastifyInstance, gateway: Pick<Gateway, 'onRefusal
 
   scope.addHook('onRoute', disguiseForParser)
   scope.addHook('onResponse', (request, { statusCode }, done) => {
-    if (statusCode >= 400 && !responderOf(request.raw).isProxied) gateway.onRefusal(statusCode, 'plugin')
+    if (statusCode >= 400 && !responderOf(request.raw).isProxied)
+      gateway.onRefusal(statusCode, 'plugin', { client: request.ip, host: request.host })
     done()
   })
   // @fastify/cors, for one, takes OPTIONS on every path.

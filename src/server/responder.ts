@@ -7,6 +7,7 @@ import { Fields } from '../http/fields.js'
 import type { Route } from '../route/route.js'
 import type { RawRequest } from './admit.js'
 import type { ClientConnection } from './client-connection.js'
+import type { ResponseEdits } from './response-edits.js'
 import { problemOf } from './wire.js'
 
 const UNROUTED_IDLE_TIMEOUT = 10_000
@@ -38,6 +39,10 @@ export abstract class Responder<
   /** What plugins have set on the reply. It is absent where there are none. */
   ownHeaders: Fields | undefined
   route: Route | undefined
+  /** Its route's `responseHeaders`, and until it has a route those of the top level. */
+  edits: ResponseEdits | undefined
+  /** The bytes of body that have been handed to the connection. */
+  bytes = 0
   /** Whether it has a place in its connection's pipeline, which it must give up. */
   isInPipeline = false
   isClosed = false
@@ -57,7 +62,7 @@ export abstract class Responder<
   /** Tells whether the kernel has taken all of it. */
   protected abstract sendWhole(head: OutgoingHead, body: Buffer): boolean
   protected abstract sendHead(head: OutgoingHead): void
-  abstract end(trailers: Fields | undefined): void
+  protected abstract sendEnd(trailers: Fields | undefined): void
   abstract cut(): void
 
   get isBacklogged(): boolean {
@@ -70,6 +75,7 @@ export abstract class Responder<
   }
 
   send(head: OutgoingHead, body: Buffer): boolean {
+    if (this.response.req.method !== 'HEAD') this.bytes = body.length
     if (this.sendWhole(this.withOwnHeaders(head), body) || this.isClosed) return true
     this.#setUnread(body.length)
     return false
@@ -80,13 +86,16 @@ export abstract class Responder<
   }
 
   withOwnHeaders(head: OutgoingHead): OutgoingHead {
-    const own = this.ownHeaders
-    if (!own?.names.length) return head
-    const rest = Fields.from(head.headers).filter((name) => CUMULATIVE.has(name) || !own.has(name))
-    return { ...head, headers: [...own.list, ...rest.list], wire: undefined }
+    const merged = this.ownHeaders?.names.length ? withPluginHeaders(head, this.ownHeaders) : head
+    return this.edits ? this.edits.apply(merged) : merged
+  }
+
+  end(trailers: Fields | undefined): void {
+    this.sendEnd(this.edits ? trailers?.filter(this.edits.keeps) : trailers)
   }
 
   write(chunk: Buffer): boolean {
+    this.bytes += chunk.length
     const hasRoom = (this.response as ServerResponse).write(chunk)
     if (hasRoom || this.isClosed) return hasRoom
     this.#setUnread(chunk.length)
@@ -138,4 +147,9 @@ export abstract class Responder<
     this.connection.unread += bytes - this.#unread
     this.#unread = bytes
   }
+}
+
+function withPluginHeaders(head: OutgoingHead, own: Fields): OutgoingHead {
+  const rest = Fields.from(head.headers).filter((name) => CUMULATIVE.has(name) || !own.has(name))
+  return { ...head, headers: [...own.list, ...rest.list], wire: undefined }
 }

@@ -4,9 +4,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
 import type { Socket } from 'node:net'
 import type { FastifyInstance } from 'fastify'
-import { readIdentity } from '../config/pem.js'
+import { listenerFiles } from '../config/pem.js'
 import type { Settings } from '../config/schema.js'
 import { badRequest } from '../http/failure.js'
+import { type Metric, metric } from '../telemetry/metrics.js'
+import { Tally } from '../telemetry/stats.js'
+import { Certificates } from '../upstream/certificates.js'
 import { makeRoutable, type RawRequest } from './admit.js'
 import { createApp } from './app.js'
 import type { ClientConnection } from './client-connection.js'
@@ -18,6 +21,7 @@ import type { IncomingRequest } from './incoming-request.js'
 import { Intake } from './intake.js'
 import { listen } from './listen.js'
 import { Listener } from './listener.js'
+import { PROXY_FAULTS, type ProxyFault } from './proxy-protocol.js'
 import type { Responder } from './responder.js'
 import { responseOn } from './tunnel.js'
 import { isHandshake } from './upgrade-offer.js'
@@ -30,17 +34,33 @@ export class Server {
   readonly #gateway: Gateway
   readonly #listener: Listener
   readonly #intake = new Intake()
+  readonly #proxyFaults = new Tally<ProxyFault>()
+  #certificates: Certificates | undefined
   #app: FastifyInstance | undefined
 
   constructor(settings: Settings, gateway: Gateway) {
     this.#settings = settings
     this.#gateway = gateway
+    this.#certificates = this.#readCertificates()
     this.#listener = new Listener({
-      identity: readIdentity(settings),
+      identity: this.#certificates?.current,
       trustProxy: settings.trustProxy,
+      proxyProtocol: settings.proxyProtocol,
       keepAliveTimeout: settings.keepAliveTimeout,
       hasPlugins: settings.plugins.length > 0,
-      onRefusal: ({ status, error }) => gateway.onRefusal(status, error),
+      onRefusal: ({ status, error }, head, caller) => {
+        gateway.onRefusal(status, error, caller)
+        return gateway.edits?.apply(head) ?? head
+      },
+      onProxyFault: (reason, balancer) => {
+        // A balancer that sends no header would fill the log.
+        if (!this.#proxyFaults.cells.has(reason))
+          gateway.log.warn(
+            { reason, balancer },
+            'closed a connection for its PROXY header; more of the kind are only counted',
+          )
+        this.#proxyFaults.add(reason)
+      },
     })
     this.#listener.server
       .on('connection', () => this.#intake.onConnection())
@@ -48,8 +68,22 @@ export class Server {
       .on('upgrade', (raw, socket, early) => this.#onUpgrade(raw, socket as Socket, early))
   }
 
+  get certificates(): Certificates | undefined {
+    return this.#certificates
+  }
+
+  get metrics(): Metric[] {
+    const values = PROXY_FAULTS.map((reason) => ({
+      labels: { reason },
+      value: this.#proxyFaults.cells.get(reason)?.count ?? 0,
+    }))
+    const help = 'Connections that were closed for their PROXY header, by reason.'
+    return this.#settings.proxyProtocol ? [metric('proxy_protocol_errors_total', help, values)] : []
+  }
+
   /** Loads the plugins. */
   async prepare(): Promise<void> {
+    this.#use(this.#certificates)
     this.#app = await createApp(this.#settings, this.#gateway, this.#listener)
   }
 
@@ -76,15 +110,32 @@ export class Server {
 
   /** Reads the certificate's files again, and gives the step that puts them to use. */
   prepareRenewal(): () => void {
-    const identity = readIdentity(this.#settings)
-    return () => identity && this.#listener.setIdentity(identity)
+    const certificates = this.#readCertificates()
+    return () => {
+      this.#certificates?.close()
+      this.#use(certificates)
+    }
   }
 
   async drain(): Promise<void> {
     const { log } = this.#gateway
+    this.#certificates?.close()
     const cut = await this.#listener.drain(this.#settings.shutdownTimeout)
     if (cut > 0) log.warn({ connections: cut }, 'shutdownTimeout passed; cut the connections that were still busy')
     await this.#app?.close().catch((error: unknown) => log.error({ err: error }, 'a plugin failed to close'))
+  }
+
+  #readCertificates(): Certificates | undefined {
+    const files = listenerFiles(this.#settings)
+    return files && new Certificates(files, this.#gateway.log)
+  }
+
+  #use(certificates: Certificates | undefined): void {
+    if (!certificates) return
+    const serve = (): void => this.#listener.setIdentity(certificates.current)
+    this.#certificates = certificates
+    certificates.start(serve)
+    serve()
   }
 
   #onRequest(raw: RawRequest, response: ServerResponse | Http2ServerResponse): void {
@@ -107,6 +158,7 @@ export class Server {
     const client = connection.session
       ? new Http2Responder(response as Http2ServerResponse, connection)
       : new Http1Responder(response as ServerResponse, connection, this.#gateway.flights.fanOut)
+    client.edits = this.#gateway.edits
     // It is started from another's callback, but must keep its own trace and storage.
     const context = new AsyncResource('singleflight')
     const start = (): void => context.runInAsyncScope(this.#enterApp, this, raw, response, client)

@@ -26,11 +26,11 @@ export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffe
 
 /** The proxy's own errors: RFC 9457 in the body, RFC 9209 in Proxy-Status. */
 export function problemOf(failure: Failure, cacheStatus?: string): { head: OutgoingHead; body: Buffer } {
-  const { status, error, detail, retryAfter } = failure
+  const { status, proxyStatus, detail, retryAfter } = failure
   const phrase = STATUS_CODES[status]
   const body = Buffer.from(`${JSON.stringify({ title: phrase, status, detail })}\n`)
   const headers = ['content-type', 'application/problem+json', 'cache-control', 'no-store']
-  headers.push('proxy-status', `singleflight; error=${error}`)
+  headers.push('proxy-status', proxyStatus)
   if (cacheStatus) headers.push('cache-status', cacheStatus)
   if (retryAfter) headers.push('retry-after', String(retryAfter))
   headers.push('content-length', String(body.length))

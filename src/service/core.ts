@@ -3,6 +3,7 @@ import type { Observations } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
 import type { ForgetTarget } from '../flight/invalidation.js'
 import type { Metric } from '../telemetry/metrics.js'
+import type { DownMember } from '../upstream/upstream.js'
 
 /** What serves the proxy's port: one engine, or a pool of workers with an engine each. */
 export interface Core {
@@ -14,8 +15,8 @@ export interface Core {
   drain(): Promise<void>
   /** A list for each process. */
   metrics(): Promise<Metric[][]>
-  /** The URLs of the members that cannot be reached, or hang. */
-  membersDown(): Promise<string[]>
+  /** The members that are skipped, or hang. */
+  membersDown(): Promise<DownMember[]>
   flights(): Promise<IdentifiedRow[]>
   /** What each process has seen for advice since the last call. */
   observations(): Promise<Observations[]>

@@ -16,20 +16,23 @@ import type { Route } from '../route/route.js'
 import { Router } from '../routing/router.js'
 import { routeWithLookups } from '../scope/scope-lookup.js'
 import type { Gateway } from '../server/handler.js'
+import { ResponseEdits } from '../server/response-edits.js'
 import { Server } from '../server/server.js'
 import type { Log } from '../telemetry/log.js'
 import {
   coordinatorMetrics,
+  expiryMetric,
   logMetric,
   type Metric,
   nodeMetrics,
   routeMetrics,
+  type Series,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
 import { Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
-import { type Upstream, Upstreams } from '../upstream/upstream.js'
+import { type DownMember, type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
 
@@ -74,11 +77,18 @@ export class Engine implements Core {
       new Recorder(DEFAULT_ROUTE, { stats: this.#statsOf(DEFAULT_ROUTE), log, accessLog: settings.accessLog })
     this.#gateway = {
       router: this.#buildRouter(settings),
+      edits: ResponseEdits.of(settings.responseHeaders),
       flights: this.#flights,
       log,
-      onRefusal: (status, reason) => refusals().record(undefined, { outcome: 'rejected', status, reason, waitMs: 0 }),
+      onRefusal: (status, reason, caller) => refusals().recordRefusal(status, reason, caller),
     }
-    this.#server = new Server(settings, this.#gateway)
+    try {
+      this.#server = new Server(settings, this.#gateway)
+    } catch (error) {
+      // Health checks have begun.
+      this.#upstreams.close()
+      throw error
+    }
   }
 
   async listen(): Promise<number> {
@@ -103,6 +113,7 @@ export class Engine implements Core {
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
     this.#gateway.router = this.#buildRouter(settings)
+    this.#gateway.edits = ResponseEdits.of(settings.responseHeaders)
     renew()
   }
 
@@ -117,11 +128,27 @@ export class Engine implements Core {
     const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream.health]))
     const routes = [...this.#stats].map(([name, stats]) => ({ name, stats, upstream: upstreams.get(name) }))
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
-    return [[...routeMetrics(routes), ...coordination, logMetric(), ...(await nodeMetrics())]]
+    const expiries = expiryMetric([
+      [{ setting: 'tlsCert' }, this.#server.certificates?.expiresAt],
+      ...this.#routes.map(({ settings, upstream }): [Series['labels'], number | undefined] => [
+        { setting: 'upstreamCert', route: settings.name },
+        upstream.certificates?.expiresAt,
+      ]),
+    ])
+    return [
+      [
+        ...routeMetrics(routes),
+        ...coordination,
+        ...this.#server.metrics,
+        expiries,
+        logMetric(),
+        ...(await nodeMetrics()),
+      ],
+    ]
   }
 
-  async membersDown(): Promise<string[]> {
-    return this.#routes.flatMap(({ upstream }) => upstream.down)
+  async membersDown(): Promise<DownMember[]> {
+    return this.#routes.flatMap(({ upstream, settings }) => upstream.downOn(settings.name))
   }
 
   async flights(): Promise<IdentifiedRow[]> {

@@ -19,6 +19,10 @@ export function warningsAbout(settings: Settings): string[] {
   const aboutRoutes = [...routesByText].map(
     ([text, [name, ...more]]) => `route ${name}${more.length > 0 ? ` and ${more.length} more` : ''}: ${text}`,
   )
+  // Plain routes may inherit one that is meant for the others.
+  const certified = allRoutes(settings).flatMap(({ upstreamCert, upstream }) => (upstreamCert ? upstream : []))
+  if (certified.length > 0 && !certified.some((url) => url.startsWith('https:')))
+    aboutRoutes.push('upstreamCert has no effect, since none of its upstreams begins with https://')
   return [...warningsAboutProcess(settings), ...aboutRoutes]
 }
 
@@ -61,6 +65,8 @@ export function warningsAboutRoute(route: RouteSettings): string[] {
     warnings.push('freshness is strict, so hold, staleWhileRevalidate and staleIfError have no effect')
   if (route.retries === 0 && route.retryStatuses.length > 0)
     warnings.push('retries is 0, so retryStatuses has no effect')
+  if (route.maxRequestBody !== undefined && route.maxRequestBody < 1024)
+    warnings.push(tooSmall('maxRequestBody', route.maxRequestBody))
   for (const key of SIZES) if (route[key] <= 1024) warnings.push(tooSmall(key, route[key]))
   for (const segment of `${route.prefix}/${route.path}`.split('/'))
     if (/^[:$(]|\.\+/.test(segment) && !isParameter(segment))

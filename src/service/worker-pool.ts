@@ -18,6 +18,7 @@ import type { ForgetTarget } from '../flight/invalidation.js'
 import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
 import { logMetric, type Metric, metric, retire } from '../telemetry/metrics.js'
+import type { DownMember } from '../upstream/upstream.js'
 import type { Core } from './core.js'
 import { HEARTBEAT_INTERVAL, WorkerHandle } from './worker-handle.js'
 
@@ -122,7 +123,7 @@ export class WorkerPool implements Core {
     return [...[...this.#workers].map(({ metrics }) => metrics), this.#retired, own]
   }
 
-  async membersDown(): Promise<string[]> {
+  async membersDown(): Promise<DownMember[]> {
     return (await this.#askAll(({ control }) => control.call('membersDown'))).flat()
   }
 

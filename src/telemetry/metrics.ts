@@ -90,7 +90,7 @@ const NUMBERS: ReadonlyArray<[name: string, KeyOf<number> | keyof UpstreamHealth
     [SILENT, 'silentSeconds', 'Time since the last answer during which the origin had a request open.', 'max'],
     ['upstream_slowest_seconds', 'slowestSeconds', 'The longest that an answer has lately taken to begin.', 'max'],
     ['breaker_open', 'isBreakerOpen', '1 while the breaker is open.', 'max'],
-    ['members_down', 'membersDown', 'Upstream members whose last request failed.', 'max'],
+    ['members_down', 'membersDown', 'Upstream members that are skipped.', 'max'],
   ]
 
 const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> = [
@@ -147,6 +147,12 @@ export function coordinatorMetrics(links: readonly LinkHealth[]): Metric[] {
     metric('coordinator_up', '1 while every process reaches the coordinator.', up, 'min'),
     metric('coordinator_errors_total', 'Outages of the coordinator, and unreadable messages.', errors),
   ]
+}
+
+/** Each entry has the labels of a certificate that may be in use, and when it expires. */
+export function expiryMetric(entries: ReadonlyArray<[Series['labels'], number | undefined]>): Metric {
+  const values = entries.flatMap(([labels, value]) => (value === undefined ? [] : { labels, value }))
+  return metric('certificate_expiry_timestamp_seconds', 'When each certificate in use expires.', values, 'min')
 }
 
 export function logMetric(): Metric {

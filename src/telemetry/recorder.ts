@@ -1,5 +1,6 @@
 // Tells the metrics, advice, the trace and the access log what became of each request.
 
+import type { Failure } from '../http/failure.js'
 import { showPath } from '../http/path.js'
 import { type Request, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
@@ -16,6 +17,16 @@ export interface RecorderParts {
   counter?: ((route: string, request: Request, record: RequestRecord) => void) | undefined
 }
 
+/** What the access log says of a client and its answer. */
+export interface Caller {
+  client: string | undefined
+  host?: string | undefined
+  bytes?: number | undefined
+}
+
+/** The longest name that DNS allows, and a port. */
+const MAX_HOST = 261
+
 export class Recorder {
   readonly #route: string
   readonly parts: RecorderParts
@@ -25,14 +36,21 @@ export class Recorder {
     this.parts = parts
   }
 
-  /** Called once for each request, when its answer begins. There is no `request` where its head was refused. */
-  record(request: Request | undefined, record: RequestRecord): void {
+  /** Called once for each request, when its answer begins. */
+  record(request: Request, record: RequestRecord): void {
     const { stats, accessLog, isForLookups, counter } = this.parts
     if (isForLookups) return
     stats.countRequest(record.outcome, record.status, record.reason)
-    if (request) counter?.(this.#route, request, record)
-    if (request?.tracing) traceWait(request.tracing, this.#route, record)
-    if (accessLog) this.#log(request, record)
+    counter?.(this.#route, request, record)
+    if (request.tracing) traceWait(request.tracing, this.#route, record)
+    if (accessLog) this.#logWhenOver(request, record)
+  }
+
+  /** For a request whose head was refused. */
+  recordRefusal(status: number, reason: string, caller: Caller): void {
+    this.parts.stats.countRequest('rejected', status, reason)
+    if (this.parts.accessLog)
+      this.#log(this.#lineOf(undefined, { outcome: 'rejected', status, reason, waitMs: 0 }), caller)
   }
 
   /** For a client that left before its request could be sent or joined to a flight. */
@@ -40,25 +58,45 @@ export class Recorder {
     this.record(request, { outcome: 'abandoned', status: undefined, reason: undefined, waitMs })
   }
 
-  /** It shows the path and ids, but never the query or another header. */
-  #log(request: Request | undefined, record: RequestRecord): void {
-    const { outcome, status, reason, waitMs, fetchIds } = record
-    const leader = isSaved(outcome) ? fetchIds?.leaderTrace : undefined
+  /** For a request that is declined as soon as it has a route. */
+  recordRejected(request: Request, { status, error }: Failure): void {
+    this.record(request, { outcome: 'rejected', status, reason: error, waitMs: 0 })
+  }
+
+  /** The line is made now, so that a long download does not keep its flight alive. A WebSocket is logged as it opens. */
+  #logWhenOver(request: Request, record: RequestRecord): void {
+    const { delivery, head } = request
+    const line = this.#lineOf(request, record)
+    const log = (): void => this.#log(line, { client: head.clientAddress, host: head.host, bytes: delivery?.bytes })
+    if (delivery && record.status !== 101) delivery.whenClosed(log)
+    else log()
+  }
+
+  #log(line: object, { client, host, bytes }: Caller): void {
     this.parts.log.info(
-      {
-        route: this.#route,
-        method: request?.method,
-        path: request && showPath(request.path),
-        status,
-        outcome,
-        reason,
-        waitMs: Math.round(waitMs * 10) / 10,
-        flight: fetchIds?.flightId,
-        ...(request && traceOf(request.head)),
-        leaderRequestId: leader?.requestId,
-        leaderTraceId: leader?.traceId,
-      },
+      { client: client?.slice(0, MAX_HOST), host: host?.slice(0, MAX_HOST), ...line, bytes },
       'request',
     )
+  }
+
+  /** It shows the path and ids, but never the query or another header. */
+  #lineOf(request: Request | undefined, { outcome, status, reason, waitMs, fetchIds }: RequestRecord): object {
+    const own = request && traceOf(request.head)
+    const fetched = fetchIds?.leaderTrace
+    const leader = isSaved(outcome) ? fetched : undefined
+    return {
+      route: this.#route,
+      method: request?.method,
+      path: request && showPath(request.path),
+      status,
+      outcome,
+      reason,
+      waitMs: Math.round(waitMs * 10) / 10,
+      flight: fetchIds?.flightId,
+      ...own,
+      upstream: fetched?.upstream ?? own?.upstream,
+      leaderRequestId: leader?.requestId,
+      leaderTraceId: leader?.traceId,
+    }
   }
 }

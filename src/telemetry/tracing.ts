@@ -83,9 +83,10 @@ export class FetchSpan {
   }
 
   /** Puts this span in place of the client's. undici's instrumentation is kept out, as it would add a second header. */
-  send<Result>(fields: Fields, send: (fields: Fields) => Result): Result {
+  send<Result>({ head }: Request, fields: Fields, send: (fields: Fields) => Result): Result {
     const own: Record<string, string> = {}
     propagation.inject(this.#context, own)
+    for (const name of Object.keys(own)) if (head.isEdited(name)) delete own[name]
     const names = Object.keys(own).map((name) => name.toLowerCase())
     const traced = fields.filter((name) => !names.includes(name))
     for (const [name, value] of Object.entries(own)) traced.add(name, value)

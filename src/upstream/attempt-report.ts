@@ -8,9 +8,10 @@ import type { RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
+import type { Member } from './member.js'
 import { asksToWait } from './silence.js'
 import type { Attempt, Outbound } from './transport.js'
-import type { Member, Upstream } from './upstream.js'
+import type { Upstream } from './upstream.js'
 
 export interface ReportTarget {
   readonly settings: RouteSettings
@@ -35,6 +36,7 @@ export class AttemptReport {
     this.#to = to
     this.#startedAt = now
     this.#span = span
+    member.triedAt = now
     if (to.isForLookups || asksToWait(outbound.request)) return
     // The origin is not silent while the client is still uploading.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
@@ -43,12 +45,14 @@ export class AttemptReport {
 
   answered(status: number, since: number, isUploading: boolean): void {
     const now = performance.now()
-    this.member.markUp()
     const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
     const signal = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
+    // A lookup's 503 says as little of a member as that of an unfinished upload.
+    if (signal === 'good' || (signal === 'bad' && !this.#to.isForLookups))
+      this.#to.upstream.noteAnswer(this.member, status, signal === 'bad', now)
     this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
   }
 
@@ -56,21 +60,22 @@ export class AttemptReport {
     const now = performance.now()
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, 0)
+    this.#to.upstream.noteAnswer(this.member, 101, false, now)
     this.record('upgrade', 'good', 101)
   }
 
   /** The attempt failed before a response head came. */
-  failed({ error }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
+  failed({ error, detail }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
     // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
     const mayBeHealthy = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
-    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown()
+    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(detail)
     this.record(error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
   }
 
   timedOut(since: number, hadEnoughTime: boolean): void {
     this.#noteLatency(since, false)
     if (!hadEnoughTime) return this.record('aborted')
-    this.#markDown()
+    this.#markDown(TIMEOUT.detail)
     this.#to.upstream.logFailure(this.#to.settings.name, this.member, TIMEOUT)
     this.record(TIMEOUT.error, 'bad')
   }
@@ -115,7 +120,7 @@ export class AttemptReport {
     queue.noteAnswered(taken)
   }
 
-  #markDown(): void {
-    if (!this.#to.isForLookups) this.member.markDown(performance.now())
+  #markDown(fault: string): void {
+    if (!this.#to.isForLookups) this.member.markDown(performance.now(), fault)
   }
 }

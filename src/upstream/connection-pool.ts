@@ -11,7 +11,7 @@ import { bindsConnection, type Request } from '../key/request.js'
 import { forwardedPrefixOf } from '../routing/location.js'
 import { strippedPrefixOf, upstreamTarget } from '../routing/router.js'
 import { UpstreamConnection } from './connection.js'
-import { connectorFor } from './connector.js'
+import type { Connector } from './connector.js'
 import { PooledAttempt } from './pooled-attempt.js'
 import type { Attempt, Outbound, ResponseHandler, Transport } from './transport.js'
 
@@ -38,13 +38,11 @@ export class ConnectionPool implements Transport {
   #idleLimit = { milliseconds: 0, until: 0 }
   #isClosed = false
 
-  constructor(url: string, ca: string | undefined) {
-    const socketPath = url.startsWith('unix:') ? url.slice('unix:'.length) : undefined
-    const server = new URL(socketPath ? 'http://localhost' : url)
+  constructor(url: string, { server, connect }: Connector) {
     this.#origin = server.origin
     this.#basePath = basePathOf(url)
     this.#servername = server.hostname
-    this.#connect = connectorFor(server, socketPath, ca)
+    this.#connect = connect
   }
 
   send(outbound: Outbound, route: RouteSettings, handler: ResponseHandler, now: number): Attempt {
@@ -109,12 +107,13 @@ export class ConnectionPool implements Transport {
 
 function headersFor(request: Request, fields: Fields, route: RouteSettings): string[] {
   const { head, path } = request
-  const list = strippedPrefixOf(route, path)
-    ? [
-        ...fields.filter((name) => name !== 'x-forwarded-prefix').list,
-        'x-forwarded-prefix',
-        forwardedPrefixOf(route, request),
-      ]
-    : fields.list
+  const list =
+    strippedPrefixOf(route, path) && !head.isEdited('x-forwarded-prefix')
+      ? [
+          ...fields.filter((name) => name !== 'x-forwarded-prefix').list,
+          'x-forwarded-prefix',
+          forwardedPrefixOf(route, request),
+        ]
+      : fields.list
   return route.preserveHost && head.host ? ['host', head.host, ...list] : list
 }

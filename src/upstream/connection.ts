@@ -19,6 +19,8 @@ export class UpstreamConnection {
   awaitsHead = false
   mayGather = false
   wasReset = false
+  /** Under TLS 1.3 the origin refuses a client's certificate after the handshake, and undici reports only the close. */
+  tlsFault: Error | undefined
 
   /** `onClosedIdle` hears how long the connection had been idle when the origin closed it. */
   constructor(origin: string, connect: buildConnector.connector, now: number, onClosedIdle: (after: number) => void) {
@@ -33,12 +35,13 @@ export class UpstreamConnection {
         connect(options, (error, socket) => {
           if (error) return callback(error, null)
           this.wasReset = false
-          this.wasIdleFor = undefined
+          this.wasIdleFor = this.tlsFault = undefined
           const onClosed = (): void => {
             if (this.idleSince !== undefined) onClosedIdle(performance.now() - this.idleSince)
           }
           // Added before undici's own listener, which ends the response.
           socket.on('end', onClosed).on('error', (fault: NodeJS.ErrnoException) => {
+            if (fault.code?.startsWith('ERR_SSL')) this.tlsFault ??= fault
             if (fault.code !== 'ECONNRESET') return
             this.wasReset = true
             onClosed()

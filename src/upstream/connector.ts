@@ -6,6 +6,8 @@ import dns, { type LookupAddress } from 'node:dns'
 import { connect, isIPv4, type Socket } from 'node:net'
 import { buildConnector, errors } from 'undici'
 import { codeOf } from '../config/error.js'
+import type { Pems } from '../config/pem.js'
+import type { Certificates } from './certificates.js'
 
 const CONNECT_TIMEOUT = 5000
 /** RFC 8305 section 5. */
@@ -13,17 +15,34 @@ const ATTEMPT_DELAY = 250
 /** As undici sets up its own sockets. */
 const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000, highWaterMark: 64 * 1024 }
 
-export function connectorFor(
+/** Where an upstream's URL leads, and how to get there. */
+export interface Connector {
+  server: URL
+  connect: buildConnector.connector
+}
+
+export function connectorFor(url: string, certificates: Certificates | undefined): Connector {
+  const socketPath = url.startsWith('unix:') ? url.slice('unix:'.length) : undefined
+  const server = new URL(socketPath ? 'http://localhost' : url)
+  let pems = certificates?.current
+  let latest = connectWith(server, socketPath, pems)
+  const connect: buildConnector.connector = (options, callback) => {
+    // A new one also forgets its TLS sessions, which would go on under the old certificate.
+    if (pems !== certificates?.current) {
+      pems = certificates?.current
+      latest = connectWith(server, socketPath, pems)
+    }
+    latest(options, callback)
+  }
+  return { server, connect }
+}
+
+function connectWith(
   { protocol, hostname, port }: URL,
   socketPath: string | undefined,
-  ca: string | undefined,
+  pems: Pems | undefined,
 ): buildConnector.connector {
-  const open = buildConnector({
-    timeout: CONNECT_TIMEOUT,
-    allowH2: false,
-    ...(ca && { ca }),
-    ...(socketPath && { socketPath }),
-  })
+  const open = buildConnector({ timeout: CONNECT_TIMEOUT, allowH2: false, ...pems, ...(socketPath && { socketPath }) })
   // The certificate must match the upstream's own name. An address is never sent as one (RFC 6066 section 3).
   if (socketPath || hostname.startsWith('[') || isIPv4(hostname))
     return (options, callback) => open({ ...options, servername: '' }, callback)

@@ -26,7 +26,6 @@ const TERMINATED = bad('connection_terminated', 'The origin closed the connectio
 const EXHAUSTED = busy('proxy_internal_error', 'The proxy has run out of file descriptors, ports or memory.')
 const PROTOCOL = bad('http_protocol_error', "The origin's response is not valid HTTP.")
 const NOT_ACCEPTED = late('connection_timeout', 'The origin did not accept the connection in time.')
-const UNVERIFIED = bad('tls_certificate_error', "The origin's certificate could not be verified.")
 const UNWRITABLE = badRequest('The request cannot be written as HTTP/1.1.')
 
 const BY_CODE: ReadonlyArray<readonly [RegExp, Failure]> = [
@@ -35,8 +34,6 @@ const BY_CODE: ReadonlyArray<readonly [RegExp, Failure]> = [
   [/^(ENOTFOUND|EAI_)/, bad('dns_error', "The origin's name could not be resolved.")],
   [/^E(HOST|NET)UNREACH$/, bad('destination_ip_unroutable', 'There is no route to the origin.')],
   [/^(UND_ERR_CONNECT_TIMEOUT|ETIMEDOUT)$/, NOT_ACCEPTED],
-  [/CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$/, UNVERIFIED],
-  [/^(ERR_SSL|ERR_TLS|EPROTO$)/, bad('tls_protocol_error', 'TLS with the origin failed.')],
   [/^UND_ERR_HEADERS_OVERFLOW$/, bad('http_response_header_section_size', "The origin's headers are too large.")],
   [/^(HPE_|UND_ERR_RES_CONTENT_LENGTH_MISMATCH$)/, PROTOCOL],
   [/^UND_ERR_HEADERS_TIMEOUT$/, TIMEOUT],
@@ -56,7 +53,31 @@ export function failureOf(error: Error, hasHead: boolean): Failure {
   const code = codeOf(error) ?? ''
   // The resolver needs descriptors too, and without them it reports an unknown name.
   if ((error as NodeJS.ErrnoException).syscall === 'getaddrinfo' && isOutOfDescriptors()) return EXHAUSTED
-  return BY_CODE.find(([pattern]) => pattern.test(code))?.[1] ?? TERMINATED
+  return BY_CODE.find(([pattern]) => pattern.test(code))?.[1] ?? tlsFailureOf(code, error.message) ?? TERMINATED
+}
+
+/** The words in these texts are OpenSSL's own, and never the origin's. */
+function tlsFailureOf(code: string, message: string): Failure | undefined {
+  const words = code
+    .replace(/^ERR_(SSL|TLS)_/, '')
+    .replace(/[\W_]/g, ' ')
+    .toLowerCase()
+    .slice(0, 80)
+  // A write that meets an alert fails as EPROTO, and names it only in its message.
+  const alert = /\balert ([a-z ]{1,40})/.exec(code === 'EPROTO' ? message : words)?.[1]
+  if (alert) {
+    const advice = /certificate|unknown ca|handshake failure/.test(alert)
+      ? ' It may want another client certificate.'
+      : ''
+    return bad('tls_alert_received', `The origin refused the TLS connection: ${alert}.${advice}`)
+  }
+  if (/CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$/.test(code))
+    return bad('tls_certificate_error', `The origin's certificate could not be verified: ${words}.`)
+  if (/wrong.version.number|packet.length.too.long/i.test(code + message))
+    return bad('tls_protocol_error', 'The origin does not speak TLS on this port.')
+  if (/^(ERR_SSL|ERR_TLS|EPROTO$)/.test(code)) return bad('tls_protocol_error', `TLS with the origin failed: ${words}.`)
+  const isCut = code === 'ECONNRESET' && message.includes('before secure TLS')
+  return isCut ? bad('tls_protocol_error', 'The origin closed the connection during the TLS handshake.') : undefined
 }
 
 function isOutOfDescriptors(): boolean {

@@ -2,16 +2,16 @@
 // and within one deadline.
 
 import type { Duplex } from 'node:stream'
-import { type Failure, SLOW_REQUEST } from '../http/failure.js'
+import { type Failure, LARGE_BODY, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
 import { AttemptReport, type ReportTarget } from './attempt-report.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
+import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
-import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler } from './transport.js'
-import type { Member } from './upstream.js'
+import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler, type Upload } from './transport.js'
 
 export interface Destination extends ReportTarget {
   readonly retriesLoneRequests: boolean
@@ -104,6 +104,7 @@ export class Fetch implements ResponseHandler {
   send(outbound: Outbound): void {
     const { queue, breaker } = this.#to.upstream
     this.#outbound = outbound
+    if (outbound.upload) this.#limit(outbound.upload)
     const refusal = breaker?.refusal()
     if (refusal) this.#failSoon(refusal)
     else if (queue) this.#enter(queue)
@@ -209,6 +210,18 @@ export class Fetch implements ResponseHandler {
     return this.#outbound.upload?.readableEnded === false
   }
 
+  /** The connection is broken off, so the origin cannot take the start of a body for all of it. */
+  #limit(upload: Upload): void {
+    let room = this.#to.settings.maxRequestBody ?? Number.POSITIVE_INFINITY
+    upload.watch(({ length }) => {
+      room -= length
+      if (room >= 0) return
+      if (this.#state.name === 'trying' && !this.#state.hasHead) this.#state.report.record('aborted')
+      this.#fail(LARGE_BODY)
+      upload.destroy()
+    })
+  }
+
   #enter(queue: FairQueue): void {
     const { upstream, stats } = this.#to
     const entry: QueueEntry = {
@@ -258,9 +271,12 @@ export class Fetch implements ResponseHandler {
     const span = startFetchSpan(outbound.request, settings.name, member.url)
     const report = new AttemptReport(this.#to, member, outbound, span, now)
     breaker?.admit(report)
+    outbound.request.head.sentTo = member.url
     const watcher = this.#to.watch(outbound)
     const attempt = span
-      ? span.send(outbound.fields, (fields) => member.transport.send({ ...outbound, fields }, settings, this, now))
+      ? span.send(outbound.request, outbound.fields, (fields) =>
+          member.transport.send({ ...outbound, fields }, settings, this, now),
+        )
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
     this.#state = { name: 'trying', attempt, report, hasHead: false, watcher, buffered: undefined }

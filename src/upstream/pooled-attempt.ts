@@ -95,7 +95,8 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.#handler.onUpgrade?.(fieldsOf(rawHeaders), socket)
   }
 
-  onResponseError(_controller: Controller, error: Error): void {
+  onResponseError(_controller: Controller, given: Error): void {
+    const error = this.#connection.tlsFault ?? given
     // undici reports some errors from inside `dispatch`, where the caller is not ready for them.
     queueMicrotask(() => this.#fail(failureOf(error, this.#head !== undefined).causedBy(error)))
   }

@@ -1,68 +1,49 @@
 // An origin as a route sees it: its members, its queue and its breaker.
 import { codeOf } from '../config/error.js'
-import { readCertificates } from '../config/pem.js'
+import { upstreamFiles } from '../config/pem.js'
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
 import type { Log } from '../telemetry/log.js'
 import type { UpstreamHealth } from '../telemetry/metrics.js'
 import { Breaker } from './breaker.js'
+import { Certificates } from './certificates.js'
 import { ConnectionPool } from './connection-pool.js'
+import { connectorFor } from './connector.js'
+import { checkPlanOf, HealthCheck } from './health-check.js'
+import { Member } from './member.js'
 import { FairQueue, Latency } from './queue.js'
-import { Silence } from './silence.js'
 import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000
-/** How long a failed member is skipped before one request tries it again. */
-const REST = 2000
+/** The answers of 502, 503 or 504 in a row after which a member is skipped. */
+const BAD_ANSWERS = 3
 
-/** One server of an upstream, and whether it is taking requests. */
-export class Member {
-  readonly url: string
-  readonly transport: Transport
-  readonly silence = new Silence()
-  /** Whether the log last said that it hangs. */
-  isLoggedAsHung = false
-  #skippedUntil = 0
-
-  constructor(url: string, transport: Transport) {
-    this.url = url
-    this.transport = transport
-  }
-
-  get isDown(): boolean {
-    return this.#skippedUntil > 0
-  }
-
-  /** Whether a request should come here now. A member that is down takes one in each period of rest. */
-  accepts(now: number): boolean {
-    if (this.#skippedUntil > now) return false
-    if (this.isDown) this.markDown(now)
-    return true
-  }
-
-  markDown(now: number): void {
-    this.#skippedUntil = now + REST
-  }
-
-  markUp(): void {
-    this.#skippedUntil = 0
-  }
+export interface DownMember {
+  route: string
+  address: string
+  reason: string
+  secondsSinceTried: number
 }
 
 export class Upstream {
   readonly members: readonly Member[]
   readonly queue: FairQueue | undefined
   readonly breaker: Breaker | undefined
+  readonly certificates: Certificates | undefined
   /** Of this route alone. It is kept only where there is a queue. */
   readonly latency = new Latency()
   readonly #log: Log
   #turn = 0
   #quietUntil = 0
 
-  constructor(members: readonly Member[], queue: FairQueue | undefined, breaker: Breaker | undefined, log: Log) {
+  constructor(
+    { members, queue, breaker, certificates }: Pick<Upstream, 'members' | 'queue' | 'breaker' | 'certificates'>,
+    log: Log,
+  ) {
     this.members = members
     this.queue = queue
     this.breaker = breaker
+    this.certificates = certificates
     this.#log = log
   }
 
@@ -78,13 +59,27 @@ export class Upstream {
     }
   }
 
-  /** The URLs of the members that cannot be reached, or hang. */
-  get down(): string[] {
+  /** The members that are skipped, or hang. */
+  downOn(route: string): DownMember[] {
     const now = performance.now()
-    return this.members.filter(({ isDown, silence }) => isDown || silence.isHang(now)).map(({ url }) => url)
+    return this.members.flatMap(({ url: address, fault, silence, triedAt }) => {
+      const reason = fault ?? (silence.isHang(now) ? 'It takes requests, but answers none.' : undefined)
+      return reason ? { route, address, reason, secondsSinceTried: Math.floor((now - triedAt) / 1000) } : []
+    })
   }
 
-  /** The next member in turn that is up. When all are down one is tried anyway, since it may be back. */
+  /** Where no member answers well, the trouble is not this one's, and skipping it would only crowd the others. */
+  noteAnswer(member: Member, status: number, isBad: boolean, now: number): void {
+    member.badAnswers = isBad ? (member.badAnswers ?? 0) + 1 : 0
+    const isSick =
+      member.badAnswers >= BAD_ANSWERS && this.members.some(({ badAnswers, isDown }) => badAnswers === 0 && !isDown)
+    if (!isSick) return member.markUp()
+    if (!member.isDown && this.#mayLog(now))
+      this.#log.warn({ upstream: member.url, status }, 'a member keeps failing, and is skipped')
+    member.markDown(now, `It answers ${status} while another member answers well.`)
+  }
+
+  /** The next member in turn that is up. When all are down they take turns anyway, since any may be back. */
   pick(now: number, tried: readonly Member[]): Member {
     const { members } = this
     if (members.length === 1) return members[0] as Member
@@ -93,7 +88,11 @@ export class Upstream {
       const member = members[this.#turn] as Member
       if (!tried.includes(member) && member.accepts(now)) return member
     }
-    return members.find((member) => !tried.includes(member)) ?? (members[this.#turn] as Member)
+    const untried = members.filter((member) => !tried.includes(member))
+    // A member that is up takes its own retry, rather than one that is known to be down.
+    const up = members.filter(({ isDown }) => !isDown)
+    const left = [up, untried, members].find(({ length }) => length > 0) as readonly Member[]
+    return left.reduce((a, b) => (b.triedAt < a.triedAt ? b : a))
   }
 
   /** One line when a member begins to hang, and one when it answers again. */
@@ -106,17 +105,20 @@ export class Upstream {
     else this.#log.info({ upstream: member.url }, 'the upstream answers again')
   }
 
+  logFailure(route: string, { url: upstream }: Member, { error, detail, cause }: Failure): void {
+    if (this.#mayLog(performance.now()))
+      this.#log.warn({ route, upstream, error, code: codeOf(cause), detail }, 'upstream request failed')
+  }
+
   /** At most a line a second: an outage must not become a flood. The metrics count every failure. */
-  logFailure(route: string, member: Member, failure: Failure): void {
-    const now = performance.now()
-    if (now < this.#quietUntil) return
+  #mayLog(now: number): boolean {
+    if (now < this.#quietUntil) return false
     this.#quietUntil = now + LOG_INTERVAL
-    this.#log.warn(
-      { route, upstream: member.url, error: failure.error, code: codeOf(failure.cause) },
-      'upstream request failed',
-    )
+    return true
   }
 }
+
+type Part = Member | FairQueue | Breaker | Certificates
 
 /**
  * Builds the routes' upstreams. Routes that agree on an origin and on a limit share its pool, queue or breaker,
@@ -124,7 +126,7 @@ export class Upstream {
  */
 export class Upstreams {
   readonly #log: Log
-  #parts = new Map<string, Member | FairQueue | Breaker>()
+  #parts = new Map<string, Part>()
   readonly #transport: Transport | undefined
 
   /** Without a `transport`, each member gets a pool of connections. */
@@ -135,32 +137,41 @@ export class Upstreams {
 
   /** Changes nothing if it throws. */
   configure(routes: readonly RouteSettings[]): Upstream[] {
-    const parts = new Map<string, Member | FairQueue | Breaker>()
-    const shared = <Part extends Member | FairQueue | Breaker>(identity: unknown[], create: () => Part): Part => {
+    const parts = new Map<string, Part>()
+    const shared = <Kind extends Part>(identity: unknown[], create: () => Kind): Kind => {
       const key = JSON.stringify(identity)
-      const part = (parts.get(key) ?? this.#parts.get(key) ?? create()) as Part
+      const part = (parts.get(key) ?? this.#parts.get(key) ?? create()) as Kind
       parts.set(key, part)
       return part
     }
     const upstreams = routes.map((route) => {
       const { upstream, maxUpstreamRequests: slots, maxQueued } = route
       const { breakerFailures: failures, breakerCooldown: cooldown } = route
-      const ca = route.upstreamCa && readCertificates(route.upstreamCa, 'upstreamCa')
+      const files = upstreamFiles(route)
+      const read = files && new Certificates(files, this.#log)
+      // A connection speaks for one client certificate, so routes that differ in theirs share none.
+      const tls = [files, read?.current]
+      const certificates = read && shared(['certificates', tls], () => read)
+      const plan = checkPlanOf(route)
+      const memberAt = (url: string): Member => {
+        if (this.#transport) return new Member(url, this.#transport, this.#log)
+        const connector = connectorFor(url, certificates)
+        return new Member(url, new ConnectionPool(url, connector), this.#log, plan && new HealthCheck(plan, connector))
+      }
       const servers = upstream.map((url) => url.replace(/^(https?:\/\/[^/]+).*/, '$1')).sort()
       const onChange = (isOpen: boolean): void =>
         this.#log.warn({ upstream }, isOpen ? 'breaker opened' : 'breaker closed')
-      return new Upstream(
-        upstream.map((url) =>
-          shared(['member', url, ca], () => new Member(url, this.#transport ?? new ConnectionPool(url, ca))),
-        ),
-        slots ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued)) : undefined,
-        failures
-          ? shared(['breaker', servers, failures, cooldown], () => new Breaker(failures, cooldown, onChange))
-          : undefined,
-        this.#log,
-      )
+      const members = upstream.map((url) => shared(['member', url, tls, plan], () => memberAt(url)))
+      const queue = slots
+        ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued))
+        : undefined
+      const breaker = failures
+        ? shared(['breaker', servers, failures, cooldown], () => new Breaker(failures, cooldown, onChange))
+        : undefined
+      return new Upstream({ members, queue, breaker, certificates }, this.#log)
     })
-    for (const [key, part] of this.#parts) if (part instanceof Member && !parts.has(key)) part.transport.close()
+    for (const [key, part] of this.#parts) if ('close' in part && !parts.has(key)) part.close()
+    for (const part of parts.values()) if ('start' in part) part.start()
     this.#parts = parts
     return upstreams
   }
