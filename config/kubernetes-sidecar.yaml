@@ -18,8 +18,6 @@ spec:
         prometheus.io/port: "9464"
     spec:
       terminationGracePeriodSeconds: 45
-      volumes:
-        - { name: spool, emptyDir: { sizeLimit: 2Gi } }
       containers:
         - name: api
           image: your-api
@@ -40,11 +38,6 @@ spec:
             - { name: SFP_SHUTDOWN_DELAY, value: 5s }
             - { name: SFP_SHUTDOWN_TIMEOUT, value: 25s }
             - { name: SFP_MEMORY_LIMIT, value: 128MiB }
-            # Large responses pass through this volume. Its sizeLimit must be above the spool's limit.
-            - { name: SFP_SPOOL_LIMIT, value: 1GiB }
-            - { name: SFP_SPOOL_DIR, value: /spool }
-          volumeMounts:
-            - { name: spool, mountPath: /spool }
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9464 }

@@ -33,6 +33,13 @@ groups:
         annotations:
           summary: "A member of route {{ $labels.route }} is down. The status page names it."
 
+      - alert: SingleflightCertificateExpiring
+        expr: min by (setting, route) (singleflight_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate in {{ $labels.setting }} expires within 14 days, and has not been renewed."
+
       - alert: SingleflightSpoolFailing
         expr: sum by (route, reason) (rate(singleflight_spool_failures_total[5m])) > 0
         for: 5m

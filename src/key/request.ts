@@ -71,13 +71,14 @@ export interface Trace {
   upstream?: string | undefined
 }
 
-export function traceOf({ fields, sentTo }: RequestHead): Trace {
-  const requestId = fields.get('x-request-id') ?? fields.get('request-id') ?? fields.get('x-correlation-id')
+export function traceOf(head: RequestHead): Trace {
+  const { fields, sentTo } = head
+  // What `requestHeaders` sets is a secret.
+  const get = (name: string): string | undefined =>
+    fields.has(name) && !head.isEdited(name) ? fields.get(name) : undefined
+  const requestId = get('x-request-id') ?? get('request-id') ?? get('x-correlation-id')
   const traceId =
-    fields.get('traceparent')?.split('-')[1] ??
-    fields.get('x-b3-traceid') ??
-    fields.get('x-datadog-trace-id') ??
-    fields.get('x-amzn-trace-id')
+    get('traceparent')?.split('-')[1] ?? get('x-b3-traceid') ?? get('x-datadog-trace-id') ?? get('x-amzn-trace-id')
   return {
     requestId: requestId && detach(requestId.slice(0, 128)),
     traceId: traceId && detach(traceId.slice(0, 128)),

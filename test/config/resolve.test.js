@@ -200,7 +200,8 @@ describe('files as people save them', () => {
     ['no-break spaces', (text) => text.replaceAll(' ', '\u00a0')],
   ])('%s', (_, save) => {
     const [file, dotenv] = [example('config/gateway.yaml'), example('.env.example')]
-    expect(load({ file: save(file), dotenv: save(dotenv) })).toEqual(load({ file, dotenv }))
+    const environment = { RATES_TOKEN: 'hush' }
+    expect(load({ file: save(file), dotenv: save(dotenv), environment })).toEqual(load({ file, dotenv, environment }))
   })
 
   test('quotes, export, spaces and letter case', () => {
@@ -327,8 +328,9 @@ test('the settings in effect mask secrets, and otherwise load again as they are'
     showSettings(resolveOptions({ upstream: 'a:1', adminToken: 'hush-hush', redisUrl: 'redis://u:hush@r:1/2' })),
   ).not.toContain('hush')
   for (const path of ['config/sidecar.yaml', 'config/gateway.yaml']) {
-    const settings = load({ file: example(path) })
-    expect(load({ file: showSettings(settings) })).toEqual(settings)
+    const settings = load({ file: example(path), environment: { RATES_TOKEN: 'hush' } })
+    expect(showSettings(settings)).not.toContain('hush')
+    expect(load({ file: showSettings(settings).replace('********', 'Bearer hush') })).toEqual(settings)
     expect(warningsAbout(settings)).toEqual([])
   }
 })

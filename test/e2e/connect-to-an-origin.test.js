@@ -127,7 +127,10 @@ describe.runIf(process.platform === 'linux')('a name with several addresses', ()
   describeWith(['openssl'], 'over TLS', () => {
     test.each([
       ['DNS:localhost', { text: 'localhost' }],
-      ['IP:127.0.0.1', { headers: { 'proxy-status': 'singleflight; error=tls_certificate_error' } }],
+      [
+        'IP:127.0.0.1',
+        { headers: { 'proxy-status': expect.stringMatching(/error=tls_certificate_error; .*altname invalid/) } },
+      ],
     ])('is verified by its name, with a certificate for %s', async (names, result) => {
       const { cert, key } = await makeCertificate(names)
       const origin = await startOrigin({

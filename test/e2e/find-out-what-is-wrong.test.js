@@ -37,7 +37,14 @@ describe('a silent origin', () => {
     expect([silent > 12, silent < 100, await upstreamsOf(proxy)]).toEqual([
       true,
       true,
-      [{ address: origin.url, isUp: false }],
+      [
+        {
+          address: origin.url,
+          isUp: false,
+          reason: 'It takes requests, but answers none.',
+          secondsSinceTried: expect.any(Number),
+        },
+      ],
     ])
     expect((await answerAfter(world, 0)).status).toBe(200)
     expect([await proxy.metric('upstream_silent_seconds'), (await upstreamsOf(proxy))[0].isUp]).toEqual([0, true])
@@ -76,7 +83,7 @@ test.each([
   for (const path of ['/a', '/b', '/c', '/d']) await proxy.send(path)
   expect(await upstreamsOf(proxy)).toEqual([
     { address: origin.url, isUp: true },
-    { address: dead, isUp: false },
+    { address: dead, isUp: false, reason: 'The origin refused the connection.', secondsSinceTried: expect.any(Number) },
   ])
   const about = await json(proxy.admin('/about'))
   expect(about).toMatchObject({

@@ -108,3 +108,14 @@ test.each([
   const held = exporter.getFinishedSpans().find(({ attributes }) => attributes['singleflight.outcome'] === 'held')
   expect([held.spanContext().traceId, held.links[0].context.traceId]).toEqual([traceId(4), traceId(3)])
 })
+
+test('a trace header that requestHeaders removes is not put back', async () => {
+  const [origin, collector] = [await startOrigin(), await startOrigin()]
+  collector.handler = (hit) => hit.answer('{}')
+  origin.handler = (hit) => hit.answer(hit.headers.traceparent ?? 'none')
+  const env = { OTEL_EXPORTER_OTLP_ENDPOINT: collector.url, NODE_OPTIONS: `--require ${EXAMPLE}` }
+  const routes = [{ name: 'theirs', prefix: '/theirs', requestHeaders: { traceparent: null } }]
+  const proxy = await startCommand({ upstream: origin.url, routes }, { env })
+  expect((await proxy.send('/ours', inTrace(0))).text).toContain(traceId(0))
+  expect((await proxy.send('/theirs', inTrace(0))).text).toBe('none')
+})

@@ -130,7 +130,7 @@ test('the gateway example routes as its comments say', async () => {
   const origin = await named('origin')
   const proxy = await startProxy({
     ...example,
-    host: '127.0.0.1',
+    ...{ host: '127.0.0.1', port: 0, tlsCert: null, tlsKey: null, shutdownDelay: 0, shutdownTimeout: '0s' },
     routes: example.routes.map((route) => ({ ...route, upstream: origin.url })),
   })
   const json = { 'content-type': 'application/json' }
@@ -213,4 +213,29 @@ test.each([
   for (const [name, prefix] of Object.entries(prefixes))
     routes.push({ name, prefix, upstream: (await named(name)).url })
   expect((await (await startProxy({ routes, stripPrefix: true })).send(path)).text).toBe(expected)
+})
+
+test('a wildcard hostname comes after an exact one and before a shorter one, and falls through by path', async () => {
+  const origin = await startOrigin()
+  origin.handler = (hit) => hit.answer(hit.headers['x-route'] ?? 'default')
+  const routes = [
+    { name: 'wide', hostname: '*.test' },
+    { name: 'shops', hostname: '*.Shop.test', prefix: '/cart' },
+    { name: 'admin', hostname: 'admin.shop.test' },
+  ].map((route) => ({ ...route, requestHeaders: { 'x-route': route.name } }))
+  const proxy = await startProxy({ upstream: origin.url, routes })
+  const expected = {
+    'a.shop.test/cart': 'shops',
+    'A.b.SHOP.test.:8443/cart': 'shops',
+    'a.shop.test/other': 'wide',
+    'admin.shop.test/cart': 'admin',
+    'shop.test/cart': 'wide',
+    'myshop.test/cart': 'wide',
+    '.test/cart': 'default',
+    'a.shop.test.example/cart': 'default',
+  }
+  for (const [url, route] of Object.entries(expected)) {
+    const [host, path] = url.split('/')
+    expect([url, (await proxy.send(`/${path}`, headers({ host }))).text]).toEqual([url, route])
+  }
 })

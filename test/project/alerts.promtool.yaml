@@ -30,7 +30,17 @@ tests:
       - { series: 'singleflight_spool_failures_total{route="good",reason="full"}', values: 1x60 }
       - series: 'singleflight_differing_endpoints{route="bad",path="/tickets/:id",difference="body",member="key",setting="verifyIgnore: [key]"}'
         values: 1x60
+      - { series: 'singleflight_certificate_expiry_timestamp_seconds{setting="tlsCert"}', values: 1000000x60 }
+      - {
+          series: 'singleflight_certificate_expiry_timestamp_seconds{setting="upstreamCert",route="good"}',
+          values: 2000000x60,
+        }
     alert_rule_test:
+      - eval_time: 20m
+        alertname: SingleflightCertificateExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, setting: tlsCert }
+            exp_annotations: { summary: "A certificate in tlsCert expires within 14 days, and has not been renewed." }
       - eval_time: 1m
         alertname: SingleflightEndpointDiffers
         exp_alerts:

@@ -106,6 +106,23 @@ test("the Kubernetes manifest's settings load, and its drain fits", () => {
   expect(apiStopsAt).toBeLessThan(pod.terminationGracePeriodSeconds)
 })
 
+test("the gateway's manifest fits its settings", () => {
+  const documents = parseAllDocuments(read('config/kubernetes-gateway.yaml')).map((document) => document.toJS())
+  const [certificate, deployment, , service] = documents
+  const pod = deployment.spec.template.spec
+  const [{ ports, volumeMounts }] = pod.containers
+  const settings = settingsFrom({ SFP_CONFIG: pathOf('config/gateway.yaml'), RATES_TOKEN: 'token' })
+  const volume = pod.volumes.find(({ secret }) => secret?.secretName === certificate.spec.secretName)
+  const { mountPath } = volumeMounts.find(({ name }) => name === volume.name)
+  expect([settings.tlsCert, settings.tlsKey]).toEqual([`${mountPath}/tls.crt`, `${mountPath}/tls.key`])
+  expect(ports.map(({ containerPort }) => containerPort)).toEqual([settings.port, settings.adminPort])
+  expect(service.spec.ports[0].targetPort).toBe(ports[0].name)
+  expect(certificate.spec.dnsNames).toEqual(
+    expect.arrayContaining(settings.routes.flatMap(({ hostname }) => hostname ?? [])),
+  )
+  expect((settings.shutdownDelay + settings.shutdownTimeout) / 1000).toBeLessThan(pod.terminationGracePeriodSeconds)
+})
+
 test("the Compose file's settings load, and Prometheus scrapes its proxy", () => {
   const { environment } = parse(read('config/compose.yaml')).services.proxy
   const { adminPort } = settingsFrom({ ...environment, SFP_ADMIN_TOKEN: '' })

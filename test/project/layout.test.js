@@ -118,6 +118,7 @@ test('no interface exists only to hide a circle', () => {
     QueueEntry: 'the queue orders entries, whatever they wait to do',
     Inbox: 'a back end emits events to whoever opened it',
     SentinelListener: 'the sentinels emit events to whoever watches them',
+    ListenerOptions: 'the listener reports what it refuses, and knows neither routes nor metrics',
     PrimaryControl: 'it describes messages to another process',
     WorkerOptions: 'a handle tells its pool when the worker is free, and knows nothing else of it',
   }

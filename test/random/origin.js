@@ -27,6 +27,7 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
 
   async function respond(req, res, asked) {
     if (req.url === '/scope') return answerLookup(req, res, random)
+    if (req.url === '/healthz') return res.writeHead(random(2) ? 200 : 503).end()
     if (req.url.endsWith('/logout')) return logOut(req, res)
     const url = (req.headers['x-forwarded-prefix'] ?? '') + req.url
     const path = url.split('?')[0]
@@ -47,6 +48,7 @@ export async function startFickleOrigin(random, largeOneIn = 150) {
       who: whoIs(req.headers),
       url: withoutTracking(url),
       asked,
+      edgeKey: req.headers['x-edge-key'],
       version,
       since: req.headers['if-modified-since'],
     }

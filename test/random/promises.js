@@ -33,6 +33,8 @@ export function brokenPromise({ target, headers, body = '' }, result, floor) {
   // A route that does not coalesce passes each request on with all its cookies.
   if (stamp.sawDropped && !/^\/held\/[^/]+\/personal|\/session/.test(target))
     return 'a dropped cookie reached the origin'
+  const edits = [stamp.edgeKey === 'ours', result.headers['x-edge'] === 'yes']
+  if (edits.includes(!target.startsWith('/edge/'))) return "another route's headers"
   if (stamp.banned && headers['x-forwarded-for'] !== BANNED) return "another's refusal"
   const isSameTenant = stamp.who.split('|').at(-1) === (headers['x-tenant'] ?? '')
   const isMeant = stamp.audience

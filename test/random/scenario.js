@@ -22,6 +22,14 @@ const ROUTES = {
   spooled: { bufferLimit: '1MiB', linger: '20ms', maxUpstreamRequests: 16, hold: '30ms' },
   auto: { auto: true, bufferLimit: '1MiB', linger: '20ms' },
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
+  edge: {
+    requestHeaders: { 'x-edge-key': 'ours', 'x-forwarded-host': null },
+    responseHeaders: { 'x-edge': 'yes', 'cache-control': null, vary: null },
+    maxRequestBody: '1MiB',
+    healthPath: '/healthz',
+    healthInterval: '50ms',
+    hold: '30ms',
+  },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,

@@ -16,7 +16,7 @@ export const CLEAN_ENVIRONMENT = Object.fromEntries(
 export function flagsOf(settings) {
   return Object.entries(settings).map(([key, value]) => {
     const flag = key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)
-    return `--${flag}=${key === 'routes' ? JSON.stringify(value) : value}`
+    return `--${flag}=${/^(routes|requestHeaders|responseHeaders)$/.test(key) ? JSON.stringify(value) : value}`
   })
 }
 

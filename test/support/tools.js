@@ -38,11 +38,11 @@ export function launch(command, args, options = {}) {
 }
 
 /** A self-signed certificate for localhost and 127.0.0.1. */
-export async function makeCertificate(names = 'DNS:localhost,IP:127.0.0.1') {
+export async function makeCertificate(names = 'DNS:localhost,IP:127.0.0.1', name = 'test', days = 2) {
   const folder = folderWith()
   const [cert, key] = [join(folder, 'cert.pem'), join(folder, 'key.pem')]
-  const subject = ['-subj', '/CN=test', '-addext', `subjectAltName=${names}`]
-  const kind = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-days', '2']
+  const subject = ['-subj', `/CN=${name}`, '-addext', `subjectAltName=${names}`]
+  const kind = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-days', String(days)]
   await run('openssl', ['req', '-x509', ...kind, ...subject, '-out', cert, '-keyout', key])
   return { cert, key }
 }
