@@ -156,6 +156,8 @@ export class Listener {
   #readFirst(headers: ProxyHeaders): void {
     const listeners = this.server.listeners('connection')
     this.server.removeAllListeners('connection').on('connection', (socket: Socket) => {
+      // A balancer's health check may be reset already. With no address it would be taken for a stranger's bad request.
+      if (!socket.remoteAddress) return void socket.destroy()
       const address = addressOf(socket)
       const proceed = (fault?: ProxyFault): void => {
         if (fault) return this.#options.onProxyFault(fault, address)

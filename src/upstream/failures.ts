@@ -63,8 +63,8 @@ function tlsFailureOf(code: string, message: string): Failure | undefined {
     .replace(/[\W_]/g, ' ')
     .toLowerCase()
     .slice(0, 80)
-  // A write that meets an alert fails as EPROTO, and names it only in its message.
-  const alert = /\balert ([a-z ]{1,40})/.exec(code === 'EPROTO' ? message : words)?.[1]
+  // Only the message marks every alert as one. In the code some have no such word, and a write has just EPROTO.
+  const alert = /:(?:ssl|tls)[\w/]* (?:alert )?([a-z ]{1,40}):.*SSL alert number/.exec(message)?.[1]
   if (alert) {
     const advice = /certificate|unknown ca|handshake failure/.test(alert)
       ? ' It may want another client certificate.'

@@ -3,7 +3,7 @@ import { chmodSync, lstatSync, readdirSync, readFileSync, statSync, symlinkSync 
 import { join } from 'node:path'
 import { text as textOf } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
-import { parse } from 'yaml'
+import { parse, stringify } from 'yaml'
 import { edited } from '../../src/config/edit.ts'
 import { each, overlap } from '../support/advice.js'
 import { CLEAN_ENVIRONMENT, COMMAND, runCommand } from '../support/command.js'
@@ -129,4 +129,18 @@ test('a trial, --apply and a reload end in sharing', async () => {
   await proxy.reaches('reloads_total', 1, 'ok')
   const later = each(8, (i) => ['/items/2', headers({ cookie: `_ga=${i}`, 'x-build': i })])
   expect((await overlap({ proxy, origin }, later)).fetches).toBe(2)
+})
+
+test.each([
+  ['YAML', (config) => stringify(config)],
+  ['JSON', (config) => JSON.stringify(config, null, 2)],
+])("a new route in %s repeats its parent's request headers, and they are not printed", async (_, write) => {
+  const routes = [{ name: 'items', prefix: '/items', requestHeaders: { 'x-key': 'hush, "hush"' } }]
+  const world = await setup({ routes })
+  await overlap(world, SHOPPERS)
+  const cwd = folderWith({ 'c.yaml': write({ upstream: 'a.test:1', routes }) })
+  const flags = ['--config', 'c.yaml', '--all', `--admin-port=${new URL(world.proxy.adminUrl).port}`]
+  const { stdout, stderr } = await runCommand(['advice', '--apply', ...flags], { cwd })
+  expect(parse(readFileSync(join(cwd, 'c.yaml'), 'utf8')).routes[1].requestHeaders).toEqual(routes[0].requestHeaders)
+  expect([stdout.includes('requestHeaders'), `${stdout}${stderr}`.includes('hush')]).toEqual([true, false])
 })

@@ -185,16 +185,19 @@ test.each([
   const clients = load(() => proxy.send('/w', { method: 'POST' }))
   await clients.settles(100, (result) => result.status === 200)
   status = 503
-  await clients.settles(300, ({ text }) => text === 'b')
+  const sickSince = performance.now()
+  await clients.settles(40, ({ text }) => text === 'b')
+  await clients.settles(300, () => true)
   await expect
     .poll(() => membersOf(proxy))
     .toMatchObject([{ isUp: false, reason: expect.stringContaining('503') }, { isUp: true }])
   status = 200
+  const sickFor = (performance.now() - sickSince) / 1000
   await proxy.reaches('members_down', 0)
   await expect.poll(() => texts(clients.results.slice(-100)).filter((text) => text === 'a').length).toBeGreaterThan(35)
   await clients.stop()
-  // Three in each worker, those that were under way, and a try now and then. Half of the 300 would have failed.
-  expect(clients.results.filter((result) => result.status !== 200).length).toBeLessThan(40)
+  // Each worker fails three, those that were under way, and one for each rest or check. Else half of all would fail.
+  expect(clients.results.filter((result) => result.status !== 200).length).toBeLessThan(2 * (3 + 8 + 2 * sickFor))
 })
 
 describeWith(['nginx', 'openssl'], 'before an nginx that demands a client certificate', () => {
