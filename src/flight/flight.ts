@@ -13,7 +13,6 @@
 // - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
 // - The fetch goes on while anyone wants it, whoever led it.
 
-import type { BodySource } from '../body/body.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
@@ -39,8 +38,6 @@ export interface Source extends FlightObserver {
   /** Whether the fetch must go on although nobody waits in this flight. */
   readonly isWanted?: boolean
   start(): void
-  pause(): void
-  resume(): void
   /** Other processes are not to wait for it any longer. */
   dismissFollowers?(): void
 }
@@ -78,7 +75,7 @@ export const BUFFERING_TIME = 100
 /** A body that has been silent for this long takes no more newcomers, since it may never go on. */
 const MAX_SILENCE = 5000
 
-export class Flight implements FlightView, BodySource {
+export class Flight implements FlightView {
   readonly plan: FlightPlan
   readonly key: string
   readonly resource: Resource
@@ -88,6 +85,8 @@ export class Flight implements FlightView, BodySource {
   leader: Waiter | undefined
   parts!: FlightParts
   isOpen: boolean
+  wasOutrun = false
+  hangTimer: NodeJS.Timeout | undefined
   outdatedBy: FlightView['outdatedBy']
   readonly #context: FlightContext
   #source!: Source
@@ -162,8 +161,21 @@ export class Flight implements FlightView, BodySource {
   /** Whether newcomers had better start a fetch of their own. */
   get isTooOld(): boolean {
     const { forgetAfter } = this.read.route.settings
-    if (forgetAfter && performance.now() - Math.min(this.startedAt, this.beganAfter) > forgetAfter) return true
-    return this.#mayNeverEnd
+    return (typeof forgetAfter === 'number' && this.age > forgetAfter) || this.#mayNeverEnd
+  }
+
+  /** Of its fetch, which another process may have begun before this flight. */
+  get age(): number {
+    return performance.now() - Math.min(this.startedAt, this.beganAfter)
+  }
+
+  /** Whether a waiter who came now could still be given its response from the first byte. */
+  get hasWholeBody(): boolean {
+    return this.response?.body.hasStart === true && this.#start !== 'lost'
+  }
+
+  get isLingering(): boolean {
+    return this.parts.linger?.isRunning === true
   }
 
   start(source: Source, parts: FlightParts, first: Waiter | undefined): void {
@@ -238,8 +250,8 @@ export class Flight implements FlightView, BodySource {
     )
   }
 
-  outdate(by: 'newer' | 'size' = 'newer'): void {
-    if (by === 'size' || !this.outdatedBy) this.outdatedBy = by
+  outdate(by: NonNullable<FlightView['outdatedBy']> = 'newer'): void {
+    if (by === 'size' || !this.outdatedBy || this.outdatedBy === 'list') this.outdatedBy = by
     for (const observer of this.parts.observers) observer.afterOutdating?.(this)
   }
 
@@ -313,6 +325,7 @@ export class Flight implements FlightView, BodySource {
     if (state.name === 'ended') return
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = ending.name === 'complete' ? { name: 'ended', response: ending.response } : ENDED
+    if (this.hangTimer) clearTimeout(this.hangTimer)
     this.#releaseRequest?.()
     this.parts.linger?.stop()
     this.parts.gate?.onEnd(ending)
@@ -351,18 +364,6 @@ export class Flight implements FlightView, BodySource {
     if (!this.#served) return
     this.#served.all += waiters
     this.#served.duplicates += waiters - Number(includesLeader)
-  }
-
-  pause(): void {
-    this.#source.pause()
-  }
-
-  resume(): void {
-    this.#source.resume()
-  }
-
-  onNoReaders(): void {
-    this.endIfUnwanted()
   }
 
   get #mayBeHeld(): boolean {

@@ -18,6 +18,10 @@ export class Linger {
     this.#onTimeUp = onTimeUp
   }
 
+  get isRunning(): boolean {
+    return this.#timer !== undefined
+  }
+
   /** For when nobody wants the fetch. Starts its time, unless that runs already, and tells whether it goes on. */
   extend(): boolean {
     const { settings, upstream, buffers } = this.#flight.read.route
@@ -48,14 +52,8 @@ export class Linger {
  * poll that nobody reads. A stream of no stated length may be a feed, whose reader expects to begin at the present. And
  * under `strict` no later request could join.
  */
-function isWorthKeeping({
-  read: { route, request },
-  phase,
-  response,
-  isOpen,
-  hasBegun,
-  isRemote,
-}: FlightView): boolean {
+function isWorthKeeping({ read, phase, response, isOpen, hasBegun, isRemote }: FlightView): boolean {
+  const { route, request } = read
   const mayBeFeed = phase === 'streaming' && response?.head.length === undefined
   return isOpen && hasBegun && !isRemote && !mayBeFeed && route.settings.freshness !== 'strict' && !asksToWait(request)
 }

@@ -271,12 +271,12 @@ export class RequestHead {
     if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
     const { processId, added } = this.#rules
     if (processId === undefined) return fields
-    for (const [name, value] of this.#thisHop()) fields.addLowerCased(name, value)
-    if (host && !fields.has('x-forwarded-host')) fields.addLowerCased('x-forwarded-host', host)
-    if (!fields.has('x-forwarded-proto')) fields.addLowerCased('x-forwarded-proto', peer.protocol)
+    for (const [name, value] of this.#thisHop()) fields.add(name, value)
+    if (host && !fields.has('x-forwarded-host')) fields.add('x-forwarded-host', host)
+    if (!fields.has('x-forwarded-proto')) fields.add('x-forwarded-proto', peer.protocol)
     if (!added) return fields
     const edited = fields.filter((name) => !this.isEdited(name))
-    for (const [name, value] of added) edited.addLowerCased(name, value)
+    for (const [name, value] of added) edited.add(name, value)
     return edited
   }
 

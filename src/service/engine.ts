@@ -160,7 +160,7 @@ export class Engine implements Core {
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const { count, confirmed } = this.#flights.invalidation.forget(target, 'admin', tellsOthers)
+    const { count, confirmed } = this.#flights.invalidation.forget(target, tellsOthers)
     await confirmed
     return count
   }
