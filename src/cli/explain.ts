@@ -70,7 +70,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
 }
 
 function senderIn({ head }: Request): string {
-  return senderOf(head.fieldsForBypass).length > 0
+  return senderOf(head.fieldsOfSender).length > 0
     ? 'with any of its credentials'
     : 'from its address without credentials'
 }

@@ -115,7 +115,7 @@ export class Freshness {
   }
 
   #senderOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): Pick<Written, 'senders' | 'addresses'> {
-    const parts = senderOf(head.fieldsForBypass)
+    const parts = senderOf(head.fieldsOfSender)
     if (parts.length > 0) return { senders: parts.map((part) => senderId(route, part)), addresses: NONE }
     return { senders: NONE, addresses: [this.idOf(`@${head.clientAddress} ${upstreamNameOf(route)}`)] }
   }

@@ -8,6 +8,7 @@ import { badRequest, Failure } from '../http/failure.js'
 import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
+import { isForwarding } from './names.js'
 import { isSigned } from './signatures.js'
 import { type Traits, traitsOf } from './traits.js'
 
@@ -95,6 +96,13 @@ export class RequestHead {
   /** A request that bypasses keeps all its cookies. */
   get fieldsForBypass(): Fields {
     return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
+  }
+
+  /** They say who sent it, whatever `requestHeaders` does: a key that is set for all makes no two clients one sender. */
+  get fieldsOfSender(): Fields {
+    if (!this.#rules.added) return this.fieldsForBypass
+    const { rawHeaders, peer } = this.#message
+    return Fields.from(rawHeaders).filter((name) => peer.isTrusted || !isForwarding(name))
   }
 
   /** Equal for two heads exactly when the credentials that are not in their key are. It is empty where there are none. */

@@ -79,10 +79,10 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
  * A write may change its sender's scope, whichever route and upstream it takes. So a lookup's sender has names of its
  * own. They have the form of paths, by which earlier releases forget lookups. The first is for its credentials as a whole, which is all that release 0.2.0 knows.
  */
-export function lookupNamesOf({ fields, credentials }: RequestHead): string[] {
+export function lookupNamesOf(head: RequestHead): string[] {
   return [
-    credentials,
-    ...senderOf(fields)
+    head.credentials,
+    ...senderOf(head.fields.filter((name) => !head.isEdited(name)))
       .sort((a, b) => b.length - a.length)
       .slice(0, MAX_PARTS),
   ].map(resourceFor)
@@ -91,7 +91,7 @@ export function lookupNamesOf({ fields, credentials }: RequestHead): string[] {
 export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
   if (scoped.length === 0) return []
   const wholes = scoped.map((rules) => writer.credentialsUnder(rules))
-  return [...new Set([...credentialPartsOf(writer.fieldsForBypass), ...wholes])].filter(Boolean).map(resourceFor)
+  return [...new Set([...credentialPartsOf(writer.fieldsOfSender), ...wholes])].filter(Boolean).map(resourceFor)
 }
 
 /** One set of rules for each way in which these routes tell credentials apart. */

@@ -69,6 +69,31 @@ describe('requestHeaders', () => {
     })
   })
 
+  test("a client sees its own write across routes that edit its credentials, and others' answers stay held", async () => {
+    const routes = [{ name: 'writes', prefix: '/w', requestHeaders: { authorization: null } }]
+    const { proxy, origin } = await setup({ ...BOTH, hold: '1m', routes })
+    origin.handler = (hit) => hit.answer(`${hit.n}`)
+    const as = (authorization, path, method) => proxy.send(path, { method, headers: { authorization } })
+    const read = async () => texts([await as('a', '/r'), await as('b', '/r')])
+    expect(await read()).toEqual(['1', '2'])
+    await as('a', '/w', 'POST')
+    expect(await read()).toEqual(['4', '2'])
+  })
+
+  test('a write on a route without the key still ends the scope that was looked up with it', async () => {
+    const routes = [{ name: 'writes', prefix: '/w', requestHeaders: { 'x-api-key': null, authorization: null } }]
+    const { proxy, origin } = await setup({ ...BOTH, scopePath: '/scope', routes })
+    origin.handler = (hit) => hit.answer('', { 'singleflight-scope': 'team', 'cache-control': 'max-age=60' })
+    for (const [method, path] of [
+      ['GET', '/r'],
+      ['GET', '/r'],
+      ['POST', '/w'],
+      ['GET', '/r'],
+    ])
+      await proxy.send(path, { method, headers: { authorization: 'a' } })
+    expect(origin.hits.map(({ url }) => url)).toEqual(['/scope', '/r', '/r', '/w', '/scope', '/r'])
+  })
+
   test('go with a scope lookup', async () => {
     const { proxy, origin } = await setup({ ...BOTH, scopePath: '/scope' })
     origin.handler = (hit) => hit.answer('', { 'singleflight-scope': 'team' })
