@@ -212,7 +212,9 @@ export class Fetch implements ResponseHandler {
 
   /** The connection is broken off, so the origin cannot take the start of a body for all of it. */
   #limit(upload: Upload): void {
-    let room = this.#to.settings.maxRequestBody ?? Number.POSITIVE_INFINITY
+    const { maxRequestBody } = this.#to.settings
+    if (maxRequestBody === undefined) return
+    let room = maxRequestBody
     upload.watch(({ length }) => {
       room -= length
       if (room >= 0) return
