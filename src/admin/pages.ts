@@ -72,7 +72,7 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   app.get('/routes', async () => {
     const states = (await backend.monitor()).routes()
     const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => {
-      const untried = upstream.map((address) => ({ address, isUp: true, problem: null, triedSecondsAgo: null }))
+      const untried = upstream.map((address) => ({ address, isUp: true }))
       const { state = 'unknown', problem = null, members = untried } = states.get(name)?.health ?? {}
       const hasBreaker = breakerFailures !== undefined
       return { name, coalesce, members: upstream.length, hasBreaker, health: state, problem, upstreams: members }

@@ -8,6 +8,7 @@ import { badRequest, Failure } from '../http/failure.js'
 import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
+import { isForwarding } from './names.js'
 import { isSigned } from './signatures.js'
 import { type Traits, traitsOf } from './traits.js'
 
@@ -59,6 +60,8 @@ export class RequestHead {
   ifModifiedSince: string | undefined
   /** A range, a condition that the proxy does not evaluate, or a signature that covers a validator. */
   hasOtherConditions = false
+  /** The member that this request was last sent to, for the access log. */
+  sentTo: string | undefined
   /** The headers' part of the key, less the two validators. */
   readonly keyed: string[] = []
   readonly #message: Message
@@ -95,6 +98,13 @@ export class RequestHead {
     return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
   }
 
+  /** They say who sent it, whatever `requestHeaders` does: a key that is set for all makes no two clients one sender. */
+  get fieldsOfSender(): Fields {
+    if (!this.#rules.added) return this.fieldsForBypass
+    const { rawHeaders, peer } = this.#message
+    return Fields.from(rawHeaders).filter((name) => peer.isTrusted || !isForwarding(name))
+  }
+
   /** Equal for two heads exactly when the credentials that are not in their key are. It is empty where there are none. */
   get credentials(): string {
     this.#credentials ??= this.credentialsUnder(this.#rules)
@@ -129,6 +139,11 @@ export class RequestHead {
 
   get hidesScope(): boolean {
     return this.#rules.hidesScope
+  }
+
+  /** Whether `requestHeaders` has the last word on this header, so that nothing may add it later. */
+  isEdited(name: string): boolean {
+    return this.#rules.of(name).isEdited
   }
 
   /** It goes upstream too. */
@@ -262,11 +277,15 @@ export class RequestHead {
       } else if (this.#joinedCookie === undefined) addCookies(spelling, value)
     }
     if (this.#joinedCookie !== undefined) addCookies('cookie', this.#joinedCookie)
-    if (this.#rules.processId === undefined) return fields
+    const { processId, added } = this.#rules
+    if (processId === undefined) return fields
     for (const [name, value] of this.#thisHop()) fields.add(name, value)
     if (host && !fields.has('x-forwarded-host')) fields.add('x-forwarded-host', host)
     if (!fields.has('x-forwarded-proto')) fields.add('x-forwarded-proto', peer.protocol)
-    return fields
+    if (!added) return fields
+    const edited = fields.filter((name) => !this.isEdited(name))
+    for (const [name, value] of added) edited.add(name, value)
+    return edited
   }
 
   #thisHop(): Array<[name: string, value: string]> {

@@ -21,6 +21,8 @@ export interface Request extends Addressed {
   readonly dispatch?: DispatchOptions
   /** Present where an OpenTelemetry SDK is loaded. */
   readonly tracing?: Tracing | undefined
+  /** Present where there is an access log, whose line waits for the size of the answer. */
+  readonly delivery?: { readonly bytes: number; whenClosed(run: () => void): void } | undefined
 }
 
 export interface Tracing {
@@ -65,14 +67,21 @@ export interface Trace {
   traceId?: string | undefined
   /** The span of its fetch. */
   span?: string | undefined
+  /** The member that it was sent to. */
+  upstream?: string | undefined
 }
 
-export function traceOf({ fields }: RequestHead): Trace {
-  const requestId = fields.get('x-request-id') ?? fields.get('request-id') ?? fields.get('x-correlation-id')
+export function traceOf(head: RequestHead): Trace {
+  const { fields, sentTo } = head
+  // What `requestHeaders` sets is a secret.
+  const get = (name: string): string | undefined =>
+    fields.has(name) && !head.isEdited(name) ? fields.get(name) : undefined
+  const requestId = get('x-request-id') ?? get('request-id') ?? get('x-correlation-id')
   const traceId =
-    fields.get('traceparent')?.split('-')[1] ??
-    fields.get('x-b3-traceid') ??
-    fields.get('x-datadog-trace-id') ??
-    fields.get('x-amzn-trace-id')
-  return { requestId: requestId && detach(requestId.slice(0, 128)), traceId: traceId && detach(traceId.slice(0, 128)) }
+    get('traceparent')?.split('-')[1] ?? get('x-b3-traceid') ?? get('x-datadog-trace-id') ?? get('x-amzn-trace-id')
+  return {
+    requestId: requestId && detach(requestId.slice(0, 128)),
+    traceId: traceId && detach(traceId.slice(0, 128)),
+    upstream: sentTo,
+  }
 }

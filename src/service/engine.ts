@@ -18,14 +18,17 @@ import type { Route } from '../route/route.js'
 import { Router } from '../routing/router.js'
 import { routeWithLookups } from '../scope/scope-lookup.js'
 import type { Gateway } from '../server/handler.js'
+import { ResponseEdits } from '../server/response-edits.js'
 import { Server } from '../server/server.js'
 import type { Log } from '../telemetry/log.js'
 import {
   coordinatorMetrics,
+  expiryMetric,
   logMetric,
   type Metric,
   nodeMetrics,
   routeMetrics,
+  type Series,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
 import { type Reading, sharedNow } from '../telemetry/monitor.js'
@@ -77,11 +80,18 @@ export class Engine implements Core {
       new Recorder(DEFAULT_ROUTE, { stats: this.#statsOf(DEFAULT_ROUTE), log, accessLog: settings.accessLog })
     this.#gateway = {
       router: this.#buildRouter(settings),
+      edits: ResponseEdits.of(settings.responseHeaders),
       flights: this.#flights,
       log,
-      onRefusal: (status, reason) => refusals().record(undefined, { outcome: 'rejected', status, reason, waitMs: 0 }),
+      onRefusal: (status, reason, caller) => refusals().recordRefusal(status, reason, caller),
     }
-    this.#server = new Server(settings, this.#gateway)
+    try {
+      this.#server = new Server(settings, this.#gateway)
+    } catch (error) {
+      // Health checks have begun.
+      this.#upstreams.close()
+      throw error
+    }
   }
 
   async listen(): Promise<number> {
@@ -107,6 +117,7 @@ export class Engine implements Core {
     const renew = this.#server.prepareRenewal()
     const before = this.#routes.map((route) => route.settings)
     this.#gateway.router = this.#buildRouter(settings)
+    this.#gateway.edits = ResponseEdits.of(settings.responseHeaders)
     renew()
     // On all routes, since a new one may have taken over another's path.
     if (!isDeepStrictEqual(before, allRoutes(settings)))
@@ -122,7 +133,23 @@ export class Engine implements Core {
 
   async metrics(): Promise<Metric[][]> {
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
-    return [[...routeMetrics([...this.#stats]), ...coordination, logMetric(), ...(await nodeMetrics())]]
+    const expiries = expiryMetric([
+      [{ setting: 'tlsCert' }, this.#server.certificates?.expiresAt],
+      ...this.#routes.map(({ settings, upstream }): [Series['labels'], number | undefined] => [
+        { setting: 'upstreamCert', route: settings.name },
+        upstream.certificates?.expiresAt,
+      ]),
+    ])
+    return [
+      [
+        ...routeMetrics([...this.#stats]),
+        ...coordination,
+        ...this.#server.metrics,
+        expiries,
+        logMetric(),
+        ...(await nodeMetrics()),
+      ],
+    ]
   }
 
   async readings(): Promise<Reading[]> {

@@ -121,6 +121,12 @@ export function coordinatorMetrics(links: readonly LinkHealth[]): Metric[] {
   ]
 }
 
+/** Each entry has the labels of a certificate that may be in use, and when it expires. */
+export function expiryMetric(entries: ReadonlyArray<[Series['labels'], number | undefined]>): Metric {
+  const values = entries.flatMap(([labels, value]) => (value === undefined ? [] : { labels, value }))
+  return metric('certificate_expiry_timestamp_seconds', 'When each certificate in use expires.', values, 'min')
+}
+
 export function logMetric(): Metric {
   return metric('log_lines_dropped_total', 'Log lines that could not be written.', [
     { labels: {}, value: droppedLines() },

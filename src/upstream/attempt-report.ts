@@ -11,8 +11,9 @@ import { LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
+import type { Member } from './member.js'
 import type { Attempt, Outbound } from './transport.js'
-import type { Member, Upstream } from './upstream.js'
+import type { Upstream } from './upstream.js'
 
 export interface ReportTarget {
   readonly settings: RouteSettings
@@ -56,12 +57,14 @@ export class AttemptReport {
 
   answered(status: number, since: number, isUploading: boolean): void {
     const now = performance.now()
-    this.member.markUp()
     const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
     const signal = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
+    // A lookup's 503 says as little of a member as that of an unfinished upload.
+    if (signal === 'good' || (signal === 'bad' && !this.#to.isForLookups))
+      this.#to.upstream.noteAnswer(this.member, status, signal === 'bad', now)
     this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
   }
 
@@ -93,21 +96,22 @@ export class AttemptReport {
     const now = performance.now()
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, 0)
+    this.#to.upstream.noteAnswer(this.member, 101, false, now)
     this.record('upgrade', 'good', 101)
   }
 
   /** The attempt failed before a response head came. */
-  failed(failure: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
+  failed({ error, detail }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
     // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
     const mayBeHealthy = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
-    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(failure)
-    this.record(failure.error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
+    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(detail)
+    this.record(error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
   }
 
   timedOut(since: number, hadEnoughTime: boolean): void {
     this.#noteLatency(since, false)
     if (!hadEnoughTime) return this.record('aborted')
-    this.#markDown(TIMEOUT)
+    this.#markDown(TIMEOUT.detail)
     this.#to.upstream.logFailure(this.#to.settings.name, this.member, TIMEOUT)
     this.record(TIMEOUT.error, 'bad')
   }
@@ -152,8 +156,7 @@ export class AttemptReport {
     queue.noteAnswered(taken)
   }
 
-  #markDown({ detail, error }: Failure): void {
-    if (!this.#to.isForLookups)
-      this.member.markDown(performance.now(), { why: detail, isLate: error === TIMEOUT.error })
+  #markDown(fault: string): void {
+    if (!this.#to.isForLookups) this.member.markDown(performance.now(), fault)
   }
 }

@@ -41,8 +41,8 @@ describe('a silent origin', () => {
         {
           address: origin.url,
           isUp: false,
-          problem: expect.stringContaining('has sent nothing'),
-          triedSecondsAgo: expect.any(Number),
+          reason: expect.stringContaining('has sent nothing'),
+          secondsSinceTried: expect.any(Number),
         },
       ],
     ])
@@ -122,9 +122,9 @@ test.each([
   const redisUrl = `redis://:hush-hush@127.0.0.1:${await freePort()}`
   const proxy = await start({ upstream: [origin.url, dead], redisUrl, hold: '1s', ...settings })
   for (const path of ['/a', '/b', '/c', '/d']) await proxy.send(path)
-  expect(await upstreamsOf(proxy)).toMatchObject([
-    { address: origin.url, isUp: true, problem: null },
-    { address: dead, isUp: false, problem: 'The origin refused the connection.', triedSecondsAgo: expect.any(Number) },
+  expect(await upstreamsOf(proxy)).toEqual([
+    { address: origin.url, isUp: true },
+    { address: dead, isUp: false, reason: 'The origin refused the connection.', secondsSinceTried: expect.any(Number) },
   ])
   const about = await json(proxy.admin('/about'))
   expect(about).toMatchObject({
