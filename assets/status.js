@@ -257,7 +257,7 @@ function drawRoutes({ routes, links }) {
     const down = health.members.filter(({ isUp }) => !isUp)
     const total = health.members.length
     const notes = [breaker && `breaker ${breaker}`, total > 1 && `${total - down.length} of ${total} up`]
-    const details = [health.problem ?? [], down.map(({ address, reason }) => `${address}: ${reason}`)].flat()
+    const details = [health.problem ?? [], down.map(({ address, problem }) => `${address}: ${problem}`)].flat()
     return [
       name,
       [

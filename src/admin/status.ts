@@ -133,12 +133,12 @@ function problemsOf(routes: readonly RouteRow[]): Status['problems'] {
     const route = { name, isFailure: state === 'failing' }
     const down = members
       .filter(({ isUp }) => !isUp)
-      .map(({ address, reason, secondsSinceTried }) => {
+      .map(({ address, problem: why, triedSecondsAgo }) => {
         const server = address.replace(/^(https?:\/\/[^/]+).*/, '$1')
         return {
           ...route,
           id: server,
-          text: `${server} is down. ${reason} It was last tried ${secondsSinceTried} s ago.`,
+          text: `${server} is down. ${why} It was last tried ${triedSecondsAgo} s ago.`,
         }
       })
     return problem && route.isFailure ? [...down, { ...route, id: problem, text: problem }] : down

@@ -16,8 +16,8 @@ export interface MemberHealth {
   address: string
   isUp: boolean
   /** These two are there while it is down. */
-  reason?: string
-  secondsSinceTried?: number
+  problem?: string
+  triedSecondsAgo?: number
 }
 
 export interface Health {
@@ -90,7 +90,7 @@ export function healthOf(symptoms: Symptoms, now: number): Health {
 
 function memberHealthOf({ address, down, triedAt, silence, slowestAnswer }: MemberReading, now: number): MemberHealth {
   const hang = `The origin has had requests open for ${Math.floor(silence / 1000)} seconds, and has sent nothing.`
-  const reason = down && !down.isLate ? down.why : isHang(silence, slowestAnswer) ? hang : down?.why
-  if (reason === undefined) return { address, isUp: true }
-  return { address, isUp: false, reason, secondsSinceTried: Math.max(0, Math.floor((now - triedAt) / 1000)) }
+  const problem = down && !down.isLate ? down.why : isHang(silence, slowestAnswer) ? hang : down?.why
+  if (problem === undefined) return { address, isUp: true }
+  return { address, isUp: false, problem, triedSecondsAgo: Math.max(0, Math.floor((now - triedAt) / 1000)) }
 }
