@@ -53,7 +53,7 @@ export function healthOf(
   { timed, inARow, silent, slowest, breakerOpen } = NO_COUNTS,
   recent = NO_COUNTS,
 ) {
-  const down = upstreams.filter(({ isUp }) => !isUp).map(({ address }) => address)
+  const down = upstreams.filter(({ isUp }) => !isUp)
   const notes = [
     ...(hasBreaker ? [`breaker ${breakerOpen ? 'open' : 'closed'}`] : []),
     ...(members > 1 ? [`${members - down.length} of ${members} up`] : []),
@@ -62,7 +62,12 @@ export function healthOf(
   const share = `${percent(recent.errors, recent.clients)} of requests are getting a 5xx.`
   if (breakerOpen)
     return health(3, 'Failing', 'bad', 'the breaker is open, so requests are not being sent to the origin.')
-  const unreachable = `${down.join(' and ')} cannot be reached, or ${down.length > 1 ? 'do' : 'does'} not answer in time.`
+  const unreachable = down
+    .map(
+      ({ address, problem, triedSecondsAgo }) =>
+        `${address} is down, and was last tried ${period(triedSecondsAgo)} ago. ${problem}`,
+    )
+    .join(' ')
   if (silent > Math.max(10, 3 * slowest))
     return health(3, 'Failing', 'bad', `the origin has had requests open for ${period(silent)}, and has answered none.`)
   if (down.length >= members) return health(3, 'Failing', 'bad', unreachable)

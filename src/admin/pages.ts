@@ -57,10 +57,10 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   }))
   app.get('/routes', async () => {
     // Each worker has its own view. The latest try stands for them all.
-    const down = (await backend.membersDown()).sort((a, b) => a.secondsSinceTried - b.secondsSinceTried)
+    const down = (await backend.membersDown()).sort((a, b) => a.triedSecondsAgo - b.triedSecondsAgo)
     const stateOf = (route: string, address: string): object => {
       const found = down.find((member) => member.route === route && member.address === address)
-      return { address, isUp: !found, reason: found?.reason, secondsSinceTried: found?.secondsSinceTried }
+      return { address, isUp: !found, problem: found?.problem, triedSecondsAgo: found?.triedSecondsAgo }
     }
     const routes = backend.routes().map(({ name, coalesce, upstream, breakerFailures }) => ({
       name,

@@ -21,8 +21,8 @@ const BAD_ANSWERS = 3
 export interface DownMember {
   route: string
   address: string
-  reason: string
-  secondsSinceTried: number
+  problem: string
+  triedSecondsAgo: number
 }
 
 export class Upstream {
@@ -63,8 +63,8 @@ export class Upstream {
   downOn(route: string): DownMember[] {
     const now = performance.now()
     return this.members.flatMap(({ url: address, fault, silence, triedAt }) => {
-      const reason = fault ?? (silence.isHang(now) ? 'It takes requests, but answers none.' : undefined)
-      return reason ? { route, address, reason, secondsSinceTried: Math.floor((now - triedAt) / 1000) } : []
+      const problem = fault ?? (silence.isHang(now) ? 'It takes requests, but answers none.' : undefined)
+      return problem ? { route, address, problem, triedSecondsAgo: Math.floor((now - triedAt) / 1000) } : []
     })
   }
 

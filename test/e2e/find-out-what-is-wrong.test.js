@@ -41,8 +41,8 @@ describe('a silent origin', () => {
         {
           address: origin.url,
           isUp: false,
-          reason: 'It takes requests, but answers none.',
-          secondsSinceTried: expect.any(Number),
+          problem: 'It takes requests, but answers none.',
+          triedSecondsAgo: expect.any(Number),
         },
       ],
     ])
@@ -83,7 +83,7 @@ test.each([
   for (const path of ['/a', '/b', '/c', '/d']) await proxy.send(path)
   expect(await upstreamsOf(proxy)).toEqual([
     { address: origin.url, isUp: true },
-    { address: dead, isUp: false, reason: 'The origin refused the connection.', secondsSinceTried: expect.any(Number) },
+    { address: dead, isUp: false, problem: 'The origin refused the connection.', triedSecondsAgo: expect.any(Number) },
   ])
   const about = await json(proxy.admin('/about'))
   expect(about).toMatchObject({

@@ -190,7 +190,7 @@ test.each([
   await clients.settles(300, () => true)
   await expect
     .poll(() => membersOf(proxy))
-    .toMatchObject([{ isUp: false, reason: expect.stringContaining('503') }, { isUp: true }])
+    .toMatchObject([{ isUp: false, problem: expect.stringContaining('503') }, { isUp: true }])
   status = 200
   const sickFor = (performance.now() - sickSince) / 1000
   await proxy.reaches('members_down', 0)

@@ -32,7 +32,7 @@ describe('without healthPath', () => {
       a.status = status
       expect(await answers(10)).toBe('aaabbbbbbb')
       expect(await membersOf(proxy)).toMatchObject([
-        { isUp: false, reason: expect.stringContaining(`${status}`) },
+        { isUp: false, problem: expect.stringContaining(`${status}`) },
         { isUp: true },
       ])
       proxy.skipTime(2000)
@@ -58,12 +58,12 @@ describe('with healthPath', () => {
   test.each([
     ['fails', 404, 'Its health check fails. The origin answered 404.'],
     ['hangs', undefined, 'Its health check fails. The origin did not answer in time.'],
-  ])('no client is sent to a member whose check %s, until one passes', async (_, health, reason) => {
+  ])('no client is sent to a member whose check %s, until one passes', async (_, health, problem) => {
     const { a, proxy, answers, settings } = await pair(CHECKED)
     a.health = health
     await expect
       .poll(() => membersOf(proxy))
-      .toMatchObject([{ isUp: false, reason, secondsSinceTried: 0 }, { isUp: true }])
+      .toMatchObject([{ isUp: false, problem, triedSecondsAgo: 0 }, { isUp: true }])
     proxy.skipTime(60_000)
     await proxy.reload({ ...settings, retries: 2 })
     expect(await answers(4)).toBe('bbbb')

@@ -108,7 +108,7 @@ describeWith(['openssl'], 'a client certificate', () => {
     })
     await expect
       .poll(async () => [...(await membersOf(proxy, 0)), ...(await membersOf(proxy, 1))])
-      .toMatchObject([{ isUp: true }, { reason: expect.stringContaining('certificate required') }])
+      .toMatchObject([{ isUp: true }, { problem: expect.stringContaining('certificate required') }])
   })
 
   test("is given to the plugin in undici's options", async () => {

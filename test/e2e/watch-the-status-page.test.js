@@ -108,12 +108,14 @@ describeWith(['chromium'], 'the status page', () => {
     await shows('#state').toBe('The origin is failing')
   })
 
-  test('names a dead member', async () => {
+  test('names a dead member, why it is down and when it was last tried', async () => {
     const origin = Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
     const dead = `http://127.0.0.1:${await freePort()}`
     const proxy = await startProxy({ upstream: [origin.url, dead] })
     for (const _ of [1, 2]) await proxy.send('/r')
-    await (await open(proxy)).shows('#problems').toContain(`${dead} cannot be reached`)
+    await (await open(proxy))
+      .shows('#problems')
+      .toMatch(new RegExp(`${dead} is down, and was last tried \\d+ seconds? ago. The origin refused the connection`))
   })
 
   test('works under a prefix in an app', async () => {
