@@ -224,7 +224,9 @@ function drawDiffering({ differing, routes }) {
   const cells = differing.map(({ route, path, what, apart, anyway }) => [
     [element('p', path + (routes.length > 1 ? ` (${route})` : '')), element('p', what, 'note')],
     apart ? snippetOf(apart) : 'This path cannot be given a route of its own.',
-    anyway ? snippetOf(anyway) : 'No setting is offered.',
+    anyway
+      ? [element('p', "Clients then get each other's value.", 'warn'), ...snippetOf(anyway)]
+      : 'No setting is offered.',
   ])
   fillTable('differing', cells)
 }

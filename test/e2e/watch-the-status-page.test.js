@@ -24,9 +24,9 @@ async function burst({ proxy, origin }, count, respond = (hit) => hit.answer(), 
 }
 
 /** Ten equal requests under `verify`, each of which gets another number. */
-async function askForTickets({ proxy, origin }, path) {
+async function askForCounts({ proxy, origin }, path, member = 'views') {
   const { all } = await proxy.gather(10, path)
-  origin.handler = (hit) => hit.answer(`{"seat":${hit.n}}`)
+  origin.handler = (hit) => hit.answer(`{"${member}":${hit.n}}`)
   for (const hit of origin.hits.filter(({ res }) => !res.headersSent)) origin.handler(hit)
   await all
   origin.handler = undefined
@@ -185,9 +185,9 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
   ])('the warning about an endpoint that differs goes with the snippet that %s', async (_, which) => {
     const world = await setup({ verify: true })
     const { page, shows } = await open(world.proxy)
-    await askForTickets(world, '/shows/17/ticket')
+    await askForCounts(world, '/shows/17/stats')
     await shows('#differing').toMatch(
-      /\/shows\/:id\/ticket\s+The member seat.*coalesce: false.*verifyIgnore: \["seat"\]/s,
+      /\/shows\/:id\/stats\s+The member views.*coalesce: false.*verifyIgnore: \["views"\]/s,
     )
     await shows('#endpoints').toContain('verify keeps them apart')
     await shows('#advice').toContain('got different answers')
@@ -208,7 +208,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     const origin = await startOrigin()
     const file = `upstream: ${origin.url}\nverify: true\n${routes}`
     const world = { origin, proxy: await startProxy(parse(file)) }
-    await askForTickets(world, '/shop/ticket')
+    await askForCounts(world, '/shop/stats')
     await overlap(
       world,
       each(3, (i) => ['/one', headers({ 'x-build': i })]),
@@ -224,6 +224,14 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
       const cwd = folderWith({ 'proxy.yaml': paste(file, snippet) })
       expect(await runCommand(['check', '--config', 'proxy.yaml'], { cwd })).toMatchObject({ code: 0, stderr: '' })
     }
+  })
+
+  test('offers no way to share a member that may be a key', async () => {
+    const world = await setup({ verify: true })
+    await askForCounts(world, '/upload', 'key')
+    await (await open(world.proxy))
+      .shows('#differing')
+      .toMatch(/The member key.*coalesce: false\s+No setting is offered\.$/s)
   })
 
   test('a hang that ended in an answer does not hide the next', async () => {
