@@ -73,7 +73,7 @@ export function partsOf(route: Route, request: Request, response: ResponseHead, 
   // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
   for (const [name, text] of route.keys.parametersOf(request)) {
     const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text)
-    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal', nameOf(part)), text)
+    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal-query', nameOf(part)), text)
   }
   return [...values].map(([part, value]) => [detach(part) as Cause, saltedDigest(salt, value)])
 }
