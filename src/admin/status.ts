@@ -184,6 +184,6 @@ function differingOn({ name: route, differing }: RouteState, { snippetFor }: Sta
     path,
     what: `The ${member ? `member ${member}` : difference}${traits && `, between requests that differed in ${traits}`}`,
     apart: snippetFor({ route, path, reason: 'differs', setting: 'coalesce: false' }),
-    anyway: setting ? snippetFor({ route, path, reason: 'differs', setting }) : null,
+    anyway: setting.startsWith('verifyIgnore') ? snippetFor({ route, path, reason: 'differs', setting }) : null,
   }))
 }

@@ -6,7 +6,7 @@ import { HeaderRules } from '../key/header-rules.js'
 import { KeyRules } from '../key/key.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
-import { NETWORK } from '../key/variant.js'
+import { isPersonal } from '../key/variant.js'
 import { Protocols } from '../reads/protocols.js'
 import { type SharingDecision, SharingRules } from '../sharing/decision.js'
 import { Excuses } from '../sharing/excuses.js'
@@ -60,6 +60,6 @@ export class RoutePolicy {
 
   /** Trouble is shared without a witness, so that a failing origin meets no herd. */
   needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
-    return (this.verifies(request) || vary.includes(NETWORK)) && !unshared && !provesNothing(status)
+    return (this.verifies(request) || isPersonal(vary)) && !unshared && !provesNothing(status)
   }
 }
