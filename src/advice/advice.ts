@@ -64,7 +64,7 @@ export function reportOn(
     const route = routes.find(({ name }) => name === at.route)
     // The operator has turned sharing off there, and needs no advice on it.
     if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) continue
-    if (at.differing > 0)
+    if (at.differsNow)
       warnings.push({
         ...itemFor(cause('differs', `${at.method} ${at.pattern}`), at.route, at.example),
         responses: 'different',
@@ -192,7 +192,7 @@ function whyNotOffered(
 }
 
 /** A route with a path comes before any prefix, and must not take another's requests. */
-function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
+export function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
   const segments = pattern.split('/').filter(Boolean)
   const depthOf = ({ prefix = '/' }: RouteSettings): string[] => prefix.split('/').filter(Boolean)
   const isTaken = (other: RouteSettings): boolean =>

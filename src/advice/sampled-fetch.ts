@@ -77,7 +77,7 @@ export function partsOf(route: Route, request: Request, response: ResponseHead, 
   // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
   for (const [name, text] of route.keys.parametersOf(request)) {
     const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text)
-    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal', nameOf(part)), text)
+    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal-query', nameOf(part)), text)
   }
   return [...values].map(([part, value]) => [detach(part) as Cause, saltedDigest(salt, value)])
 }
@@ -87,7 +87,7 @@ function partFor(kind: 'header' | 'cookie' | 'query', name: string, value: strin
   const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
   const isPersonal = !mayBeAskedAbout(shown(name), value) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
-  return cause(isPersonal ? 'personal' : kind, shown(name))
+  return cause(isPersonal ? `personal-${kind}` : kind, shown(name))
 }
 
 /** All the reasons for which this response could not be shared, and not only the first. */

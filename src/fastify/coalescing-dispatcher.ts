@@ -11,7 +11,7 @@ import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import type { Exchange } from '../flight/bypass.js'
 import { serve } from '../flight/exchange.js'
 import { FlightTable } from '../flight/flight-table.js'
-import { Failure } from '../http/failure.js'
+import { Failure, LARGE_BODY } from '../http/failure.js'
 import { basePathOf, pathOf } from '../http/path.js'
 import type { Request } from '../key/request.js'
 import type { Route } from '../route/route.js'
@@ -26,7 +26,7 @@ import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { dispatcherFor, type Requester } from './dispatcher.js'
 import { DispatcherTransport } from './dispatcher-transport.js'
 import { type HttpProxyOptions, policyOf, type SingleflightOptions } from './options.js'
-import { registrationsIn } from './registrations.js'
+import { monitorOf, registrationsIn } from './registrations.js'
 import { publishMetrics } from './registry.js'
 import { ReplyClient, type Respond } from './reply-client.js'
 import { FORWARDING, type Forwarding, type WithForwarding } from './reply-from.js'
@@ -95,11 +95,7 @@ export class CoalescingDispatcher {
     const upstream = new Upstreams(log, new DispatcherTransport(dispatcher)).configure([policy])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
-    const metrics = (): Metric[] => [
-      ...routeMetrics([{ name, stats, upstream: upstream.health }]),
-      ...coordinatorMetrics(coordinator?.health ?? []),
-    ]
-    this.#unpublish = publishMetrics(registry, metrics)
+    const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]
 
     const siblings = registrationsIn(app)
     siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })
@@ -128,7 +124,17 @@ export class CoalescingDispatcher {
       counter: (route, request, record) => siblings.isWatched && sampler.traffic.add(route, request, record),
     })
     this.#flights.serve([this.#route])
-    siblings.all.push({ settings, route: this.#route, table: this.#flights, sampler, metrics })
+    siblings.all.push({
+      settings,
+      route: this.#route,
+      table: this.#flights,
+      sampler,
+      prefix: app.prefix,
+      processId,
+      coordinator,
+      metrics,
+    })
+    this.#unpublish = publishMetrics(registry, () => [...metrics(), ...monitorOf(siblings).metrics(name)])
   }
 
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
@@ -138,6 +144,10 @@ export class CoalescingDispatcher {
     const request = this.#read(upstreamRequest, forwarding)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recorder.recordLeft(request, 0)
+    if (route.isTooLarge(request.head)) {
+      route.recorder.recordRejected(request, LARGE_BODY)
+      return client.fail(LARGE_BODY)
+    }
 
     const { body } = upstreamRequest
     const upload = body instanceof Stream ? (body as Exchange['upload']) : undefined

@@ -2,7 +2,9 @@
 
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
+import { isDeepStrictEqual } from 'node:util'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
+import { readingOf } from '../admin/reading.js'
 import { type Observations, Sampler } from '../advice/sampler.js'
 import { Inspector } from '../body/inspector.js'
 import { MemoryBudget } from '../body/memory.js'
@@ -16,16 +18,20 @@ import type { Route } from '../route/route.js'
 import { Router } from '../routing/router.js'
 import { routeWithLookups } from '../scope/scope-lookup.js'
 import type { Gateway } from '../server/handler.js'
+import { ResponseEdits } from '../server/response-edits.js'
 import { Server } from '../server/server.js'
 import type { Log } from '../telemetry/log.js'
 import {
   coordinatorMetrics,
+  expiryMetric,
   logMetric,
   type Metric,
   nodeMetrics,
   routeMetrics,
+  type Series,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
+import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
@@ -74,11 +80,18 @@ export class Engine implements Core {
       new Recorder(DEFAULT_ROUTE, { stats: this.#statsOf(DEFAULT_ROUTE), log, accessLog: settings.accessLog })
     this.#gateway = {
       router: this.#buildRouter(settings),
+      edits: ResponseEdits.of(settings.responseHeaders),
       flights: this.#flights,
       log,
-      onRefusal: (status, reason) => refusals().record(undefined, { outcome: 'rejected', status, reason, waitMs: 0 }),
+      onRefusal: (status, reason, caller) => refusals().recordRefusal(status, reason, caller),
     }
-    this.#server = new Server(settings, this.#gateway)
+    try {
+      this.#server = new Server(settings, this.#gateway)
+    } catch (error) {
+      // Health checks have begun.
+      this.#upstreams.close()
+      throw error
+    }
   }
 
   async listen(): Promise<number> {
@@ -102,8 +115,13 @@ export class Engine implements Core {
 
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
+    const before = this.#routes.map((route) => route.settings)
     this.#gateway.router = this.#buildRouter(settings)
+    this.#gateway.edits = ResponseEdits.of(settings.responseHeaders)
     renew()
+    // On all routes, since a new one may have taken over another's path.
+    if (!isDeepStrictEqual(before, allRoutes(settings)))
+      for (const { differences } of this.#stats.values()) differences.clear()
   }
 
   async drain(): Promise<void> {
@@ -114,14 +132,30 @@ export class Engine implements Core {
   }
 
   async metrics(): Promise<Metric[][]> {
-    const upstreams = new Map(this.#routes.map((route) => [route.settings.name, route.upstream.health]))
-    const routes = [...this.#stats].map(([name, stats]) => ({ name, stats, upstream: upstreams.get(name) }))
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
-    return [[...routeMetrics(routes), ...coordination, logMetric(), ...(await nodeMetrics())]]
+    const expiries = expiryMetric([
+      [{ setting: 'tlsCert' }, this.#server.certificates?.expiresAt],
+      ...this.#routes.map(({ settings, upstream }): [Series['labels'], number | undefined] => [
+        { setting: 'upstreamCert', route: settings.name },
+        upstream.certificates?.expiresAt,
+      ]),
+    ])
+    return [
+      [
+        ...routeMetrics([...this.#stats]),
+        ...coordination,
+        ...this.#server.metrics,
+        expiries,
+        logMetric(),
+        ...(await nodeMetrics()),
+      ],
+    ]
   }
 
-  async membersDown(): Promise<string[]> {
-    return this.#routes.flatMap(({ upstream }) => upstream.down)
+  async readings(): Promise<Reading[]> {
+    const upstreams = new Map(this.#routes.map(({ settings, upstream }) => [settings.name, upstream]))
+    const routes = [...this.#stats].map(([name, stats]) => readingOf(name, stats, upstreams.get(name)))
+    return [{ source: this.#processId, takenAt: sharedNow(), routes, links: this.#coordinator?.health ?? [] }]
   }
 
   async flights(): Promise<IdentifiedRow[]> {

@@ -4,13 +4,16 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Failure } from '../http/failure.js'
-import type { RouteStats } from '../telemetry/stats.js'
+import { isLiveFeed, type ResponseHead } from '../http/response.js'
+import { asksToWait } from '../reads/long-poll.js'
+import { asksForStream } from '../reads/stateful.js'
+import { LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
-import { asksToWait } from './silence.js'
+import type { Member } from './member.js'
 import type { Attempt, Outbound } from './transport.js'
-import type { Member, Upstream } from './upstream.js'
+import type { Upstream } from './upstream.js'
 
 export interface ReportTarget {
   readonly settings: RouteSettings
@@ -29,48 +32,86 @@ export class AttemptReport {
   readonly #startedAt: number
   readonly #span: FetchSpan | undefined
   #phase: 'sending' | 'awaiting-answer' | 'over' = 'sending'
+  /** False where the origin may take its time. */
+  #mustAnswer: boolean
+  /** While more of the body is wanted, when the wait for it began. */
+  #bodyAwaitedAt: number | undefined
 
   constructor(to: ReportTarget, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
     this.#to = to
     this.#startedAt = now
     this.#span = span
-    if (to.isForLookups || asksToWait(outbound.request)) return
+    this.#mustAnswer = !to.isForLookups && !asksToWait(outbound.request)
+    member.triedAt = now
+    if (!this.#mustAnswer) return
     // The origin is not silent while the client is still uploading.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
     else this.#awaitAnswer(now)
   }
 
+  /** Whether the origin has been keeping back the rest of a body. */
+  get isStalled(): boolean {
+    return this.#bodyAwaitedAt !== undefined && performance.now() - this.#bodyAwaitedAt >= LEAST_PATIENCE
+  }
+
   answered(status: number, since: number, isUploading: boolean): void {
     const now = performance.now()
-    this.member.markUp()
     const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
     const signal = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
+    // A lookup's 503 says as little of a member as that of an unfinished upload.
+    if (signal === 'good' || (signal === 'bad' && !this.#to.isForLookups))
+      this.#to.upstream.noteAnswer(this.member, status, signal === 'bad', now)
     this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
+  }
+
+  /** The body did not come with this head. A feed may pause, and so may the answer to an unfinished upload. */
+  bodyPending(head: ResponseHead, { request }: Outbound, isUploading: boolean): void {
+    const isFeed = isLiveFeed(head) || /event-stream/i.test(head.fields.get('content-type') ?? '')
+    if (!isFeed && !asksForStream(request, true) && !isUploading) return
+    this.awaitBody(false)
+    this.#mustAnswer = false
+  }
+
+  /** A body that stops is a silence too, unless the proxy has paused it. */
+  awaitBody(isWanted: boolean): void {
+    if (!this.#mustAnswer || isWanted === (this.#bodyAwaitedAt !== undefined)) return
+    const now = performance.now()
+    this.#bodyAwaitedAt = isWanted ? now : undefined
+    if (isWanted) this.member.silence.open(now)
+    else this.member.silence.close(now)
+  }
+
+  bodyProgressed(): void {
+    if (this.#bodyAwaitedAt === undefined) return
+    const now = performance.now()
+    this.member.silence.noteAnswer(now, now - this.#bodyAwaitedAt)
+    this.#bodyAwaitedAt = now
   }
 
   upgraded(): void {
     const now = performance.now()
     this.#stopAwaiting(now)
     this.member.silence.noteAnswer(now, 0)
+    this.#to.upstream.noteAnswer(this.member, 101, false, now)
     this.record('upgrade', 'good', 101)
   }
 
   /** The attempt failed before a response head came. */
-  failed({ error }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
+  failed({ error, detail }: Failure, attempt: Attempt, isUploading: boolean, failsOver: boolean): void {
     // A healthy origin closes idle connections, and hangs up on an upload that is too slow or too large.
     const mayBeHealthy = attempt.wasSent && (attempt.mayHaveBeenStale || isUploading)
-    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown()
+    if (!mayBeHealthy && !(attempt.wasSent && attempt.isOnReusedConnection)) this.#markDown(detail)
     this.record(error, failsOver || mayBeHealthy ? 'unknown' : 'bad')
   }
 
   timedOut(since: number, hadEnoughTime: boolean): void {
     this.#noteLatency(since, false)
     if (!hadEnoughTime) return this.record('aborted')
-    this.#markDown()
+    this.#markDown(TIMEOUT.detail)
     this.#to.upstream.logFailure(this.#to.settings.name, this.member, TIMEOUT)
     this.record(TIMEOUT.error, 'bad')
   }
@@ -115,7 +156,7 @@ export class AttemptReport {
     queue.noteAnswered(taken)
   }
 
-  #markDown(): void {
-    if (!this.#to.isForLookups) this.member.markDown(performance.now())
+  #markDown(fault: string): void {
+    if (!this.#to.isForLookups) this.member.markDown(performance.now(), fault)
   }
 }

@@ -2,16 +2,16 @@
 // and within one deadline.
 
 import type { Duplex } from 'node:stream'
-import { type Failure, SLOW_REQUEST } from '../http/failure.js'
+import { type Failure, LARGE_BODY, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
 import { AttemptReport, type ReportTarget } from './attempt-report.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
+import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
-import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler } from './transport.js'
-import type { Member } from './upstream.js'
+import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler, type Upload } from './transport.js'
 
 export interface Destination extends ReportTarget {
   readonly retriesLoneRequests: boolean
@@ -100,9 +100,14 @@ export class Fetch implements ResponseHandler {
     return this.#wasSent || (this.#state.name === 'trying' && this.#state.attempt.wasSent)
   }
 
+  get isStalled(): boolean {
+    return this.#state.name === 'trying' && this.#state.report.isStalled
+  }
+
   send(outbound: Outbound): void {
     const { queue, breaker } = this.#to.upstream
     this.#outbound = outbound
+    if (outbound.upload) this.#limit(outbound.upload)
     const refusal = breaker?.refusal()
     if (refusal) this.#failSoon(refusal)
     else if (queue) this.#enter(queue)
@@ -117,7 +122,9 @@ export class Fetch implements ResponseHandler {
 
   pause(): void {
     this.#isPaused = true
-    if (this.#state.name === 'trying') this.#state.attempt.pause()
+    if (this.#state.name !== 'trying') return
+    this.#state.report.awaitBody(false)
+    this.#state.attempt.pause()
   }
 
   resume(): void {
@@ -125,6 +132,7 @@ export class Fetch implements ResponseHandler {
     this.#isPaused = false
     if (this.#state.name !== 'trying') return
     this.#timer?.refresh()
+    this.#state.report.awaitBody(this.#state.hasHead)
     this.#state.attempt.resume()
   }
 
@@ -146,7 +154,7 @@ export class Fetch implements ResponseHandler {
     clearTimeout(this.#timer)
     this.#timer = undefined
     // Most bodies arrive in the same read as their head, and need no timer.
-    process.nextTick(this.#awaitBody.bind(this), trying)
+    process.nextTick(this.#awaitBody.bind(this), trying, head)
     trying.watcher?.onHead(head)
     const isSmall = !head.hasBody || (head.length !== undefined && head.length <= MAX_WHOLE_BODY)
     if (isSmall && this.#handler.onWhole) trying.buffered = { head, body: EMPTY }
@@ -154,8 +162,9 @@ export class Fetch implements ResponseHandler {
   }
 
   onData(chunk: Buffer): void {
-    const { watcher, buffered } = this.#state as Trying
+    const { report, watcher, buffered } = this.#state as Trying
     this.#timer?.refresh()
+    report.bodyProgressed()
     watcher?.onData(chunk)
     if (buffered) buffered.body = buffered.body === EMPTY ? chunk : Buffer.concat([buffered.body, chunk])
     else this.#handler.onData(chunk)
@@ -207,6 +216,20 @@ export class Fetch implements ResponseHandler {
     return this.#outbound.upload?.readableEnded === false
   }
 
+  /** The connection is broken off, so the origin cannot take the start of a body for all of it. */
+  #limit(upload: Upload): void {
+    const { maxRequestBody } = this.#to.settings
+    if (maxRequestBody === undefined) return
+    let room = maxRequestBody
+    upload.watch(({ length }) => {
+      room -= length
+      if (room >= 0) return
+      if (this.#state.name === 'trying' && !this.#state.hasHead) this.#state.report.record('aborted')
+      this.#fail(LARGE_BODY)
+      upload.destroy()
+    })
+  }
+
   #enter(queue: FairQueue): void {
     const { upstream, stats } = this.#to
     const entry: QueueEntry = {
@@ -237,12 +260,14 @@ export class Fetch implements ResponseHandler {
     if (body.length > 0) this.#handler.onData(body)
   }
 
-  #awaitBody(trying: Trying): void {
+  #awaitBody(trying: Trying, head: ResponseHead): void {
     const { buffered } = trying
     trying.buffered = undefined
     if (buffered && this.#state === trying) this.#passOn(buffered)
     if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
+    trying.report.bodyPending(head, this.#outbound, this.#isUploading)
+    trying.report.awaitBody(!this.#isPaused)
     this.#handler.onBodyPending?.()
   }
 
@@ -256,9 +281,12 @@ export class Fetch implements ResponseHandler {
     const span = startFetchSpan(outbound.request, settings.name, member.url)
     const report = new AttemptReport(this.#to, member, outbound, span, now)
     breaker?.admit(report)
+    outbound.request.head.sentTo = member.url
     const watcher = this.#to.watch(outbound)
     const attempt = span
-      ? span.send(outbound.fields, (fields) => member.transport.send({ ...outbound, fields }, settings, this, now))
+      ? span.send(outbound.request, outbound.fields, (fields) =>
+          member.transport.send({ ...outbound, fields }, settings, this, now),
+        )
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
     this.#state = { name: 'trying', attempt, report, hasHead: false, watcher, buffered: undefined }
@@ -277,6 +305,7 @@ export class Fetch implements ResponseHandler {
 
   #backOff({ attempt, report, watcher }: Trying, delay: number): void {
     watcher?.onOver('cut')
+    report.awaitBody(false)
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
     this.#retries++
@@ -328,6 +357,7 @@ export class Fetch implements ResponseHandler {
     clearTimeout(this.#timer)
     this.#timer = undefined
     if (state.name === 'trying') {
+      state.report.awaitBody(false)
       state.attempt.abort()
       state.watcher?.onOver(how)
     }

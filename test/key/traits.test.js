@@ -16,7 +16,7 @@ test.each([
   [{ target: '/r?utm_secret12345=1' }, {}, 'other'],
   [{ cookie: 'a=1' }, { cookie: 'a=2' }, 'credentials'],
 ])('%j and %j differ in "%s"', (a, b, shown) => {
-  expect(showTraits(differencesBetween(traitsOf(a), traitsOf(b), new Set()))).toBe(shown)
+  expect(showTraits(differencesBetween(traitsOf(a), traitsOf(b), new Set())).between).toBe(shown)
 })
 
 test('two balancers before one client do not vouch for other clients', () => {
@@ -37,4 +37,11 @@ test.each([
   [{ address: '192.0.2.1' }, false],
 ])('%j is on a private network: %s', (sender, isPrivate) => {
   expect(networkOf(traitsOf(sender)) === 'private').toBe(isPrivate)
+})
+
+test('a sentence says what kind of thing each name is', () => {
+  const [a, b] = [traitsOf({ target: '/r?utm_id=1', 'x-device': 'c', address: '10.0.0.1' }), traitsOf({})]
+  expect(showTraits(differencesBetween(a, b)).traits).toBe(
+    'the header x-device, the query parameter utm_id, their address',
+  )
 })

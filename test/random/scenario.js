@@ -25,6 +25,14 @@ const ROUTES = {
   'auto-held': { auto: true, hold: '100ms', staleWhileRevalidate: '200ms', forgetAfter: '50ms' },
   cached: { cache: '2s', staleIfError: '500ms', keepCookies: ['sid'] },
   'auto-cached': { auto: true, cache: '2s', hold: '30ms' },
+  edge: {
+    requestHeaders: { 'x-edge-key': 'ours', 'x-forwarded-host': null },
+    responseHeaders: { 'x-edge': 'yes', 'cache-control': null, vary: null },
+    maxRequestBody: '1MiB',
+    healthPath: '/healthz',
+    healthInterval: '50ms',
+    hold: '30ms',
+  },
   // Only here are the proxy's own errors expected.
   overloaded: {
     maxUpstreamRequests: 2,
