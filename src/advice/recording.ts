@@ -5,6 +5,7 @@ import { ResponseSample, Sample } from '../body/sample.js'
 import { withAuto } from '../config/auto.js'
 import { METHODS } from '../config/schema.js'
 import type { Decoded } from '../http/content-coding.js'
+import { codingOf } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
 import { fullyDecoded, showPath, withoutLastSlash } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
@@ -39,6 +40,8 @@ const ADVISED_CACHE = { cache: 600_000, hold: undefined, staleWhileRevalidate: u
 const PARSING_FACTOR = 32
 const SQL =
   /\b(insert\s+into|select\b[\s\S]{0,200}\bfrom|select\s+\d|delete\s+from|update\s+\S+\s+set|(create|alter|drop|truncate)\s+(table|database|view))/i
+/** A search answers with a list. Any other answer to a POST may be a bare acknowledgement, as of a vote. */
+const LIST = /(^|":)\s*\[\s*[\d{[]/
 const widened = new WeakMap<Route, Record<'coalescing' | 'underAuto' | 'withAllMethods', Protocols>>()
 
 /** What a route would take for reads if it had more settings on. Each step includes those before it. */
@@ -114,15 +117,15 @@ export class Recording {
     const { head, sample, size } = this.#response
     const parts = partsOf(route, request, head, salt)
     if (parts.length > MAX_PARTS) return undefined
-    const isList =
-      isCoalesced ||
-      request.method !== 'POST' ||
-      (budget.takeBytes(PARSING_FACTOR * sample.size) && (await holdsList(sample)) === true)
-    const work = ([plain]: Array<Decoded | undefined>): Steps<WhyBypassed> =>
-      this.#whyBypassed(head, isList && size > 0, (plain as Decoded).bytes.subarray(0, CHEAP_BODY))
+    const bodies = [asked, sample.encoded(codingOf(head.fields)) ?? []].flat()
+    const work = ([body, answer]: Array<Decoded | undefined>): Steps<WhyBypassed> => {
+      const hasResults =
+        request.method === 'POST' ? LIST.test(answer?.bytes.toString('latin1', 0, 4096) ?? '') : size > 0
+      return this.#whyBypassed(head, hasResults, (body as Decoded).bytes.subarray(0, CHEAP_BODY))
+    }
     const why = isCoalesced
       ? { causes: [], reading: request.reading }
-      : await route.inspector.run({ bodies: [asked], limit: CHEAP_BODY, work }, route.buffers)
+      : await route.inspector.run({ bodies, limit: CHEAP_BODY, work }, route.buffers)
     if (why === BUSY) return undefined
     const { causes, reading } = why
     const body = reading?.key ?? request.bodyDigest ?? this.#asked.result?.digest
@@ -183,12 +186,4 @@ export class Recording {
       isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && size > '[]'.length),
     }
   }
-}
-
-/** A search answers with a list. Any other answer to a POST may be a bare acknowledgement, as of a vote. */
-async function holdsList(sample: ResponseSample): Promise<boolean | undefined> {
-  // biome-ignore lint/correctness/useYield: it reads too little to need a pause
-  return sample.readWith([], function* ([body]): Steps<boolean> {
-    return /(^|":)\s*\[\s*[\d{[]/.test(body?.text.slice(0, 4096) ?? '')
-  })
 }
