@@ -2,6 +2,7 @@
 import { countsOf } from '../telemetry/counts.js'
 import type { RouteReading } from '../telemetry/monitor.js'
 import type { RouteStats } from '../telemetry/stats.js'
+import { TIMEOUT } from '../upstream/failures.js'
 import type { Upstream } from '../upstream/upstream.js'
 
 /** A route that a reload has removed has no `upstream`, but its counts stay in the totals. */
@@ -13,9 +14,9 @@ export function readingOf(name: string, stats: RouteStats, upstream: Upstream | 
     failuresInARow: stats.failures,
     flights: stats.flightsActive,
     isBreakerOpen: upstream?.breaker?.isOpen ?? false,
-    members: (upstream?.members ?? []).map(({ url, down, triedAt, silence }) => ({
+    members: (upstream?.members ?? []).map(({ url, fault, triedAt, silence }) => ({
       address: url,
-      down,
+      down: fault === undefined ? undefined : { why: fault, isLate: fault === TIMEOUT.detail },
       triedAt: performance.timeOrigin + triedAt,
       answeredAt: performance.timeOrigin + silence.answeredAt,
       silence: silence.length(now),

@@ -22,9 +22,11 @@ export function snippetForFile(settings: Settings, change: Change): Snippet | nu
   const { routes: before = [], ...top } = givenConfig(settings)
   const { routes: after = [], ...newTop } = withAdvice({ ...top, routes: before }, [change])
   const added = after[before.length]
-  if (added && before.length > 0)
-    return { where: 'Add this to routes in the config file:', text: entryOf(added).join('\n') }
-  if (added) return { where: 'Add this to the config file:', text: ['routes:', ...entryOf(added)].join('\n') }
+  if (added) {
+    const secrets = added.requestHeaders ? ', with your own values under requestHeaders' : ''
+    const [place, heading] = before.length > 0 ? ['routes in the config file', []] : ['the config file', ['routes:']]
+    return { where: `Add this to ${place}${secrets}:`, text: [...heading, ...entryOf(added)].join('\n') }
+  }
 
   const index = after.findIndex((route, i) => !isDeepStrictEqual(route, before[i]))
   const [old, next] = index === -1 ? [top, newTop] : [before[index] as Values, after[index] as Values]

@@ -133,10 +133,13 @@ function problemsOf(routes: readonly RouteRow[]): Status['problems'] {
     const route = { name, isFailure: state === 'failing' }
     const down = members
       .filter(({ isUp }) => !isUp)
-      .map(({ address, problem: why, triedSecondsAgo: ago }) => {
+      .map(({ address, problem: why, triedSecondsAgo }) => {
         const server = address.replace(/^(https?:\/\/[^/]+).*/, '$1')
-        const tried = ago === null ? '' : ` It was last tried ${ago} s ago.`
-        return { ...route, id: server, text: `${server} is down. ${why}${tried}` }
+        return {
+          ...route,
+          id: server,
+          text: `${server} is down. ${why} It was last tried ${triedSecondsAgo} s ago.`,
+        }
       })
     return problem && route.isFailure ? [...down, { ...route, id: problem, text: problem }] : down
   })

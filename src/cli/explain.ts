@@ -6,7 +6,7 @@ import { SetupError } from '../config/error.js'
 import type { RouteSettings } from '../config/schema.js'
 import { allRoutes, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
-import { Failure } from '../http/failure.js'
+import { Failure, LARGE_BODY } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { pathOf, showPath } from '../http/path.js'
 import { runNow } from '../http/steps.js'
@@ -46,6 +46,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
   const policy = new RoutePolicy(route, { processId: 'explain', hidesScope })
   const head = RequestHead.parse(message, policy.headers)
   if (head instanceof Failure) return [['Refused', `${head.status}. ${head.detail}`]]
+  if (policy.isTooLarge(head)) return [['Refused', `${LARGE_BODY.status}. ${LARGE_BODY.detail}`]]
   const request = { method, target: message.target, path, head, body: Buffer.from(given.body ?? '') }
   const sent = Fields.from(message.rawHeaders)
   const opensWebSocket =
@@ -62,13 +63,14 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
     ['Request', `${method} ${showPath(path)}`],
     ['Route', route.name],
     ['Coalesced', `${isShared ? 'Yes' : 'No'}. ${why}`],
+    ['Added', policy.headers.added?.map(([name]) => `header ${name}`).join(', ') ?? ''],
   ]
   if (treatment.name === 'write') return [...lines, ['Seen by', whoSees(request, route)]]
   return isShared ? [...lines, ...keyLinesFor(request, sent, policy), ['Fresh', whatIsSeen(request, route)]] : lines
 }
 
 function senderIn({ head }: Request): string {
-  return senderOf(head.fieldsForBypass).length > 0
+  return senderOf(head.fieldsOfSender).length > 0
     ? 'with any of its credentials'
     : 'from its address without credentials'
 }
@@ -140,7 +142,7 @@ function keyLinesFor(request: Request, sent: Fields, { settings, keys, headers: 
   >
   const put = (place: string, part: string): void => void places[place]?.push(part)
   const placeOf = (name: string): string => {
-    if (!head.fields.has(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
+    if (!head.fields.has(name) || head.isEdited(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
     if (rules.of(name).isCredential) return 'credential'
     const isKeyed = isValidator(name)
       ? !isRevalidation(request)

@@ -15,10 +15,9 @@ export interface MemberReading {
 export interface MemberHealth {
   address: string
   isUp: boolean
-  /** Why it is down, in a sentence. */
-  problem: string | null
-  /** Null if it has never been tried. */
-  triedSecondsAgo: number | null
+  /** These two are there while it is down. */
+  problem?: string
+  triedSecondsAgo?: number
 }
 
 export interface Health {
@@ -91,7 +90,7 @@ export function healthOf(symptoms: Symptoms, now: number): Health {
 
 function memberHealthOf({ address, down, triedAt, silence, slowestAnswer }: MemberReading, now: number): MemberHealth {
   const hang = `The origin has had requests open for ${Math.floor(silence / 1000)} seconds, and has sent nothing.`
-  const problem = down && !down.isLate ? down.why : isHang(silence, slowestAnswer) ? hang : (down?.why ?? null)
-  const triedSecondsAgo = Number.isFinite(triedAt) ? Math.max(0, Math.floor((now - triedAt) / 1000)) : null
-  return { address, isUp: problem === null, problem, triedSecondsAgo }
+  const problem = down && !down.isLate ? down.why : isHang(silence, slowestAnswer) ? hang : down?.why
+  if (problem === undefined) return { address, isUp: true }
+  return { address, isUp: false, problem, triedSecondsAgo: Math.max(0, Math.floor((now - triedAt) / 1000)) }
 }

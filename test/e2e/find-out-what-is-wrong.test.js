@@ -122,8 +122,8 @@ test.each([
   const redisUrl = `redis://:hush-hush@127.0.0.1:${await freePort()}`
   const proxy = await start({ upstream: [origin.url, dead], redisUrl, hold: '1s', ...settings })
   for (const path of ['/a', '/b', '/c', '/d']) await proxy.send(path)
-  expect(await upstreamsOf(proxy)).toMatchObject([
-    { address: origin.url, isUp: true, problem: null },
+  expect(await upstreamsOf(proxy)).toEqual([
+    { address: origin.url, isUp: true },
     { address: dead, isUp: false, problem: 'The origin refused the connection.', triedSecondsAgo: expect.any(Number) },
   ])
   const about = await json(proxy.admin('/about'))

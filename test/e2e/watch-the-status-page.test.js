@@ -341,7 +341,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     await shows('#state').toBe('The origin is failing')
   })
 
-  test('names a dead member', async () => {
+  test('names a dead member, why it is down and when it was last tried', async () => {
     const origin = Object.assign(await startOrigin(), { handler: (hit) => hit.answer() })
     const dead = `http://127.0.0.1:${await freePort()}`
     const proxy = await startProxy({ upstream: [origin.url, dead] })
