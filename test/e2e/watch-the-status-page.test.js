@@ -274,6 +274,16 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     await shows('#endpoints').toMatch(/42\s+2\s+95\.2%\s+0\s+Equal requests that overlapped were shared/)
   })
 
+  test('counts a revalidation beside what was saved, and not in it', async () => {
+    const { proxy, origin } = await setup({ cache: '10m' })
+    const fields = { etag: '"1"', 'cache-control': 'max-age=5' }
+    origin.handler = (hit) => (hit.headers['if-none-match'] ? hit.answer('', fields, 304) : hit.answer('ok', fields))
+    for (const _ of [1, 2, 3]) await proxy.send('/r')
+    proxy.skipTime(6000)
+    await proxy.send('/r')
+    await (await open(proxy)).shows('dl').toMatch(/50\.0%\s+2 from held responses\s+also 1 revalidation/)
+  })
+
   test('sums up workers that share through Redis, and keeps the counts of one that dies', async () => {
     const redis = await spawnRedis()
     onTestFinished(redis.stop)
