@@ -18,6 +18,8 @@ export class Member {
   badAnswers: number | undefined
   /** When a request or a check last went to it. */
   triedAt = 0
+  /** When it last took a request because no member would. */
+  lastResortAt = 0
   readonly #log: Log
   readonly #check: HealthCheck | undefined
   #isChecking = false

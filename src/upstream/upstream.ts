@@ -63,7 +63,9 @@ export class Upstream {
     // A member that is up takes its own retry, rather than one that is known to be down.
     const up = members.filter(({ isDown }) => !isDown)
     const left = [up, untried, members].find(({ length }) => length > 0) as readonly Member[]
-    return left.reduce((a, b) => (b.triedAt < a.triedAt ? b : a))
+    const member = left.reduce((a, b) => (b.lastResortAt < a.lastResortAt ? b : a))
+    member.lastResortAt = now
+    return member
   }
 
   /** One line when a member begins to hang, and one when it answers again. */

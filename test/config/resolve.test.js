@@ -270,7 +270,7 @@ test.each([
   [{ file: 'tls: { cert: a.pem }' }, /Did you mean tlsCert and tlsKey\?$/],
   [{ file: 'routes: [{ name: a, tls: true }]' }, /Did you mean upstreamCa\?$/],
   [{ args: ['--listen', ':80'] }, /Did you mean --port\?$/],
-  [{ args: ['--cache', '1s'] }, /Did you mean --hold\?$/],
+  [{ args: ['--ttl', '1s'] }, /Did you mean --hold\?$/],
   [{ args: ['--dry-run'] }, /run singleflight-proxy check\.$/],
   [{ environment: { SFP_CACHE_TTL: '1s' } }, /Did you mean SFP_HOLD\?$/],
   [{ args: ['chek'] }, /Did you mean check/],

@@ -64,6 +64,7 @@ describe('JSON-RPC', () => {
     origin.handler = (hit) => hit.answer('down', {}, 503)
     results.push(await proxy.send('/r', call(3)))
     expect([idsOf(results), origin.hits.length]).toEqual([[1, 'two', 3], 2])
+    origin.handler = (hit) => hit.answer('down', {}, hit.n === 3 ? 200 : 503)
     await proxy.send('/r', call(4, 'eth_sendRawTransaction'))
     expect((await proxy.send('/r', call(5))).status).toBe(503)
     expect(await proxy.metric('bypasses_total', 'json-rpc')).toBe(1)
