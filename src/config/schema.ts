@@ -177,12 +177,12 @@ export const policySettings = {
   auto: setting(
     boolean,
     false,
-    'Turn on verify and all protocols, drop known analytics cookies, ignore known campaign parameters, and share verified private responses among services.',
+    'Let real visitors share, despite analytics cookies and campaign parameters. It turns on verify and all protocols, and shares verified private responses among services.',
   ),
   verify: setting(
     boolean,
     false,
-    'Share a response only once two fetches for its key have agreed. That costs one more fetch a minute for each busy key. With auto it is on unless you set it.',
+    'Share a response only once the origin has given it twice. That costs one more fetch a minute for each busy key, and one whenever the response changes. With auto it is on unless you set it.',
   ),
   verifyIgnore: setting(
     listOf(kinds.memberName),
@@ -194,7 +194,7 @@ export const policySettings = {
     ['GET', 'HEAD', 'OPTIONS', 'QUERY'],
     'The methods whose requests may share a fetch. List POST only where every POST is a read.',
   ),
-  graphql: setting(boolean, false, 'Let a POST share a fetch when, and only when, it is a GraphQL query.'),
+  graphql: setting(boolean, false, 'The older form of listing graphql in protocols.'),
   protocols: setting(
     listOf(oneOf(...PROTOCOLS)),
     [],
@@ -292,7 +292,7 @@ export const policySettings = {
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
     kinds.orAuto(duration(1)),
-    'Once a fetch is this old, a new request starts another, which may serve the earlier clients too. With auto, a fetch that is far slower than usual gets a spare one. The setting auto sets that.',
+    'Once a fetch is this old, a new request starts another, which may serve the earlier clients too. With the value auto, which --auto implies, an unusually slow fetch gets a spare one.',
   ),
   linger: optional(
     duration(1),
@@ -365,7 +365,7 @@ export const routeSettings = {
   ),
   hostname: optional(
     addresses.hostname,
-    'Matches this Host, whatever its port. A first *. matches one or more labels. An exact name comes first, then the longest wildcard, then routes without a hostname.',
+    'Matches this Host, whatever its port. A first *. matches one or more labels.',
   ),
 }
 
