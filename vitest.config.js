@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config'
 
 /** Packaging, long random runs, and suites that start many processes or large programs. */
 const SLOW = [
-  'test/project/{package,package-types,deployment}.test.js',
+  'test/project/{package,package-types,deployment,guides}.test.js',
   'test/random/random.test.js',
   'test/e2e/{run-the-command,run-workers-and-replicas,run-short-of-resources}.test.js',
   'test/e2e/{fail-over-with-sentinel,watch-the-status-page,send-damaged-messages}.test.js',

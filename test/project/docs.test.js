@@ -1,11 +1,10 @@
 // Holds the docs to what they say.
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { expect, onTestFinished, test } from 'vitest'
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { expect, test } from 'vitest'
 import { helpText } from '../../src/cli/help.ts'
 import { flagOf, topLevelKeys } from '../../src/config/schema.ts'
 import { runCommand } from '../support/command.js'
+import { folderWith } from '../support/tools.js'
 
 const at = (path) => new URL(`../../${path}`, import.meta.url)
 const read = (path) => readFileSync(at(path), 'utf8')
@@ -24,9 +23,7 @@ const CONFIGS = PAGES.flatMap((page) =>
 test.for(CONFIGS.filter(({ page }) => page !== 'docs/guides.md'))(
   'config $number of $page passes `check` without a warning',
   async ({ yaml }) => {
-    const folder = mkdtempSync(join(tmpdir(), 'docs-'))
-    onTestFinished(() => rmSync(folder, { recursive: true }))
-    writeFileSync(join(folder, 'proxy.yaml'), yaml)
+    const folder = folderWith({ 'proxy.yaml': yaml })
     const env = { ADMIN_TOKEN: 'a-long-token', RATES_KEY: 'key' }
     const result = await runCommand(['check', '--config', 'proxy.yaml'], { cwd: folder, env })
     expect(result).toMatchObject({ code: 0, stderr: '' })
