@@ -6,8 +6,9 @@ COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
 COPY src src
+COPY scripts/bundle-command.js scripts/
 # The command needs none of the CommonJS entries that `npm run build` adds.
-RUN npx tsc && npm prune --omit=dev --ignore-scripts
+RUN npx tsc && node scripts/bundle-command.js && npm prune --omit=dev --ignore-scripts
 
 FROM ${BASE}
 WORKDIR /app

@@ -1,11 +1,14 @@
 // What advice costs. The share is too small to see in throughput, so it is read from a CPU profile.
 import { readFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
 import { steady } from './load.js'
 import { startFastOrigin } from './origins.js'
 import { UNIQUE } from './peers.js'
 import { scratch } from './processes.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
+
+const UNBUNDLED = fileURLToPath(new URL('../dist/cli/unbundled.js', import.meta.url))
 
 /** Of the samples in which the process was busy, the percent with advice's code anywhere on the stack. */
 function adviceShare({ nodes }) {
@@ -27,11 +30,11 @@ export async function advice() {
   const target = await startOurs(
     origin,
     {},
-    { nodeOptions: ['--cpu-prof', '--cpu-prof-name=advice.cpuprofile', '--no-turbo-inlining'] },
+    { nodeOptions: ['--cpu-prof', '--cpu-prof-name=advice.cpuprofile', '--no-turbo-inlining'], command: UNBUNDLED },
   )
   const { wrong } = await steady(target, origin, { ...UNIQUE, prefix: '/q?id=', seconds: 20 })
   target.program.signal('SIGTERM')
   await target.program.exited
   const share = adviceShare(JSON.parse(readFileSync(`${scratch}/advice.cpuprofile`, 'utf8')))
-  printTable('advice at its worst: every flight has rivals on its path', [{ name: 'advice', share, wrong }])
+  printTable('advice at its worst: every flight overlaps another on its path', [{ name: 'advice', share, wrong }])
 }

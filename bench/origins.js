@@ -29,7 +29,7 @@ export async function startSlowOrigin() {
       res
         .writeHead(200, {
           'content-type': 'text/plain',
-          'cache-control': 'public, max-age=1',
+          'cache-control': origin.control ?? 'public, max-age=1',
           etag: '"new"',
           'content-length': body.length,
         })

@@ -10,6 +10,7 @@ import { download } from './download.js'
 import { fleet } from './fleet.js'
 import { freshness } from './freshness.js'
 import { auto, growth, mixed, rpc } from './growth.js'
+import { hits } from './hits.js'
 import { hostileBodies } from './hostile-bodies.js'
 import { latency } from './latency.js'
 import { memory } from './memory.js'
@@ -19,6 +20,7 @@ import { ALL_CORES, LOAD_CORE } from './processes.js'
 import { savings, trial } from './savings/savings.js'
 import { start } from './start.js'
 import { PEERS } from './targets.js'
+import { upgrade } from './upgrade.js'
 
 const PARTS = {
   ...comparisons,
@@ -33,9 +35,11 @@ const PARTS = {
   memory,
   'hostile-bodies': hostileBodies,
   freshness,
+  hits,
   download,
   fleet,
   overload,
+  upgrade,
   savings,
   trial,
 }
@@ -55,7 +59,13 @@ const SAVINGS_TOOLS = {
   'django-admin': 'python3-django',
 }
 
-const OWN_TOOLS = { 'hostile-bodies': {}, freshness: {}, change: { wrk: 'wrk' } }
+const OWN_TOOLS = {
+  'hostile-bodies': {},
+  freshness: {},
+  start: {},
+  upgrade: { 'redis-server': 'redis-server' },
+  change: { wrk: 'wrk' },
+}
 
 function stop(message) {
   console.error(message)

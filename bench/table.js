@@ -33,6 +33,7 @@ const COLUMNS = {
   p99: ['p99 ms', 0],
   p999: ['p99.9 ms', 0],
   saved: ['% of fetches saved', 1],
+  reads: ['reads', 0],
   changes: ['changes', 0],
   stale: ['reads behind an own write', 0],
   fetches: ['origin fetches', 0],

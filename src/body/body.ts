@@ -11,7 +11,7 @@ import { type BodyOwner, ChunkStore, type Link } from './chunk-store.js'
 import type { Client, ClientWatcher } from './client.js'
 import type { MemoryAccount } from './memory.js'
 import type { Splice } from './splice.js'
-import type { Spool } from './spool.js'
+import { LARGE_PIECE, recycle, type Spool } from './spool.js'
 
 export interface BodySource {
   readonly fetch: { pause(): void; resume(): void; readonly isStalled: boolean }
@@ -39,9 +39,7 @@ interface Reader extends ClientWatcher {
 
 /** Up to this size a body goes out in one write. A larger one goes in pieces, because TLS copies what it is given. */
 export const PIECE = 64 * 1024
-/** What a reader takes from the file at once, while it has little company. */
-const LARGE_PIECE = 4 * PIECE
-const FEW_READERS = 64
+const FEW_READERS = 32
 /** How far a reader may fall behind in memory when the spool takes no more: the default without a spool. */
 const MAX_LAG_IN_MEMORY = 128 * 2 ** 20
 const EMPTY = Buffer.alloc(0)
@@ -235,7 +233,7 @@ export class Body {
     try {
       if (!chunk) this.#cutOff(reader, 'spool')
       reader.sent += length
-      const hasRoom = chunk !== undefined && writeTo(reader, chunk)
+      const hasRoom = chunk !== undefined && writeTo(reader, chunk, () => recycle(chunk))
       fromFile.isRead = true
       if (hasRoom && reader.fromFile === fromFile) return this.#resume(reader)
     } catch (error) {
@@ -324,11 +322,11 @@ export class Body {
   }
 }
 
-function writeTo({ client, splice }: Reader, chunk: Buffer): boolean {
+function writeTo({ client, splice }: Reader, chunk: Buffer, onSent?: () => void): boolean {
   return splice
     ? splice
         .piecesOf(chunk)
         .map((piece) => client.write(piece))
         .at(-1) === true
-    : client.write(chunk)
+    : client.write(chunk, onSent)
 }

@@ -34,8 +34,8 @@ export interface Client {
   send(head: OutgoingHead, body: Buffer): boolean
   /** The start of a response that `write` and `end` complete. */
   open(head: OutgoingHead): void
-  /** False asks for a pause until `onDrain`. */
-  write(chunk: Buffer): boolean
+  /** False asks for a pause until `onDrain`. If `onSent` runs, the chunk's memory may be used again. */
+  write(chunk: Buffer, onSent?: () => void): boolean
   end(trailers: Fields | undefined): void
   /** Ends the response so that it cannot be taken for a complete one. */
   cut(): void

@@ -21,6 +21,17 @@ const NAMELESS = 0o20000000 | constants.O_DIRECTORY | constants.O_RDWR | constan
 const MAX_IN_MEMORY = 8 * 2 ** 20
 const MIN_IN_MEMORY = 128 * 1024
 const LOG_INTERVAL = 60_000
+/** What a reader takes from the file at once, while it has little company. */
+export const LARGE_PIECE = 512 * 1024
+const MAX_SPARE_PIECES = 16
+
+/** A new buffer of this size costs more in page faults than the read that fills it, so they are used again. */
+const sparePieces: Buffer[] = []
+
+/** For what `SpoolFile.read` gave, once nothing refers to it. */
+export function recycle(piece: Buffer): void {
+  if (piece.length === LARGE_PIECE && sparePieces.length < MAX_SPARE_PIECES) sparePieces.push(piece)
+}
 
 /** Undefined without `spoolLimit`. It throws if the folder cannot be used. */
 export function spoolFor({ spoolLimit, spoolDir, memoryLimit }: Settings): Spool | undefined {
@@ -121,7 +132,8 @@ export class SpoolFile {
   async read(offset: number, length: number): Promise<Buffer | undefined> {
     try {
       const handle = await (this.#handle as Promise<FileHandle>)
-      const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafeSlow(length), 0, length, offset - this.#start)
+      const piece = (length === LARGE_PIECE && sparePieces.pop()) || Buffer.allocUnsafeSlow(length)
+      const { buffer, bytesRead } = await handle.read(piece, 0, length, offset - this.#start)
       if (bytesRead < length) throw new RangeError()
       return buffer
     } catch (error) {

@@ -36,6 +36,6 @@ async function start(settings: Settings): Promise<Service> {
   const service = new Service(core, settings, log)
   await service.start()
   // Not sooner: once a flag has changed, V8 refuses the compiled code that Node ships for its own modules.
-  tuneV8()
+  setImmediate(tuneV8)
   return service
 }

@@ -91,8 +91,8 @@ export class CoalescingDispatcher {
     for (const warning of [...warningsAboutProcess(settings), ...warningsAboutRoute(policy)])
       log.warn(`singleflight-proxy: ${warning}`)
 
-    const { dispatcher, isOwn } = dispatcherFor(options)
-    const upstream = new Upstreams(log, new DispatcherTransport(dispatcher)).configure([policy])[0] as Upstream
+    const { dispatcher, isOwn, agent } = dispatcherFor(options)
+    const upstream = new Upstreams(log, new DispatcherTransport(dispatcher, agent)).configure([policy])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
     const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]

@@ -14,7 +14,11 @@ export function whyNotCoalesced({ http, http2, undici, upstream }: HttpProxyOpti
 }
 
 /** `isOwn` says that it ends with the app. Unlike reply-from's, an agent made here verifies certificates. */
-export function dispatcherFor(options: HttpProxyOptions): { dispatcher: Requester; isOwn: boolean } {
+export function dispatcherFor(options: HttpProxyOptions): {
+  dispatcher: Requester
+  isOwn: boolean
+  agent?: Dispatcher
+} {
   const { undici, globalAgent, destroyAgent } = options
   if (typeof (undici as Partial<Requester> | undefined)?.request === 'function')
     return { dispatcher: undici as Requester, isOwn: destroyAgent === true && !globalAgent }
@@ -22,7 +26,7 @@ export function dispatcherFor(options: HttpProxyOptions): { dispatcher: Requeste
   const { proxy, ...given } = (undici ?? {}) as Agent.Options & { proxy?: string | URL | ProxyAgent.Options }
   // undici's own threshold of 2 s would end reuse with an origin that keeps connections for no longer than that.
   const settings = { pipelining: 1, connections: 128, keepAliveTimeoutThreshold: 500, ...given }
-  if (!proxy) return { dispatcher: new Agent(settings), isOwn: true }
-  const via = typeof proxy === 'string' || proxy instanceof URL ? { uri: String(proxy) } : proxy
-  return { dispatcher: new ProxyAgent({ ...via, ...settings }), isOwn: true }
+  const via = proxy && (typeof proxy === 'string' || proxy instanceof URL ? { uri: String(proxy) } : proxy)
+  const agent = via ? new ProxyAgent({ ...via, ...settings }) : new Agent(settings)
+  return { dispatcher: agent, isOwn: true, agent }
 }

@@ -79,8 +79,10 @@ export class ReplyClient implements Client {
   }
 
   /** Each client gets a copy, since a hook may change the bytes in place. */
-  write(chunk: Buffer): boolean {
-    if (this.#push(Buffer.from(chunk))) return true
+  write(chunk: Buffer, onSent?: () => void): boolean {
+    const copy = Buffer.from(chunk)
+    onSent?.()
+    if (this.#push(copy)) return true
     this.#idleTimer ??= setTimeout(() => {
       this.#route.stats.cutOffs.add('idle')
       this.cut()

@@ -94,9 +94,9 @@ export abstract class Responder<
     this.sendEnd(this.edits ? trailers?.filter(this.edits.keeps) : trailers)
   }
 
-  write(chunk: Buffer): boolean {
+  write(chunk: Buffer, onSent?: () => void): boolean {
     this.bytes += chunk.length
-    const hasRoom = (this.response as ServerResponse).write(chunk)
+    const hasRoom = (this.response as ServerResponse).write(chunk, onSent && ((error) => error || onSent()))
     if (hasRoom || this.isClosed) return hasRoom
     this.#setUnread(chunk.length)
     this.expectProgress()

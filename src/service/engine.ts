@@ -35,6 +35,7 @@ import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
+import { undici } from '../upstream/undici.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
@@ -96,13 +97,16 @@ export class Engine implements Core {
 
   async listen(): Promise<number> {
     await this.#prepare()
-    return this.#server.listen()
+    const port = await this.#server.listen()
+    this.#warmUp()
+    return port
   }
 
   /** For a worker, whose connections come through `accept`. */
   async serveWithoutPort(): Promise<void> {
     await this.#prepare()
     this.#server.serveWithoutPort()
+    this.#warmUp()
   }
 
   accept(socket: Socket): void {
@@ -173,9 +177,16 @@ export class Engine implements Core {
   }
 
   async #prepare(): Promise<void> {
-    startNodeMetrics()
     await this.#coordinator?.open()
     await this.#server.prepare()
+  }
+
+  /** Loads what the port did not have to wait for, before a request does. */
+  #warmUp(): void {
+    setImmediate(() => {
+      undici()
+      startNodeMetrics()
+    })
   }
 
   #buildRouter(settings: Settings): Router<Route> {

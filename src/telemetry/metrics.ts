@@ -1,5 +1,6 @@
 // Turns a process's plain counts into Prometheus metrics, and those of several processes into one page.
-import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client'
+import { createRequire } from 'node:module'
+import type { Registry } from 'prom-client'
 import { REASONS } from '../sharing/decision.js'
 import { droppedLines } from './log.js'
 import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, SPOOL_FAILURES, type Tally } from './stats.js'
@@ -26,7 +27,7 @@ export interface LinkHealth {
 }
 
 const PREFIX = 'singleflight_'
-export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE
+export const METRICS_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
 
 export function metric(name: string, help: string, values: Series[], aggregator = 'sum'): Metric {
   return { name: PREFIX + name, help, type: name.endsWith('_total') ? 'counter' : 'gauge', aggregator, values }
@@ -138,11 +139,16 @@ export function logMetric(): Metric {
 const LAG_INTERVAL = 50
 let nodeRegistry: Registry | undefined
 
+/** Loaded on first use, so that the port does not wait for it. */
+function promClient(): typeof import('prom-client') {
+  return createRequire(import.meta.url)('prom-client')
+}
+
 /** Started once a process, since prom-client's collectors cannot be stopped. */
 export function startNodeMetrics(): Registry {
   if (!nodeRegistry) {
-    nodeRegistry = new Registry()
-    collectDefaultMetrics({ register: nodeRegistry, eventLoopMonitoringPrecision: LAG_INTERVAL })
+    nodeRegistry = new (promClient().Registry)()
+    promClient().collectDefaultMetrics({ register: nodeRegistry, eventLoopMonitoringPrecision: LAG_INTERVAL })
   }
   return nodeRegistry
 }
@@ -166,7 +172,9 @@ function asLag(entry: Metric): Metric {
 }
 
 export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
-  return AggregatorRegistry.aggregate([...processes]).metrics()
+  return promClient()
+    .AggregatorRegistry.aggregate([...processes])
+    .metrics()
 }
 
 /** What must outlive a worker so that no counter falls: the sum of the counters and histograms given. */
@@ -175,7 +183,8 @@ export function retire(processes: readonly Metric[][]): Metric[] {
 }
 
 export function sumOf(sources: readonly Metric[][]): Metric[] {
-  return AggregatorRegistry.aggregate([...sources])
+  return promClient()
+    .AggregatorRegistry.aggregate([...sources])
     .getMetricsAsArray()
     .map((entry) => (entry as unknown as { get(): Metric }).get())
 }

@@ -1,7 +1,9 @@
 // One connection to an upstream server.
-import { type buildConnector, Client } from 'undici'
+
+import type { buildConnector, Client } from 'undici'
 import { gatherReads } from './gathered-reads.js'
 import { dropInterimResponses } from './interim-filter.js'
+import { undici } from './undici.js'
 
 const MAX_RESPONSE_HEAD = 128 * 1024
 /** undici takes this off a `Keep-Alive` hint, and reuses no socket if nothing is left. The least hint is a second. */
@@ -25,7 +27,7 @@ export class UpstreamConnection {
   /** `onClosedIdle` hears how long the connection had been idle when the origin closed it. */
   constructor(origin: string, connect: buildConnector.connector, now: number, onClosedIdle: (after: number) => void) {
     this.createdAt = now
-    this.client = new Client(origin, {
+    this.client = new (undici().Client)(origin, {
       // undici's timers are coarse and miss the time spent connecting, so fetches keep their own.
       headersTimeout: 0,
       bodyTimeout: 0,

@@ -2,12 +2,14 @@
 //
 // Node's own `autoSelectFamily` gives an address up when it starts on the next. So it fails on an origin that is far
 // away or has dropped one SYN, and with a longer delay every connection would wait that long for a dead address.
+
 import dns, { type LookupAddress } from 'node:dns'
 import { connect, isIPv4, type Socket } from 'node:net'
-import { buildConnector, errors } from 'undici'
+import type { buildConnector } from 'undici'
 import { codeOf } from '../config/error.js'
 import type { Pems } from '../config/pem.js'
 import type { Certificates } from './certificates.js'
+import { undici } from './undici.js'
 
 const CONNECT_TIMEOUT = 5000
 /** RFC 8305 section 5. */
@@ -24,11 +26,11 @@ export interface Connector {
 export function connectorFor(url: string, certificates: Certificates | undefined): Connector {
   const socketPath = url.startsWith('unix:') ? url.slice('unix:'.length) : undefined
   const server = new URL(socketPath ? 'http://localhost' : url)
-  let pems = certificates?.current
-  let latest = connectWith(server, socketPath, pems)
+  let pems: Pems | undefined
+  let latest: buildConnector.connector | undefined
   const connect: buildConnector.connector = (options, callback) => {
     // A new one also forgets its TLS sessions, which would go on under the old certificate.
-    if (pems !== certificates?.current) {
+    if (!latest || pems !== certificates?.current) {
       pems = certificates?.current
       latest = connectWith(server, socketPath, pems)
     }
@@ -42,7 +44,12 @@ function connectWith(
   socketPath: string | undefined,
   pems: Pems | undefined,
 ): buildConnector.connector {
-  const open = buildConnector({ timeout: CONNECT_TIMEOUT, allowH2: false, ...pems, ...(socketPath && { socketPath }) })
+  const open = undici().buildConnector({
+    timeout: CONNECT_TIMEOUT,
+    allowH2: false,
+    ...pems,
+    ...(socketPath && { socketPath }),
+  })
   // The certificate must match the upstream's own name. An address is never sent as one (RFC 6066 section 3).
   if (socketPath || hostname.startsWith('[') || isIPv4(hostname))
     return (options, callback) => open({ ...options, servername: '' }, callback)
@@ -69,7 +76,10 @@ function race(hostname: string, port: number, callback: buildConnector.Callback)
     callback(...result)
   }
   // One more turn of the loop sees a connection that was made while this process was busy.
-  const deadline = setTimeout(() => setImmediate(() => finish(new errors.ConnectTimeoutError(), null)), CONNECT_TIMEOUT)
+  const deadline = setTimeout(
+    () => setImmediate(() => finish(new (undici().errors.ConnectTimeoutError)(), null)),
+    CONNECT_TIMEOUT,
+  )
 
   const tryNext = (addresses: readonly LookupAddress[]): void => {
     clearTimeout(delay)
