@@ -78,9 +78,7 @@ test('an endpoint that differs takes one line in the log, which has no value in 
   }
   proxy.child.kill('SIGTERM')
   await expect.poll(() => proxy.logged(/stopped/)).toHaveLength(1)
-  expect(proxy.logged(/differ in/)).toMatchObject([
-    { path: '/uploads/:id', member: 'key', setting: 'verifyIgnore: [key]' },
-  ])
+  expect(proxy.logged(/differ in/)).toMatchObject([{ path: '/uploads/:id', member: 'key', setting: 'coalesce: false' }])
   expect(JSON.stringify(proxy.logs)).not.toContain('hush')
 })
 

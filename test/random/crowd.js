@@ -53,12 +53,20 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
   /** The marks of clients that have left. Under `linger` one client may have the answer that each of them began. */
   const deserted = new Set()
 
-  function compose(id) {
+  function anyKey() {
     const prefix = pick(prefixes)
     const mayCross = CROSSING.test(`${prefix}/`)
     const path = prefix + pick(mayCross ? TEAM_PATHS : verifies?.test(prefix) && random(2) ? UNMARKED_PATHS : PATHS)
+    return { prefix, mayCross, path, user: pick(mayCross ? [...USERS, ...TEAM_USERS] : USERS) }
+  }
+  let hot = anyKey()
+
+  function compose(id) {
+    // Under verify only the third request of a key can share, so a third of all come in bursts.
+    if (random(40) === 0) hot = anyKey()
+    const { prefix, mayCross, path, user } = random(3) === 0 ? hot : anyKey()
     const headers = {
-      ...pick(mayCross ? [...USERS, ...TEAM_USERS] : USERS),
+      ...user,
       ...(mayCross && random(8) === 0 && { 'singleflight-scope': pick(['red', 'blue']) }),
       'x-request-id': id,
       'user-agent': `app-${random(2)}`,
