@@ -181,13 +181,17 @@ describe.each([1, 2])('with %i worker(s)', (workers) => {
 })
 
 describe('SIGHUP during start-up', () => {
-  /** A module for `--import`, by which a process signals itself when it is about to load a file. */
-  const hangUpAt = (file) => `
+  /** A module for `--import`, by which a process signals itself when it is about to load this part of the bundle. */
+  const hangUpAt = (part) => `
+    import { writeFileSync } from 'node:fs'
     import { register } from 'node:module'
     import { isMainThread } from 'node:worker_threads'
     if (isMainThread) register(import.meta.url)
     export function load(url, context, next) {
-      if (url.endsWith('${file}')) process.kill(process.pid, 'SIGHUP')
+      if (url.includes('/dist/cli/${part}-')) {
+        writeFileSync('struck', '')
+        process.kill(process.pid, 'SIGHUP')
+      }
       return next(url, context)
     }`
   async function startWith(preload, workers) {
@@ -196,17 +200,18 @@ describe('SIGHUP during start-up', () => {
     origin.handler = (hit) => hit.answer()
     const nodeOptions = ['--import', join(cwd, 'preload.mjs')]
     const proxy = await startCommand({ upstream: origin.url, workers }, { cwd, nodeOptions })
+    expect(existsSync(join(cwd, 'struck'))).toBe(true)
     expect((await proxy.send('/')).text).toBe('ok')
-    return { proxy, cwd }
+    return proxy
   }
 
   test.each([
-    ['config/schema.js', 1],
-    ['service/engine.js', 2],
-  ])('ends no process that is loading %s', (file, workers) => startWith(hangUpAt(file), workers))
+    ['commands', 1],
+    ['engine', 2],
+  ])('ends no process that is loading the %s', (part, workers) => startWith(hangUpAt(part), workers))
 
   test('reloads once the proxy listens, if the settings had been read', async () => {
-    const { proxy } = await startWith(hangUpAt('service/worker-pool.js'), 2)
+    const proxy = await startWith(hangUpAt('worker-pool'), 2)
     await proxy.reaches('reloads_total', 1, 'ok')
   })
 
@@ -221,7 +226,7 @@ describe('SIGHUP during start-up', () => {
       import { isMainThread } from 'node:worker_threads'
       if (isMainThread && existsSync('gate')) register(import.meta.url)
       export async function load(url, context, next) {
-        if (url.endsWith('fleet/coordinator.js'))
+        if (url.includes('/dist/cli/coordinator-'))
           for (writeFileSync('waiting', ''); existsSync('gate'); ) await sleep(10)
         return next(url, context)
       }`
@@ -246,8 +251,8 @@ describe('SIGHUP during start-up', () => {
         writeFileSync('struck', '', { flag: 'wx' })
         process.kill(process.pid, 'SIGHUP')
       } catch {}`
-    const { proxy, cwd } = await startWith(preload, 2)
-    expect([existsSync(join(cwd, 'struck')), await proxy.metric('workers')]).toEqual([true, 2])
+    const proxy = await startWith(preload, 2)
+    expect(await proxy.metric('workers')).toBe(2)
   })
 })
 
