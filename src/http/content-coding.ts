@@ -57,7 +57,7 @@ export async function decode(
   limit: number,
   mayKeep: (bytes: number) => boolean,
 ): Promise<Omit<Encoded, 'coding'> | undefined> {
-  if (coding === '' || sent.length === 0) return { chunks: sent, isWhole }
+  if (coding === '' || sent.length === 0) return startOf(sent, isWhole, limit)
   const decoder = DECODERS.get(coding)?.() as (Transform & zlib.Zlib) | undefined
   if (!decoder) return undefined
   return new Promise((resolve) => {
@@ -81,4 +81,14 @@ export async function decode(
     decoder.on('end', () => finish(decoder.bytesWritten < sizeOf(sent) ? undefined : { isWhole }))
     decoder.end(sent.length === 1 ? sent[0] : Buffer.concat(sent))
   })
+}
+
+function startOf(sent: readonly Buffer[], isWhole: boolean, limit: number): Omit<Encoded, 'coding'> {
+  const chunks: Buffer[] = []
+  let size = 0
+  for (const chunk of sent) {
+    if (size < limit) chunks.push(chunk.subarray(0, limit - size))
+    size += chunk.length
+  }
+  return { chunks, isWhole: isWhole && size <= limit }
 }

@@ -41,6 +41,13 @@ test('decoding stops at the limit, and gives up when memory is full', async () =
   expect([await run(bomb, () => 'done'), stats.bufferedBytes]).toEqual([BUSY, 0])
 })
 
+test('a body that is not encoded is cut at the limit too, before it is copied', async () => {
+  const { stats, run } = start()
+  const body = { chunks: Array(20).fill(LARGE), coding: '', isWhole: true }
+  const seen = await run(body, ({ bytes, isWhole }) => ({ size: bytes.length, isWhole, charged: stats.bufferedBytes }))
+  expect(seen).toEqual({ size: 8 * MIB, isWhole: false, charged: 8 * MIB })
+})
+
 test.each([16, 18, 22, 24])('a brotli window of %i bits is charged', (bits) => {
   const body = brotliCompressSync('a'.repeat(100), { params: { [constants.BROTLI_PARAM_LGWIN]: bits } })
   expect(windowOf(bodyOf(body, 'br'))).toBe(2 ** Math.max(17, bits))
