@@ -28,7 +28,7 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
     let head: WriteResponse | undefined
     let fields = new Fields()
     const report = (isOver: boolean): void => {
-      if (isOver) write?.setUnderWay(false)
+      if (isOver) write?.end()
       if (write) confirmations.set(reply, new Promise<void>((known) => write?.report(head, known)))
     }
 
@@ -42,7 +42,7 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
       if (treatmentOf(sent, protocols).name !== 'write' || invalidations.size === 0 || reply.raw.destroyed)
         return headers
       write = new Write(invalidations, policy, sent)
-      write.setUnderWay(true)
+      write.begin()
       // Whatever else happens to it, it is over when its client's response is.
       reply.raw.once('close', () => write?.isUnderWay && report(true))
       return headers

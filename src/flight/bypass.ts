@@ -68,7 +68,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const unread = request.body || length === 0 ? undefined : source
     const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
-    this.#write?.setUnderWay(true)
+    this.#write?.begin()
     this.fetch.send({
       request: body ? { ...request, body } : request,
       fields,
@@ -194,7 +194,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   }
 
   #afterEnding(proceed: () => void): void {
-    this.#write?.setUnderWay(false)
+    this.#write?.end()
     this.#afterReporting(proceed)
   }
 

@@ -90,10 +90,15 @@ export class Freshness {
     }
   }
 
-  countUnderWay({ resources, parents, addresses, senders }: Written, step: 1 | -1): void {
-    for (const ids of [resources, parents, addresses]) this.#places.countUnderWay(ids, step)
-    if (senders.length > 0) this.#senders.countUnderWay(senders, step)
-    if (this.scoped.length > 0) this.#senders.countUnderWay(resources, step)
+  /** Counts a write as under way until the function that this gives is called. A reload may come in between. */
+  begin({ resources, parents, addresses, senders }: Written): () => void {
+    const asSenders = this.scoped.length > 0 ? [...senders, ...resources] : senders
+    const count = (step: 1 | -1): void => {
+      for (const ids of [resources, parents, addresses]) this.#places.countUnderWay(ids, step)
+      if (asSenders.length > 0) this.#senders.countUnderWay(asSenders, step)
+    }
+    count(1)
+    return () => count(-1)
   }
 
   /** Earlier releases tell only of `resources`, among which are the senders of scope lookups. */

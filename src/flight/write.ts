@@ -10,10 +10,10 @@ import type { WriteResponse } from '../routing/writes.js'
 import type { Invalidation } from './invalidation.js'
 
 export class Write {
-  isUnderWay = false
   readonly #route: RouteSettings
   readonly #request: Request
   readonly #names: Array<[Invalidation, Written]> = []
+  #ends: Array<() => void> | undefined
 
   constructor(siblings: Iterable<Invalidation>, route: RouteSettings, request: Request) {
     this.#route = route
@@ -21,11 +21,18 @@ export class Write {
     for (const each of siblings) this.#names.push([each, each.freshness.writtenBy(route, request)])
   }
 
+  get isUnderWay(): boolean {
+    return this.#ends !== undefined
+  }
+
   /** The origin may apply it, and tell others of that, at any time until its response ends. */
-  setUnderWay(isUnderWay: boolean): void {
-    if (isUnderWay === this.isUnderWay) return
-    this.isUnderWay = isUnderWay
-    for (const [{ freshness }, written] of this.#names) freshness.countUnderWay(written, isUnderWay ? 1 : -1)
+  begin(): void {
+    this.#ends = this.#names.map(([{ freshness }, written]) => freshness.begin(written))
+  }
+
+  end(): void {
+    for (const end of this.#ends ?? []) end()
+    this.#ends = undefined
   }
 
   /** However a write that was sent ends, it may have been applied. `proceed` runs when every process knows. */

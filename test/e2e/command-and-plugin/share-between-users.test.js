@@ -314,6 +314,21 @@ describe('scopePath', () => {
       expect((await proxy.send('/r', user(2))).text).toBe('u2')
     })
 
+    test('a write that outlasts a reload does not keep its sender from held lookups afterwards', async () => {
+      const { proxy, origin, state, hitsOn } = await teams()
+      state.report = () => {}
+      const writing = proxy.send('/r', { ...user(0), method: 'POST' })
+      const hit = await origin.next()
+      await proxy.reload({ upstream: origin.url })
+      hit.answer()
+      await writing
+      await proxy.reload({ upstream: origin.url, scopePath: '/scope' })
+      state.lookup = (hit) => hit.answer('', { 'singleflight-scope': 'team', 'cache-control': 'max-age=60' })
+      state.report = own(SCOPED)
+      for (let i = 0; i < 2; i++) await proxy.send('/r', user(0))
+      expect(hitsOn('/scope')).toHaveLength(1)
+    })
+
     test('each stripped prefix has a scope of its own', async () => {
       const { proxy, state } = await teams({ routes: [{ name: 'tenants', prefix: '/t/:tenant', stripPrefix: true }] })
       state.lookup = (hit) =>
