@@ -19,7 +19,7 @@ export function whyUnreachable(upstream: string): string | undefined {
 }
 
 /** What is probably wrong with an upstream. */
-export function doubtAbout(upstream: string): string | undefined {
+export function whyUnlikely(upstream: string): string | undefined {
   const [, scheme, server = '', path = upstream] = /^(https?):\/\/([^/]+)(.*)/.exec(upstream) ?? []
   if (scheme === 'http' && server.endsWith(':443'))
     return `${upstream} gets plain HTTP on the port of HTTPS. For TLS, write https://${server.slice(0, -4)}${path}`

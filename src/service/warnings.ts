@@ -1,7 +1,7 @@
 // Settings that are valid, but risky or without effect.
 import { isParameter, localPortOf } from '../config/addresses.js'
 import { suggest } from '../config/error.js'
-import { doubtAbout, namesInstead, variableInstead, whyUnreachable } from '../config/misreadings.js'
+import { namesInstead, variableInstead, whyUnlikely, whyUnreachable } from '../config/misreadings.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
 import { isForm, isForwarding, isIdentity, NOISE_HEADERS, nameTest } from '../key/names.js'
 
@@ -83,8 +83,8 @@ function warningsAboutPlace(route: RouteSettings, { port, trustProxy }: Settings
     ? [`the upstream is on this machine at port ${port}, which is the proxy's own port`]
     : []
   for (const url of route.upstream) {
-    const doubt = whyUnreachable(url) ?? doubtAbout(url)
-    if (doubt) warnings.push(`upstream: ${doubt}`)
+    const problem = whyUnreachable(url) ?? whyUnlikely(url)
+    if (problem) warnings.push(`upstream: ${problem}`)
   }
   const isWrittenHere = (name: string): boolean => /^x-forwarded-(for|host|proto)$|\*$/.test(name)
   const dropped = route.keyHeaders.filter((name) => isForwarding(name) && !isWrittenHere(name) && !name.includes('_'))

@@ -10,7 +10,7 @@ import { type Log, writeLines } from '../telemetry/log.js'
 import type { Metric } from '../telemetry/metrics.js'
 import type { PrimaryControl, WorkerControl } from './worker-main.js'
 
-/** Heartbeats are counted rather than timed, so that a primary which was itself suspended blames nobody. */
+/** Heartbeats are counted rather than timed, so that a primary which was itself suspended takes no worker for frozen. */
 export const HEARTBEAT_INTERVAL = 1000
 const BEATS_UNTIL_UNREADY = 3
 const BEATS_UNTIL_KILLED = 10
