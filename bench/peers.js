@@ -1,5 +1,5 @@
 // The workloads, beside the peers and an earlier commit.
-import { alternate, burst, steady } from './load.js'
+import { alternate, burst, rowsOfRounds, sideBySide, steady } from './load.js'
 import { startFastOrigin, startSlowOrigin } from './origins.js'
 import { printTable } from './table.js'
 import { startNodePeer, startOurs, startPeer } from './targets.js'
@@ -17,6 +17,7 @@ export const WORKLOADS = {
   hot: [startSlowOrigin, HOT],
   'auto-unique': [startFastOrigin, MOSTLY_UNIQUE, { auto: true }],
   'auto-crowd': [startSlowOrigin, { ...CROWD, crowd: 'tracked' }, { auto: true }],
+  'auto-writes': [startFastOrigin, WRITES, { auto: true }],
   'two-workers-writes': [startFastOrigin, WRITES, { workers: 2 }],
 }
 const NO_PRETENURING = '--no-allocation-site-pretenuring'
@@ -36,6 +37,7 @@ function workload(title, startOrigin, run, load) {
     const targets = [await startOurs(origin)]
     if (load === CROWD)
       targets.push({ ...(await startOurs(origin, SIGNED_IN.settings, SIGNED_IN)), load: { crowd: 'users' } })
+    if (run === burst) targets.push(await startOurs(origin, { auto: true }, { name: 'with `auto`' }))
     if (commit) targets.push(await startOurs(origin, {}, commit))
     for (const name of peers) targets.push(await startPeer(name, origin))
     // A burst is over in a moment, and one collection of garbage can add a fifth to it.
@@ -44,18 +46,21 @@ function workload(title, startOrigin, run, load) {
   }
 }
 
-async function plugin({ rounds }) {
-  for (const [title, origin, load] of [
-    ['crowd', await startSlowOrigin(), CROWD],
-    ['unique', await startFastOrigin(), UNIQUE],
-  ]) {
-    const targets = []
-    for (const name of ['singleflight-proxy/fastify', '@fastify/http-proxy', 'undici deduplicate'])
-      targets.push(await startNodePeer(name, origin))
-    // An app has to choose this flag itself.
-    for (const { name } of targets.slice(0, 2))
-      targets.push({ ...(await startNodePeer(name, origin, [NO_PRETENURING])), name: `${name}, with the flag` })
-    await compare(`the plugin on ${title}`, targets, rounds, 'rate', (target) => steady(target, origin, load))
+/** An app has to choose the flag itself. */
+async function plugin({ fewRounds, only }) {
+  const names = ['@fastify/http-proxy', 'singleflight-proxy/fastify', 'undici deduplicate']
+  const apps = [...names.map((name) => [name, []]), ...names.slice(0, 2).map((name) => [name, [NO_PRETENURING]])]
+  for (const title of only ? only.split(',') : ['crowd', 'unique']) {
+    const [startOrigin, load] = WORKLOADS[title]
+    const [origin, rounds] = [await startOrigin(), []]
+    while (rounds.length < fewRounds) {
+      const targets = []
+      for (const [name, flags] of apps) targets.push(await startNodePeer(name, origin, flags))
+      rounds.push(await sideBySide(targets, origin, load))
+      await Promise.all(targets.map(({ program }) => program.stop()))
+    }
+    const labels = apps.map(([name, [flag]]) => (flag ? `${name}, with the flag` : name))
+    printTable(`the plugin on ${title}, side by side`, rowsOfRounds(labels, rounds))
   }
 }
 

@@ -23,12 +23,12 @@ async function startWith(open) {
   return { port, open, stop: program.stop }
 }
 
-function pageStack(name, addressOf) {
+function pageStack(name, addressOf, queryOf = () => '') {
   const open = (url) => {
     let edition = 0
     const prepare = () => writeFileSync(ENVIRONMENT.HEADLINE_FILE, `Edition ${++edition}`)
     const ask = async (i) => {
-      const html = await (await fetch(url, { headers: { accept: 'text/html', ...addressOf(i) } })).text()
+      const html = await (await fetch(url + queryOf(i), { headers: { accept: 'text/html', ...addressOf(i) } })).text()
       return { got: /<h1>(.*?)<\/h1>/.exec(html)?.[1], expected: `Edition ${edition}` }
     }
     prepare()
@@ -39,6 +39,11 @@ function pageStack(name, addressOf) {
 
 export const nextPage = pageStack('Next.js dynamic page, public addresses', visitor)
 export const nextPageInside = pageStack('Next.js dynamic page, private addresses', service)
+/** The page repeats its query, so each campaign needs a fetch and a witness of its own. */
+export const nextCampaigns = {
+  ...pageStack('Next.js dynamic page, three campaigns, with `shareDespite`', visitor, (i) => `/?utm_source=ad${i % 3}`),
+  settings: { shareDespite: ['private', 'no-store'] },
+}
 
 export const nextIds = {
   name: 'Next.js route handler that gives random ids',

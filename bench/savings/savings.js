@@ -19,7 +19,7 @@ import { ethers, viem } from './ethereum.js'
 import { crossOrigin, sameOrigin } from './express.js'
 import { git } from './git.js'
 import { mcp } from './mcp.js'
-import { nextIds, nextPage, nextPageInside } from './next.js'
+import { nextCampaigns, nextIds, nextPage, nextPageInside } from './next.js'
 import { openai } from './openai.js'
 import { prometheus } from './prometheus.js'
 import { teams } from './teams.js'
@@ -32,6 +32,7 @@ const STACKS = [
   teams,
   nextPage,
   nextPageInside,
+  nextCampaigns,
   nextIds,
   trpc,
   apollo,
