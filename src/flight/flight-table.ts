@@ -203,7 +203,8 @@ export class FlightTable {
 
   #answerFromHold(waiter: Waiter, held: HeldAnswer): void {
     waiter.answerFromHold(held)
-    if (held.state === 'stale-while-revalidate' && !held.entry.isPaused(held.now)) this.#refresh(held.read, held.entry)
+    if (held.state === 'stale-while-revalidate' && !held.entry.isPausedFor(held.read.request, held.now))
+      this.#refresh(held.read, held.entry)
   }
 
   /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that can be served. */

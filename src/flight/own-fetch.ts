@@ -5,7 +5,7 @@ import { Body, PIECE } from '../body/body.js'
 import { SharedResponse } from '../body/shared-response.js'
 import type { Entry, EntryParts } from '../hold/entry.js'
 import type { HeldResponses } from '../hold/held-responses.js'
-import { conditionFor, renewed } from '../hold/renewal.js'
+import { conditionFor, confirms, renewed } from '../hold/renewal.js'
 import type { Failure } from '../http/failure.js'
 import { Fields, type Pair } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
@@ -22,11 +22,11 @@ import type { Waiter } from './waiter.js'
 export class OwnFetch implements Source, FetchHandler, BodySource {
   beganAfter = Number.POSITIVE_INFINITY
   protected readonly flight: Flight
-  readonly fetch: Fetch
+  fetch: Fetch
   /** The one client whose request has failed in every try so far, or null once a second has been tried. */
   #onlyClient: string | null | undefined
 
-  readonly #held: HeldResponses | undefined
+  #held: HeldResponses | undefined
   /** The held response about which the origin is asked, and the function that lets its body go. */
   #renewing: { parts: EntryParts; release: () => void } | undefined
 
@@ -68,10 +68,8 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   onWhole(head: ResponseHead, body: Buffer): boolean {
     const held = head.status === 304 ? this.#renewing?.parts : undefined
     if (!held) return this.mayRelay && this.flight.relay(head, body)
-    this.flight.read.route.stats.revalidations++
-    this.takeHead(renewed(held, head.fields))
-    for (let at = 0; at < held.bytes.length; at += PIECE) this.onData(held.bytes.subarray(at, at + PIECE))
-    this.onEnd(undefined)
+    if (confirms(head.fields, held)) this.#answerWith(held, head.fields)
+    else this.#fetchWhole()
     return true
   }
 
@@ -143,6 +141,19 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     flight.receive(
       new SharedResponse({ head, decision, body, fetchIds: flight, validators: flight.plan.validators, proof }),
     )
+  }
+
+  #answerWith(held: EntryParts, notModified: Fields): void {
+    this.flight.read.route.stats.revalidations++
+    this.takeHead(renewed(held, notModified))
+    for (let at = 0; at < held.bytes.length; at += PIECE) this.onData(held.bytes.subarray(at, at + PIECE))
+    this.onEnd(undefined)
+  }
+
+  #fetchWhole(): void {
+    this.#held = undefined
+    this.fetch = new Fetch(this.flight.read.route, this, performance.now())
+    this.fetch.send(this.#outboundOf(this.flight.waiting.first))
   }
 
   #outboundOf(leader: Waiter | undefined): Outbound {

@@ -1,8 +1,10 @@
 // One held response, and what it may be used for as time passes.
 import type { SharedResponse } from '../body/shared-response.js'
 import type { RouteSettings } from '../config/schema.js'
+import type { Request } from '../key/request.js'
 import type { Resource } from '../routing/resource-index.js'
 import type { Lifetime, Wishes } from '../sharing/lifetime.js'
+import { appliesTo, type Refusal, refusalOf } from '../sharing/refusal.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
 /** What a forget leaves a response good for: whatever its lifetime allows a stale one, or only an outage. */
@@ -35,7 +37,8 @@ export class Entry {
   #staleWhileRevalidate: number
   /** How long its next refresh may take before it counts as hung. */
   #patience: number
-  #pause = { length: 0, until: 0 }
+  /** After a 429 it is only for requests that are like the refused ones. */
+  #pause: { length: number; until: number; refusal?: Refusal | undefined } = { length: 0, until: 0 }
 
   constructor(parts: EntryParts, lifetime: Lifetime) {
     this.parts = parts
@@ -49,7 +52,7 @@ export class Entry {
   }
 
   /** `hasFailed` says that a fetch has just failed. During a pause that is taken for granted. */
-  stateAt(now: number, hasFailed: boolean, wishes: Wishes | undefined): HeldState | undefined {
+  stateAt(now: number, request: Request, hasFailed: boolean, wishes: Wishes | undefined): HeldState | undefined {
     const left = this.#freshUntil - now
     if (wishes) {
       const minFresh =
@@ -60,7 +63,9 @@ export class Entry {
     }
     if (left > 0) return hasFailed ? 'stale-if-error' : 'fresh'
     if (!hasFailed && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
-    return (hasFailed || this.isPaused(now)) && left + this.lifetime.staleIfError > 0 ? 'stale-if-error' : undefined
+    return (hasFailed || this.isPausedFor(request, now)) && left + this.lifetime.staleIfError > 0
+      ? 'stale-if-error'
+      : undefined
   }
 
   /** Whether the origin allows any cache to serve it now, whatever its reader has written elsewhere. */
@@ -78,16 +83,17 @@ export class Entry {
     return Math.floor((this.#freshUntil - now) / 1000)
   }
 
-  isPaused(now: number): boolean {
-    return now < this.#pause.until
+  isPausedFor(request: Request, now: number): boolean {
+    const { until, refusal } = this.#pause
+    return now < until && (!refusal || appliesTo({ ...refusal, ruledOut: refusal.ruledOut ?? [] }, request))
   }
 
-  /** After a refresh that failed. Failures that were under way together count once. */
-  pause(retryAfter: number): void {
-    const now = performance.now()
-    if (this.isPaused(now) && retryAfter === 0) return
-    const length = Math.min(MAX_PAUSE, 2 * this.#pause.length || FIRST_PAUSE)
-    this.#pause = { length, until: now + (retryAfter || length) }
+  /** After a refresh that failed, or was `refused`. Failures that were under way together count once. */
+  pause(retryAfter: number, refused: Request | undefined): void {
+    const [now, { length: last, until, refusal: earlier }] = [performance.now(), this.#pause]
+    const length = now < until ? last : Math.min(MAX_PAUSE, 2 * last || FIRST_PAUSE)
+    if (now < until && retryAfter === 0 && !earlier) return
+    this.#pause = { length, until: now + (retryAfter || length), refusal: refused && refusalOf(refused, earlier) }
   }
 
   /** It doubles with each refresh, so that an origin which hangs is sent few. */

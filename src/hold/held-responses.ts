@@ -8,7 +8,7 @@ import type { RouteSettings } from '../config/schema.js'
 import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
 import { retryAfterOf } from '../http/response.js'
-import { isHoldable, isOutage, isTransient, provesNothing } from '../http/status.js'
+import { isHoldable, isOutage, isRefusal, isTransient, provesNothing } from '../http/status.js'
 import { isSigned } from '../key/signatures.js'
 import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
@@ -81,6 +81,7 @@ export class HeldResponses implements FlightObserver {
     const whole = plain && this.#findFor(plain, waiter, hasFailed, wishes)
     if (!whole || whole.verdict.name === 'not-modified') return own ?? whole
     const response = partFor(read, whole.entry.parts)
+    if (response?.head.status === 206) this.versions.note(read, response.head, whole.entry.parts.beganAfter)
     return response && { ...whole, response }
   }
 
@@ -102,7 +103,7 @@ export class HeldResponses implements FlightObserver {
 
   afterHead(flight: FlightView, { head, decision }: SharedResponse): void {
     this.versions.note(flight.read, head, flight.beganAfter)
-    if (provesNothing(head.status)) this.#pause(flight, retryAfterOf(head))
+    if (provesNothing(head.status)) this.#pause(flight, head.status, retryAfterOf(head))
     if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
   }
 
@@ -111,12 +112,8 @@ export class HeldResponses implements FlightObserver {
   }
 
   afterEnd(flight: FlightView, ending: Ending): void {
-    if (
-      ending.name === 'failed'
-        ? !ending.failure.isRejection
-        : ending.name === 'unshared' && provesNothing(ending.status ?? 0)
-    )
-      this.#pause(flight, 0)
+    if (ending.name === 'failed' && !ending.failure.isRejection) this.#pause(flight, ending.failure.status)
+    if (ending.name === 'unshared' && provesNothing(ending.status ?? 0)) this.#pause(flight, ending.status ?? 0)
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return
     this.#supersede(flight, ending.response.head.status)
@@ -150,7 +147,7 @@ export class HeldResponses implements FlightObserver {
     let found: HeldAnswer | undefined
     for (const entry of this.#entriesFor(read, read.validators !== undefined)) {
       const { response } = entry.parts
-      const state = entry.stateAt(now, hasFailed, wishes)
+      const state = entry.stateAt(now, read.request, hasFailed, wishes)
       if (!state || (found && state !== 'fresh') || response.proof?.covers(read.request) === false) continue
       if (isTooLate(waiter, entry.parts, entry.isVouchedAt(now) ? 'vouched' : 'held')) continue
       const verdict = verdictFor({ read, timesSentBack: 0 }, response)
@@ -161,8 +158,11 @@ export class HeldResponses implements FlightObserver {
     return found
   }
 
-  #pause({ read }: FlightView, retryAfter: number): void {
-    for (const entry of this.#entriesFor(read, true)) entry.pause(retryAfter)
+  /** Only the process whose request was refused knows whose it was. */
+  #pause({ read, isRemote }: FlightView, status: number, retryAfter = 0): void {
+    const refused = isRefusal(status) ? read.request : undefined
+    if (refused && isRemote) return
+    for (const entry of this.#entriesFor(read, true)) entry.pause(retryAfter, refused)
   }
 
   /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */

@@ -2,6 +2,7 @@
 import parseRange from 'range-parser'
 import { Body } from '../body/body.js'
 import { SharedResponse } from '../body/shared-response.js'
+import { codingOf } from '../http/content-coding.js'
 import type { Read } from '../route/route.js'
 import type { Wishes } from '../sharing/lifetime.js'
 import type { EntryParts } from './entry.js'
@@ -25,7 +26,8 @@ export function partFor({ route, request }: Read, { response, bytes }: EntryPart
   const { head } = response
   const [asked, condition] = [request.head.fields.get('range'), request.head.fields.get('if-range')]
   if (request.method === 'GET' && asked === undefined) return response
-  if (head.status !== 200) return undefined
+  // Origins compress only whole bodies as they send them, and a client cannot decode a part of one.
+  if (head.status !== 200 || codingOf(head.fields) !== '') return undefined
   const withBody = (part: Buffer, changes: Partial<typeof head>): SharedResponse =>
     new SharedResponse({ ...response, head: { ...head, ...changes }, body: Body.of(part, route, route.buffers) })
   if (asked === undefined) return withBody(EMPTY, { hasBody: false, length: bytes.length })

@@ -1,7 +1,7 @@
 // Asks the origin whether a held response is still right, and makes of its 304 the whole response that it stands for
 // (RFC 9111 section 4.3). So a flight, the sharing rules and other processes need know nothing of it.
 import { parseDate } from '../http/date.js'
-import type { Fields, Pair } from '../http/fields.js'
+import { type Fields, membersOf, type Pair } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
 import { withoutLeaderFields } from '../sharing/decision.js'
 import { isValidator } from '../sharing/revalidation.js'
@@ -9,6 +9,11 @@ import type { EntryParts } from './entry.js'
 
 /** They describe the bytes that are held, which a 304 does not change (RFC 9111 section 3.2). */
 const OF_THE_BYTES = /^(content-(encoding|range|md5|digest)|etag)$/
+/**
+ * They say whom the bytes were made for and from what, which only the code that made them knows. Django and others send
+ * a 304 before that code has run, so a 304 adds to these lists and takes nothing from them.
+ */
+const LISTS = new Set(['vary', 'surrogate-key', 'cache-tag', 'cache-groups'])
 
 /** The header that asks. A date must be a second old, or it could not tell two writes apart (RFC 9110 section 8.8.2.2). */
 export function conditionFor({ status, fields }: ResponseHead): Pair | undefined {
@@ -20,11 +25,29 @@ export function conditionFor({ status, fields }: ResponseHead): Pair | undefined
   return isOld ? ['if-modified-since', changed as string] : undefined
 }
 
+/** Section 4.3.4. A file that was rolled back has not been modified since the held one's date, and yet is another. */
+export function confirms(notModified: Fields, { response: { head } }: EntryParts): boolean {
+  const changed = head.fields.has('etag') ? undefined : notModified.get('last-modified')
+  return changed === undefined || changed === head.fields.get('last-modified')
+}
+
 export function renewed({ response: { head, decision }, bytes }: EntryParts, notModified: Fields): ResponseHead {
   const news = endToEnd(notModified).filter((name) => !OF_THE_BYTES.test(name))
-  const isOld = (name: string): boolean => name === 'age' || name === 'date' || news.has(name)
+  const isOld = (name: string): boolean => name === 'age' || name === 'date' || (news.has(name) && !LISTS.has(name))
   const fields = withoutLeaderFields(endToEnd(head.fields), decision).filter((name) => !isOld(name))
-  for (let i = 0; i < news.names.length; i++) fields.add(news.list[2 * i] as string, news.valueAt(i))
+  for (const [i, name] of news.names.entries()) {
+    const value = LISTS.has(name) ? membersBeyond(fields, name, news.valueAt(i)) : news.valueAt(i)
+    if (value || !LISTS.has(name)) fields.add(news.list[2 * i] as string, value)
+  }
   fields.add('content-length', `${bytes.length}`)
   return { ...head, fields, length: bytes.length, renewedBy: 304 }
+}
+
+function membersBeyond(fields: Fields, name: string, list: string): string {
+  const hasSpaces = name === 'surrogate-key'
+  const split = (text: string): string[] => (hasSpaces ? text.split(/[ \t]+/) : membersOf(text))
+  const known = new Set(fields.all(name).flatMap(split))
+  return split(list)
+    .filter((member) => !known.has(member))
+    .join(hasSpaces ? ' ' : ', ')
 }

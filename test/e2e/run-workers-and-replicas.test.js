@@ -118,6 +118,16 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     await expect.poll(() => part(proxies[0], 0)).toBe('B')
   })
 
+  test('nor is a range that it cuts from a whole response', async () => {
+    const { proxies, origin } = await replicas(2, { hold: '1m' })
+    origin.handler = (hit) => hit.answer(hit.n === 1 ? 'AA' : 'BB', { etag: hit.n === 1 ? '"A"' : '"B"' })
+    const part = async () => (await proxies[0].send('/f', headers({ range: 'bytes=0-0' }))).text
+    await proxies[0].send('/f')
+    expect(await part()).toBe('A')
+    const afterReload = () => proxies[1].send('/f', headers({ 'cache-control': 'no-cache' })).then(part)
+    await expect.poll(afterReload).toBe('BB')
+  })
+
   test("the cancellation of an MCP leader's call frees another replica's callers", async () => {
     const { proxies, origin, lead, follow } = await replicas(2, { protocols: 'json-rpc' })
     const type = { 'content-type': 'application/json' }

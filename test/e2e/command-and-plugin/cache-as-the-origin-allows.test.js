@@ -96,6 +96,50 @@ describe('revalidation', () => {
     expect(Object.keys(origin.hits[1].headers).some((name) => name.startsWith('if-'))).toBe(asks)
   })
 
+  /** As in Django, the 304 is sent before the code that adds to the lists has run. */
+  const shortOn304 = (whole, short) => (hit) =>
+    control('public, max-age=10', { etag: '"a"', ...(hit.headers['if-none-match'] ? short : whole) })
+
+  test.each(['cookie', 'user-agent'])('keeps %s in Vary although the 304 leaves it out', async (name) => {
+    const fields = shortOn304({ vary: `accept, ${name}` }, { vary: 'accept, x-new' })
+    const { proxy, read, skipTime } = await caching(fields, { sharePublic: true })
+    const ann = { [name]: 'sid=ann' }
+    for (const seconds of [0, 11, 11]) {
+      skipTime(1000 * seconds)
+      expect(await read(ann)).toBe('1')
+    }
+    expect((await proxy.send('/r', headers(ann))).headers.vary).toBe(`accept, ${name}, x-new`)
+    expect([await read({ [name]: 'sid=bob' }), await read()]).toEqual(['4', '5'])
+  })
+
+  test.each([
+    ['surrogate-key', 'all item', 'all'],
+    ['cache-tag', 'all,item', 'all'],
+    ['cache-groups', '"all", "item"', '"all"'],
+  ])('keeps a tag in %s although the 304 leaves it out', async (name, whole, short) => {
+    const { proxy, origin, read, answer, skipTime } = await caching(shortOn304({ [name]: whole }, { [name]: short }))
+    await read()
+    skipTime(11_000)
+    await read()
+    origin.handler = (hit) => hit.answer('', { 'cache-group-invalidation': '"item"' })
+    await proxy.send('/publish', { method: 'POST' })
+    origin.handler = answer
+    expect(await read()).toBe('4')
+  })
+
+  test('fetches the whole again when the 304 is of a file with another date', async () => {
+    const dated = (year) => control('no-cache', { 'last-modified': new Date(year, 0).toUTCString() })
+    const { proxy, origin, read } = await caching(dated(2020))
+    await read()
+    origin.handler = undefined
+    const { all } = await proxy.gather(3, '/r')
+    ;(await origin.take(2))[1].answer('', dated(2019), 304)
+    const again = await origin.next()
+    again.answer('rolled back', dated(2019))
+    expect([again.headers['if-modified-since'], ...texts(await all)]).toEqual([undefined, ...times(3, 'rolled back')])
+    await proxy.isAtRest()
+  })
+
   test("never sends one variant's ETag for another", async () => {
     const { read } = await caching(control('no-cache', { etag: '"a"', vary: 'User-Agent' }))
     const as = (agent) => read({ 'user-agent': agent })
@@ -141,6 +185,16 @@ describe.each([{ cache: '1h' }, { cache: undefined, hold: '1m' }])('with %j', (s
     expect([status, text, got['content-range']].slice(0, expected.length)).toEqual(expected)
     await proxy.isAtRest()
   })
+
+  test.each([{ headers: { range: 'bytes=2-4' } }, { method: 'HEAD' }])(
+    '%j is not answered from a compressed body',
+    async (options) => {
+      const { proxy, origin, read } = await caching(control('max-age=60', { 'content-encoding': 'gzip' }), settings)
+      await read()
+      await proxy.send('/r', options)
+      expect(origin.hits).toHaveLength(2)
+    },
+  )
 
   test('a HEAD is answered from the whole body', async () => {
     const { proxy, origin, read } = await caching(control('max-age=60'), settings)
@@ -220,6 +274,21 @@ describe('an origin in trouble', () => {
 
   test('is left alone until its Retry-After', async () => {
     expect(await (await failing({ 'retry-after': '100' }, 429))(2, 90, 11)).toEqual([true, false, true])
+  })
+
+  test.each([
+    ['is asked for another client', 1, '3'],
+    ['is left alone for all, once a second client has had one', 2, '1'],
+  ])('after a 429 %s', async (_, limited, expected) => {
+    const { origin, read, answer, skipTime } = await caching(control('max-age=1, stale-if-error=600'))
+    const as = (client) => read({ 'user-agent': `${client}` })
+    await read()
+    skipTime(2000)
+    origin.handler = (hit) => hit.answer('', { 'retry-after': '100' }, 429)
+    for (let client = 0; client < limited; client++) expect([await as(client), await as(client)]).toEqual(['1', '1'])
+    expect(origin.hits).toHaveLength(1 + limited)
+    origin.handler = answer
+    expect(await as('other')).toBe(expected)
   })
 
   test('is left alone for a pause that grows to 30 s', async () => {
