@@ -11,7 +11,7 @@
 // - Every waiter is screened before it gets a byte, unless the response is to its very own request and nobody else's.
 // - Under `verify` a follower must also pass the gate. It waits here until then, even after the flight has ended.
 // - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
-// - The fetch goes on while anyone wants it, whoever led it.
+// - The fetch goes on while anyone wants it, whoever led it. Only a verified long poll ends with its leader.
 
 import { PIECE } from '../body/body.js'
 import type { SharedResponse } from '../body/shared-response.js'
@@ -83,7 +83,7 @@ export class Flight implements FlightView {
   readonly key: string
   readonly resource: Resource
   readonly startedAt = performance.now()
-  readonly waiting = new WaitList(() => this.endIfUnwanted())
+  readonly waiting = new WaitList((waiter) => this.#onLeft(waiter))
   read: Read
   leader: Waiter | undefined
   parts!: FlightParts
@@ -148,7 +148,7 @@ export class Flight implements FlightView {
 
   /** By another process, by a witness, or to renew a held response. */
   get isWantedByOthers(): boolean {
-    const isCompared = this.parts.gate?.isComparing === true && this.hasBegun
+    const isCompared = this.parts.gate?.isComparing === true && this.hasBegun && !this.hasLostLeader
     return this.#source.isWanted === true || isCompared || (this.plan.kind === 'refresh' && this.#mayBeHeld)
   }
 
@@ -392,6 +392,12 @@ export class Flight implements FlightView {
     return (
       now - state.lastDataAt > MAX_SILENCE || (state.response.head.length === undefined && now - state.since > timeout)
     )
+  }
+
+  /** What a queue hands to a long poll would pass the gate to no follower, and so would reach nobody. */
+  #onLeft(waiter: Waiter): void {
+    if (this.parts.gate && waiter === this.leader && waiter.isSettled && waiter.isLongPoll) this.dismissFollowers()
+    if (this.waiting.size === 0) this.endIfUnwanted()
   }
 
   #screen(waiters: readonly Waiter[], outcome: FetchOutcome): void {

@@ -19,7 +19,7 @@ export class NextFlights implements FlightObserver {
   }
 
   add(waiter: Waiter, key: string): void {
-    const list = this.#byKey.get(key) ?? new WaitList(() => this.#byKey.delete(key))
+    const list: WaitList = this.#byKey.get(key) ?? new WaitList(() => list.size === 0 && this.#byKey.delete(key))
     this.#byKey.set(key, list)
     if (list.size >= waiter.read.route.settings.maxWaiters) waiter.turnAway('rejected', TOO_MANY_WAITERS)
     else waiter.moveTo(list)

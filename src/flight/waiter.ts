@@ -29,11 +29,11 @@ export class WaitList {
   /** When the newest of them arrived, even if that one has left since. */
   lastArrival = 0
   readonly #waiters = new Set<Waiter>()
-  readonly #onEmpty: () => void
+  readonly #onLeft: (waiter: Waiter) => void
 
-  /** `onEmpty` runs when the last waiter leaves of its own accord. */
-  constructor(onEmpty: () => void) {
-    this.#onEmpty = onEmpty
+  /** `onLeft` runs when a waiter has left or moved, and not for those that are dropped. */
+  constructor(onLeft: (waiter: Waiter) => void) {
+    this.#onLeft = onLeft
   }
 
   get size(): number {
@@ -64,7 +64,7 @@ export class WaitList {
   }
 
   remove(waiter: Waiter): void {
-    if (this.#waiters.size > 0 && this.#waiters.delete(waiter) && this.#waiters.size === 0) this.#onEmpty()
+    if (this.#waiters.size > 0 && this.#waiters.delete(waiter)) this.#onLeft(waiter)
   }
 }
 

@@ -5,7 +5,8 @@ import { detach } from '../http/digest.js'
 import { provesNothing } from '../http/status.js'
 import { MAX_TRAITS, REST } from '../key/traits.js'
 import { isPersonal, NO_NAMES, union, variantKey } from '../key/variant.js'
-import { plainKeyOf } from '../route/route.js'
+import { asksToWait } from '../reads/long-poll.js'
+import { plainKeyOf, type Read } from '../route/route.js'
 import type { Fingerprint } from '../sharing/comparison.js'
 import { compare } from '../sharing/comparison.js'
 import { MAX_VARY } from '../sharing/decision.js'
@@ -21,32 +22,32 @@ const BYTES_A_MILLISECOND = 1024
 
 export class Agreements {
   readonly #memory: KeyMemory
-  readonly #readKey: string
+  readonly #read: Read
   readonly #flightKey: string
   readonly #vary: readonly string[]
   /** The key of the variant that the pairs belong to. */
   #key: string
 
   /** `vary` is what the flight's key takes in beyond the read's. */
-  constructor(memory: KeyMemory, { key, vary, read }: { key: string; vary: readonly string[]; read: { key: string } }) {
+  constructor(memory: KeyMemory, { key, vary, read }: { key: string; vary: readonly string[]; read: Read }) {
     this.#memory = memory
-    this.#readKey = read.key
+    this.#read = read
     this.#vary = vary
     this.#key = this.#flightKey = plainKeyOf(key)
   }
 
-  /** The agreement that will probably cover the next response. */
+  /** The agreement that will probably cover the next response. A long poll waits for news, which a late witness would miss. */
   get expected(): Agreement | undefined {
     const { agreement, agreementOn304, hasChanged } = this.#memory.of(this.#key)
-    return hasChanged ? undefined : (agreement ?? agreementOn304)
+    return hasChanged || asksToWait(this.#read.request) ? undefined : (agreement ?? agreementOn304)
   }
 
   get isUnvouched(): boolean {
-    return this.#memory.of(this.#readKey).isUnvouched === true
+    return this.#memory.of(this.#read.key).isUnvouched === true
   }
 
   set isUnvouched(value: boolean) {
-    this.#memory.set(this.#readKey, 'isUnvouched', value || undefined)
+    this.#memory.set(this.#read.key, 'isUnvouched', value || undefined)
   }
 
   get mismatch(): Readonly<Mismatch> | undefined {
@@ -133,10 +134,10 @@ export class Agreements {
 
   /** The key's requests are kept apart by these traits from now on, and each group starts afresh. */
   splitBy(names: readonly string[]): readonly string[] {
-    const { splitBy = NO_NAMES } = this.#memory.of(this.#readKey)
+    const { splitBy = NO_NAMES } = this.#memory.of(this.#read.key)
     this.#end()
     this.#memory.set(this.#key, 'mismatch', undefined)
-    this.#memory.set(this.#readKey, 'splitBy', union(splitBy, names.map(detach)).slice(0, MAX_VARY))
+    this.#memory.set(this.#read.key, 'splitBy', union(splitBy, names.map(detach)).slice(0, MAX_VARY))
     return names
   }
 

@@ -60,7 +60,7 @@ export class Gate {
   #timer: NodeJS.Timeout | undefined
   /** What becomes of followers once the gate is shut. */
   #outcome = UNPROVEN
-  /** Under `linger`, the next try of a leader who gave up. The response goes to it alone, so it needs no proof. */
+  /** A follower that is like the leader, who gave up. The response goes to it alone, so it needs no proof. */
   #standIn: Follower | undefined
   #disagreedAt: number | undefined
   /** The earliest `disagreedAt` of the followers that have waited here. */
@@ -193,9 +193,7 @@ export class Gate {
   }
 
   #standsIn(follower: Follower): boolean {
-    const { read, hasLostLeader } = this.#flight
-    if (!read.route.settings.linger) return false
-    const isVacant = this.#state === 'no-head' && hasLostLeader && this.#standIn?.isSettled !== false
+    const isVacant = this.#flight.hasLostLeader && this.#standIn?.isSettled !== false
     if (!isVacant && follower !== this.#standIn) return false
     this.#standIn = this.#differencesOf(follower.read.request).length === 0 ? follower : undefined
     return this.#standIn !== undefined

@@ -1,9 +1,12 @@
 import { expect, test } from 'vitest'
+import { Fields } from '../../src/http/fields.ts'
 import { NETWORK } from '../../src/key/variant.ts'
 import { KeyMemory } from '../../src/sharing/key-memory.ts'
 import { Agreements } from '../../src/verify/agreements.ts'
 
-const about = (key = 'key', memory = new KeyMemory()) => new Agreements(memory, { key, vary: [NETWORK], read: { key } })
+const request = { target: '/', head: { fields: new Fields() } }
+const about = (key = 'key', memory = new KeyMemory()) =>
+  new Agreements(memory, { key, vary: [NETWORK], read: { key, request } })
 const response = (status, more) => ({ head: { status }, decision: { vary: [], variant: '', ...more } })
 const body = (asSent, status = 200) => ({ head: [`${status}`], asSent })
 const [OK, A] = [response(200), body('a')]

@@ -133,6 +133,42 @@ describe('an answer that the origin gave once', () => {
     expect([tally(texts(results)), fetches]).toEqual([{ job: 1, none: 5 }, 4])
   })
 
+  test('goes to one follower like the leader, if the leader has left', async () => {
+    const world = await start()
+    const { each } = await crowd(world, 5, (i) => visitor(i === 2 ? 1 : 0))
+    const [hit] = await world.origin.take(3)
+    each[0].leave()
+    await world.proxy.reaches('requests_total', 1, 'abandoned')
+    world.origin.handler = fixed('none')
+    hit.answer('job')
+    for (const witness of world.origin.hits.slice(1, 3)) witness.answer('none')
+    expect(texts(await Promise.all(each.slice(1)))).toEqual(['none', 'none', 'job', 'none'])
+  })
+
+  test.each([
+    ['only its witness is left', '/jobs', 2],
+    ['it is a long poll', '/jobs?wait=20', 4],
+  ])('is not fetched for a leader who has left, if %s', async (_, path, count) => {
+    const world = await start()
+    const { each } = await crowd(world, count, visitor, () => path)
+    const [hit] = await world.origin.take(2)
+    each[0].leave()
+    await hit.aborted()
+    world.origin.handler = ticket
+    for (const open of world.origin.hits.slice(1)) ticket(open)
+    expect(new Set(texts(await Promise.all(each.slice(1)))).size).toBe(count - 1)
+    await world.proxy.isAtRest()
+  })
+
+  test("is not what a long poll's subscribers get, since each round has its witness at once", async () => {
+    const world = await start()
+    for (const message of ['A', 'B']) {
+      const { all } = await crowd(world, 6, visitor, () => '/news?wait=30')
+      for (const hit of await world.origin.take(2)) hit.answer(message)
+      expect(texts(await all)).toEqual(times(6, message))
+    }
+  })
+
   test('goes to one caller of a JSON-RPC method', async () => {
     const world = await start({ protocols: 'json-rpc', rpcReads: 'next' })
     const type = { 'content-type': 'application/json' }
