@@ -187,7 +187,7 @@ export const policySettings = {
   verifyIgnore: setting(
     listOf(kinds.memberName),
     [],
-    'More JSON members whose number or string may differ between two responses that agree. Durations and request ids already may.',
+    'More JSON members whose number or string may differ between two responses that agree. The usual names of durations already may.',
   ),
   methods: setting(
     listOf(oneOf(...METHODS)),

@@ -9,7 +9,8 @@ import { STEP, type Steps } from '../http/steps.js'
 export const SAMPLE_SIZE = 2 ** 20
 
 const HEAD_PARTS = ['status', 'content-type', 'location', 'headers', 'length'] as const
-const OTHER_HEADERS = /^(content-(language|disposition|range)|refresh|access-control-.*)$/
+const OTHER_HEADERS =
+  /^(content-(language|disposition|range)|refresh|access-control-.*|.*-location|azure-asyncoperation)$/
 
 /** It has digests, and nothing of the response itself. */
 export interface Fingerprint {

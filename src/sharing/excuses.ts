@@ -9,13 +9,11 @@ import type { NameTest } from '../key/names.js'
 import { isId } from '../key/names.js'
 import { carriesIds } from './echo.js'
 
-/** The usual names of durations and of request ids. */
+/** The usual names of durations. An id's name is no excuse: queues hand out a `request_id` by which to ask for a job. */
 const USUAL_MEMBERS = [
   ...['took', 'took_ms', 'tookMs', 'elapsed', 'elapsed_ms', 'elapsedMs', 'elapsed_time', 'elapsedTime'],
   ...['duration_ms', 'durationMs', 'processing_time_ms', 'processingTimeMs', 'processingTimeMS', 'serverTimeMS'],
   ...['search_time_ms', 'query_time_ms', 'queryTimeMs', 'QTime', 'execution_time_ms', 'executionTimeMs'],
-  ...['request_id', 'requestId', 'requestID', 'RequestId', 'req_id', 'reqId', 'correlation_id', 'correlationId'],
-  ...['trace_id', 'traceId', 'traceID', 'span_id', 'spanId'],
 ]
 
 /** Response headers that can only name a request or a trace. `X-Transaction-Id` may name what the client asked for. */

@@ -92,8 +92,8 @@ test.each([
   ['seconds under a time-like name', '{"serverTime": 1772366400.25}', '{"serverTime": 1772366401}'],
   [
     'a duration in a script of a page',
-    String.raw`push("{\"took\":1,\"reqId\":\"a\"}")`,
-    String.raw`push("{\"took\":22,\"reqId\":\"b\"}")`,
+    String.raw`push("{\"took\":1,\"elapsed\":\"a\"}")`,
+    String.raw`push("{\"took\":22,\"elapsed\":\"b\"}")`,
   ],
   ['a duration in an attribute', '<a data="{&quot;took&quot;:1}">', '<a data="{&quot;took&quot;:22}">'],
 ])('%s is excused', async (_, a, b) => {
@@ -106,6 +106,7 @@ test.each([
   ['the time under another name', '{"update_id":1772366400001}', '{"update_id":1772366400002}', 'update_id'],
   ['the time inside an id', '{"ts":"1772366400001-0"}', '{"ts":"1772366400002-0"}', 'ts'],
   ['an object under an excused name', '{"took":{"a":1}}', '{"took":{"a":2}}', 'a'],
+  ['an id that only its name would excuse', '{"request_id":"a"}', '{"request_id":"b"}', 'request_id'],
   ['a name that only ends like an excused one', '{"overtook":1}', '{"overtook":2}', 'overtook'],
   ['a member whose name may be data', '{"user1234":1}', '{"user1234":2}', undefined],
   ['an item of a list', '{"a":1,"b":[1]}', '{"a":1,"b":[2]}', undefined],
@@ -128,6 +129,7 @@ test.each([
   ['status', { status: 404 }],
   ['content-type', { headers: { 'content-type': 'text/html' } }],
   ['headers', { headers: { 'content-disposition': 'attachment; filename=a' } }],
+  ['headers', { headers: { 'operation-location': '/jobs/1' } }],
   ['location', { headers: { location: '/1' } }],
 ])('another %s is a difference', async (part, options) => {
   expect(await compare(sample('a'), sample('a', options), excuses)).toEqual({ part })
