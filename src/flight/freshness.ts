@@ -21,7 +21,8 @@ import type { Use } from '../sharing/placement.js'
 /** What is worked out for a read, once a write has come near it. */
 export interface ReadIds {
   resource?: string
-  sender?: Pick<Written, 'senders' | 'addresses'>
+  senders?: string[]
+  address?: string
 }
 
 const NEVER = Number.NEGATIVE_INFINITY
@@ -57,10 +58,11 @@ export class Freshness {
     }
     if (!asksSenders && use !== 'flight') return last
     if (route.isForLookups) return Math.max(last, this.#lastForLookup(request))
-    ids.sender ??= this.#senderOf(route.settings, request)
-    if (asksSenders) for (const id of ids.sender.senders) last = Math.max(last, senders.endOf(id))
-    if (use === 'flight') for (const id of ids.sender.addresses) last = Math.max(last, places.endOf(id))
-    return last
+    ids.senders ??= sendersOf(route.settings, request)
+    if (asksSenders) for (const id of ids.senders) last = Math.max(last, senders.endOf(id))
+    if (use !== 'flight' || ids.senders.length > 0) return last
+    ids.address ??= this.#addressOf(route.settings, request)
+    return Math.max(last, places.endOf(ids.address))
   }
 
   wasWrittenSince(resource: string, since: number): boolean {
@@ -71,7 +73,9 @@ export class Freshness {
   writtenBy(route: RouteSettings, write: Request): Written {
     const parent = parentWritten(write.method, write.path, write.head.overridesMethod)
     const lookups = lookupsWrittenBy(write.head, this.scoped)
-    const { senders, addresses } = this.#senderOf(route, write)
+    const senders = sendersOf(route, write)
+    // Its client may read without the credentials that it wrote with, or have lost them by this very write.
+    const addresses = [this.#addressOf(route, write)]
     const resources = [...resourcesWritten(route, write, undefined), ...lookups].map(this.idOf)
     return { resources, parents: parent ? [this.idOf(parent)] : NONE, senders, addresses }
   }
@@ -119,11 +123,13 @@ export class Freshness {
     return parts.length > 0 ? Math.max(whole, Math.min(...parts)) : whole
   }
 
-  #senderOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): Pick<Written, 'senders' | 'addresses'> {
-    const parts = senderOf(head.fieldsOfSender)
-    if (parts.length > 0) return { senders: parts.map((part) => senderId(route, part)), addresses: NONE }
-    return { senders: NONE, addresses: [this.idOf(`@${head.clientAddress} ${upstreamNameOf(route)}`)] }
+  #addressOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): string {
+    return this.idOf(`@${head.clientAddress} ${upstreamNameOf(route)}`)
   }
+}
+
+function sendersOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): string[] {
+  return senderOf(head.fieldsOfSender).map((part) => senderId(route, part))
 }
 
 /** A credential is never kept or sent, even between workers. */

@@ -1,5 +1,5 @@
 // Who sent a request, as far as seeing one's own writes goes. Two requests have one sender if they have any credential
-// in common, since a write often carries a CSRF token or one cookie more. Without credentials the address counts.
+// in common, since a write often carries a CSRF token or one cookie more. A read without any goes by its address.
 import { analyticsEntryFor } from '../config/auto.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import type { Fields } from '../http/fields.js'

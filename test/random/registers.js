@@ -45,8 +45,10 @@ export function keepHistory({ proxies, prefixes, random, chaos }) {
   async function operate(client, prefix, isWrite) {
     const path = pick(isWrite ? [ITEM, ACTION] : [ITEM, LIST, SUMMARY])
     const isAnonymous = client % 2 === 0
+    // Some sign only their writes.
+    const hasCookie = !isAnonymous || (isWrite && client % 4 === 0)
     const cookie = [`sid=r${client}`, ...(isWrite ? ['csrf=1'] : [])].join('; ')
-    const headers = { 'x-forwarded-for': `198.51.100.${client}`, ...(!isAnonymous && { cookie }) }
+    const headers = { 'x-forwarded-for': `198.51.100.${client}`, ...(hasCookie && { cookie }) }
     const [proxy, from] = [pick(proxies), performance.now()]
     const method = isWrite ? (path === ITEM ? 'PUT' : 'POST') : 'GET'
     const result = await proxy.send(`${prefix}/registers/${path.replace('#', 1)}`, { method, headers, agent })

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { headers, IS_PLUGIN, setup, texts, times } from '../../support/setup.js'
 
 const ANN = { cookie: 'sid=ann; lang=de' }
+const BOB = { cookie: 'sid=bob' }
 const at = (address) => ({ 'x-forwarded-for': address })
 
 async function write({ proxy, origin }, [method, path, sent, status = 200, fields = {}]) {
@@ -49,20 +50,27 @@ const CASES = [
   ],
   ['a failure', ['POST', '/orders', ANN, 500], ANN, 'new', 'new'],
   ['a denial of the reader', ['POST', '/orders', ANN, 403], ANN, 'new', 'new'],
-  ['another user', ['POST', '/orders', { cookie: 'sid=bob' }], ANN, 'old', 'old'],
+  ['another user', ['POST', '/orders', BOB], ANN, 'old', 'old'],
   ['no credentials', ['POST', '/beacon', {}], {}, 'new', 'old'],
+  ['credentials that the read lacks', ['POST', '/likes', { authorization: 'a' }], {}, 'new', 'old'],
   ['an analytics cookie alone', ['POST', '/beacon', { cookie: '_ga=1' }], { cookie: '_ga=1' }, 'new', 'old'],
   ...['PUT', 'PATCH', 'DELETE'].map((method) => [
     `another's ${method} of an item`,
     [method, '/Todos/8/', ANN],
-    {},
+    BOB,
     'new',
     'new',
   ]),
-  ["another's POST to an item", ['POST', '/todos/8', ANN], {}, 'old', 'old'],
-  ["another's PUT further down", ['PUT', '/todos/8/tags', ANN], {}, 'old', 'old'],
-  ...[401, 403, 405, 429].map((status) => [`a stranger's ${status}`, ['PUT', '/todos', ANN, status], {}, 'old', 'old']),
-  ["a stranger's 403 for an item", ['PUT', '/todos/8', ANN, 403], {}, 'old', 'old'],
+  ["another's POST to an item", ['POST', '/todos/8', ANN], BOB, 'old', 'old'],
+  ["another's PUT further down", ['PUT', '/todos/8/tags', ANN], BOB, 'old', 'old'],
+  ...[401, 403, 405, 429].map((status) => [
+    `a stranger's ${status}`,
+    ['PUT', '/todos', ANN, status],
+    BOB,
+    'old',
+    'old',
+  ]),
+  ["a stranger's 403 for an item", ['PUT', '/todos/8', ANN, 403], BOB, 'old', 'old'],
 ]
 
 test.each(CASES)('a read after a write with %s', async (_, what, reader, fromFlight, fromHold) => {
@@ -79,7 +87,7 @@ test.each([
 })
 
 test('a change to a top-level item leaves / alone', async () => {
-  expect(await readAfter(['PUT', '/8', ANN], {}, {}, '/')).toBe('old')
+  expect(await readAfter(['PUT', '/8', ANN], BOB, {}, '/')).toBe('old')
 })
 
 test('a cookie that reads lose still names their sender', async () => {
@@ -92,8 +100,8 @@ test("a lifetime that the origin stated outlasts its reader's write elsewhere", 
 })
 
 describe.skipIf(IS_PLUGIN)('with routes and addresses', () => {
-  test('without credentials the sender is the address', async () => {
-    const from = (address) => readAfter(['POST', '/sign', at(address)], at('192.0.2.1'))
+  test.each([{}, ANN])('a read without credentials goes by its address, after a write with %j', async (sent) => {
+    const from = (address) => readAfter(['POST', '/sign', { ...sent, ...at(address) }], at('192.0.2.1'))
     expect([await from('192.0.2.1'), await from('192.0.2.2')]).toEqual(['new', 'old'])
   })
 
