@@ -27,7 +27,7 @@ const MEMORY = 'One such response may then take that much of memoryLimit.'
 export const SPOOL =
   'Set spoolLimit, which keeps large responses on disk for late and slow clients. It takes a restart.'
 const MIX_UP =
-  "If it does matter there, verify will most often notice. Where it does not, clients get each other's responses."
+  "If it ever changes the response, clients can get each other's. verify notices that only if most values change it."
 const HOW_TO_ALLOW =
   'It may say who or what is asked for, so such requests stay apart. If anyone may see the response, have the origin send Cache-Control: s-maxage=1, and set sharePublic. If a team or role may, have it send Vary: Singleflight-Scope, and set scopePath.'
 
@@ -94,7 +94,7 @@ const KINDS = {
   header: { reason: 'key', summary: differIn('the header'), ask: ['ignoreHeaders', ignores('header')], risk: MIX_UP },
   query: {
     reason: 'key',
-    summary: differIn('the parameter'),
+    summary: differIn('the query parameter'),
     ask: ['ignoreQuery', ignores('parameter')],
     risk: MIX_UP,
   },
@@ -113,11 +113,6 @@ const KINDS = {
   'personal-header': fixed('key', differIn('the header'), HOW_TO_ALLOW),
   'personal-cookie': fixed('key', differIn('the cookie'), HOW_TO_ALLOW),
   'personal-query': fixed('key', differIn('the query parameter'), HOW_TO_ALLOW),
-  cookie: fixed(
-    'key',
-    differIn('the cookie'),
-    'Any cookie may be a session or a setting. Only if the origin never reads it, name it in dropCookies.',
-  ),
   form: fixed(
     'key',
     differIn('the header'),

@@ -1,18 +1,21 @@
-// What advice knows of headers, cookies and parameters by their looks alone.
+// What advice knows of headers and parameters by their looks alone.
 
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 export const UNNAMED = '(unnamed)'
 
-/** Wider than what the key protects: a name that only sounds like a person, a device, a team or a cart is not worth a guess. */
-const PERSONAL =
-  /auth|token|key|secret|sess|sid$|sig|pass|cred|jwt|cert|[cx]srf|user|tenant|account|customer|org|role|email|log(ged|in)|remember|identity|member|person|profile|visitor|client|device|install|team|group|workspace|project|cart|basket|nonce|state|(^|[-_.])u?u?id$|[a-z]{3}id$|^__(host|secure)-/i
-/** These say what is asked for, however alike the first answers were. */
-const MEANINGFUL = /^(q|s|query|search|term|input|filter|page|offset|cursor|limit|sort|start|end|from|to|time)$/i
+/**
+ * Equal answers cannot tell noise from a licence, an invitation or a product that is in stock, since a trial sees only
+ * good values. So advice asks only about cache busters, and about what a client reports of itself for telemetry.
+ */
+const NOISE = {
+  query: /^(_|_dc|cb|rnd|rand|no_?cache|cache[-_]?bust(er)?)$/i,
+  header: /(^|-)(build|screen|viewport|trace|span|request|req|correlation)(-?(id|number|size|width|time))?$/,
+}
 
 /** A long opaque value is a session, whatever its name. */
-export function mayBeAskedAbout(name: string, value: string): boolean {
+export function looksLikeNoise(kind: keyof typeof NOISE, name: string, value: string): boolean {
   const isOpaque = /[\w+/%-]{16}/.test(value.slice(value.indexOf('=') + 1)) || /^[\w+/-]{16,}=+$/.test(value)
-  return name !== UNNAMED && !PERSONAL.test(name) && !MEANINGFUL.test(name) && !isOpaque
+  return NOISE[kind].test(name) && !isOpaque
 }
 
 export function shown(name: string): string {

@@ -13,7 +13,7 @@ import type { Route } from '../route/route.js'
 import type { Fingerprint } from '../sharing/comparison.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
 import { type Cause, cause, kindOf, nameOf } from './causes.js'
-import { mayBeAskedAbout, shown, UNNAMED } from './known-names.js'
+import { looksLikeNoise, shown, UNNAMED } from './known-names.js'
 
 export interface SampledFetch {
   route: string
@@ -86,8 +86,8 @@ function partFor(kind: 'header' | 'cookie' | 'query', name: string, value: strin
   const campaign = kind === 'query' && CAMPAIGN_PARAMETERS.find((entry) => nameTest([entry])(name))
   const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
-  const isPersonal = !mayBeAskedAbout(shown(name), value) || (kind === 'header' && (isIdentity(name) || name === SCOPE))
-  return cause(isPersonal ? `personal-${kind}` : kind, shown(name))
+  const isNoise = kind !== 'cookie' && looksLikeNoise(kind, shown(name), value) && !isIdentity(name)
+  return cause(isNoise ? kind : `personal-${kind}`, shown(name))
 }
 
 /** All the reasons for which this response could not be shared, and not only the first. */

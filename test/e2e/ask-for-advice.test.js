@@ -39,10 +39,10 @@ describe('what is offered', () => {
     ['a header', by('x-app-build'), ['? /r ignoreHeaders: ["x-app-build"]']],
     ['a cache buster', each(6, (i) => [`/r?id=hush&_=${i}`]), ['? /r ignoreQuery: ["_"]']],
     ['an unknown cookie', withCookie((i) => `sid=hush; visits=${i}`), []],
-    ['a long opaque value', each(6, (i) => ['/r', headers({ 'x-app': `hush${i}CfDJ8kq0Zx1vT9wLr` })]), []],
+    ['a long opaque value', each(6, (i) => ['/r', headers({ 'x-trace': `hush${i}CfDJ8kq0Zx1vT9wLr` })]), []],
     ['a pattern that covers a word', [...by('x-app-build', '/users/17'), ['/users/me']], []],
     ['an answer that is no list', posts('/r', 'hush'), []],
-    ...['hush', 'access_token=hush', 'q=hush', 'input=hush', 'id=hush', 'start=hush'].map((text) => [
+    ...['hush', 'access_token=hush', 'q=hush', 'id=hush', 'license=hush', 'sku=hush', 't=hush'].map((text) => [
       text,
       each(6, (i) => [`/r?${text}${i}`]),
       [],
@@ -52,7 +52,9 @@ describe('what is offered', () => {
       'x-tenant',
       'x-device-id',
       'x-cart-id',
-      'x-team',
+      'x-store',
+      'x-app-version',
+      'x-auth-request',
       'accept',
       'accept-language',
       'accept-encoding',
@@ -97,8 +99,8 @@ describe('what is offered', () => {
 
   test('is never a header whose values got different answers one after another', async () => {
     const world = await setup()
-    await overlap(world, by('x-locale'))
-    await overlap(world, [['/r', headers({ 'x-locale': 'de' })]], differently)
+    await overlap(world, by('x-build'))
+    await overlap(world, [['/r', headers({ 'x-build': 'de' })]], differently)
     expect(offers(await adviceOf(world.proxy))).toEqual([])
   })
 
@@ -126,10 +128,10 @@ describe('what is offered', () => {
 
   test('is never a header for which two values got different answers on any path, even after a reload', async () => {
     const world = await setup()
-    await overlap(world, by('x-region', '/other').slice(0, 2), differently)
+    await overlap(world, by('x-build', '/other').slice(0, 2), differently)
     await adviceOf(world.proxy)
     await world.proxy.reload({ upstream: world.origin.url, timeout: '9s' })
-    await overlap(world, by('x-region'))
+    await overlap(world, by('x-build'))
     expect(await adviceOf(world.proxy)).toMatchObject([
       { setting: null, risk: expect.stringContaining('different answers') },
     ])
@@ -139,9 +141,9 @@ describe('what is offered', () => {
     const world = await setup()
     await overlap(
       world,
-      each(6, (i) => [`/r?shelf=${i}`]),
+      each(6, (i) => [`/r?cb=${i}`]),
     )
-    await overlap(world, [['/r?shelf=full']], differently)
+    await overlap(world, [['/r?cb=full']], differently)
     expect(offers(await adviceOf(world.proxy))).toEqual([])
   })
 
@@ -306,7 +308,7 @@ describe('the printed config', () => {
     expect(resolveOptions(config).routes.map(({ path }) => path)).toEqual(['/plain'])
   })
 
-  const PARTS = ['h:x-a', 'h:accept-language', 'c:theme', 'c:_ga', 'q:v', 'q:utm_id']
+  const PARTS = ['h:x-build', 'h:accept-language', 'c:theme', 'c:_ga', 'q:cb', 'q:utm_id']
   const requestOf = (values) => {
     const of = (kind) => PARTS.flatMap((part, i) => (part[0] === kind ? [[part.slice(2), values[i]]] : []))
     const joined = (kind, by) =>
