@@ -89,7 +89,8 @@ test.each(['GET', 'POST'])(
         return req.socket.destroyed
       })
       .toBe(true)
-    expect(peak).toBeLessThan(2 * 2 ** 20)
+    // For a moment the first MiB is charged twice: for late clients, and as advice's sample.
+    expect(peak).toBeLessThan(3 * 2 ** 20)
     expect(await proxy.metric('cut_offs_total', 'idle')).toBe(1)
     await proxy.isAtRest()
   },
