@@ -4,6 +4,7 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { brotliCompressSync, constants, gzipSync } from 'node:zlib'
+import { median } from './load.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
@@ -89,7 +90,7 @@ const SHAPES = {
 /** Requests that are under way at once. */
 const AT_ONCE = 250
 
-async function measure(name, { answer, requests, settings, leaves }, commit) {
+async function measure({ answer, requests, settings, leaves }, commit) {
   let [fetches, latest, wrong, firstByte] = [0, undefined, 0, 0]
   const server = createServer((req, res) => {
     fetches++
@@ -126,14 +127,23 @@ async function measure(name, { answer, requests, settings, leaves }, commit) {
   const pause = await longestPause()
   await program.stop()
   server.close().closeAllConnections()
-  return { name, pause, ...costs, firstMs: firstByte, fetches, wrong }
+  return { pause, ...costs, firstMs: firstByte, fetches, wrong }
 }
 
-export async function hostileBodies({ only, commit }) {
+/** Each round has a new process. */
+async function rowOf(name, makeShape, { fewRounds, commit }) {
+  const rounds = []
+  while (rounds.length < fewRounds) rounds.push(await measure(makeShape(), commit))
+  const all = (key) => rounds.map((round) => round[key])
+  const medians = Object.fromEntries(Object.keys(rounds[0]).map((key) => [key, median(all(key))]))
+  return { name, ...medians, worstMs: Math.max(...all('pause')), wrong: Math.max(...all('wrong')) }
+}
+
+export async function hostileBodies({ only, ...options }) {
   const results = []
   for (const [name, shape] of Object.entries(SHAPES).filter(([name]) => name.includes(only))) {
     console.error(`measuring ${name}`)
-    results.push(await measure(name, shape(1), commit), await measure('ten times that', shape(10), commit))
+    results.push(await rowOf(name, () => shape(1), options), await rowOf('ten times that', () => shape(10), options))
   }
   printTable('hostile bodies, under auto with a memoryLimit of 32 MiB', results)
 }

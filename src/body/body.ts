@@ -7,6 +7,7 @@
 // - A reader gets `end` only after the whole body, and `cut` in every other case.
 
 import type { Fields } from '../http/fields.js'
+import { mustPause } from '../singleflight/pacing.js'
 import { type BodyOwner, ChunkStore, type Link } from './chunk-store.js'
 import type { Client, ClientWatcher } from './client.js'
 import type { MemoryAccount } from './memory.js'
@@ -160,7 +161,9 @@ export class Body {
         this.#settle()
       },
       onDrain: () => {
-        if (reader.blockedOn && reader.fromFile?.isRead !== false) this.#resume(reader)
+        const { blockedOn, fromFile } = reader
+        const resume = (): void => void (reader.blockedOn === blockedOn && this.#resume(reader))
+        if (blockedOn && fromFile?.isRead !== false && !mustPause(blockedOn.chunk?.length ?? 0, resume)) resume()
       },
     }
     reader.at.cursors++

@@ -7,6 +7,7 @@ import { digestInSteps, type Steps } from '../http/steps.js'
 import type { Request } from '../key/request.js'
 import type { BodyFinding } from '../reads/protocols.js'
 import { treatmentOf, UPGRADE } from '../reads/treatment.js'
+import { mustPause } from '../singleflight/pacing.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
@@ -68,7 +69,9 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
     const chunks: Buffer[] = []
     let size = 0
     let cost = 0
+    let isOver = false
     const finish = (result: KeyedBody): void => {
+      isOver = true
       clearTimeout(timer)
       raw.off('data', onData).off('end', onEnd)
       client.watcher = undefined
@@ -81,7 +84,9 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
       cost += costOf(chunk)
       buffers.charge(costOf(chunk))
       if (size > settings.maxKeyedBody || buffers.memory.isFull) giveUp('too-large')
+      else if (mustPause(chunk.length, resume)) raw.pause()
     }
+    const resume = (): void => void (isOver || raw.resume())
     const giveUp = (why: 'too-large' | 'too-slow'): void => {
       raw.pause()
       finish(why)

@@ -1,9 +1,11 @@
 // Has the responses that one turn of the event loop has read parsed together at its end, for the reason that
-// server/intake.ts gives. The `unique` benchmark runs at 1.07 times the speed with it.
+// server/intake.ts gives. The `unique` benchmark runs at 1.07 times the speed with it. A large read that comes when
+// the turn has had enough waits for a later one.
 //
 // It replaces the socket's `push`, because undici parses as soon as the socket is readable.
 // test/upstream/gathered-reads.test.js fails if Node or undici goes around `push`.
 import type { Socket } from 'node:net'
+import { mustPause } from '../singleflight/pacing.js'
 import { atEndOfTurn } from '../singleflight/turn.js'
 
 /** After a read that fills its buffer Node reads again at once, and a reset found then would destroy what is kept. */
@@ -25,9 +27,12 @@ export function gatherReads(socket: Socket, flags: { mayGather: boolean }): void
     const { mayGather } = flags
     flags.mayGather = false
     release()
-    if (!mayGather || chunk === null || chunk.length >= FULL_READ || socket.writableLength > 0) return push(chunk)
+    if (chunk === null || socket.writableLength > 0) return push(chunk)
+    const waits = mustPause(chunk.length, release)
+    if (!waits && (!mayGather || chunk.length >= FULL_READ)) return push(chunk)
     kept = chunk
-    atEndOfTurn(release)
-    return true
+    if (!waits) atEndOfTurn(release)
+    // False stops Node's reading until undici asks for more.
+    return !waits
   }
 }

@@ -33,7 +33,8 @@ export function dropInterimResponses(socket: Socket, flags: { awaitsHead: boolea
       const end = END.exec(rest.toString('latin1'))
       if (!end) {
         kept = rest
-        return true
+        // An empty push has the socket read on, in case it was stopped.
+        return push(rest.subarray(0, 0))
       }
       if (!end[1] || end.index < STATUS_LENGTH) break
       rest = rest.subarray(end.index + end[1].length)

@@ -7,6 +7,7 @@ import type { Failure } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import { mustPause } from '../singleflight/pacing.js'
 
 /** A body up to this size that has come with its head goes on with it, in either direction, and needs no stream. */
 export const MAX_WHOLE_BODY = 64 * 1024
@@ -67,6 +68,7 @@ export class Upload extends Transform {
   override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
     this.#hasBegun = true
     for (const onChunk of this.#watchers) onChunk(chunk)
-    done(null, chunk)
+    this.push(chunk)
+    if (!mustPause(chunk.length, done)) done()
   }
 }

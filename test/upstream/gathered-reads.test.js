@@ -1,9 +1,10 @@
 // Gathering relies on Node handing each read to the socket's `push`, and on undici parsing only what was pushed.
+import { randomBytes } from 'node:crypto'
 import { buildConnector } from 'undici'
 import { expect, onTestFinished, test } from 'vitest'
 import { atEndOfTurn } from '../../src/singleflight/turn.ts'
 import { UpstreamConnection } from '../../src/upstream/connection.ts'
-import { startOrigin } from '../support/setup.js'
+import { setup, startOrigin } from '../support/setup.js'
 
 test.each([
   [true, ['end of turn', 'parsed']],
@@ -29,4 +30,15 @@ test.each([
   const onResponseStart = () => events.push('parsed')
   connection.client.dispatch({ method: 'GET', path: '/' }, { onRequestStart, onResponseStart, onResponseError() {} })
   await expect.poll(() => events).toEqual(expected)
+})
+
+test('a socket whose read had to wait reads on, even if that read was all interim response', async () => {
+  const { proxy, origin } = await setup()
+  const body = randomBytes(300_000)
+  const each = Array.from({ length: 80 }, (_, i) => proxy.send(`/${i}`))
+  const hits = await origin.take(80)
+  for (const { res } of hits) res.writeEarlyHints({ link: `</${'a'.repeat(30_000)}>; rel=preload` })
+  await proxy.admin('/healthz')
+  for (const hit of hits) hit.answer(body)
+  expect((await Promise.all(each)).filter(({ bytes }) => bytes.equals(body))).toHaveLength(80)
 })
