@@ -28,8 +28,8 @@ import { DispatcherTransport } from './dispatcher-transport.js'
 import { type HttpProxyOptions, policyOf, type SingleflightOptions } from './options.js'
 import { monitorOf, registrationsIn } from './registrations.js'
 import { publishMetrics } from './registry.js'
-import { ReplyClient, type Respond } from './reply-client.js'
-import { FORWARDING, type Forwarding, type WithForwarding } from './reply-from.js'
+import { type Forwarding, ReplyClient, type Respond } from './reply-client.js'
+import { FORWARDING, type WithForwarding } from './reply-from.js'
 import { bytesOf, type GivenBody, headOf } from './upstream-request.js'
 
 interface Timeouts {
@@ -140,7 +140,7 @@ export class CoalescingDispatcher {
   request(upstreamRequest: UpstreamRequest, respond: Respond): void {
     const route = this.#route
     const forwarding = upstreamRequest.headers[FORWARDING]
-    const client = new ReplyClient(route, forwarding?.reply, respond)
+    const client = new ReplyClient(route, forwarding, respond)
     const request = this.#read(upstreamRequest, forwarding)
     if (request instanceof Failure) return client.fail(request)
     if (client.isClosed) return route.recorder.recordLeft(request, 0)
@@ -168,7 +168,7 @@ export class CoalescingDispatcher {
     forwarding: Forwarding | undefined,
   ): Request | Failure {
     const { headers: rules, settings } = this.#route
-    const sent = forwarding?.reply.request
+    const sent = forwarding?.reply?.request
     const body = bytesOf(given)
     const head = headOf({ target: path, headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
     if (head instanceof Failure) return head

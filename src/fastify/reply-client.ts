@@ -13,6 +13,14 @@ export type Respond = (
   response?: { statusCode: number; headers: HeaderObject; body: Readable },
 ) => void
 
+/** One call of `reply.from`, with any retries that reply-from makes for it. */
+export interface Forwarding {
+  /** It is taken out when the reply closes. */
+  reply: FastifyReply | undefined
+  /** What `getUpstream` chose. */
+  upstream: string | undefined
+}
+
 /** An answer of the flights' own, in the form that Fastify's error handlers take. */
 export class ProxyError extends Error {
   readonly code: string
@@ -44,15 +52,17 @@ export class ReplyClient implements Client {
   #body: ResponseBody | undefined
   #idleTimer: NodeJS.Timeout | undefined
 
-  constructor(route: Route, reply: FastifyReply | undefined, respond: Respond) {
+  constructor(route: Route, forwarding: Forwarding | undefined, respond: Respond) {
+    const reply = forwarding?.reply
     this.#route = route
     this.#reply = reply
     this.#respond = respond
-    if (!reply) return
+    this.isClosed = forwarding !== undefined && !reply
+    if (!forwarding || !reply) return
     const { raw } = reply
     // reply-from's own retries make a client each, and never close the ones before.
     if (raw.listenerCount('close') > 4) raw.setMaxListeners(raw.getMaxListeners() + 1)
-    raw.on('close', () => this.#onReplyClosed())
+    raw.on('close', () => this.#onReplyClosed(forwarding))
     this.isClosed = raw.destroyed === true || (raw as { stream?: Readable }).stream?.destroyed === true
   }
 
@@ -148,7 +158,9 @@ export class ReplyClient implements Client {
   }
 
   /** An app that has answered may go on reading the stream for purposes of its own. */
-  #onReplyClosed(): void {
+  #onReplyClosed(forwarding: Forwarding): void {
+    // reply-from's request is soon made in the old generation, where even a dead one would keep the reply alive.
+    forwarding.reply = undefined
     const body = this.#body
     if (!body || body.wasTaken) this.#close()
     else if (!this.#reply?.raw.writableEnded || body.readableFlowing === null) body.destroy()

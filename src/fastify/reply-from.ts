@@ -3,14 +3,7 @@
 import type { FastifyReplyFromHooks } from '@fastify/reply-from'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { HttpProxyOptions } from './options.js'
-import { ProxyError } from './reply-client.js'
-
-/** One call of `reply.from`, with any retries that reply-from makes for it. */
-export interface Forwarding {
-  readonly reply: FastifyReply
-  /** What `getUpstream` chose. */
-  upstream: string | undefined
-}
+import { type Forwarding, ProxyError } from './reply-client.js'
 
 export const FORWARDING = Symbol('forwarding')
 export type WithForwarding = { [FORWARDING]?: Forwarding | undefined }
