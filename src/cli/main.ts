@@ -4,5 +4,4 @@
 const ignore = (): void => {}
 process.on('SIGHUP', ignore)
 
-const { run } = await import('./commands.js')
-await run(() => process.off('SIGHUP', ignore))
+void import('./commands.js').then(({ run }) => run(() => process.off('SIGHUP', ignore)))

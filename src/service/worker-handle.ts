@@ -8,7 +8,7 @@ import type { Settings } from '../config/schema.js'
 import { Channel, type Port, within } from '../fleet/channel.js'
 import { type Log, writeLines } from '../telemetry/log.js'
 import type { Metric } from '../telemetry/metrics.js'
-import type { PrimaryControl, WorkerControl } from './worker-main.js'
+import type { PrimaryControl, WorkerControl } from './worker.js'
 
 /** Heartbeats are counted rather than timed, so that a primary which was itself suspended takes no worker for frozen. */
 export const HEARTBEAT_INTERVAL = 1000

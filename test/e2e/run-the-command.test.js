@@ -181,19 +181,16 @@ describe.each([1, 2])('with %i worker(s)', (workers) => {
 })
 
 describe('SIGHUP during start-up', () => {
-  /** A module for `--import`, by which a process signals itself when it is about to load this part of the bundle. */
-  const hangUpAt = (part) => `
-    import { writeFileSync } from 'node:fs'
-    import { register } from 'node:module'
-    import { isMainThread } from 'node:worker_threads'
-    if (isMainThread) register(import.meta.url)
-    export function load(url, context, next) {
-      if (url.includes('/dist/cli/${part}-')) {
-        writeFileSync('struck', '')
-        process.kill(process.pid, 'SIGHUP')
-      }
-      return next(url, context)
+  /** A module for `--import`, which runs this code when its process is about to load that part of the bundle. */
+  const beforeLoading = (part, code) => `
+    import { existsSync, writeFileSync } from 'node:fs'
+    import Module from 'node:module'
+    const { require } = Module.prototype
+    Module.prototype.require = function (name) {
+      if (name.startsWith('./${part}-')) { ${code} }
+      return require.call(this, name)
     }`
+  const hangUpAt = (part) => beforeLoading(part, `writeFileSync('struck', ''); process.kill(process.pid, 'SIGHUP')`)
   async function startWith(preload, workers) {
     const cwd = folderWith({ 'preload.mjs': preload })
     const origin = await startOrigin()
@@ -219,17 +216,13 @@ describe('SIGHUP during start-up', () => {
     const [before, after] = [await startOrigin(), await startOrigin()]
     before.handler = (hit) => hit.answer('before')
     after.handler = (hit) => hit.answer('after')
-    const gated = `
-      import { existsSync, writeFileSync } from 'node:fs'
-      import { register } from 'node:module'
-      import { setTimeout as sleep } from 'node:timers/promises'
-      import { isMainThread } from 'node:worker_threads'
-      if (isMainThread && existsSync('gate')) register(import.meta.url)
-      export async function load(url, context, next) {
-        if (url.includes('/dist/cli/coordinator-'))
-          for (writeFileSync('waiting', ''); existsSync('gate'); ) await sleep(10)
-        return next(url, context)
-      }`
+    const gated = beforeLoading(
+      'coordinator',
+      `while (existsSync('gate')) {
+        writeFileSync('waiting', '')
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10)
+      }`,
+    )
     const cwd = folderWith({ 'preload.mjs': gated, 'c.yaml': `upstream: ${before.url}` })
     const nodeOptions = ['--import', join(cwd, 'preload.mjs')]
     const proxy = await startCommand({ config: 'c.yaml', workers: 2 }, { cwd, nodeOptions })
