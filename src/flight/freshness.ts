@@ -99,7 +99,7 @@ export class Freshness {
     const asSenders = this.scoped.length > 0 ? [...senders, ...resources] : senders
     const count = (step: 1 | -1): void => {
       for (const ids of [resources, parents, addresses]) this.#places.countUnderWay(ids, step)
-      if (asSenders.length > 0) this.#senders.countUnderWay(asSenders, step)
+      this.#senders.countUnderWay(asSenders, step)
     }
     count(1)
     return () => count(-1)

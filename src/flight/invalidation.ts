@@ -40,8 +40,9 @@ export class Invalidation {
   }
 
   /** Gives a promise where other processes must confirm it. */
-  announce(written: Written, more?: Pick<Forget, 'stale'> & { tags: string[] }): Promise<unknown> | undefined {
-    const forget = { reason: 'write', ...written, ...more } as const
+  announce(written: Written, stale: Forget['stale'], tags: string[]): Promise<unknown> | undefined {
+    const { resources, parents, senders, addresses } = written
+    const forget = { reason: 'write', resources, parents, senders, addresses, stale, tags } as const
     this.apply(forget)
     return this.#coordinator?.announce(forget)
   }

@@ -41,12 +41,12 @@ export class Write {
     const tags = groups.map((tag) => tagId(tag, this.#request))
     // In an outage, a copy that may be out of date is better than none.
     const stale = response && isOutage(response.status) ? ('if-error' as const) : undefined
-    const more = stale || tags.length > 0 ? { stale, tags } : undefined
     let all: Promise<unknown> | undefined
     for (const [each, written] of this.#names) {
       const confirmed = each.announce(
         response ? each.freshness.answered(written, this.#route, this.#request, response) : written,
-        more,
+        stale,
+        tags,
       )
       all = all && confirmed ? Promise.all([all, confirmed]) : (all ?? confirmed)
     }

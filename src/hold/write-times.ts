@@ -38,7 +38,7 @@ export class WriteTimes {
       if (count > 0) this.#underWay.set(id, count)
       else this.#underWay.delete(id)
     }
-    if (step < 0 && needsCompaction(this.#underWay)) this.#underWay = new Map(this.#underWay)
+    if (step < 0 && ids.length > 0 && needsCompaction(this.#underWay)) this.#underWay = new Map(this.#underWay)
   }
 
   note(ids: readonly string[] | undefined, now: number): void {

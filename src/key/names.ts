@@ -1,4 +1,5 @@
 // What the proxy knows about request headers by their names.
+import { NameTable } from '../http/name-table.js'
 
 export type NameTest = (name: string) => boolean
 
@@ -20,7 +21,8 @@ export function plainName(name: string): string {
 /** For the headers that the proxy protects, which it must know in every spelling that an origin would. */
 export function inAnySpelling(patterns: readonly string[]): NameTest {
   const test = nameTest(patterns.map((pattern) => pattern.replace(/[^*]+/, plainName)))
-  return (name) => test(plainName(name))
+  const known = new NameTable((name) => test(plainName(name)))
+  return (name) => known.get(name)
 }
 
 /** Request ids and trace context. */
