@@ -153,11 +153,11 @@ function withoutReason({ requests, saved, errors }: Sums): string {
 /** Counts know of every reason but the key, and only samples know the names behind one. */
 function mainReasonOf({ current, counted, sampled }: Totals): Pick<EndpointRow, 'reason' | 'names' | 'summary'> {
   const { requests, saved } = current
-  // Beside a leader or two, a single witness would be a large share of the fetches.
-  // And where answers differ, that is why there were witnesses.
-  const witnesses = counted.get('witness') ?? 0
-  if (counted.has('differs')) addTo(counted, 'differs', witnesses)
-  if (counted.has('differs') || witnesses <= LEAST_SHARE * requests) counted.delete('witness')
+  // Where answers differ, that is why there were witnesses.
+  if (counted.has('differs')) addTo(counted, 'differs', counted.get('witness') ?? 0)
+  if (counted.has('differs')) counted.delete('witness')
+  // Where nearly all are saved, a witness or a leader after a write would be a large share of the few fetches.
+  for (const id of ['witness', 'written']) if ((counted.get(id) ?? 0) <= LEAST_SHARE * requests) counted.delete(id)
   const [[reason, count], [joined, lost]] = [largestIn(counted), largestIn(sampled)]
   if (Math.max(count, lost) <= LEAST_SHARE * (requests - saved))
     return { reason: null, names: [], summary: withoutReason(current) }

@@ -121,15 +121,18 @@ describe.skipIf(IS_PLUGIN)('with routes and addresses', () => {
     expect(seen).toEqual(['1', '1', '3'])
   })
 
-  test('/endpoints names writes as the reason', async () => {
+  test.each([
+    [1, 'written'],
+    [20, null],
+  ])('with %i read(s) after each write, /endpoints gives the reason %s', async (reads, reason) => {
     const { proxy, origin } = await setup({ hold: '1m' })
     origin.handler = (hit) => hit.answer()
     for (const _ of [1, 2, 3]) {
       await proxy.send('/orders', { method: 'POST', headers: ANN })
-      await proxy.send('/summary', headers(ANN))
+      for (let i = 0; i < reads; i++) await proxy.send('/summary', headers(ANN))
     }
     const { endpoints } = JSON.parse((await proxy.admin('/endpoints')).text)
-    expect(endpoints.find(({ path }) => path === '/summary')).toMatchObject({ reason: 'written', fetches: 3 })
+    expect(endpoints.find(({ path }) => path === '/summary')).toMatchObject({ reason, fetches: 3 })
   })
 })
 
