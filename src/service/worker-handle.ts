@@ -31,6 +31,9 @@ export class WorkerHandle {
   readonly control: Channel<WorkerControl>
   /** Rejects with a `SetupError` if it never comes to serve. */
   readonly started: Promise<void>
+  /** Its process is gone, or could not be made. */
+  readonly ended: Promise<void>
+  /** Its last lines have been written too. */
   readonly exited: Promise<unknown>
   state: 'loading' | 'starting' | 'serving' = 'loading'
   /** Its last report, which stands in for it while it is slow and after it has died. */
@@ -51,12 +54,17 @@ export class WorkerHandle {
     this.control = new Channel<WorkerControl>(worker as Port, primary)
     worker.on('error', (error) => log.debug({ cause: messageOf(error) }, 'could not reach a worker'))
     const forwarded = Promise.all([forwardLines(worker.process.stdout, 1), forwardLines(worker.process.stderr, 2)])
-    this.exited = new Promise((resolve) => worker.once('exit', resolve)).then(() => {
+    // A process that the system refuses, as at a limit on processes or files, gives an error and never an exit.
+    const isRefused = worker.process.pid === undefined
+    this.ended = new Promise((resolve) => worker.once(isRefused ? 'error' : 'exit', () => resolve()))
+    this.exited = this.ended.then(() => {
       this.#handedOver?.destroy()
       return within(LAST_LINES_WAIT, forwarded)
     })
     this.started = new Promise((resolve, reject) => {
       worker.once('exit', () => reject(new SetupError('A worker stopped while it was starting.')))
+      if (isRefused)
+        worker.once('error', ({ message }) => reject(new SetupError(`A worker could not start: ${message}`)))
       onHello = () => {
         this.state = 'starting'
         this.control.call('start', settings(), salt).then(
@@ -115,7 +123,7 @@ export class WorkerHandle {
   }
 
   kill(): void {
-    this.worker.process.kill('SIGKILL')
+    if (this.worker.process.pid !== undefined) this.worker.process.kill('SIGKILL')
   }
 
   #endHandOver(): void {

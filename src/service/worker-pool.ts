@@ -191,11 +191,12 @@ export class WorkerPool implements Core {
     this.#workers.add(handle)
     // A reload signal to the whole group ends a worker that has not yet run its first line. That is no fault of its own.
     const isHungUp = (): boolean => worker.process.signalCode === 'SIGHUP' && this.#state !== 'draining'
-    worker.once('exit', (code, signal) => {
+    void handle.ended.then(() => {
       this.#workers.delete(handle)
       this.#retired = retire([this.#retired, handle.metrics])
       if (this.#state !== 'serving' || isHungUp()) return
-      this.#log.error({ worker: worker.process.pid, code, signal }, 'a worker died; replacing it')
+      const { pid, exitCode: code, signalCode: signal } = worker.process
+      if (pid !== undefined) this.#log.error({ worker: pid, code, signal }, 'a worker died; replacing it')
       void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)
     })
     return handle.started.catch((error: unknown) => (isHungUp() ? this.#fork() : Promise.reject(error)))

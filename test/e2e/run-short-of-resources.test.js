@@ -1,12 +1,12 @@
 // Nothing grows or hangs without limit, whatever clients and standard output do.
-import { readFileSync } from 'node:fs'
+import { readFileSync, rmSync, symlinkSync } from 'node:fs'
 import http2 from 'node:http2'
 import { join } from 'node:path'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { connect, freePort, handleOn } from '../support/client.js'
-import { CLEAN_ENVIRONMENT, COMMAND, flagsOf } from '../support/command.js'
+import { CLEAN_ENVIRONMENT, COMMAND, flagsOf, runCommand, spawnProxy, workersOf } from '../support/command.js'
 import { setup, startOrigin, times } from '../support/setup.js'
 import { describeWith, folderWith, launch, makeCertificate } from '../support/tools.js'
 
@@ -80,6 +80,35 @@ test.runIf(process.platform === 'linux').each(['127.0.0.1', 'localhost'])(
     expect([await proxy.metric('breaker_open'), await proxy.metric('members_down')]).toEqual([0, 0])
   },
 )
+
+describe.runIf(process.platform === 'linux')('where the system cannot make a worker', () => {
+  /** Workers are started from this path. */
+  const nodeAt = (path) =>
+    `--import=data:text/javascript,${encodeURIComponent(`process.execPath=${JSON.stringify(path)}`)}`
+
+  test('start-up ends with the cause', async () => {
+    const env = { NODE_OPTIONS: nodeAt(join(folderWith(), 'node')) }
+    const args = flagsOf({ upstream: (await startOrigin()).url, workers: 2, port: 0, adminPort: 0 })
+    expect(await runCommand(args, { env })).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/A worker could not start: spawn .* ENOENT/),
+    })
+  })
+
+  test('a replacement is tried until it starts, and does not hold up the exit', async () => {
+    const [origin, node] = [await startOrigin(), join(folderWith(), 'node')]
+    symlinkSync(process.execPath, node)
+    const proxy = await spawnProxy({ upstream: origin.url, workers: 2 }, { nodeOptions: [nodeAt(node)] })
+    onTestFinished(proxy.stop)
+    rmSync(node)
+    process.kill(workersOf(proxy)[0], 'SIGKILL')
+    await expect.poll(() => proxy.logged(/could not start/)[0]?.cause).toMatch(/ENOENT/)
+    symlinkSync(process.execPath, node)
+    await expect.poll(() => proxy.metric('workers')).toBe(2)
+    proxy.child.kill('SIGTERM')
+    expect(await proxy.exited).toBe(0)
+  })
+})
 
 const SMALL = Buffer.alloc(60_000)
 
