@@ -33,7 +33,9 @@ export async function staleLists(settings) {
   const polls = users
     .slice(1)
     .map(({ observer }, i) => setInterval(() => observer.refetch({ cancelRefetch: false }), 260 + 45 * i))
-  const [{ client }] = users
+  const [{ client, observer }] = users
+  // The library does not repeat a first load for a change, so a list that is still loading is stale with no proxy too.
+  await observer.refetch()
   const afterChange = async (...change) => {
     await sleep(100 + 300 * Math.random())
     await call(0, ...change)
