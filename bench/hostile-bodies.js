@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url'
 import { brotliCompressSync, constants, gzipSync } from 'node:zlib'
 import { median } from './load.js'
 import { printTable } from './table.js'
-import { startOurs } from './targets.js'
+import { OURS, startOurs } from './targets.js'
 
 const TYPE = { 'content-type': 'application/json' }
 const REPORTER = fileURLToPath(new URL('report-pauses.js', import.meta.url))
@@ -145,5 +145,6 @@ export async function hostileBodies({ only, ...options }) {
     console.error(`measuring ${name}`)
     results.push(await rowOf(name, () => shape(1), options), await rowOf('ten times that', () => shape(10), options))
   }
-  printTable('hostile bodies, under auto with a memoryLimit of 32 MiB', results)
+  // With `--commit` it measures that build instead of this one.
+  printTable(`hostile bodies for ${options.commit?.name ?? OURS}, under auto with a memoryLimit of 32 MiB`, results)
 }
