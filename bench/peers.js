@@ -20,7 +20,6 @@ export const WORKLOADS = {
   'auto-writes': [startFastOrigin, WRITES, { auto: true }],
   'two-workers-writes': [startFastOrigin, WRITES, { workers: 2 }],
 }
-const NO_PRETENURING = '--no-allocation-site-pretenuring'
 const SIGNED_IN = {
   name: 'with dropCookies, sharePublic and ETags',
   settings: { dropCookies: ['_ga'], sharePublic: true },
@@ -46,21 +45,18 @@ function workload(title, startOrigin, run, load) {
   }
 }
 
-/** An app has to choose the flag itself. */
 async function plugin({ fewRounds, only }) {
   const names = ['@fastify/http-proxy', 'singleflight-proxy/fastify', 'undici deduplicate']
-  const apps = [...names.map((name) => [name, []]), ...names.slice(0, 2).map((name) => [name, [NO_PRETENURING]])]
   for (const title of only ? only.split(',') : ['crowd', 'unique']) {
     const [startOrigin, load] = WORKLOADS[title]
     const [origin, rounds] = [await startOrigin(), []]
     while (rounds.length < fewRounds) {
       const targets = []
-      for (const [name, flags] of apps) targets.push(await startNodePeer(name, origin, flags))
+      for (const name of names) targets.push(await startNodePeer(name, origin))
       rounds.push(await sideBySide(targets, origin, load))
       await Promise.all(targets.map(({ program }) => program.stop()))
     }
-    const labels = apps.map(([name, [flag]]) => (flag ? `${name}, with the flag` : name))
-    printTable(`the plugin on ${title}, side by side`, rowsOfRounds(labels, rounds))
+    printTable(`the plugin on ${title}, side by side`, rowsOfRounds(names, rounds))
   }
 }
 

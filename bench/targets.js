@@ -87,10 +87,10 @@ export const PEERS = {
   },
 }
 
-export function startNodePeer(name, origin, nodeOptions = []) {
+export function startNodePeer(name, origin) {
   const script = fileURLToPath(new URL('node-peer.js', import.meta.url))
   return startPeer(name, origin, (port) =>
-    start(PROXY_CORE, process.execPath, [...nodeOptions, script, name, port, `http://127.0.0.1:${origin.port}`]),
+    start(PROXY_CORE, process.execPath, [script, name, port, `http://127.0.0.1:${origin.port}`]),
   )
 }
 
