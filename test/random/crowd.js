@@ -50,7 +50,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     lateKeys: 0,
   }
   const violations = []
-  /** The marks of clients that have left. Under `linger` one client may have the answer that each of them began. */
+  /** The marks of clients that have left. Under `verify` one client may take the place of each, and have its answer. */
   const deserted = new Set()
 
   function anyKey() {
@@ -122,7 +122,7 @@ export async function runCrowd({ proxies, origin, random, requests, concurrency,
     const exchange = proxy.send(target, { method, headers, body, agent, paused: habit < 3 })
     if (habit < 3) exchange.response.then((response) => sleep(random(200)).then(() => response.resume()))
     const leave = () => {
-      if (path.startsWith('/auto/')) deserted.add(markOf(id))
+      if (verifies?.test(path)) deserted.add(markOf(id))
       exchange.leave()
     }
     const leaving = habit >= 96 && setTimeout(leave, random(15))
