@@ -28,11 +28,13 @@ export interface WorkerOptions {
 
 export class WorkerHandle {
   readonly worker: Worker = cluster.fork()
+  /** A process that the system refuses, as at a limit on processes or files, gives an error and never an exit. */
+  readonly isRefused = this.worker.process.pid === undefined
   readonly control: Channel<WorkerControl>
   /** Rejects with a `SetupError` if it never comes to serve. */
   readonly started: Promise<void>
-  /** Its process is gone, or could not be made. */
-  readonly ended: Promise<void>
+  /** Its process is gone, or could not be made. It gives what to say if that came before it served. */
+  readonly ended: Promise<string>
   /** Its last lines have been written too. */
   readonly exited: Promise<unknown>
   state: 'loading' | 'starting' | 'serving' = 'loading'
@@ -54,17 +56,17 @@ export class WorkerHandle {
     this.control = new Channel<WorkerControl>(worker as Port, primary)
     worker.on('error', (error) => log.debug({ cause: messageOf(error) }, 'could not reach a worker'))
     const forwarded = Promise.all([forwardLines(worker.process.stdout, 1), forwardLines(worker.process.stderr, 2)])
-    // A process that the system refuses, as at a limit on processes or files, gives an error and never an exit.
-    const isRefused = worker.process.pid === undefined
-    this.ended = new Promise((resolve) => worker.once(isRefused ? 'error' : 'exit', () => resolve()))
+    this.ended = new Promise((resolve) =>
+      this.isRefused
+        ? worker.once('error', ({ message }) => resolve(`A worker could not start: ${message}`))
+        : worker.once('exit', () => resolve('A worker stopped while it was starting.')),
+    )
     this.exited = this.ended.then(() => {
       this.#handedOver?.destroy()
       return within(LAST_LINES_WAIT, forwarded)
     })
     this.started = new Promise((resolve, reject) => {
-      worker.once('exit', () => reject(new SetupError('A worker stopped while it was starting.')))
-      if (isRefused)
-        worker.once('error', ({ message }) => reject(new SetupError(`A worker could not start: ${message}`)))
+      void this.ended.then((message) => reject(new SetupError(message)))
       onHello = () => {
         this.state = 'starting'
         this.control.call('start', settings(), salt).then(
@@ -123,7 +125,7 @@ export class WorkerHandle {
   }
 
   kill(): void {
-    if (this.worker.process.pid !== undefined) this.worker.process.kill('SIGKILL')
+    if (!this.isRefused) this.worker.process.kill('SIGKILL')
   }
 
   #endHandOver(): void {

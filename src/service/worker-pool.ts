@@ -196,7 +196,7 @@ export class WorkerPool implements Core {
       this.#retired = retire([this.#retired, handle.metrics])
       if (this.#state !== 'serving' || isHungUp()) return
       const { pid, exitCode: code, signalCode: signal } = worker.process
-      if (pid !== undefined) this.#log.error({ worker: pid, code, signal }, 'a worker died; replacing it')
+      if (!handle.isRefused) this.#log.error({ worker: pid, code, signal }, 'a worker died; replacing it')
       void this.#replace(performance.now() - bornAt < MIN_LIFETIME ? MIN_LIFETIME : 0)
     })
     return handle.started.catch((error: unknown) => (isHungUp() ? this.#fork() : Promise.reject(error)))

@@ -86,16 +86,22 @@ describe.runIf(process.platform === 'linux')('where the system cannot make a wor
   const nodeAt = (path) =>
     `--import=data:text/javascript,${encodeURIComponent(`process.execPath=${JSON.stringify(path)}`)}`
 
-  test('start-up ends with the cause', async () => {
-    const env = { NODE_OPTIONS: nodeAt(join(folderWith(), 'node')) }
+  test.each([
+    ['missing', 'ENOENT'],
+    ['not-a-program', 'EACCES'],
+  ])('start-up ends with the cause, if Node is %s', async (name, code) => {
+    const env = { NODE_OPTIONS: nodeAt(join(folderWith({ 'not-a-program': '' }), name)) }
     const args = flagsOf({ upstream: (await startOrigin()).url, workers: 2, port: 0, adminPort: 0 })
     expect(await runCommand(args, { env })).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/A worker could not start: spawn .* ENOENT/),
+      stderr: expect.stringMatching(`A worker could not start: spawn .* ${code}`),
     })
   })
 
-  test('a replacement is tried until it starts, and does not hold up the exit', async () => {
+  test.each([
+    ['is tried until it starts', true],
+    ['that never starts does not hold up the exit', false],
+  ])('a replacement %s', async (_, isMended) => {
     const [origin, node] = [await startOrigin(), join(folderWith(), 'node')]
     symlinkSync(process.execPath, node)
     const proxy = await spawnProxy({ upstream: origin.url, workers: 2 }, { nodeOptions: [nodeAt(node)] })
@@ -103,8 +109,8 @@ describe.runIf(process.platform === 'linux')('where the system cannot make a wor
     rmSync(node)
     process.kill(workersOf(proxy)[0], 'SIGKILL')
     await expect.poll(() => proxy.logged(/could not start/)[0]?.cause).toMatch(/ENOENT/)
-    symlinkSync(process.execPath, node)
-    await expect.poll(() => proxy.metric('workers')).toBe(2)
+    if (isMended) symlinkSync(process.execPath, node)
+    await expect.poll(() => proxy.metric('workers')).toBe(isMended ? 2 : 1)
     proxy.child.kill('SIGTERM')
     expect(await proxy.exited).toBe(0)
   })
