@@ -100,7 +100,7 @@ const KINDS = {
   },
   marks: {
     reason: 'private',
-    summary: (names) => `${marked(names)}, and their clients were on the internet.`,
+    summary: (names) => `${marked(names)}, and their clients were at different addresses.`,
     ask: ['shareDespite', (_, path) => `Is ${path} the same for every visitor, wherever they are?`],
     risk: MIX_UP,
   },

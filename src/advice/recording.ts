@@ -12,12 +12,13 @@ import type { ResponseHead } from '../http/response.js'
 import { provesNothing } from '../http/status.js'
 import type { Steps } from '../http/steps.js'
 import type { Reading } from '../key/request.js'
-import { networkOf } from '../key/traits.js'
+import { variantOf } from '../key/variant.js'
 import { judgeGraphql } from '../reads/graphql.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { Protocols } from '../reads/protocols.js'
 import { treatmentOf } from '../reads/treatment.js'
 import type { Route } from '../route/route.js'
+import { reachOf } from '../sharing/decision.js'
 import { lifetimeOf } from '../sharing/lifetime.js'
 import { Proof } from '../sharing/proof.js'
 import { tagOf } from '../sharing/revalidation.js'
@@ -130,6 +131,7 @@ export class Recording {
     const { causes, reading } = why
     const body = reading?.key ?? request.bodyDigest ?? this.#asked.result?.digest
     const exchange = { request, response: head, now: Date.now(), delay: performance.now() - since }
+    const reach = reachOf(route.sharing.personalMarksOf(head.fields), request.head.fields)
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
     const isComparable = isComplete && !provesNothing(head.status) && !reading?.ids && reading?.protocol !== 'git'
     return {
@@ -145,7 +147,7 @@ export class Recording {
         route.holds || route.settings.freshness === 'strict' ? 0 : (lifetimeOf(exchange, ADVISED_CACHE)?.fresh ?? 0),
       parts,
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
-      network: saltedDigest(salt, networkOf(request.head.traits)),
+      network: saltedDigest(salt, variantOf([reach], request)),
       size: head.length ?? size,
       answer: causes && isComparable ? await this.#answerOf(head, sample) : undefined,
     }

@@ -134,8 +134,7 @@ export class SharingRules {
       names.push(CAMPAIGN)
     const marks = this.#sharesOnceVerified ? this.personalMarksOf(fields) : []
     const isPersonal = marks.length > 0
-    // Without credentials, only its address can have made a response private.
-    if (isPersonal) names.push(marks.includes('private') && senderOf(head.fields).length === 0 ? ADDRESS : NETWORK)
+    if (isPersonal) names.push(reachOf(marks, head.fields))
     if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
     // The operator has said that a header does not change the answer, which a 4xx may well disprove. A 429 is more likely
@@ -165,6 +164,12 @@ export class SharingRules {
     }
     return noise
   }
+}
+
+/** What clients must have in common for `auto` to share a response with these marks, as a name in a Vary list. */
+export function reachOf(marks: readonly string[], request: Fields): string {
+  // Without credentials, only its address can have made a response private.
+  return marks.includes('private') && senderOf(request).length === 0 ? ADDRESS : NETWORK
 }
 
 /** Whether `other` could not have gone to all who may have `one`. */

@@ -115,7 +115,8 @@ describe('what is offered', () => {
   })
 
   test.each([
-    [{ 'cache-control': 'no-store, private' }, '10.0.0', ['auto: true']],
+    [{ 'cache-control': 'no-store' }, '10.0.0', ['auto: true']],
+    [{ 'cache-control': 'no-store, private' }, '10.0.0', ['? /r shareDespite: ["private", "no-store"]']],
     [{ 'cache-control': 'no-store, private' }, '203.0.113', ['? /r shareDespite: ["private", "no-store"]']],
     [{ 'set-cookie': 'AWSALB=hush' }, '10.0.0', []],
     [{ 'x-csrf-token': 'hush-0123456789' }, '10.0.0', []],
@@ -124,6 +125,20 @@ describe('what is offered', () => {
     const requests = each(6, (i) => ['/r', headers({ 'x-forwarded-for': `${network}.${i}` })])
     const advice = await adviceAfter(requests, (hit) => hit.answer('the same', fields), { trustProxy: '127.0.0.1' })
     expect([advice[0].fetches, offers(advice)]).toEqual([5, expected])
+  })
+
+  test.each([
+    ['with one credential', { authorization: 'Bearer hush' }, (i) => `10.0.0.${i}`, '127.0.0.1', true],
+    ['at one address', {}, () => '203.0.113.1', '127.0.0.1', true],
+    ['without credentials', {}, (i) => `10.0.0.${i}`, '127.0.0.1', false],
+    ['behind a balancer that is not trusted', { authorization: 'Bearer hush' }, (i) => `10.0.0.${i}`, [], false],
+  ])('is auto only if that shares a private page among clients %s', async (_, own, addressOf, trustProxy, shares) => {
+    const requests = each(12, (i) => ['/r', headers({ ...own, 'x-forwarded-for': addressOf(i) })])
+    const respond = (hit) => hit.answer('the same', { 'cache-control': 'private' })
+    const isOffered = offers(await adviceAfter(requests, respond, { trustProxy })).includes('auto: true')
+    const world = await setup({ trustProxy, auto: true })
+    await overlap(world, requests, respond)
+    expect([isOffered, world.origin.hits.length < requests.length]).toEqual([shares, shares])
   })
 
   test('is never a header for which two values got different answers on any path, even after a reload', async () => {
