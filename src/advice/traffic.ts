@@ -26,6 +26,8 @@ class Pace {
   passed = 0
   due = 1
   latest: Count | undefined
+  /** Of the request that `latest` counted last. A crowd has one path, whose pattern need not be found again. */
+  path = ''
 }
 
 /** After each so many that it has counted, it counts only half as often, until it is next collected. */
@@ -40,7 +42,17 @@ export class Traffic {
     const hasFailed = (record.status ?? 0) >= 500 || hasGivenUp(request, record)
     const pace = hasFailed ? this.#paces.failed : isSaved(record) ? this.#paces.saved : this.#paces.other
     if (++pace.passed < pace.due) return
-    pace.latest = this.#countFor(route, request, record, hasFailed ? 'failed' : isSaved(record) ? 'saved' : 'other')
+    const { latest } = pace
+    const isAlike =
+      latest?.route === route &&
+      pace.path === request.path &&
+      latest.method === request.method &&
+      latest.outcome === record.outcome &&
+      latest.reason === record.reason
+    pace.path = request.path
+    pace.latest = isAlike
+      ? latest
+      : this.#countFor(route, request, record, hasFailed ? 'failed' : isSaved(record) ? 'saved' : 'other')
     pace.latest.requests += pace.passed
     pace.passed = 0
     // The gaps vary, or a client that asks in a fixed order could always be missed.

@@ -7,6 +7,7 @@ import { randomUUID } from 'node:crypto'
 import { textOf } from '../http/digest.js'
 import { badRequest, Failure } from '../http/failure.js'
 import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
+import { Differences } from './differences.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
 import { isForwarding } from './names.js'
@@ -77,6 +78,7 @@ export class RequestHead {
   #credentials: string | undefined
   #scope: string | undefined
   #traits: Traits | undefined
+  #differences: Differences | undefined
   #unknownAddress: string | undefined
 
   private constructor(message: Message, rules: HeaderRules) {
@@ -131,6 +133,11 @@ export class RequestHead {
     const sender = { headers, clientAddress: this.clientAddress, peerAddress: peer.address, credentials, target }
     this.#traits = traitsOf(sender, this.#rules)
     return this.#traits
+  }
+
+  get differences(): Differences {
+    this.#differences ??= new Differences(this.traits)
+    return this.#differences
   }
 
   /** Set where a balancer's word for its address was dropped. It is then not private, and equal to no other. */

@@ -56,6 +56,11 @@ export class KeyMemory {
     return entry.ends.size > 0 ? entry.facts : NO_FACTS
   }
 
+  /** Most keys lack any one fact, and that is known without a look at the clock. */
+  get<Name extends keyof Facts>(key: string, name: Name): Facts[Name] | undefined {
+    return this.#byKey.peek(key)?.facts[name] && this.of(key)[name]
+  }
+
   /** Each fact has its own minute. */
   set<Name extends keyof Facts>(key: string, name: Name, value: Facts[Name] | undefined): void {
     const known = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined

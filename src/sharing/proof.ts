@@ -4,7 +4,7 @@
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import type { Request } from '../key/request.js'
-import { CREDENTIALS, differencesBetween, REST, type SealedTraits, seal } from '../key/traits.js'
+import { CREDENTIALS, REST, type SealedTraits, seal } from '../key/traits.js'
 import type { Fingerprint } from './comparison.js'
 import { idsIn } from './excuses.js'
 
@@ -48,9 +48,9 @@ export class Proof {
     return !this.differencesFrom(follower, proven).some(isBeyondLifetime)
   }
 
-  differencesFrom({ head }: Request, except?: ReadonlySet<string>): string[] {
+  differencesFrom({ head }: Request, except?: ReadonlySet<string>): readonly string[] {
     const leader = this.#leader
-    return differencesBetween('traits' in leader ? leader.traits : leader.request.head.traits, head.traits, except)
+    return head.differences.from('traits' in leader ? leader.traits : leader.request.head.traits, except)
   }
 
   /** Lets go of the leader's request. */

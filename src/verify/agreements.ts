@@ -51,7 +51,7 @@ export class Agreements {
   }
 
   get mismatch(): Readonly<Mismatch> | undefined {
-    return this.#memory.of(this.#key).mismatch
+    return this.#memory.get(this.#key, 'mismatch')
   }
 
   /** Gives the agreement that may cover this response, as far as its head can tell. A response of another kind ends it. */

@@ -7,7 +7,7 @@ import type { HeldResponses } from '../hold/held-responses.js'
 import { patternOf } from '../http/path-pattern.js'
 import { isInParts, isLiveFeed } from '../http/response.js'
 import type { Request } from '../key/request.js'
-import { differencesBetween, isParameter, showTraits } from '../key/traits.js'
+import { isParameter, showTraits } from '../key/traits.js'
 import { NO_NAMES, variantOf } from '../key/variant.js'
 import type { Ending, FlightView } from '../route/observer.js'
 import { type Comparison, compare, type Difference } from '../sharing/comparison.js'
@@ -85,7 +85,7 @@ export class Gate {
 
   /** Whether a witness has yet to be compared with this flight's response. */
   get isComparing(): boolean {
-    return this.#witnesses.some(({ isPending }) => isPending)
+    return this.#witnesses.some(isPending)
   }
 
   /** Whether followers will pass, with no witness, if the body turns out to be the one that has agreed. */
@@ -100,6 +100,8 @@ export class Gate {
     if (this.isShut) return this.#outcome
     if (this.keyDiffers) return this.stepAlone(follower)
     this.#beginSampling()
+    // Where a step is due, the whole crowd is about to be asked again.
+    if (this.#isStepDue) return 'wait'
     if (this.#needsWitness(request)) return this.#call(request)
     this.#firstDisagreement = Math.min(this.#firstDisagreement ?? follower.disagreedAt, follower.disagreedAt)
     if (this.isChecking && this.#flight.phase === 'streaming')
@@ -184,7 +186,7 @@ export class Gate {
   }
 
   get #hasFailed(): boolean {
-    return this.#witnesses.some(({ state }) => state === 'failed')
+    return this.#witnesses.some(hasFailed)
   }
 
   /** After a write, a witness would see other data than the leader did. */
@@ -211,19 +213,24 @@ export class Gate {
     const mayBeVouched = !this.#response && this.#flight.read.route.settings.cache !== undefined
     if (mayBeVouched && !this.#agreements.isUnvouched && !untested.some(isBeyondLifetime)) return false
     if (!this.isComparing) return !proven || untested.length > 0
-    const { causes = NO_NAMES } = this.#agreements.mismatch ?? {}
-    if (untested.length + causes.length === 0) return false
-    const tested = this.#witnesses.filter(({ isPending }) => isPending).map((each) => this.#differencesOf(each.request))
+    const causes = this.#agreements.mismatch?.causes ?? NO_NAMES
+    return untested.length + causes.length > 0 && this.#addsToWitnesses(untested, causes, proven !== undefined)
+  }
+
+  #addsToWitnesses(untested: readonly string[], causes: readonly string[], hasAgreed: boolean): boolean {
+    const tested = this.#witnesses.filter(isPending).map((each) => this.#differencesOf(each.request))
     if (untested.some((name) => !tested.some((traits) => traits.includes(name)))) return true
     // After a disagreement, one that is like the leader in a possible cause tells whether that cause mattered.
-    return !proven && causes.some((name) => !untested.includes(name) && tested.every((traits) => traits.includes(name)))
+    return (
+      !hasAgreed && causes.some((name) => !untested.includes(name) && tested.every((traits) => traits.includes(name)))
+    )
   }
 
   /** Another process's leader is known only once its response is here. */
-  #differencesOf(request: Request, except?: ReadonlySet<string>): string[] {
+  #differencesOf(request: Request, except?: ReadonlySet<string>): readonly string[] {
     if (this.#response) return this.#response.proof.differencesFrom(request, except)
     const { isRemote, read } = this.#flight
-    return isRemote ? [] : differencesBetween(read.request.head.traits, request.head.traits, except)
+    return isRemote ? NO_NAMES : request.head.differences.from(read.request.head.traits, except)
   }
 
   #call(request: Request): Testify {
@@ -395,7 +402,7 @@ export class Gate {
   }
 
   #dismissAll(counts: boolean): void {
-    for (const witness of this.#witnesses.filter(({ isPending }) => isPending)) {
+    for (const witness of this.#witnesses.filter(isPending)) {
       if (counts) this.#flight.read.route.stats.verifications.add('inconclusive')
       witness.dismiss('done')
     }
@@ -419,6 +426,15 @@ export class Gate {
     if (this.#timer) clearTimeout(this.#timer)
     this.#candidate = this.#timer = undefined
   }
+}
+
+/** These two stand here so that a step makes no closure. In a burst, that garbage would cause a collection. */
+function isPending(witness: Witness): boolean {
+  return witness.isPending
+}
+
+function hasFailed({ state }: Witness): boolean {
+  return state === 'failed'
 }
 
 function variesOn(names: readonly string[]): FetchOutcome {
