@@ -35,6 +35,8 @@ export class Freshness {
   readonly #isShared: boolean
   readonly #places = new WriteTimes()
   readonly #senders = new WriteTimes()
+  /** A sidecar's requests all come from one address. */
+  #latest: { address: string; route: object; id: string } | undefined
 
   constructor(isShared: boolean) {
     this.#isShared = isShared
@@ -76,7 +78,7 @@ export class Freshness {
     const senders = sendersOf(route, write)
     // Its client may read without the credentials that it wrote with, or have lost them by this very write.
     const addresses = [this.#addressOf(route, write)]
-    const resources = [...resourcesWritten(route, write, undefined), ...lookups].map(this.idOf)
+    const resources = resourcesWritten(route, write, undefined).concat(lookups).map(this.idOf)
     return { resources, parents: parent ? [this.idOf(parent)] : NONE, senders, addresses }
   }
 
@@ -95,26 +97,32 @@ export class Freshness {
   }
 
   /** Counts a write as under way until the function that this gives is called. A reload may come in between. */
-  begin({ resources, parents, addresses, senders }: Written): () => void {
-    const asSenders = this.scoped.length > 0 ? [...senders, ...resources] : senders
-    const count = (step: 1 | -1): void => {
-      for (const ids of [resources, parents, addresses]) this.#places.countUnderWay(ids, step)
-      this.#senders.countUnderWay(asSenders, step)
-    }
-    count(1)
-    return () => count(-1)
+  begin(written: Written): () => void {
+    const isScoped = this.scoped.length > 0
+    this.#countUnderWay(written, isScoped, 1)
+    return () => this.#countUnderWay(written, isScoped, -1)
   }
 
   /** Earlier releases tell only of `resources`, among which are the senders of scope lookups. */
   note({ resources, parents, addresses, senders }: { [Name in keyof Written]?: string[] | undefined }): void {
     const now = performance.now()
-    for (const ids of [resources, parents, addresses]) this.#places.note(ids, now)
+    this.#places.note(resources, now)
+    this.#places.note(parents, now)
+    this.#places.note(addresses, now)
     this.#senders.note(senders, now)
     if (this.scoped.length > 0) this.#senders.note(resources, now)
   }
 
   noteUnheardWrites(): void {
     this.#places.noteAll(performance.now())
+  }
+
+  #countUnderWay({ resources, parents, addresses, senders }: Written, isScoped: boolean, step: 1 | -1): void {
+    this.#places.countUnderWay(resources, step)
+    this.#places.countUnderWay(parents, step)
+    this.#places.countUnderWay(addresses, step)
+    this.#senders.countUnderWay(senders, step)
+    if (isScoped) this.#senders.countUnderWay(resources, step)
   }
 
   /** A write must have had all of a lookup's credentials, or one cookie such as a language would cost everybody their scopes. */
@@ -124,7 +132,10 @@ export class Freshness {
   }
 
   #addressOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): string {
-    return this.idOf(`@${head.clientAddress} ${upstreamNameOf(route)}`)
+    const { clientAddress: address } = head
+    if (address !== this.#latest?.address || route !== this.#latest.route)
+      this.#latest = { address, route, id: this.idOf(`@${address} ${upstreamNameOf(route)}`) }
+    return this.#latest.id
   }
 }
 

@@ -9,30 +9,35 @@ import type { Request } from '../key/request.js'
 import type { WriteResponse } from '../routing/writes.js'
 import type { Invalidation } from './invalidation.js'
 
+/** What one registration knows of it. */
+interface Known {
+  readonly invalidation: Invalidation
+  readonly written: Written
+  end: (() => void) | undefined
+}
+
 export class Write {
+  isUnderWay = false
   readonly #route: RouteSettings
   readonly #request: Request
-  readonly #names: Array<[Invalidation, Written]> = []
-  #ends: Array<() => void> | undefined
+  readonly #known: Known[] = []
 
   constructor(siblings: Iterable<Invalidation>, route: RouteSettings, request: Request) {
     this.#route = route
     this.#request = request
-    for (const each of siblings) this.#names.push([each, each.freshness.writtenBy(route, request)])
-  }
-
-  get isUnderWay(): boolean {
-    return this.#ends !== undefined
+    for (const invalidation of siblings)
+      this.#known.push({ invalidation, written: invalidation.freshness.writtenBy(route, request), end: undefined })
   }
 
   /** The origin may apply it, and tell others of that, at any time until its response ends. */
   begin(): void {
-    this.#ends = this.#names.map(([{ freshness }, written]) => freshness.begin(written))
+    this.isUnderWay = true
+    for (const each of this.#known) each.end = each.invalidation.freshness.begin(each.written)
   }
 
   end(): void {
-    for (const end of this.#ends ?? []) end()
-    this.#ends = undefined
+    if (this.isUnderWay) for (const { end } of this.#known) end?.()
+    this.isUnderWay = false
   }
 
   /** However a write that was sent ends, it may have been applied. `proceed` runs when every process knows. */
@@ -42,7 +47,7 @@ export class Write {
     // In an outage, a copy that may be out of date is better than none.
     const stale = response && isOutage(response.status) ? ('if-error' as const) : undefined
     let all: Promise<unknown> | undefined
-    for (const [each, written] of this.#names) {
+    for (const { invalidation: each, written } of this.#known) {
       const confirmed = each.announce(
         response ? each.freshness.answered(written, this.#route, this.#request, response) : written,
         stale,

@@ -36,9 +36,8 @@ export class WriteTimes {
     for (const id of ids) {
       const count = (this.#underWay.get(id) ?? 0) + step
       if (count > 0) this.#underWay.set(id, count)
-      else this.#underWay.delete(id)
+      else if (this.#underWay.delete(id) && needsCompaction(this.#underWay)) this.#underWay = new Map(this.#underWay)
     }
-    if (step < 0 && ids.length > 0 && needsCompaction(this.#underWay)) this.#underWay = new Map(this.#underWay)
   }
 
   note(ids: readonly string[] | undefined, now: number): void {

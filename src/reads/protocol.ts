@@ -1,5 +1,6 @@
 // What the proxy needs to know of a protocol whose reads travel by POST. In any doubt, a request is a write.
 import type { Policy } from '../config/schema.js'
+import { NameTable } from '../http/name-table.js'
 import type { Steps } from '../http/steps.js'
 import type { Reading, Request } from '../key/request.js'
 import type { PersistedQueries } from './persisted-queries.js'
@@ -35,12 +36,15 @@ export const ANSWER: Judgement = { shape: 'answer' }
 export const ERROR: Judgement = { shape: 'error' }
 export const OTHER: Judgement = { shape: 'other' }
 
+const mediaTypes = new NameTable((contentType) => {
+  const [, type = '', parameters = ''] = /^([^;\s]+)\s*(;.*)?$/.exec(contentType.toLowerCase()) ?? []
+  return /^(;\s*(charset="?utf-?8"?|compatible-with=\d+)\s*)*$/.test(parameters) ? type : ''
+})
+
 /** In lower case. Empty where the body is compressed or in another charset, and so cannot be read here. */
 export function mediaTypeOf({ head: { fields } }: Request): string {
-  const [, type = '', parameters = ''] =
-    /^([^;\s]+)\s*(;.*)?$/.exec(fields.get('content-type')?.toLowerCase() ?? '') ?? []
-  const isPlain = /^(;\s*(charset="?utf-?8"?|compatible-with=\d+)\s*)*$/.test(parameters)
-  return isPlain && !fields.has('content-encoding') ? type : ''
+  const contentType = fields.get('content-type')
+  return contentType && !fields.has('content-encoding') ? mediaTypes.get(contentType) : ''
 }
 
 /** The names in the query, decoded and in lower case. Some servers also end a parameter at a semicolon. */

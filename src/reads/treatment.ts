@@ -30,11 +30,10 @@ export function treatmentOf(request: Request, protocols: Protocols, body?: BodyF
 
   const isListed = isListedAsRead(method, policy)
   const isGraphql = method === 'POST' && policy.graphql
-  if (!(method === 'POST' && policy.coalesce && (isGraphql || protocols.hasCandidate(request)))) {
-    if (!isListed) return bypassing(policy, 'method', !isSafe(method))
-    if (head.length === 0) return COALESCE
+  if (isListed && head.length !== 0) {
     if (method === 'GET' || method === 'HEAD') return bypassing(policy, 'body', false)
-  }
+  } else if (!(method === 'POST' && policy.coalesce && (isGraphql || protocols.hasCandidate(request))))
+    return isListed ? COALESCE : bypassing(policy, 'method', !isSafe(method))
   const found = body ?? ((head.length ?? 0) > policy.maxKeyedBody ? 'unread' : undefined)
   if (!found) return { name: 'read-body', isCandidate: !isListed && !isGraphql }
   if (typeof found === 'object' || (isListed && found !== 'unread')) return COALESCE

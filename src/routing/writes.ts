@@ -9,6 +9,7 @@ import { hostnameOf, strippedPrefixOf } from './router.js'
 export type WriteResponse = Pick<ResponseHead, 'status' | 'fields'>
 
 const MAX_LOCATIONS = 4
+const PUSH = '/git-receive-pack'
 const CHANGES_AN_ITEM = new Set(['PUT', 'PATCH', 'DELETE'])
 
 /** The list that shows the item which this write changes: `/todos` for `/todos/8`. */
@@ -24,14 +25,15 @@ export function resourcesWritten(
   request: Addressed,
   response: Pick<ResponseHead, 'fields'> | undefined,
 ): string[] {
+  if (!response && !request.path.endsWith(PUSH)) return [resourceOf(request.path)]
   const paths = [request.path]
   // A push changes what git's two other paths give.
-  const repository = /^(.*)\/git-receive-pack$/s.exec(request.path)?.[1]
+  const repository = request.path.endsWith(PUSH) ? request.path.slice(0, -PUSH.length) : undefined
   if (repository !== undefined) paths.push(`${repository}/git-upload-pack`, `${repository}/info/refs`)
   const locations = response ? [...response.fields.all('location'), ...response.fields.all('content-location')] : []
   for (const location of locations.slice(0, MAX_LOCATIONS).flatMap(readingsOf))
     paths.push(...pathsNamedBy(location, route, request))
-  return paths.length === 1 ? [resourceOf(request.path)] : [...new Set(paths.map(resourceOf))]
+  return [...new Set(paths.map(resourceOf))]
 }
 
 /** A header's raw bytes come as latin1, which a URL would encode a second time. An app's dispatcher may have decoded them. */

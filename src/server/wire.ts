@@ -3,6 +3,9 @@
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
 import { MAX_COPIED_BODY, type OutgoingHead } from '../body/client.js'
 import type { Failure } from '../http/failure.js'
+import { NameTable } from '../http/name-table.js'
+
+const checkedNames = new NameTable(validateHeaderName)
 
 /** Throws on a header that Node would refuse. */
 export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffer): Buffer[] {
@@ -11,7 +14,7 @@ export function serialize({ status, phrase, headers }: OutgoingHead, body: Buffe
   for (let i = 0; i < headers.length; i += 2) {
     const name = headers[i] as string
     const value = headers[i + 1] as string
-    validateHeaderName(name)
+    checkedNames.get(name)
     validateHeaderValue(name, value)
     hasDate ||= name.length === 4 && name.toLowerCase() === 'date'
     text += `${name}: ${value}\r\n`

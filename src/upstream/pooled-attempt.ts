@@ -126,9 +126,9 @@ export class PooledAttempt implements Attempt, Dispatcher.DispatchHandler {
 function fieldsOf(raw: Controller['rawHeaders'], parsed?: Parsed): Fields {
   const [list, fields] = [raw as Buffer[], new Fields()]
   for (let i = 0; i + 1 < list.length; i += 2) {
-    const name = (list[i] as Buffer).toString('latin1')
-    const value = parsed?.[inLowerCase.get(name)]
-    fields.add(name, typeof value === 'string' ? value : (list[i + 1] as Buffer).toString('latin1'))
+    const { name, value: lowerCased } = inLowerCase.entryFor(list[i] as Buffer)
+    const value = parsed?.[lowerCased]
+    fields.add(name, typeof value === 'string' ? value : (list[i + 1] as Buffer).toString('latin1'), lowerCased)
   }
   return fields
 }
