@@ -92,7 +92,8 @@ export class CoalescingDispatcher {
       log.warn(`singleflight-proxy: ${warning}`)
 
     const { dispatcher, isOwn, agent } = dispatcherFor(options)
-    const upstream = new Upstreams(log, new DispatcherTransport(dispatcher, agent)).configure([policy])[0] as Upstream
+    const transport = new DispatcherTransport(dispatcher, agent)
+    const upstream = new Upstreams(log, () => transport).configure([policy])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
     const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]

@@ -1,24 +1,14 @@
-// Wires the parts that serve requests in one process.
+// One process that serves the proxy's port: its wiring, the server before that, and what both report.
 
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
-import { isDeepStrictEqual } from 'node:util'
 import { type IdentifiedRow, rowsOf } from '../admin/flight-rows.js'
 import { readingOf } from '../admin/reading.js'
-import { type Observations, Sampler } from '../advice/sampler.js'
-import { Inspector } from '../body/inspector.js'
-import { MemoryBudget } from '../body/memory.js'
-import { type Spool, spoolFor } from '../body/spool.js'
-import { allRoutes, DEFAULT_ROUTE, type Settings } from '../config/schema.js'
+import type { Observations } from '../advice/sampler.js'
+import type { Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
-import { FlightTable } from '../flight/flight-table.js'
 import type { ForgetTarget } from '../flight/invalidation.js'
-import type { Route } from '../route/route.js'
-import { Router } from '../routing/router.js'
-import { routeWithLookups } from '../scope/scope-lookup.js'
-import type { Gateway } from '../server/handler.js'
-import { ResponseEdits } from '../server/response-edits.js'
 import { Server } from '../server/server.js'
 import type { Log } from '../telemetry/log.js'
 import {
@@ -32,13 +22,12 @@ import {
   startNodeMetrics,
 } from '../telemetry/metrics.js'
 import { type Reading, sharedNow } from '../telemetry/monitor.js'
-import { Recorder } from '../telemetry/recorder.js'
-import { RouteStats } from '../telemetry/stats.js'
 import { flushSpans } from '../telemetry/tracing.js'
 import { undici } from '../upstream/undici.js'
-import { type Upstream, Upstreams } from '../upstream/upstream.js'
+import { Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
+import { Wiring } from './wiring.js'
 
 /** A worker has a pipe to the primary, and the salt with which all workers' samples can be compared. */
 export async function createEngine(
@@ -51,46 +40,21 @@ export async function createEngine(
 }
 
 export class Engine implements Core {
-  readonly #log: Log
-  readonly #accessLog: boolean
-  readonly #memory: MemoryBudget
-  readonly #inspector = new Inspector()
-  readonly #spool: Spool | undefined
-  readonly #upstreams: Upstreams
   readonly #coordinator: Coordinator | undefined
-  readonly #sampler: Sampler
-  readonly #flights: FlightTable
-  readonly #gateway: Gateway
   readonly #processId: string
+  readonly #wiring: Wiring
   readonly #server: Server
-  /** By route name, so that counts go on across a reload. */
-  readonly #stats = new Map<string, RouteStats>()
-  #routes: Route[] = []
 
   constructor(settings: Settings, log: Log, { processId, coordinator }: Coordination, salt: string) {
+    const upstreams = new Upstreams(log)
     this.#processId = processId
-    this.#log = log
-    this.#accessLog = settings.accessLog
-    this.#memory = new MemoryBudget(settings.memoryLimit)
-    this.#spool = spoolFor(settings)
-    this.#upstreams = new Upstreams(log)
     this.#coordinator = coordinator
-    this.#flights = new FlightTable({ processId, memoryLimit: settings.memoryLimit, coordinator })
-    this.#sampler = new Sampler(salt, this.#flights.persistedQueries)
-    const refusals = (): Recorder =>
-      new Recorder(DEFAULT_ROUTE, { stats: this.#statsOf(DEFAULT_ROUTE), log, accessLog: settings.accessLog })
-    this.#gateway = {
-      router: this.#buildRouter(settings),
-      edits: ResponseEdits.of(settings.responseHeaders),
-      flights: this.#flights,
-      log,
-      onRefusal: (status, reason, caller) => refusals().recordRefusal(status, reason, caller),
-    }
+    this.#wiring = new Wiring(settings, { processId, coordinator, log, upstreams, salt })
     try {
-      this.#server = new Server(settings, this.#gateway)
+      this.#server = new Server(settings, this.#wiring)
     } catch (error) {
       // Health checks have begun.
-      this.#upstreams.close()
+      upstreams.close()
       throw error
     }
   }
@@ -119,19 +83,13 @@ export class Engine implements Core {
 
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
-    const before = this.#routes.map((route) => route.settings)
-    this.#gateway.router = this.#buildRouter(settings)
-    this.#gateway.edits = ResponseEdits.of(settings.responseHeaders)
+    this.#wiring.configure(settings)
     renew()
-    // On all routes, since a new one may have taken over another's path.
-    if (!isDeepStrictEqual(before, allRoutes(settings)))
-      for (const { differences } of this.#stats.values()) differences.clear()
   }
 
   async drain(): Promise<void> {
     await this.#server.drain()
-    await this.#flights.close()
-    this.#upstreams.close()
+    await this.#wiring.close()
     await flushSpans()
   }
 
@@ -139,14 +97,14 @@ export class Engine implements Core {
     const coordination = this.#coordinator ? coordinatorMetrics(this.#coordinator.health) : []
     const expiries = expiryMetric([
       [{ setting: 'tlsCert' }, this.#server.certificates?.expiresAt],
-      ...this.#routes.map(({ settings, upstream }): [Series['labels'], number | undefined] => [
+      ...this.#wiring.routes.map(({ settings, upstream }): [Series['labels'], number | undefined] => [
         { setting: 'upstreamCert', route: settings.name },
         upstream.certificates?.expiresAt,
       ]),
     ])
     return [
       [
-        ...routeMetrics([...this.#stats]),
+        ...routeMetrics([...this.#wiring.stats]),
         ...coordination,
         ...this.#server.metrics,
         expiries,
@@ -157,21 +115,21 @@ export class Engine implements Core {
   }
 
   async readings(): Promise<Reading[]> {
-    const upstreams = new Map(this.#routes.map(({ settings, upstream }) => [settings.name, upstream]))
-    const routes = [...this.#stats].map(([name, stats]) => readingOf(name, stats, upstreams.get(name)))
+    const upstreams = new Map(this.#wiring.routes.map(({ settings, upstream }) => [settings.name, upstream]))
+    const routes = [...this.#wiring.stats].map(([name, stats]) => readingOf(name, stats, upstreams.get(name)))
     return [{ source: this.#processId, takenAt: sharedNow(), routes, links: this.#coordinator?.health ?? [] }]
   }
 
   async flights(): Promise<IdentifiedRow[]> {
-    return rowsOf(this.#flights.flights)
+    return rowsOf(this.#wiring.flights.flights)
   }
 
   async observations(): Promise<Observations[]> {
-    return [this.#sampler.collect()]
+    return [this.#wiring.sampler.collect()]
   }
 
   async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const { count, confirmed } = this.#flights.invalidation.forget(target, tellsOthers)
+    const { count, confirmed } = this.#wiring.flights.invalidation.forget(target, tellsOthers)
     await confirmed
     return count
   }
@@ -187,34 +145,5 @@ export class Engine implements Core {
       undici()
       startNodeMetrics()
     })
-  }
-
-  #buildRouter(settings: Settings): Router<Route> {
-    const routes = allRoutes(settings)
-    const upstreams = this.#upstreams.configure(routes)
-    const common = {
-      memory: this.#memory,
-      inspector: this.#inspector,
-      spool: this.#spool,
-      log: this.#log,
-      accessLog: this.#accessLog,
-      processId: this.#processId,
-      onCookies: this.#flights.neededCookies.onResponse,
-      observer: this.#sampler.watch,
-      counter: this.#sampler.traffic.add,
-      // Routes may have one origin, which trusts the header on all its paths.
-      hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
-    }
-    this.#routes = routes.map((route, i) =>
-      routeWithLookups(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
-    )
-    this.#flights.serve(this.#routes)
-    return new Router(this.#routes)
-  }
-
-  #statsOf(route: string): RouteStats {
-    const stats = this.#stats.get(route) ?? new RouteStats()
-    this.#stats.set(route, stats)
-    return stats
   }
 }

@@ -105,7 +105,8 @@ export class ConnectionPool implements Transport {
   }
 }
 
-function headersFor(request: Request, fields: Fields, route: RouteSettings): string[] {
+/** The headers as they go on the wire. Without a Host among them, the origin gets its own name. */
+export function headersFor(request: Request, fields: Fields, route: RouteSettings): string[] {
   const { head, path } = request
   const list =
     strippedPrefixOf(route, path) && !head.isEdited('x-forwarded-prefix')

@@ -100,11 +100,11 @@ type Part = Member | FairQueue | Breaker | Certificates
 export class Upstreams {
   readonly #log: Log
   #parts = new Map<string, Part>()
-  readonly #transport: Transport | undefined
+  readonly #transportTo: ((url: string) => Transport) | undefined
 
-  /** Without a `transport`, each member gets a pool of connections. */
-  constructor(log: Log, transport?: Transport) {
-    this.#transport = transport
+  /** Without `transportTo`, each member gets a pool of connections. */
+  constructor(log: Log, transportTo?: (url: string) => Transport) {
+    this.#transportTo = transportTo
     this.#log = log
   }
 
@@ -127,7 +127,7 @@ export class Upstreams {
       const certificates = read && shared(['certificates', tls], () => read)
       const plan = checkPlanOf(route)
       const memberAt = (url: string): Member => {
-        if (this.#transport) return new Member(url, this.#transport, this.#log)
+        if (this.#transportTo) return new Member(url, this.#transportTo(url), this.#log)
         const connector = connectorFor(url, certificates)
         return new Member(url, new ConnectionPool(url, connector), this.#log, plan && new HealthCheck(plan, connector))
       }
