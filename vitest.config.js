@@ -10,8 +10,8 @@ const SLOW = [
 ]
 /** These run through the command's server and the Fastify plugin, each with responses in chunks and with a length. */
 const CORE = ['test/e2e/command-and-plugin/**/*.test.js']
-/** Instrumentation patches Node for the life of its process. */
-const TRACING = ['test/e2e/follow-a-trace.test.js']
+/** Instrumentation patches Node for the life of its process, and the simulator takes over every timer while it runs. */
+const ISOLATED = ['test/e2e/follow-a-trace.test.js', 'test/simulator/*.test.js']
 
 const project = (name, { include, exclude = [], wayIn = 'command', framing = 'chunked', isolate = false }) => ({
   test: {
@@ -31,8 +31,8 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
 export default defineConfig({
   test: {
     projects: [
-      project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE, ...TRACING] }),
-      project('quick:tracing', { include: TRACING, isolate: true }),
+      project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE, ...ISOLATED] }),
+      project('quick:isolated', { include: ISOLATED, isolate: true }),
       // The quick suite has each way in and each framing once, and the slow suite has the other two pairs.
       project('quick:command-length', { include: CORE, framing: 'length' }),
       project('quick:plugin-chunked', { include: CORE, wayIn: 'plugin' }),

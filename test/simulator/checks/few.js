@@ -1,0 +1,276 @@
+// Few: the origin gets no request that the docs do not account for.
+import {
+  beginningOf,
+  hasBeenSteady,
+  hasScope,
+  MINUTE,
+  mayGroupOtherwise,
+  promisedCopy,
+  promisedFetch,
+  streams,
+  wereToldApart,
+} from './promised.js'
+import { isTrouble, NEVER, overlaps, SLACK, wasDisturbed } from './record.js'
+import { isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
+import { mayBeOutdated, wantsNewest } from './writes.js'
+
+const MAX_REFRESHES = 256
+
+export function* few(history) {
+  for (const fetch of history.fetches) {
+    const rules = fetch.isLookup ? [bySlots, byLookup] : fetch.visit.isCoalesced ? READ_RULES : [bySlots, byBypass]
+    for (const rule of rules) {
+      const fault = rule(history, fetch)
+      if (!fault) continue
+      yield { fetch, visit: fetch.visit, ...fault }
+      break
+    }
+  }
+}
+
+const READ_RULES = [bySlots, byRefreshes, byCopy, byRetryAfter, byOpenFlight, byMissedFlight, byWitness, byCount]
+
+const openAt = (fetches, { sentAt, process }) =>
+  fetches.filter((each) => each.process === process && each.sentAt <= sentAt && each.endAt > sentAt)
+
+function bySlots({ fetches, reloads }, fetch) {
+  // Requests that are under way finish on their old settings, and so in their old queue.
+  if (reloads.some(({ at }) => at < fetch.sentAt)) return undefined
+  const { maxUpstreamRequests: slots, maxQueued } = fetch.visit.policy
+  const sharesQueue = ({ visit: { policy } }) => policy.maxUpstreamRequests === slots && policy.maxQueued === maxQueued
+  return (
+    slots && openAt(fetches, fetch).filter(sharesQueue).length > slots && { rule: 'a fetch past maxUpstreamRequests' }
+  )
+}
+
+function byRefreshes({ fetches }, fetch) {
+  const isOver =
+    fetch.isRefresh &&
+    fetches.length > MAX_REFRESHES &&
+    openAt(fetches, fetch).filter((each) => each.isRefresh).length > MAX_REFRESHES
+  return isOver && { rule: 'refreshes have no limit' }
+}
+
+function byBypass(_history, fetch) {
+  const { visit } = fetch
+  const earlier = visit.fetches.filter((each) => each.wasSent && each.sentAt < fetch.sentAt).length
+  return earlier > (visit.isWrite ? 0 : visit.policy.retries) && { rule: 'a request that bypasses is sent too often' }
+}
+
+function byCopy(history, fetch) {
+  const copy = promisedCopy(history, fetch.visit, fetch.visit.arrivedAt)
+  if (copy?.state === 'fresh' && fetch.sentAt < fetch.visit.waitedUntil + SLACK)
+    return { rule: 'a fetch although a copy is fresh', detail: `That is of fetch ${copy.fetch.serial}.` }
+  const waits = copy?.state === 'stale-while-revalidate' && !fetch.isRefresh
+  return (
+    waits && {
+      rule: 'a read fetches although a stale copy may answer it',
+      detail: `That is of fetch ${copy.fetch.serial}.`,
+    }
+  )
+}
+
+/** A flight that retries waits out Retry-After, and so does the refresh of a stale copy. */
+function byRetryAfter(history, fetch) {
+  const { visit: read, sentAt } = fetch
+  const { policy } = read
+  const told = read.page.fetches.find((each) => {
+    const { visit: other, result, headAt } = each
+    const isWithin = headAt + SLACK < sentAt && sentAt < headAt + 1000 * result.headers['retry-after'] - SLACK
+    if (!isWithin || each.key !== fetch.key || each.process !== fetch.process || hasScope(read) || hasScope(other))
+      return false
+    if (mayBeOutdated(history, read, beginningOf(each), sentAt, 'flight') || other.credentials !== read.credentials)
+      return false
+    if (
+      read.page.fetches.some(
+        (third) => third !== each && third !== fetch && third.sentAt < sentAt && third.endAt > beginningOf(each),
+      )
+    )
+      return false
+    const isRetrying =
+      policy.retryStatuses.includes(result.status) &&
+      other.waitedUntil > sentAt &&
+      !other.source?.result?.headers['set-cookie']
+    if (isRetrying)
+      return (
+        validatorsOf(other.request) === validatorsOf(read.request) &&
+        !wereToldApart(other, read, each.sentAt) &&
+        !policy.verify
+      )
+    return (
+      other.by === read.by &&
+      other.target === read.target &&
+      read.arrivedAt > headAt + SLACK &&
+      !policy.retryStatuses.includes(result.status) &&
+      promisedCopy(history, read, sentAt)?.isSurelyStale
+    )
+  })
+  return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
+}
+
+const sentValidatorsOf = (fetch) => (fetch.hasOwnValidator ? '' : validatorsOf(fetch))
+
+function isTooOld(_history, open, { visit: { policy }, sentAt }) {
+  const age = sentAt - beginningOf(open)
+  return age > (policy.forgetAfter === 'auto' ? 1000 : (policy.forgetAfter ?? NEVER)) || (open.isRefresh && age > 1000)
+}
+
+/** Fetches of the same key that have had no answer yet, and that this one's request could have waited for. */
+function joinableBeside(history, fetch, isOfInterest = () => true) {
+  const { visit: read, sentAt } = fetch
+  if (history.scenario.memoryLimit || hasScope(read) || read.method === 'POST') return undefined
+  if (wereToldApart(read, read, sentAt)) return undefined
+  return read.page.fetches.find((open) => {
+    const { visit: leader } = open
+    if (
+      open.sentAt >= sentAt ||
+      (open.headAt ?? open.endAt) < sentAt ||
+      open.key !== fetch.key ||
+      hasScope(leader) ||
+      !isOfInterest(open)
+    )
+      return false
+    if (
+      sentValidatorsOf(open) !== sentValidatorsOf(fetch) ||
+      validatorsOf(leader.request) !== validatorsOf(read.request) ||
+      isTooOld(history, open, fetch)
+    )
+      return false
+    const since = Math.min(beginningOf(open), beginningOf(fetch))
+    if (wereToldApart(leader, read, sentAt) || mayBeOutdated(history, read, since, sentAt, 'beside')) return false
+    // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
+    const overtakes = isLongPoll(read) || read.policy.linger
+    if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
+    // Flights that began apart stay apart, and so do their retries.
+    const hasPast = read.page.fetches.some(
+      (each) =>
+        each.sentAt < sentAt &&
+        each.endAt > Math.min(read.arrivedAt, leader.arrivedAt) - SLACK &&
+        each !== open &&
+        (each.how !== 'complete' || streams(each) || isTrouble(each.result.status)),
+    )
+    if (
+      open.process !== fetch.process &&
+      (hasPast || mayGroupOtherwise(read) || read.policy.breakerFailures || read.policy.maxUpstreamRequests)
+    )
+      return false
+    return !(hasPast && (validatorsOf(read.request) || read.policy.forgetAfter))
+  })
+}
+
+function byOpenFlight(history, fetch) {
+  const open = !fetch.visit.policy.verify && joinableBeside(history, fetch)
+  return open && { rule: 'a fetch beside a flight that could be joined', detail: `That is fetch ${open.serial}.` }
+}
+
+function byMissedFlight(history, fetch) {
+  const missed = promisedFetch(history, fetch.visit, ({ endAt }) => endAt < fetch.sentAt)
+  return (
+    missed &&
+    !fetch.isRefresh && {
+      rule: 'a fetch after a response that was for its request',
+      detail: `That is of fetch ${missed.serial}.`,
+    }
+  )
+}
+
+/** For a minute after a pair has agreed, that same response needs no witness between the same clients. */
+function byWitness(history, fetch) {
+  const { visit: read, sentAt } = fetch
+  if (!read.policy.verify || isLongPoll(read) || validatorsOf(read.request) || !hasBeenSteady(read, sentAt))
+    return undefined
+  const open = joinableBeside(
+    history,
+    fetch,
+    ({ visit, process }) => visit.by === read.by && visit.target === read.target && process === fetch.process,
+  )
+  if (!open) return undefined
+  const ended = read.page.fetches.filter(
+    ({ visit, endAt, process }) =>
+      visit.key === read.key &&
+      visit.target === read.target &&
+      visit.credentials === read.credentials &&
+      endAt + SLACK < open.sentAt &&
+      process === fetch.process,
+  )
+  const isWitnessOf = (a, b) =>
+    overlaps(a, b) &&
+    a.sentAt < b.sentAt &&
+    /witness/.test(b.visit.answer?.headers['cache-status']) &&
+    a.visit.source === a &&
+    b.visit.source === b
+  const pair = ended.find(
+    (b) =>
+      b.sentAt + MINUTE - 5000 > sentAt &&
+      ended.some((a) => isWitnessOf(a, b) && keepsTogether(a, a.visit, b.visit) && keepsTogether(a, a.visit, read)),
+  )
+  return (
+    pair &&
+    history.scenario.processes === 1 && {
+      rule: 'a witness although the answer has agreed',
+      detail: `Fetch ${pair.serial} was the witness.`,
+    }
+  )
+}
+
+/** Without the proxy a request is one fetch. With it, only retries and changes of flight add to that. */
+function byCount(_history, fetch) {
+  const { visit: read } = fetch
+  const answered = read.fetches.filter(
+    ({ sentAt, result, how }) => sentAt < fetch.sentAt && how === 'complete' && !isTrouble(result.status),
+  )
+  return (
+    answered.length >
+      (fetch.isRefresh
+        ? 1
+        : Number(
+            answered.some((each) => each.hasOwnValidator || validatorsOf(each) !== validatorsOf(read.request)),
+          )) && { rule: 'a request is sent again after its answer' }
+  )
+}
+
+/** A scope is held for its lookup's max-age, and equal lookups share. */
+function byLookup(history, fetch) {
+  const { visit: read, sentAt } = fetch
+  if (!hasScope(read)) return { rule: 'a lookup for a request that needs none' }
+  if (wantsNewest(read) || history.scenario.memoryLimit) return undefined
+  const sentOf = ({ visit: { request, policy, address } }) => {
+    const {
+      range: _,
+      'if-range': _1,
+      'if-none-match': _2,
+      'if-modified-since': _3,
+      'x-request-id': _4,
+      'content-type': _5,
+      'content-length': _6,
+      ...rest
+    } = request.headers
+    return policy.id + address + JSON.stringify(rest)
+  }
+  const earlier = history.fetches.findLast(
+    (each) =>
+      each.isLookup &&
+      each.sentAt < sentAt &&
+      each.process === fetch.process &&
+      each.visit.by === read.by &&
+      sentOf(each) === sentOf(fetch),
+  )
+  if (earlier?.response?.status !== 204 || earlier.how !== 'complete' || wasDisturbed(history, earlier.sentAt, sentAt))
+    return undefined
+  const lifetime = 0.9 * 1000 * (history.scenario.app?.scopeMaxAge ?? 0)
+  const isHeld = earlier.endAt + SLACK < read.arrivedAt && sentAt < earlier.endAt + lifetime - SLACK
+  const isOpen = earlier.endAt > sentAt && sentAt - earlier.visit.arrivedAt < 1000 - SLACK
+  const from = earlier.visit.arrivedAt
+  const asSender = { ...read, policy: { ...read.policy, freshness: 'shared' } }
+  const hasFailedLately = history.fetches.some(
+    (each) =>
+      each.isLookup &&
+      each.endAt > from - MINUTE &&
+      each.sentAt < sentAt &&
+      (each.how !== 'complete' || each.response.status !== 204) &&
+      each.visit.by === read.by,
+  )
+  if ((!isHeld && !isOpen) || hasFailedLately || mayBeOutdated(history, asSender, from, sentAt, 'held'))
+    return undefined
+  return { rule: 'a lookup although the scope is known', detail: `Fetch ${earlier.serial} gave it.` }
+}

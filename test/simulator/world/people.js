@@ -1,0 +1,23 @@
+// The visitors that a run chooses from. Ann owns the documents, and the addresses up to 10.0.0.6 are the staff's.
+
+const DESKTOP = 'Mozilla/5.0 (Windows NT 10.0) Chrome/140'
+const PHONE = 'Mozilla/5.0 (iPhone) Mobile Safari/605'
+const MAC = 'Mozilla/5.0 (Macintosh) Firefox/140'
+
+export const PEOPLE = {
+  ann: { address: '10.0.0.1', agent: DESKTOP, cookies: { sid: 'ann.0' }, team: 'red' },
+  bob: { address: '203.0.113.2', agent: PHONE, cookies: { sid: 'bob.0', _ga: 'GA1.2' }, team: 'red' },
+  cat: { address: '10.0.0.3', agent: 'curl/8', headers: { authorization: 'Bearer cat' }, team: 'blue' },
+  dan: { address: '10.0.0.4', agent: 'sdk/2', headers: { 'x-shop-access-token': 'dan' }, team: 'blue' },
+  eve: { address: '10.0.0.5', agent: DESKTOP },
+  fay: { address: '10.0.0.6', agent: DESKTOP, cookies: { _ga: 'GA1.6' } },
+  gus: { address: '10.0.0.9', agent: DESKTOP },
+  hal: { address: '203.0.113.7', agent: PHONE, headers: { 'accept-language': 'de' } },
+  ivy: { address: '198.51.100.8', agent: MAC, headers: { 'x-client-version': '2.1' } },
+  /** He has a session, and is in no team until he signs in. */
+  joe: { address: '198.51.100.9', agent: PHONE, cookies: { sid: 'joe.0', theme: 'dark' } },
+  lee: { address: '198.51.100.11', agent: MAC },
+  kim: { address: '198.51.100.10', agent: PHONE },
+}
+
+export const isStaff = (address) => /^10\.0\.0\.[1-6]$/.test(address)

@@ -1,0 +1,80 @@
+// One process of the proxy, wired as the command wires it. This is the only file that loads the product.
+import { pathToFileURL } from 'node:url'
+
+const MODULES = [
+  ...['advice/adviser', 'config/resolve', 'fleet/coordinator', 'fleet/primary-backend', 'flight/exchange'],
+  ...['http/fields', 'http/response', 'routing/router', 'server/handler', 'server/wire', 'service/wiring'],
+  ...['telemetry/metrics', 'upstream/connection-pool', 'upstream/failures', 'upstream/upstream'],
+]
+
+/** `build` is a folder like `dist`. */
+export async function loadProduct(build) {
+  const root = build ? pathToFileURL(`${build}/`) : new URL('../../../dist/', import.meta.url)
+  return Object.assign({}, ...(await Promise.all(MODULES.map((name) => import(new URL(`${name}.js`, root).href)))))
+}
+
+/** The config file of a run: its top-level policy, and the route `api` if it has one. */
+export function optionsOf({ members = 1, memoryLimit }, { settings, route }) {
+  const upstream = Array.from({ length: members }, (_, i) => `http://member${i}.test`)
+  const routes = route ? [{ name: 'api', prefix: '/api', ...route }] : []
+  return { upstream, ...(memoryLimit && { memoryLimit }), ...settings, routes }
+}
+
+export class Process {
+  frozenUntil = 0
+  cutOffUntil = 0
+  delay = { by: 0, until: 0 }
+  /** The settings in force, as the scenario has them. */
+  config
+  #world
+  #wiring
+  #adviser
+
+  constructor(world, index) {
+    this.#world = world
+    this.index = index
+    this.id = `${index + 1}`.padStart(12, '0')
+  }
+
+  /** `backendFor` is absent where it is the only process. */
+  start(config, backendFor) {
+    const { product, history, members, scenario } = this.#world
+    const log = { child: () => log, debug() {}, info() {}, warn() {}, error: (what) => history.errors.push(what.err) }
+    const settings = product.resolveOptions(optionsOf(scenario, config))
+    const coordinator = backendFor && new product.Coordinator([backendFor(this)], this.id, log)
+    const upstreams = new product.Upstreams(log, (url) => members.transportTo(url, this))
+    this.config = config
+    this.#wiring = new product.Wiring(settings, { processId: this.id, coordinator, log, upstreams, salt: 'salt' })
+    this.#adviser = new product.Adviser(settings, log)
+    void coordinator?.open()
+  }
+
+  reload(config) {
+    const { product, scenario } = this.#world
+    this.config = config
+    this.#wiring.configure(product.resolveOptions(optionsOf(scenario, config)))
+  }
+
+  serve({ method, target, headers, address }, client, upload) {
+    const { product } = this.#world
+    const peer = { address, protocol: 'http', isTrusted: false }
+    const rawHeaders = Object.entries(headers).flat()
+    const message = { rawHeaders, host: headers.host, target, httpVersion: '1.1', hasOpenStream: false, peer }
+    const exchange = product.routed(this.#wiring, method, message, client, upload)
+    if (exchange) product.serve(exchange, this.#wiring.flights)
+  }
+
+  /** As `POST /forget` does. */
+  async forget({ path, prefix, tag, stale }) {
+    const target = path ? { paths: [path] } : prefix ? { prefix } : { tag }
+    await this.#wiring.flights.invalidation.forget({ ...target, stale }, true).confirmed
+  }
+
+  /** What its admin port would show. */
+  report() {
+    const { stats, sampler, flights } = this.#wiring
+    this.#adviser.add([sampler.collect()])
+    const metrics = this.#world.product.routeMetrics([...stats])
+    return { metrics, endpoints: this.#adviser.endpoints(), flights: flights.flights.size }
+  }
+}
