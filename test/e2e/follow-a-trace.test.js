@@ -22,6 +22,10 @@ test.each([1, 2])("the example links each wait to the fetch's span, with %i work
   }
   const proxy = await startCommand({ upstream: origin.url, workers }, { env })
   const { all } = await proxy.gather(4, '/r', inTrace)
+  // A request counts as a waiter before its worker has found the other's fetch. Answered then, it would fetch again.
+  await expect
+    .poll(async () => JSON.parse((await proxy.admin('/flights')).text).flights)
+    .toMatchObject([{ waiters: 4 }])
   const hit = await origin.next()
   hit.answer()
   await all
