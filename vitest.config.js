@@ -40,6 +40,7 @@ export default defineConfig({
       project('slow:plugin-length', { include: CORE, wayIn: 'plugin', framing: 'length' }),
       project('slow:rest', { include: SLOW }),
     ],
+    // It builds only for a run that has a test outside the folders that mirror src/.
     globalSetup: ['test/support/build.js'],
     // Tests that start the command import nothing that would tie them to its source.
     forceRerunTriggers: ['**/src/**', '**/assets/**', '**/package.json', '**/vitest.config.js'],
