@@ -20,6 +20,8 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
     exclude,
     setupFiles: ['test/support/after-each.js'],
     provide: { wayIn, framing },
+    // Node loads the build itself. Vite does not watch it, and would keep an old copy.
+    server: { deps: { external: [/\/dist\//] } },
     // Otherwise each file would load Fastify, undici and the source anew. A test must undo what it changes globally.
     isolate,
     // Limits for a hang. No test depends on being fast.
@@ -29,6 +31,8 @@ const project = (name, { include, exclude = [], wayIn = 'command', framing = 'ch
 })
 
 export default defineConfig({
+  // Otherwise each build would set off another rerun, and with it another build.
+  server: { watch: { ignored: ['**/dist/**'] } },
   test: {
     projects: [
       project('quick:rest', { include: ['test/**/*.test.js'], exclude: [...SLOW, ...CORE, ...ISOLATED] }),
