@@ -1,4 +1,4 @@
-// npm run soak -- [--scenario plain|gateway|auto|verify|spool|users|workers|fleet] [--requests N] [--seed N]
+// npm run soak -- [--scenario gateway|spool|workers|fleet] [--requests N] [--seed N]
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { SCENARIOS, withScenario } from './scenario.js'
