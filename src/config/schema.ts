@@ -276,7 +276,7 @@ export const policySettings = {
   ),
   waitTimeout: optional(
     duration(1),
-    'How long any one client waits for its response to begin. After that it gets 504, and the fetch goes on for the others.',
+    'How long a read that can share a fetch waits for its response to begin. After that it gets 504, and the fetch goes on for the others.',
   ),
   idleTimeout: setting(
     duration(1),
@@ -292,7 +292,7 @@ export const policySettings = {
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
     kinds.orAuto(duration(1)),
-    'Once a fetch is this old, a new request starts another, which may serve the earlier clients too. With the value auto, which --auto implies, an unusually slow fetch gets a spare one.',
+    'Once a fetch has been at the origin this long, a new request starts another, which may serve the earlier clients too. With the value auto, which --auto implies, an unusually slow fetch gets a spare one.',
   ),
   linger: optional(
     duration(1),

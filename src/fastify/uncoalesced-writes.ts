@@ -42,9 +42,11 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
       if (treatmentOf(sent, protocols).name !== 'write' || invalidations.size === 0 || reply.raw.destroyed)
         return headers
       write = new Write(invalidations, policy, sent)
-      write.begin()
+      write.begin('sender')
+      if (request.raw.complete) write.begin('all')
+      else request.raw.once('end', () => write?.begin('all'))
       // Whatever else happens to it, it is over when its client's response is.
-      reply.raw.once('close', () => write?.isUnderWay && report(true))
+      reply.raw.once('close', () => write?.isOver === false && report(true))
       return headers
     }
     own.rewriteHeaders = (headers, original) => {

@@ -59,13 +59,13 @@ export class Coordinator {
   }
 
   /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
-  lock({ flight, key, tag, maxAge, emit }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
+  lock({ flight, key, tag, maxAge, age, emit }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
     const { links } = this
     const onDone = (): void => {
       this.#locks.delete(flight)
       if (needsCompaction(this.#locks)) this.#locks = new Map(this.#locks)
     }
-    const lock = new FlightLock({ flight, key: digest(key), tag: tag && digest(tag), maxAge, emit, links, onDone })
+    const lock = new FlightLock({ flight, key: digest(key), tag: tag && digest(tag), maxAge, age, emit, links, onDone })
     this.#locks.set(lock.flight, lock)
     this.#ticker ??= setInterval(() => this.#tick(), TICK).unref()
     return lock
@@ -115,7 +115,7 @@ export class Coordinator {
       for (const flight of [message.to].flat()) this.#locks.get(flight)?.receive(message, body)
       return
     }
-    const kind = this.#locks.get(message.to)?.admit(link, message.from, message.tag) ?? 'gone'
+    const kind = this.#locks.get(message.to)?.admit(link, message) ?? 'gone'
     if (kind !== 'admitted') void link.sendResult(message.to, [message.from], { kind })
   }
 

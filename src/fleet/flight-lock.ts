@@ -16,6 +16,8 @@ export type LockEvent =
   | { type: 'lead' }
   /** Another process's flight fetches, and began to after `beganAfter` on this process's clock. */
   | { type: 'follow'; owner: string; beganAfter: number }
+  /** That flight's request has been at the origin for so long. It is 0 while the fetch is queued or backs off. */
+  | { type: 'beat'; age: number }
   | { type: 'result'; result: DeliveredResult; body: Buffer }
   /** The last process that waited for this flight has left. */
   | { type: 'unwanted' }
@@ -25,8 +27,10 @@ export interface LockOptions {
   key: string
   /** Only a flight with the same tag may wait for this one. */
   tag: string | undefined
-  /** A lease older than this is taken over instead of followed. */
+  /** A fetch that has been at the origin for longer than this is replaced instead of followed. */
   maxAge: number
+  /** For how long this flight's own fetch has been at the origin. */
+  age: () => number
   /** In order of preference. */
   links: readonly Link[]
   emit: (event: LockEvent) => void
@@ -40,6 +44,8 @@ type State =
   | { name: 'done' }
 
 const RENEWAL = LEASE_TIME / 4
+/** How long the holder of an old lease has to say that its fetch is not as old as the lease. */
+const OBJECTION_TIME = 100
 const MAX_FOLLOWING_PROCESSES = 10_000
 
 export class FlightLock {
@@ -102,13 +108,18 @@ export class FlightLock {
   }
 
   /** Lets another process's flight wait for this one, or tells why not. */
-  admit(link: Link, follower: string, tag: string | undefined): 'admitted' | 'gone' | 'mismatch' {
+  admit(
+    link: Link,
+    { from: follower, tag, maxAge }: Extract<FlightMessage, { tag?: unknown }>,
+  ): 'admitted' | 'gone' | 'mismatch' {
     const state = this.#state
     // A follower can hear of the lease before its holder does.
     const holdsLease = (state.name === 'claiming' || state.name === 'leading') && state.link === link
     if (!holdsLease || !this.#isOpen || this.#followers.size >= MAX_FOLLOWING_PROCESSES) return 'gone'
+    if (maxAge !== undefined && this.#options.age() > maxAge) return 'gone'
     if (tag !== this.#options.tag) return 'mismatch'
     this.#followers.add(follower)
+    if (maxAge !== undefined) this.#beat(link, follower)
     return 'admitted'
   }
 
@@ -117,6 +128,7 @@ export class FlightLock {
     const state = this.#state
     if (state.name !== 'following' || state.owner !== message.from) return
     state.heardAt = performance.now()
+    if (message.type === 'beat' && message.age !== undefined) this.#options.emit({ type: 'beat', age: message.age })
     if (message.type !== 'result') return
     const { result } = message
     if (result.kind === 'gone') return this.claim(holderOf(state.owner))
@@ -139,11 +151,13 @@ export class FlightLock {
     if (state.name !== 'leading' || now - state.renewedAt < RENEWAL || !state.link.isUp) return
     state.renewedAt = now
     if (this.#isOpen) state.link.leases.add(['renew', this.#options.key, this.#holder])
-    for (const follower of this.#followers) {
-      void state.link
-        .send([follower], { type: 'beat', from: this.flight, to: [follower] })
-        .then((listeners) => listeners === 0 && this.#dismiss(follower))
-    }
+    for (const follower of this.#followers) this.#beat(state.link, follower)
+  }
+
+  #beat(link: Link, follower: string): void {
+    void link
+      .send([follower], { type: 'beat', from: this.flight, to: [follower], age: this.#options.age() })
+      .then((listeners) => listeners === 0 && this.#dismiss(follower))
   }
 
   #lead(link: Link, askedAt: number): void {
@@ -154,11 +168,14 @@ export class FlightLock {
   async #follow(link: Link, lease: Lease, askedAt: number): Promise<void> {
     const owner = flightOf(lease.holder)
     if (!owner || !(lease.age >= 0)) return this.#fetchWithoutLock()
-    if (lease.age > this.#options.maxAge) return this.claim(lease.holder)
-    const following: State = { name: 'following', link, owner, heardAt: performance.now() }
+    // Only its holder knows whether an old lease's fetch hangs, or has waited in the queue or for a Retry-After.
+    const maxAge = lease.age > this.#options.maxAge ? this.#options.maxAge : undefined
+    const heardAt = performance.now() - (maxAge === undefined ? 0 : LEASE_TIME - OBJECTION_TIME)
+    const following: State = { name: 'following', link, owner, heardAt }
     this.#state = following
-    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag })
+    const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag, maxAge })
     this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
+    if (maxAge !== undefined) this.#options.emit({ type: 'beat', age: 0 })
     if ((await sent) === 0 && this.#state === following) this.claim(lease.holder)
   }
 

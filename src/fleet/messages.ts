@@ -89,8 +89,14 @@ const forget = z.union([
 ])
 
 const message = z.discriminatedUnion('type', [
-  z.object({ type: z.literal(['wait', 'leave']), from: flightId, to: flightId, tag: z.string().optional() }),
-  z.object({ type: z.literal('beat'), from: flightId, to: z.array(flightId) }),
+  z.object({
+    type: z.literal(['wait', 'leave']),
+    from: flightId,
+    to: flightId,
+    tag: z.string().optional(),
+    maxAge: z.number().optional(),
+  }),
+  z.object({ type: z.literal('beat'), from: flightId, to: z.array(flightId), age: z.number().optional() }),
   z.object({ type: z.literal('result'), from: flightId, to: z.array(flightId), result }),
   z.object({ type: z.literal('forget'), from: processId, serial: z.int(), forget }),
   z.object({ type: z.literal(['ack', 'ping']), serial: z.int() }),

@@ -68,11 +68,14 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const unread = request.body || length === 0 ? undefined : source
     const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
-    this.#write?.begin()
+    const upload = unread && !body ? this.#upload(unread) : undefined
+    this.#write?.begin('sender')
+    if (upload) upload.on('end', () => this.#write?.begin('all'))
+    else this.#write?.begin('all')
     this.fetch.send({
       request: body ? { ...request, body } : request,
       fields,
-      upload: unread && !body ? this.#upload(unread) : undefined,
+      upload,
       isRepeatable: !this.#write && !unread && !isStateful(request),
       since: this.#arrivedAt,
       isCoalesced: false,

@@ -7,50 +7,53 @@ import type { Ending, FlightView } from '../route/observer.js'
 import { refused } from '../sharing/decision.js'
 import { isTooLate } from '../sharing/placement.js'
 import { ABANDONED, type Flight, type Source } from './flight.js'
-import type { NextFlights } from './next-flights.js'
+import type { KeyFlights } from './key-flights.js'
 import { endingOf, resultOf, unsharedResult } from './remote-result.js'
 
 export class FleetSource implements Source {
-  owner: string | undefined
+  remote: { flightId: string; beganAfter: number; sentAt: number } | undefined
   readonly #flight: Flight
   readonly #own: Source
   readonly #coordinator: Coordinator
-  readonly #next: NextFlights
+  readonly #key: KeyFlights
   #lock!: FlightLock
-  #ownerBeganAfter = 0
+  /** Whether its waiters have been checked against every write that had finished when they came. */
+  #isChecked = false
 
-  constructor(flight: Flight, own: Source, coordinator: Coordinator, next: NextFlights) {
+  constructor(flight: Flight, own: Source, coordinator: Coordinator, key: KeyFlights) {
     this.#flight = flight
     this.#own = own
     this.#coordinator = coordinator
-    this.#next = next
+    this.#key = key
+  }
+
+  get hasBegun(): boolean {
+    return this.remote !== undefined || this.#own.hasBegun
   }
 
   get beganAfter(): number {
-    return this.owner === undefined ? this.#own.beganAfter : this.#ownerBeganAfter
+    return (this.remote ?? this.#own).beganAfter
   }
 
   start(): void {
-    const {
-      flightId: flight,
-      key,
-      plan: { validators: tag, hangsAfter },
-      read,
-    } = this.#flight
+    const { flightId, key, plan, read } = this.#flight
     const { forgetAfter } = read.route.settings
-    const maxAge = hangsAfter ?? (typeof forgetAfter === 'number' ? forgetAfter : Number.POSITIVE_INFINITY)
-    this.#lock = this.#coordinator.lock({ flight, key, tag, maxAge, emit: (event) => this.#onLock(event) })
+    const maxAge = plan.kind === 'spare' ? plan.hangsAfter : forgetAfter
+    this.#lock = this.#coordinator.lock({
+      flight: flightId,
+      key,
+      tag: plan.validators,
+      maxAge: typeof maxAge === 'number' ? maxAge : Number.POSITIVE_INFINITY,
+      age: () => this.#flight.age,
+      emit: (event) => this.#onLock(event),
+    })
     this.#lock.claim()
   }
 
   /** A flight that follows another process tells the next flight when to start, even with no waiter of its own. */
   get isWanted(): boolean {
-    const { isOpen, key } = this.#flight
-    return (
-      this.#lock.followers > 0 ||
-      this.#own.isWanted === true ||
-      (isOpen && this.owner !== undefined && this.#next.has(key))
-    )
+    const isAwaited = this.remote !== undefined && this.#flight.isOpen && this.#key.hasNext
+    return this.#lock.followers > 0 || this.#own.isWanted === true || isAwaited
   }
 
   /** The others need not wait for a body that they cannot have. */
@@ -64,7 +67,7 @@ export class FleetSource implements Source {
   }
 
   dismissFollowers(): void {
-    if (this.owner === undefined) this.#lock.finish({ kind: 'gone' })
+    if (!this.remote) this.#lock.finish({ kind: 'gone' })
   }
 
   afterClose(): void {
@@ -80,34 +83,41 @@ export class FleetSource implements Source {
     if (result.kind === 'answer' || result.kind === 'failure') flight.count(followers)
   }
 
-  /** Those for whom the other process's fetch began too early take the next flight. Tells whether this one is over. */
-  #sendLateOnes(): boolean {
-    const flight = this.#flight
-    for (const waiter of flight.waiting.all()) if (isTooLate(waiter, this)) this.#next.add(waiter, flight.key)
-    if (!flight.isOpen) this.#next.release(flight.key)
-    return flight.endIfUnwanted()
+  /**
+   * Waiters for whom the other process's fetch began too early take the next flight. This process may have yet to hear of a
+   * write that they must see, and then they are checked again. Gives a promise for as long as that takes.
+   */
+  #sendLateOnes(): Promise<void> | undefined {
+    const [flight, remote] = [this.#flight, this.remote]
+    const behind = this.#coordinator.catchUp(flight.waiting.lastArrival)
+    // A check that comes later than it must would also count writes that began after the waiters came.
+    if (!remote || (this.#isChecked && !behind)) return undefined
+    this.#isChecked = !behind
+    for (const waiter of flight.waiting.all()) if (isTooLate(waiter, remote)) this.#key.waitForNext(waiter)
+    if (!flight.isOpen) this.#key.releaseNext()
+    return flight.endIfUnwanted() ? undefined : behind?.then(() => this.#sendLateOnes())
   }
 
   #onLock(event: LockEvent): void {
     const flight = this.#flight
-    const { key } = flight
     switch (event.type) {
       case 'asking':
       case 'lead':
-        this.owner = undefined
+        this.remote = undefined
         if (event.type === 'lead') this.#own.start()
-        return this.#next.release(key)
+        return this.#key.releaseNext()
       case 'follow':
-        this.owner = event.owner
-        this.#ownerBeganAfter = event.beganAfter
-        // It has all the time of the fetch to come back.
-        void this.#coordinator.catchUp(flight.waiting.lastArrival)
-        return this.#sendLateOnes() ? undefined : flight.onBegun()
+        this.remote = { flightId: event.owner, beganAfter: event.beganAfter, sentAt: event.beganAfter }
+        this.#isChecked = false
+        void this.#sendLateOnes()
+        return flight.phase === 'ended' ? undefined : flight.onFetchChanged()
+      case 'beat':
+        if (this.remote) this.remote.sentAt = performance.now() - event.age
+        return
       case 'result': {
-        // This process may only now hear of a write that its waiters must see.
-        const behind = this.#coordinator.catchUp(flight.waiting.lastArrival)
+        const behind = this.#sendLateOnes()
         if (behind) return void behind.then(() => this.#onLock(event))
-        if (this.#sendLateOnes()) return
+        if (flight.phase === 'ended') return
         const ending = endingOf(event.result, event.body, flight)
         if (!ending) return this.#onLock({ type: 'lead' })
         if (ending.name === 'complete') flight.receive(ending.response)

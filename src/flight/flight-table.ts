@@ -1,17 +1,19 @@
 // Finds each read its place, starts flights, and carries out verdicts.
 
 import type { Client } from '../body/client.js'
+import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { News } from '../fleet/messages.js'
 import { type Entry, MIN_PATIENCE } from '../hold/entry.js'
 import { type HeldAnswer, HeldResponses, wishesOf } from '../hold/held-responses.js'
 import { Failure } from '../http/failure.js'
 import { resourceOf } from '../http/path.js'
+import { provesNothing } from '../http/status.js'
 import type { Request } from '../key/request.js'
-import { NO_NAMES, union } from '../key/variant.js'
+import { NO_NAMES, union, variantOf } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { NeededCookies } from '../route/needed-cookies.js'
-import type { FlightObserver, FlightView } from '../route/observer.js'
+import type { Ending } from '../route/observer.js'
 import type { Read, Route } from '../route/route.js'
 import { lookupFor, ScopeLookup, scopedRulesOf } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
@@ -24,15 +26,12 @@ import { bypass } from './bypass.js'
 import { FanOut } from './fan-out.js'
 import { FleetSource } from './fleet-source.js'
 import { ABANDONED, Flight, type FlightContext } from './flight.js'
-import { FlightIndex } from './flight-index.js'
-import { Hangs } from './hangs.js'
 import { Invalidation } from './invalidation.js'
 import { Linger } from './linger.js'
-import { NextFlights } from './next-flights.js'
+import { LiveFlights } from './live-flights.js'
 import { OwnFetch } from './own-fetch.js'
 import { type FlightPlan, planFor } from './plan.js'
 import { ProtocolFetch } from './protocol-fetch.js'
-import { rescueBy } from './rescue.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
 export interface FlightTableOptions {
@@ -55,29 +54,28 @@ export class FlightTable {
   readonly invalidation: Invalidation
   readonly persistedQueries = new PersistedQueries((queries) => this.#tellOthers({ queries }))
   readonly neededCookies = new NeededCookies((news) => this.#tellOthers(news))
-  readonly #index = new FlightIndex()
+  readonly #live = new LiveFlights({
+    place: (waiter) => this.#find(waiter),
+    start: (plan, leader) => this.#start(plan, leader),
+  })
   readonly #memory = new KeyMemory()
-  readonly #next = new NextFlights((waiter) => this.#find(waiter))
-  readonly #hangs = new Hangs((...spare) => this.#sendSpare(...spare), this.#next)
   readonly #lingering = new Set<Linger>()
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
   readonly #context: FlightContext
-  /** A response that is tentative, or a refusal, says nothing of what the key's next one will be like. */
-  readonly #hints: FlightObserver = {
-    afterHead: ({ read }, { decision }) => decision.isTentative || this.#memory.noteSharing(read.key, decision),
-    afterEnd: ({ read }, ending) => {
-      if (ending.name === 'unshared' && ending.unshared.reason !== 'refused' && !ending.unshared.isTentative)
-        this.#memory.noteSharing(read.key, ending)
-    },
-  }
+  #routeIds: ReadonlySet<string> = new Set()
 
   constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
     let serial = 0
     this.#held = new HeldResponses(memoryLimit, (news) => this.#tellOthers(news))
     this.#coordinator = coordinator
-    this.invalidation = new Invalidation(this.#index, this.#held, coordinator, siblings)
+    this.invalidation = new Invalidation(this.#live, this.#held, coordinator, siblings)
     this.#context = {
+      tables: {
+        afterHead: (flight: Flight, response) => this.#afterHead(flight, response),
+        afterOutdating: (flight: Flight) => this.#afterOutdating(flight),
+        afterEnd: (flight: Flight, ending) => this.#afterEnd(flight, ending),
+      },
       fanOut: this.fanOut,
       freshness: this.invalidation.freshness,
       newId: () => `${processId}-${(++serial).toString(36)}`,
@@ -92,16 +90,17 @@ export class FlightTable {
 
   /** Open or not. */
   get flights(): ReadonlySet<Flight> {
-    return this.#index.all
+    return this.#live.all
   }
 
   /** The client gets exactly one answer, unless it leaves first. */
   joinOrLead(route: Route, request: Request, client: Client): void {
     const lookup = lookupFor(route, request)
     if (!lookup) return this.#wait(route.readOf(request), client)
+    const arrivedAt = performance.now()
     const withScope = (scope: string | undefined): void => {
       if (scope !== undefined) request.head.setScope(scope)
-      this.#wait(route.readOf(request), client)
+      this.#wait(route.readOf(request), client, arrivedAt)
     }
     this.#wait(lookup, new ScopeLookup(route, request, client, withScope))
   }
@@ -113,7 +112,8 @@ export class FlightTable {
     this.invalidation.freshness.scoped = scopedRulesOf(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
     this.#held.keepOnly(ids)
-    this.#memory.forgetHints()
+    if ([...this.#routeIds].some((id) => !ids.has(id))) this.#memory.forgetHints()
+    this.#routeIds = ids
   }
 
   /** For when no client is left. Other processes that wait here are told to fetch for themselves. */
@@ -124,8 +124,8 @@ export class FlightTable {
     await this.#coordinator?.close()
   }
 
-  #wait(read: Read, client: Client): void {
-    const waiter = new Waiter(read, client, this.invalidation.freshness)
+  #wait(read: Read, client: Client, arrivedAt = performance.now()): void {
+    const waiter = new Waiter(read, client, this.invalidation.freshness, arrivedAt)
     const { waitTimeout } = read.route.settings
     if (waitTimeout) waiter.limitWait(waitTimeout, () => this.#giveUp(waiter))
     this.#find(waiter)
@@ -134,7 +134,7 @@ export class FlightTable {
   #find(waiter: Waiter): void {
     if (waiter.isSettled) return
     try {
-      const hasAny = this.#coordinator && (this.#index.hasOpen || !this.#held.isEmpty)
+      const hasAny = this.#coordinator && (this.#live.hasKeys || !this.#held.isEmpty)
       const behind = hasAny ? this.#coordinator.catchUp(waiter.arrivedAt) : undefined
       if (behind) void behind.then(() => this.#find(waiter))
       else this.#findPlace(waiter)
@@ -161,44 +161,49 @@ export class FlightTable {
     const { read } = waiter
     const { hint, splitBy = NO_NAMES } = held ? NO_FACTS : this.#memory.of(read.key)
     const vary = union(union(hint?.vary ?? NO_NAMES, waiter.vary), splitBy)
-    const plan = planFor(read, vary, this.#index, maySendValidators, hint?.unshared !== undefined)
-    const open = held ? undefined : (this.#index.open(plan.key) ?? this.#flightBeforeVary(waiter, plan.key))
-    const isUnshared = hint?.unshared || open?.parts.gate?.keyDiffers
+    const plan = planFor(read, vary, this.#live, maySendValidators, hint?.unshared !== undefined)
+    const open = held ? undefined : (this.#live.open(plan.key) ?? this.#flightBeforeVary(waiter, plan))
+    const isUnshared = hint?.unshared || open?.gate?.keyDiffers
     // Each place that needs a flight is only chosen where there is one.
     const flight = open as Flight
+    if (!held && read.route.holds) this.#held.keepFor(waiter)
 
     switch (placeFor(waiter, held ? 'held' : (isUnshared && 'unshared') || undefined, open)) {
       case 'held':
         return this.#answerFromHold(waiter, held as HeldAnswer)
       case 'lead':
-        return void this.#start(plan, waiter)
+        return this.#start(plan, waiter)
       case 'replace':
         flight.forget('age')
-        return void this.#start(plan, waiter, flight.key === plan.key ? flight : undefined)
+        return this.#start(plan, waiter)
       case 'overtake':
         flight.forget()
-        return void this.#start(plan, waiter)
+        return this.#start(plan, waiter)
       case 'alone': {
         const hinted = hint?.unshared && ({ name: 'unshared', unshared: hint.unshared } as const)
-        return void this.#screen(waiter, hinted ?? (flight.parts.gate as Gate).stepAlone(waiter), flight)
+        return void this.#screen(waiter, hinted ?? (flight.gate as Gate).stepAlone(waiter), flight)
       }
       case 'next':
-        this.#next.add(waiter, flight.key)
-        return this.#hangs.watch(flight)
+        return this.#live.ownerFor(flight.key).waitForNext(waiter)
       case 'refused':
         return waiter.turnAway('rejected', TOO_MANY_WAITERS)
       case 'join':
-        flight.join(waiter)
-        return this.#hangs.watch(flight)
+        return this.#live.ownerFor(flight.key).join(flight, waiter)
     }
   }
 
-  /** It started under the plain key, before variants were known, and may still be the right one to join. */
-  #flightBeforeVary(waiter: Waiter, key: string): Flight | undefined {
-    const flight = key === waiter.read.key ? undefined : this.#index.open(waiter.read.key)
-    const response = flight?.response
-    const fits = response && givesResponse(verdictFor(waiter, response))
-    return fits && response.proof?.covers(waiter.read.request) !== false ? flight : undefined
+  /** A flight that started before the key's variants were known stands under the plain key. It may be of this variant. */
+  #flightBeforeVary(waiter: Waiter, { key, vary, validators }: FlightPlan): Flight | undefined {
+    const { read } = waiter
+    const flight = key === read.key ? undefined : this.#live.open(read.key)
+    if (!flight) return undefined
+    const { response } = flight
+    const fits = response
+      ? givesResponse(verdictFor(waiter, response)) && response.proof?.covers(read.request) !== false
+      : validators === undefined &&
+        !flight.isRemote &&
+        variantOf(vary, flight.read.request) === variantOf(vary, read.request)
+    return fits ? flight : undefined
   }
 
   #answerFromHold(waiter: Waiter, held: HeldAnswer): void {
@@ -207,56 +212,65 @@ export class FlightTable {
       this.#refresh(held.read, held.entry)
   }
 
-  /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that can be served. */
+  /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that answer can be served. */
   #refresh(read: Read, stale?: Entry): void {
-    const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#index, false)
-    const open = this.#index.open(plan.key)
-    if (open) open.lastStaleRead = read
-    if (open && !(open.phase === 'streaming' && open.isTooOld)) return
-    open?.forget('age')
-    // No client's patience limits a refresh, so one that hangs would catch every request after the stale time.
-    const timer = setTimeout(() => refresh.dismissFollowers(), stale?.takePatience() ?? MIN_PATIENCE)
-    const afterEnd = async ({ response }: FlightView): Promise<void> => {
-      clearTimeout(timer)
-      await undefined
-      const { parts, lastStaleRead } = refresh
-      await parts.gate?.settled
-      const { proof, head } = response ?? {}
-      const isNew =
-        head && proof?.covers(read.request) === false && this.#held.latest(read, head.status)?.proof === proof
-      // Another client's request shows more than the same one would.
-      if (stale && isNew) this.#refresh(lastStaleRead ?? read)
-    }
-    const refresh = this.#start({ ...plan, kind: 'refresh' }, undefined, undefined, { afterEnd })
+    const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#live, false)
+    if (this.#live.of(plan.key)?.makeWayForRefresh(read) === false || !this.#live.hasRoomForRefresh) return
+    this.#start({ ...plan, kind: 'refresh', hangsAfter: stale?.takePatience() ?? MIN_PATIENCE, isSecond: !stale })
   }
 
-  /** `replaced` is the flight of this key that `forgetAfter` has just closed. */
-  #start(plan: FlightPlan, first?: Waiter, replaced?: Flight, observer?: FlightObserver): Flight {
+  /** Under `verify` a refresh that brings a new answer is followed by one more, since nobody waits who could be a witness. */
+  async #confirmRefresh({ gate, response, plan: { read } }: Flight, lastStaleRead = read): Promise<void> {
+    await gate?.settled
+    const { proof, head } = response ?? {}
+    const isNew = head && proof?.covers(read.request) === false && this.#held.latest(read, head.status)?.proof === proof
+    // Another client's request shows more than the same one would.
+    if (isNew) this.#refresh(lastStaleRead)
+  }
+
+  #start(plan: FlightPlan, first?: Waiter): void {
     const { route, key } = plan.read
     const { verify, linger: lingerTime } = route.settings
-    const [flight, facts] = [this.#create(plan), this.#memory.of(key)]
+    this.#live.of(plan.key)?.replaceHungRefresh()
+    const [flight, facts, owner] = [this.#create(plan), this.#memory.of(key), this.#live.ownerFor(plan.key)]
     const held = route.holds && !facts.splitBy ? this.#held : undefined
     const gate = verify ? new Gate(flight, new Agreements(this.#memory, plan), held, () => flight.advance()) : undefined
-    const observers: FlightObserver[] = [this.#index, this.#hints, this.#next]
-    if (route.holds) observers.push(this.#held, { afterHead: () => this.#obeyTags(flight) })
-    if (route.settings.forgetAfter === 'auto') observers.push(this.#hangs.sparesOf(route))
-    const older = replaced && [replaced, ...(replaced.parts.older ?? [])].filter(({ phase }) => phase === 'waiting')
-    if (older) observers.push(rescueBy(flight, older))
-    if (observer) observers.push(observer)
     // Neither a later try nor another process could have a response that is known to be unshareable.
     const mayBeShared = (lingerTime || this.#coordinator) && !facts.hint?.unshared && !gate?.keyDiffers
     const linger =
       lingerTime && mayBeShared ? new Linger(flight, this.#lingering, () => flight.endIfUnwanted(false)) : undefined
-    // A key that has had no crowd needs no facts, but one that has some must be able to lose them.
-    const mayRelay = facts === NO_FACTS && !route.holds && !replaced && !linger
+    // Skip the sharing rules only for a key with nothing on record. Otherwise this response may have to clear an old hint.
+    const mayRelay = facts === NO_FACTS && !route.holds && !linger
     const own = this.#fetchFor(flight, held)
-    const source =
-      mayBeShared && this.#coordinator?.isUp ? new FleetSource(flight, own, this.#coordinator, this.#next) : own
-    if (first && this.#replacesWritten(flight)) first.followsWrite = true
-    flight.start(source, { observers, gate, linger, older, mayRelay }, first)
-    // A lone waiter follows too, where it turns out that another process fetches.
-    if (source !== own) this.#hangs.watch(flight)
-    return flight
+    const source = mayBeShared && this.#coordinator?.isUp ? new FleetSource(flight, own, this.#coordinator, owner) : own
+    if (first && (owner.hasMadeWayForWrite || this.#replacesWrittenCopy(flight))) first.followsWrite = true
+    owner.add(flight)
+    flight.start(source, { owner, gate, linger, mayRelay }, first)
+  }
+
+  #afterHead(flight: Flight, response: SharedResponse): void {
+    const [{ read }, { decision, head }] = [flight, response]
+    // An outage, or an error for one user, says nothing of what the key's next response will be like.
+    const saysNothing = decision.isTentative || (provesNothing(head.status) && !decision.unshared)
+    if (!saysNothing) this.#memory.noteSharing(read.key, decision)
+    if (!isSeenByHold(flight)) return
+    this.#held.afterHead(flight, response)
+    if (flight.plan.kind !== 'refetch') this.#obeyTags(flight)
+  }
+
+  #afterOutdating(flight: Flight): void {
+    this.#live.byResource.delete(flight)
+    if (isSeenByHold(flight)) this.#held.afterOutdating(flight)
+  }
+
+  #afterEnd(flight: Flight, ending: Ending): void {
+    const { read, plan } = flight
+    this.#live.delete(flight)
+    if (ending.name === 'unshared' && ending.unshared.reason !== 'refused' && !ending.unshared.isTentative)
+      this.#memory.noteSharing(read.key, ending)
+    if (isSeenByHold(flight)) this.#held.afterEnd(flight, ending)
+    if (plan.kind === 'refresh' && !plan.isSecond && flight.gate)
+      void this.#confirmRefresh(flight, this.#live.of(plan.key)?.lastStaleRead)
   }
 
   /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who came since take another flight. */
@@ -266,29 +280,18 @@ export class FlightTable {
     for (const waiter of late) this.#place(waiter, true)
   }
 
-  /** Whether a write has just taken away the flight or the held response that would have answered its leader. */
-  #replacesWritten({ key, resource, read: { route } }: Flight): boolean {
+  /** Whether a write may just have ended the held response that would have answered this flight's leader. */
+  #replacesWrittenCopy({ resource, read: { route } }: Flight): boolean {
     const hold = route.settings.hold ?? route.settings.cache
-    return (
-      this.#index.hasSetAside(key) ||
-      (hold !== undefined && this.invalidation.freshness.wasWrittenSince(resource.id, performance.now() - hold))
-    )
-  }
-
-  /** A follower's own request is sent, so the origin sees nothing that it would not have seen without the proxy. */
-  #sendSpare(hung: Flight, follower: Waiter, hangsAfter: number): void {
-    hung.forget('age')
-    this.#start({ ...hung.plan, read: follower.read, kind: 'shared', hangsAfter }, follower, hung)
+    return hold !== undefined && this.invalidation.freshness.wasWrittenSince(resource.id, performance.now() - hold)
   }
 
   #fetchAlone(waiter: Waiter, validators: string | undefined, witness?: Witness): void {
     const { read } = waiter
     const kind = witness ? 'witness' : 'refetch'
     const flight = this.#create({ read, key: read.key, kind, validators, vary: NO_NAMES })
-    const observer = witness ?? (read.route.holds ? this.#held : undefined)
-    const observers = observer ? [this.#index, this.#hints, observer] : [this.#index, this.#hints]
-    const mayRelay = !observer && !this.#memory.of(read.key).hint
-    flight.start(this.#fetchFor(flight), { observers, mayRelay }, waiter)
+    const mayRelay = !witness && !read.route.holds && !this.#memory.of(read.key).hint
+    flight.start(this.#fetchFor(flight), { owner: witness, mayRelay }, waiter)
   }
 
   #fetchFor(flight: Flight, held?: HeldResponses): OwnFetch {
@@ -299,7 +302,7 @@ export class FlightTable {
   #create(plan: FlightPlan): Flight {
     const path = resourceOf(plan.read.request.path)
     const flight = new Flight(this.#context, plan, { path, id: this.invalidation.freshness.idOf(path) })
-    this.#index.add(flight)
+    this.#live.add(flight)
     return flight
   }
 
@@ -311,17 +314,19 @@ export class FlightTable {
         else waiter.isWitness = true
         this.#fetchAlone(waiter, flight?.plan.validators, outcome.witness)
       } else if (isOutOfTime(waiter, outcome)) this.#giveUp(waiter)
-      else return this.#followVerdict(waiter, outcome, waiter === flight?.leader)
+      else return this.#followVerdict(waiter, outcome, flight)
     } catch (error) {
       waiter.reject(error)
     }
     return false
   }
 
-  #followVerdict(waiter: Waiter, outcome: FetchOutcome, isLeader: boolean): boolean {
+  #followVerdict(waiter: Waiter, outcome: FetchOutcome, flight: Flight | undefined): boolean {
     const { route, request, validators } = waiter.read
     const stale = isTrouble(outcome) ? this.#findHeld(waiter, true) : undefined
-    const verdict = verdictFor(waiter, outcome, isLeader, stale !== undefined)
+    if (!stale && flight && isTrouble(outcome) && this.#live.of(flight.key)?.takeBack(waiter, flight, outcome))
+      return false
+    const verdict = verdictFor(waiter, outcome, waiter === flight?.leader, stale !== undefined)
     waiter.verdict = verdict
     if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)
     switch (verdict.name) {
@@ -360,6 +365,11 @@ export class FlightTable {
     if (queries) this.persistedQueries.hear(queries)
     if (cookie) this.neededCookies.add(cookie.route, cookie.entry)
   }
+}
+
+/** A witness's response is only compared. It neither ends a held response nor becomes one. */
+function isSeenByHold({ read, plan }: Flight): boolean {
+  return read.route.holds && plan.kind !== 'witness'
 }
 
 /** Witnesses may fail again and again, so for their followers `timeout` counts from their own arrival. */

@@ -7,7 +7,7 @@
 //      └──────retry──────┘
 //
 // Invariants:
-// - Only a flight changes its state, and `end` is the only way out.
+// - Only a flight writes its own fields, and `end` is the only way out.
 // - Every waiter is screened before it gets a byte, unless the response is to its very own request and nobody else's.
 // - Under `verify` a follower must also pass the gate. It waits here until then, even after the flight has ended.
 // - Only an open flight can be joined, and an outdated one is never held. Neither is ever undone.
@@ -34,9 +34,10 @@ import { type Waiter, WaitList } from './waiter.js'
 
 /** Where the response comes from. It drives the flight through `receive`, `push` and `end`. */
 export interface Source extends FlightObserver {
+  readonly hasBegun: boolean
   readonly beganAfter: number
-  /** The id of the other process's flight that fetches. */
-  readonly owner?: string | undefined
+  /** Where another process fetches: the id of its flight, and when it last said that its request had been sent. */
+  readonly remote?: { readonly flightId: string; readonly sentAt: number } | undefined
   /** Whether the fetch must go on although nobody waits in this flight. */
   readonly isWanted?: boolean
   start(): void
@@ -46,6 +47,8 @@ export interface Source extends FlightObserver {
 
 /** What all the flights of a process have in common. */
 export interface FlightContext {
+  /** The process's tables: its flights, its held responses, and what it knows of each key. */
+  readonly tables: FlightObserver
   readonly fanOut: FanOut
   readonly freshness: Freshness
   newId(): string
@@ -54,12 +57,11 @@ export interface FlightContext {
 }
 
 export interface FlightParts {
-  observers: FlightObserver[]
+  /** The record of its key, or for a witness the gate's view of it. */
+  owner?: (FlightObserver & { readonly hasOneFlight?: boolean }) | undefined
   gate?: Gate | undefined
   linger?: Linger | undefined
-  /** The flights that it has replaced under `forgetAfter`. */
-  older?: readonly Flight[] | undefined
-  /** Whether its observers can do without a response that only the leader waits for. */
+  /** Whether the tables can do without a response that only the leader waits for. */
   mayRelay: boolean
 }
 
@@ -69,7 +71,6 @@ type State =
   | { name: 'streaming'; response: SharedResponse; since: number; lastDataAt: number }
 
 export const ABANDONED: Ending = { name: 'abandoned' }
-export const RELAYED: Ending = { name: 'relayed' }
 const NO_ANSWER: FetchOutcome = { name: 'unshared', unshared: { reason: 'no-answer', names: [] } }
 const WAITING: State = { name: 'waiting' }
 const ENDED: State = { name: 'ended' }
@@ -84,34 +85,66 @@ export class Flight implements FlightView {
   readonly resource: Resource
   readonly startedAt = performance.now()
   readonly waiting = new WaitList((waiter) => this.#onLeft(waiter))
-  read: Read
-  leader: Waiter | undefined
-  parts!: FlightParts
-  isOpen: boolean
-  wasOutrun = false
-  /** For a refresh: the latest read that has been answered with the stale response meanwhile. */
-  lastStaleRead: Read | undefined
-  hangTimer: NodeJS.Timeout | undefined
-  outdatedBy: FlightView['outdatedBy']
   readonly #context: FlightContext
+  #read: Read
+  #leader: Waiter | undefined
+  #parts!: FlightParts
+  /** Set once newcomers can no longer join. */
+  #closedFor: ForgetReason | 'other' | undefined
+  #outdatedBy: FlightView['outdatedBy']
+  #outdatedAt = Number.POSITIVE_INFINITY
   #source!: Source
   #state = WAITING
   #id: string | undefined
   /** How many it has answered, and how many of those did not lead it. It is gone once the metrics have been told. */
   #served: { all: number; duplicates: number } | undefined = { all: 0, duplicates: 0 }
   #releaseRequest: (() => void) | undefined
-  /** The start of the body, for followers that wait at the gate: the function that lets it go, or word that it is gone. */
+  /** While followers wait at the gate, the start of the body is kept for them. This lets it go, or says that it is gone. */
   #start: (() => void) | 'lost' | undefined
 
   constructor(context: FlightContext, plan: FlightPlan, resource: Resource) {
     this.plan = plan
     this.key = plan.key
-    this.read = plan.read
+    this.#read = plan.read
     this.resource = resource
-    this.isOpen = plan.kind === 'shared' || plan.kind === 'refresh'
-    this.outdatedBy = this.isOpen ? undefined : 'newer'
+    const isOwn = plan.kind === 'refetch' || plan.kind === 'witness'
+    this.#closedFor = isOwn ? 'other' : undefined
+    this.#outdatedBy = isOwn ? 'newer' : undefined
     this.#context = context
     this.#releaseRequest = plan.read.request.retainBody?.()
+  }
+
+  get read(): Read {
+    return this.#read
+  }
+
+  get leader(): Waiter | undefined {
+    return this.#leader
+  }
+
+  get firstFollower(): Waiter | undefined {
+    return this.waiting.all().find((waiter) => waiter !== this.#leader)
+  }
+
+  get gate(): Gate | undefined {
+    return this.#parts.gate
+  }
+
+  get isOpen(): boolean {
+    return this.#closedFor === undefined
+  }
+
+  get closedFor(): ForgetReason | 'other' | undefined {
+    return this.#closedFor
+  }
+
+  get outdatedBy(): FlightView['outdatedBy'] {
+    return this.#outdatedBy
+  }
+
+  /** Since when there may be a newer response than its own. */
+  get outdatedAt(): number {
+    return this.#outdatedAt
   }
 
   get beganAfter(): number {
@@ -119,11 +152,15 @@ export class Flight implements FlightView {
   }
 
   get hasBegun(): boolean {
+    return this.#source.hasBegun
+  }
+
+  get isSent(): boolean {
     return this.beganAfter < Number.POSITIVE_INFINITY
   }
 
   get isRemote(): boolean {
-    return this.#source.owner !== undefined
+    return this.#source.remote !== undefined
   }
 
   get phase(): State['name'] {
@@ -146,21 +183,21 @@ export class Flight implements FlightView {
     return this.waiters >= this.read.route.settings.maxWaiters
   }
 
-  /** By another process, by a witness, or to renew a held response. */
+  /** Whether the fetch must go on with no local waiter: another process, a witness or a refresh still needs its response. */
   get isWantedByOthers(): boolean {
-    const isCompared = this.parts.gate?.isComparing === true && this.hasBegun && !this.hasLostLeader
+    const isCompared = this.#parts.gate?.isComparing === true && this.hasBegun && !this.hasLostLeader
     return this.#source.isWanted === true || isCompared || (this.plan.kind === 'refresh' && this.#mayBeHeld)
   }
 
   /** The id of the fetch, in logs and between processes. */
   get flightId(): string {
     this.#id ??= this.#context.newId()
-    return this.#source.owner ?? this.#id
+    return this.#source.remote?.flightId ?? this.#id
   }
 
   get leaderTrace(): Trace {
     const { head, tracing } = this.read.request
-    return this.#source.owner ? {} : { ...traceOf(head), span: tracing?.fetchSpan }
+    return this.isRemote ? {} : { ...traceOf(head), span: tracing?.fetchSpan }
   }
 
   /** Whether newcomers had better start a fetch of their own. */
@@ -169,9 +206,9 @@ export class Flight implements FlightView {
     return (typeof forgetAfter === 'number' && this.age > forgetAfter) || this.#mayNeverEnd
   }
 
-  /** Of its fetch, which another process may have begun before this flight. */
+  /** For how long its request has been at the origin. A fetch that is queued or backs off has no age, and cannot hang. */
   get age(): number {
-    return performance.now() - Math.min(this.startedAt, this.beganAfter)
+    return Math.max(0, performance.now() - (this.#source.remote?.sentAt ?? this.beganAfter))
   }
 
   /** Whether a waiter who came now could still be given its response from the first byte. */
@@ -185,13 +222,12 @@ export class Flight implements FlightView {
   }
 
   get isLingering(): boolean {
-    return this.parts.linger?.isRunning === true
+    return this.#parts.linger?.isRunning === true
   }
 
   start(source: Source, parts: FlightParts, first: Waiter | undefined): void {
     this.#source = source
-    this.parts = parts
-    parts.observers.unshift(source)
+    this.#parts = parts
     first?.moveTo(this.waiting)
     source.start()
   }
@@ -200,13 +236,13 @@ export class Flight implements FlightView {
     const { response } = this.#state
     if (response && !this.#context.screen(waiter, response, this)) return
     waiter.moveTo(this.waiting)
-    this.parts.linger?.stop()
-    if (this.parts.gate || response) this.advance([waiter])
+    this.#parts.linger?.stop()
+    if (this.#parts.gate || response) this.advance([waiter])
   }
 
   /** Asks the gate about these waiters. Those that pass get the response, if that is ready for them. */
   advance(waiters = this.waiting.all()): void {
-    const passing = this.parts.gate ? waiters.filter((waiter) => this.#passesGate(waiter)) : waiters
+    const passing = this.#parts.gate ? waiters.filter((waiter) => this.#passesGate(waiter)) : waiters
     const { name, response } = this.#state
     if (response && name !== 'buffering') {
       response.body.expectReaders()
@@ -217,16 +253,17 @@ export class Flight implements FlightView {
       )
       // Keeping the start of a body that has outgrown its buffer would hold the leader up, unless the gate reads on.
       const isRead =
-        this.parts.gate?.isChecking && (response.body.size <= PIECE || !this.read.route.buffers.memory.isFull)
+        this.#parts.gate?.isChecking && (response.body.size <= PIECE || !this.read.route.buffers.memory.isFull)
       if (this.waiting.size > 0 && (this.outdatedBy !== 'size' || isRead)) this.#start ??= response.body.retain()
       else if (this.waiting.size > 0) this.#releaseStart('lost')
     }
     this.endIfUnwanted()
   }
 
-  /** It is now known whose request is sent, or which other process fetches. */
-  onBegun(): void {
-    if (this.isRemote || this.waiting.size > 1) this.parts.gate?.stepSoon()
+  /** Its own fetch has been sent or backs off, or another process turns out to make it. */
+  onFetchChanged(): void {
+    if (this.isRemote || this.waiting.size > 1) this.#parts.gate?.stepSoon()
+    this.#parts.owner?.afterFetchChanges?.(this)
   }
 
   /** Makes this waiter's request the one that goes upstream. */
@@ -235,8 +272,8 @@ export class Flight implements FlightView {
     const release = this.#releaseRequest
     this.#releaseRequest = read.request.retainBody?.()
     release?.()
-    this.leader = leader
-    this.read =
+    this.#leader = leader
+    this.#read =
       read.validators === this.plan.validators
         ? read
         : { ...read, request: withoutValidators(read.request), validators: undefined }
@@ -247,7 +284,7 @@ export class Flight implements FlightView {
     if (reason && this.isOpen) this.read.route.stats.forgets.add(reason)
     // Age alone does not make its answer wrong. Otherwise a key whose fetches all take that long would never be held.
     if (reason !== 'age' || this.#mayNeverEnd) this.outdate(reason === 'size' ? reason : 'newer')
-    this.#close()
+    this.#close(reason)
     this.endIfUnwanted()
   }
 
@@ -262,18 +299,20 @@ export class Flight implements FlightView {
     )
   }
 
-  outdate(by: 'newer' | 'size' = 'newer'): void {
-    if (by === 'size' || !this.outdatedBy) this.outdatedBy = by
-    for (const observer of this.parts.observers) observer.afterOutdating?.(this)
+  outdate(by: 'newer' | 'size' = 'newer', at = performance.now()): void {
+    this.#outdatedAt = Math.min(this.#outdatedAt, at)
+    if (by === 'size' || !this.#outdatedBy) this.#outdatedBy = by
+    this.#context.tables.afterOutdating?.(this)
   }
 
   /** Gives the leader a whole response with no thought of sharing, if nobody else has a use for it. Tells whether it did. */
   relay(head: ResponseHead, body: Buffer): boolean {
     const { leader, waiting } = this
     if (!leader || waiting.size !== 1 || !waiting.has(leader) || leader.read !== this.read) return false
-    if (!this.parts.mayRelay || this.isWantedByOthers) return false
+    const { mayRelay, owner } = this.#parts
+    if (!mayRelay || owner?.hasOneFlight === false || this.isWantedByOthers) return false
     this.#answerAll([leader], (waiter) => waiter.answerAlone(head, body, this))
-    this.end(RELAYED)
+    this.end({ name: 'relayed', status: head.status })
     return true
   }
 
@@ -281,7 +320,7 @@ export class Flight implements FlightView {
   answerLeader(response: SharedResponse): void {
     const { leader } = this
     if (!leader || !this.waiting.has(leader) || !this.#context.screen(leader, response, this)) return
-    this.leader = undefined
+    this.#leader = undefined
     this.count(1, true)
     leader.answer(response, true)
   }
@@ -289,8 +328,11 @@ export class Flight implements FlightView {
   receive(response: SharedResponse): void {
     const { decision } = response
     this.#state = { name: 'buffering', response, timer: undefined }
-    this.parts.gate?.onHead(response)
-    for (const observer of this.parts.observers) observer.afterHead?.(this, response)
+    this.#parts.gate?.onHead(response)
+    this.#source.afterHead?.(this, response)
+    // The tables learn of it before any waiter moves, since a waiter that is sent back is placed by what they know.
+    this.#context.tables.afterHead?.(this, response)
+    this.#parts.owner?.afterHead?.(this, response)
     if (!isOfferedToAll(decision)) this.#close()
     // The first to be sent back leads the next flight.
     const all = this.waiting.all()
@@ -327,7 +369,7 @@ export class Flight implements FlightView {
     if (state.name !== 'buffering') return false
     clearTimeout(state.timer)
     this.#state = WAITING
-    this.parts.gate?.onRetry()
+    this.#parts.gate?.onRetry()
     state.response.body.cut()
     return true
   }
@@ -337,12 +379,13 @@ export class Flight implements FlightView {
     if (state.name === 'ended') return
     if (state.name === 'buffering') clearTimeout(state.timer)
     this.#state = ending.name === 'complete' ? { name: 'ended', response: ending.response } : ENDED
-    if (this.hangTimer) clearTimeout(this.hangTimer)
     this.#releaseRequest?.()
-    this.parts.linger?.stop()
-    this.parts.gate?.onEnd(ending)
-    for (const observer of this.parts.observers) observer.afterEnd?.(this, ending)
+    this.#parts.linger?.stop()
+    this.#parts.gate?.onEnd(ending)
+    this.#source.afterEnd?.(this, ending)
     this.#close()
+    this.#context.tables.afterEnd?.(this, ending)
+    this.#parts.owner?.afterEnd?.(this, ending)
     if (ending.name === 'complete') {
       this.advance()
       return ending.response.body.dropReplay()
@@ -359,7 +402,7 @@ export class Flight implements FlightView {
 
   /** Tells whether it is over. */
   endIfUnwanted(mayLinger = true): boolean {
-    const { gate, linger } = this.parts
+    const { gate, linger } = this.#parts
     if (this.waiting.size > 0) return this.#state.name === 'ended'
     this.#releaseStart()
     if (gate?.isComparing === false) gate.rest()
@@ -394,9 +437,9 @@ export class Flight implements FlightView {
     )
   }
 
-  /** What a queue hands to a long poll would pass the gate to no follower, and so would reach nobody. */
+  /** Under `verify` a long poll's fetch ends with its leader. A queue may answer it with a job, which no follower may have. */
   #onLeft(waiter: Waiter): void {
-    if (this.parts.gate && waiter === this.leader && waiter.isSettled && waiter.isLongPoll) this.dismissFollowers()
+    if (this.#parts.gate && waiter === this.leader && waiter.isSettled && waiter.isLongPoll) this.dismissFollowers()
     if (this.waiting.size === 0) this.endIfUnwanted()
   }
 
@@ -405,7 +448,7 @@ export class Flight implements FlightView {
   }
 
   #passesGate(waiter: Waiter): boolean {
-    const gate = this.parts.gate as Gate
+    const gate = this.#parts.gate as Gate
     const step = waiter === this.leader ? 'pass' : gate.stepFor(waiter)
     // Close the flight first, so that waiters that are sent back start a new one.
     if (gate.isShut && this.isOpen) this.forget()
@@ -424,7 +467,8 @@ export class Flight implements FlightView {
     if (this.#state.name === 'buffering') clearTimeout(this.#state.timer)
     const now = performance.now()
     this.#state = { name: 'streaming', response, since: now, lastDataAt: now }
-    for (const observer of this.parts.observers) observer.afterStreamBegins?.(this)
+    this.#source.afterStreamBegins?.(this)
+    this.#parts.owner?.afterStreamBegins?.(this)
     if (isLiveFeed(response.head)) {
       this.outdate('size')
       this.#close()
@@ -433,10 +477,11 @@ export class Flight implements FlightView {
     if (!this.isOpen && !this.#mayBeHeld) response.body.dropReplay()
   }
 
-  #close(): void {
-    if (!this.isOpen) return
-    this.isOpen = false
-    for (const observer of this.parts.observers) observer.afterClose?.(this)
+  #close(reason: ForgetReason | 'other' = 'other'): void {
+    if (this.#closedFor) return
+    this.#closedFor = reason
+    this.#source.afterClose?.(this)
+    this.#parts.owner?.afterClose?.(this)
   }
 
   #answerAll(
@@ -445,10 +490,11 @@ export class Flight implements FlightView {
     onDone?: () => void,
     counts = true,
   ): void {
-    // A flight can outlive its leader by far, and must not keep that client's objects alive.
     const { leader } = this
-    this.leader = undefined
-    if (counts) this.count(waiters.length, leader !== undefined && this.waiting.has(leader))
+    const includesLeader = leader !== undefined && waiters.includes(leader)
+    // A flight can outlive its leader by far, and must not keep that client's objects alive.
+    if (includesLeader || leader?.isSettled) this.#leader = undefined
+    if (counts) this.count(waiters.length, includesLeader)
     this.waiting.drop(waiters)
     this.#context.fanOut.run(waiters, (waiter) => answer(waiter, waiter === leader), onDone)
   }

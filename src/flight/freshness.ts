@@ -49,7 +49,8 @@ export class Freshness {
   lastWrite({ route, request }: Read, ids: ReadIds, horizon: number, use: Use): number {
     const [places, senders] = [this.#places, this.#senders]
     const [asksPlaces, asksSenders] = [
-      !places.isQuietSince(horizon),
+      // Another's write that hangs in an outage must not take the stale copy away.
+      use !== 'outage' && !places.isQuietSince(horizon),
       use !== 'vouched' && !senders.isQuietSince(horizon),
     ]
     if (!(asksPlaces || asksSenders) || route.settings.freshness === 'loose') return NEVER
@@ -96,11 +97,20 @@ export class Freshness {
     }
   }
 
-  /** Counts a write as under way until the function that this gives is called. A reload may come in between. */
-  begin(written: Written): () => void {
-    const isScoped = this.scoped.length > 0
-    this.#countUnderWay(written, isScoped, 1)
-    return () => this.#countUnderWay(written, isScoped, -1)
+  /**
+   * Counts a write as under way for its own sender, or for all who read its paths, until the function that this gives is
+   * called. A reload may come in between.
+   */
+  begin({ resources, parents, addresses, senders }: Written, forWhom: 'sender' | 'all'): () => void {
+    const lookups = this.scoped.length > 0 ? resources : NONE
+    const count = (step: 1 | -1): void => {
+      this.#places.countUnderWay(forWhom === 'all' ? resources : addresses, step)
+      if (forWhom === 'all') return this.#places.countUnderWay(parents, step)
+      this.#senders.countUnderWay(senders, step)
+      this.#senders.countUnderWay(lookups, step)
+    }
+    count(1)
+    return () => count(-1)
   }
 
   /** Earlier releases tell only of `resources`, among which are the senders of scope lookups. */
@@ -115,14 +125,6 @@ export class Freshness {
 
   noteUnheardWrites(): void {
     this.#places.noteAll(performance.now())
-  }
-
-  #countUnderWay({ resources, parents, addresses, senders }: Written, isScoped: boolean, step: 1 | -1): void {
-    this.#places.countUnderWay(resources, step)
-    this.#places.countUnderWay(parents, step)
-    this.#places.countUnderWay(addresses, step)
-    this.#senders.countUnderWay(senders, step)
-    if (isScoped) this.#senders.countUnderWay(resources, step)
   }
 
   /** A write must have had all of a lookup's credentials, or one cookie such as a language would cost everybody their scopes. */

@@ -3,8 +3,8 @@ import type { Forget, Written } from '../fleet/messages.js'
 import type { HeldResponses } from '../hold/held-responses.js'
 import { tagId } from '../hold/tag-index.js'
 import type { Flight } from './flight.js'
-import type { FlightIndex } from './flight-index.js'
 import { Freshness } from './freshness.js'
+import type { LiveFlights } from './live-flights.js'
 
 /** Paths are in the form that `resourceOf` gives. */
 export type ForgetTarget = ({ paths: readonly string[] } | { prefix: string } | { tag: string }) & { stale?: boolean }
@@ -13,17 +13,17 @@ export class Invalidation {
   readonly freshness: Freshness
   /** Those that hear of each other's writes, as the plugin's registrations in one app do. This one is among them. */
   readonly siblings: Set<Invalidation>
-  readonly #index: FlightIndex
+  readonly #flights: LiveFlights
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
 
   constructor(
-    index: FlightIndex,
+    flights: LiveFlights,
     held: HeldResponses,
     coordinator: Coordinator | undefined,
     siblings = new Set<Invalidation>(),
   ) {
-    this.#index = index
+    this.#flights = flights
     this.#held = held
     this.#coordinator = coordinator
     this.freshness = new Freshness(coordinator?.isShared === true)
@@ -54,19 +54,18 @@ export class Invalidation {
     else if (forget.reason === 'write') this.freshness.noteUnheardWrites()
     if (isWrite && forget.parents?.length)
       this.#held.forget({ resources: forget.parents }, forget.stale, ({ freshness }) => freshness !== 'loose')
-    const flights = this.#index.byResource.select(forget)
+    const flights = this.#flights.byResource.select(forget)
     const open = flights.filter(({ isOpen }) => isOpen)
     for (const flight of flights) {
-      const { route, request } = flight.read
-      // A write lets the next read start a fetch at once, but writes without end must not start fetches without end.
-      // So where one has been set aside already, the flight stays, and the not-before time sends reads to the next.
-      if (isWrite && route.settings.freshness !== 'loose' && !this.#index.setAside(flight)) flight.outdate()
+      const { request } = flight.read
+      if (isWrite) this.#flights.of(flight.key)?.makeWayForWrite(flight)
       else flight.forget(forget.reason)
       // In an MCP session a write may be the cancellation of the leader's call, which the server then never answers.
       if (request.reading?.ids && request.head.fields.has('mcp-session-id')) flight.dismissFollowers()
     }
     const count = open.length + this.#held.forget(forget, forget.stale)
-    if ('tags' in forget && forget.tags?.length) for (const flight of [...this.#index.all]) this.forgetIfTagged(flight)
+    if ('tags' in forget && forget.tags?.length)
+      for (const flight of [...this.#flights.all]) this.forgetIfTagged(flight)
     return count
   }
 
@@ -74,7 +73,9 @@ export class Invalidation {
   forgetIfTagged(flight: Flight): number | undefined {
     const { response, read, beganAfter } = flight
     const at = response && this.#held.tags.forgottenSince(beganAfter, read.request, response.head.fields)
-    if (at) flight.forget('admin')
+    if (!at) return undefined
+    flight.outdate('newer', at)
+    flight.forget('admin')
     return at
   }
 }

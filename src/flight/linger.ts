@@ -26,7 +26,7 @@ export class Linger {
   /** For when nobody wants the fetch. Starts its time, unless that runs already, and tells whether it goes on. */
   extend(): boolean {
     const { settings, upstream, buffers } = this.#flight.read.route
-    if (!isWorthKeeping(this.#flight) || upstream.queue?.hasQueued) return false
+    if (!isWorthKeeping(this.#flight) || !upstream.allows('linger')) return false
     if (this.#timer) return true
     // Clients that have left must not take the memory of those who are here.
     if (this.#all.size >= MAX_LINGERING || buffers.memory.free < buffers.memory.limit / 4) return false

@@ -20,7 +20,7 @@ import type { Flight, Source } from './flight.js'
 import type { Waiter } from './waiter.js'
 
 export class OwnFetch implements Source, FetchHandler, BodySource {
-  beganAfter = Number.POSITIVE_INFINITY
+  hasBegun = false
   protected readonly flight: Flight
   fetch: Fetch
   /** The one client whose request has failed in every try so far, or null once a second has been tried. */
@@ -37,6 +37,10 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     this.fetch = new Fetch(flight.read.route, this, flight.startedAt)
   }
 
+  get beganAfter(): number {
+    return this.fetch.sentAt
+  }
+
   get waiters(): number {
     return this.flight.waiters
   }
@@ -50,10 +54,13 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   /** Sends the request of whoever has waited longest. */
   start(): void {
     if (this.flight.endIfUnwanted()) return
-    this.beganAfter = performance.now()
+    this.hasBegun = true
     this.flight.read.route.stats.flightsActive++
     this.fetch.send(this.#outboundOf(this.flight.waiting.first))
-    this.flight.onBegun()
+  }
+
+  onSentOrBackingOff(): void {
+    this.flight.onFetchChanged()
   }
 
   onNoReaders(): void {

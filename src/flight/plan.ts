@@ -6,14 +6,19 @@ import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 export interface FlightPlan {
   read: Read
   key: string
-  /** A `refresh` renews a held response, and needs no waiter. The last two are one waiter's own, and cannot be joined. */
-  kind: 'shared' | 'refresh' | 'refetch' | 'witness'
+  /**
+   * A `spare` is sent beside a fetch that hangs. A `refresh` renews a held response, and needs no waiter. The last two are
+   * one waiter's own, and cannot be joined.
+   */
+  kind: 'shared' | 'spare' | 'refresh' | 'refetch' | 'witness'
   /** The validators that go upstream. All its waiters then have the same ones. */
   validators: string | undefined
   /** The names by whose values `key` is narrower than the read's own. */
   vary: readonly string[]
-  /** Set for a spare fetch, which does not wait for another process's that is older than this. */
+  /** For a spare or a refresh, the age at which a fetch of its key counts as hung. */
   hangsAfter?: number
+  /** Set for a refresh that repeats the one before it, so that `verify` sees a new answer twice. */
+  isSecond?: boolean
 }
 
 /**

@@ -19,7 +19,7 @@ import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
-import { BUFFERING_TIME, type Flight, RELAYED } from './flight.js'
+import { BUFFERING_TIME, type Flight } from './flight.js'
 import type { Invalidation } from './invalidation.js'
 import { endBody, OwnFetch } from './own-fetch.js'
 import { Write } from './write.js'
@@ -109,7 +109,7 @@ export class ProtocolFetch extends OwnFetch {
     if (ahead)
       this.#afterForgetting(ahead.head, () => {
         endBody(ahead, trailers)
-        if (!pending) this.flight.end(RELAYED)
+        if (!pending) this.flight.end({ name: 'relayed', status: ahead.head.status })
       })
     else if (!pending) this.#end(trailers)
   }

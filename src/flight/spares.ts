@@ -2,10 +2,8 @@
 import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
 import { patternOf } from '../http/path-pattern.js'
-import { isOutage } from '../http/status.js'
 import { asksToWait } from '../reads/long-poll.js'
-import type { FlightObserver, FlightView } from '../route/observer.js'
-import type { Read } from '../route/route.js'
+import type { Read, Route } from '../route/route.js'
 
 /** A fetch hangs after so many times its endpoint's slowest recent answer, and no sooner than this. */
 const FACTOR = 3
@@ -18,8 +16,14 @@ const QUICK_ANSWERS_A_SECOND = 200
 /** A route begins with so many spare fetches, and earns one more for so many answers. */
 const [MAX_CREDIT, ANSWERS_A_SPARE] = [5, 10]
 
-/** Each route has one. */
-export class Spares implements FlightObserver {
+const byRoute = new WeakMap<Route, Spares>()
+
+export function sparesOf(route: Route): Spares {
+  if (!byRoute.has(route)) byRoute.set(route, new Spares())
+  return byRoute.get(route) as Spares
+}
+
+class Spares {
   readonly #byEndpoint = new LRUCache<string, { slowest: number; before: number; count: number }>({
     maxSize: MAX_ENDPOINTS,
     sizeCalculation: () => 1,
@@ -29,34 +33,25 @@ export class Spares implements FlightObserver {
 
   /** The age at which this read's fetch counts as hung. Undefined where none ever does. */
   hangsAfter({ route, request }: Read): number | undefined {
-    const known = this.#byEndpoint.get(endpointOf(request))
+    const known = route.settings.forgetAfter === 'auto' ? this.#byEndpoint.get(endpointOf(request)) : undefined
     // A request that only looks like a read is not sent early, since its followers may be writes.
     if (!known || asksToWait(request) || !route.protocols.isSureRead(request)) return undefined
     return Math.max(LEAST_HANG, FACTOR * Math.max(known.slowest, known.before))
   }
 
-  /** An origin that is overloaded or failing gets nothing extra. */
-  take({ route: { upstream } }: Read): boolean {
-    if (this.#credit < 1 || upstream.queue?.hasQueued || upstream.breaker?.isOpen) return false
+  /** Tells whether a spare fetch may be sent now, and counts it if so. */
+  take({ route }: Read): boolean {
+    if (this.#credit < 1 || !route.upstream.allows('spare')) return false
     this.#credit--
     return true
   }
 
-  afterHead(flight: FlightView, { head }: { head: { status: number } }): void {
-    if (!isOutage(head.status)) this.#note(flight)
-  }
-
-  afterEnd(flight: FlightView, { name }: { name: string }): void {
-    if (name === 'relayed') this.#note(flight)
-  }
-
-  #note({ read, beganAfter, wasOutrun }: FlightView): void {
+  /** `taken` is how long the origin took to begin its answer. */
+  noteAnswer(read: Read, taken: number): void {
     const now = performance.now()
-    const taken = now - beganAfter
     this.#credit = Math.min(MAX_CREDIT, this.#credit + 1 / ANSWERS_A_SPARE)
     if (now > this.#quick.until) this.#quick = { count: 0, until: now + 1000 }
-    // One that a later fetch has beaten was hung, and must not teach that such a time is usual.
-    if (wasOutrun || (FACTOR * taken < LEAST_HANG && ++this.#quick.count > QUICK_ANSWERS_A_SECOND)) return
+    if (FACTOR * taken < LEAST_HANG && ++this.#quick.count > QUICK_ANSWERS_A_SECOND) return
     const endpoint = endpointOf(read.request)
     const known = this.#byEndpoint.get(endpoint) ?? { slowest: 0, before: 0, count: 0 }
     if (known.count === 0) this.#byEndpoint.set(detach(endpoint), known)

@@ -70,7 +70,7 @@ export class WaitList {
 
 export class Waiter implements ClientWatcher, Recipient {
   readonly read: Read
-  readonly arrivedAt = performance.now()
+  readonly arrivedAt: number
   /** Why it was last sent back. */
   unshared: Unshared | undefined
   /** The headers that responses it could not have varied on. */
@@ -87,11 +87,14 @@ export class Waiter implements ClientWatcher, Recipient {
   readonly #client: Client
   readonly #freshness: Freshness
   #ids: ReadIds | undefined
+  /** Any fetch that began after this is new enough for it, whatever is written later. */
+  #inTimeFrom: number
   #list: WaitList | undefined
   #timer: NodeJS.Timeout | undefined
 
-  constructor(read: Read, client: Client, freshness: Freshness) {
+  constructor(read: Read, client: Client, freshness: Freshness, arrivedAt: number) {
     this.read = read
+    this.arrivedAt = this.#inTimeFrom = arrivedAt
     this.#freshness = freshness
     this.#client = client
     client.watcher = this
@@ -106,11 +109,15 @@ export class Waiter implements ClientWatcher, Recipient {
   notBefore(horizon: number, use: Use): number {
     const { read, arrivedAt } = this
     if (read.request.head.asksFresh || read.route.settings.freshness === 'strict') return arrivedAt
-    if (horizon > arrivedAt) return arrivedAt
+    if (use === 'flight' ? horizon >= this.#inTimeFrom : horizon > arrivedAt) return Number.NEGATIVE_INFINITY
     this.#ids ??= {}
     const time = Math.min(arrivedAt, this.#freshness.lastWrite(read, this.#ids, horizon, use))
     this.followsWrite ||= time >= horizon
     return time
+  }
+
+  noteInTimeFor(beganAfter: number): void {
+    if (beganAfter < this.#inTimeFrom) this.#inTimeFrom = beganAfter
   }
 
   /** Joins before it leaves, so that a flight that goes on only for this waiter's sake is not aborted in between. */
@@ -122,7 +129,7 @@ export class Waiter implements ClientWatcher, Recipient {
   }
 
   limitWait(milliseconds: number, onTimeout: () => void): void {
-    this.#timer = setTimeout(onTimeout, milliseconds)
+    this.#timer = setTimeout(onTimeout, Math.ceil(this.arrivedAt + milliseconds - performance.now()))
   }
 
   noteSentBack(unshared: Unshared): void {

@@ -13,31 +13,38 @@ import type { Invalidation } from './invalidation.js'
 interface Known {
   readonly invalidation: Invalidation
   readonly written: Written
-  end: (() => void) | undefined
 }
 
 export class Write {
-  isUnderWay = false
   readonly #route: RouteSettings
   readonly #request: Request
   readonly #known: Known[] = []
+  /** Each stops counting it as under way. Undefined once it has ended. */
+  #ends: Array<() => void> | undefined = []
 
   constructor(siblings: Iterable<Invalidation>, route: RouteSettings, request: Request) {
     this.#route = route
     this.#request = request
     for (const invalidation of siblings)
-      this.#known.push({ invalidation, written: invalidation.freshness.writtenBy(route, request), end: undefined })
+      this.#known.push({ invalidation, written: invalidation.freshness.writtenBy(route, request) })
   }
 
-  /** The origin may apply it, and tell others of that, at any time until its response ends. */
-  begin(): void {
-    this.isUnderWay = true
-    for (const each of this.#known) each.end = each.invalidation.freshness.begin(each.written)
+  get isOver(): boolean {
+    return this.#ends === undefined
+  }
+
+  /**
+   * The origin may apply a write, and tell others of that, at any time until its response ends. For other senders that
+   * begins once its request is whole, so that a stranger cannot turn a path's cache off by never finishing one.
+   */
+  begin(forWhom: 'sender' | 'all'): void {
+    for (const { invalidation, written } of this.#known)
+      this.#ends?.push(invalidation.freshness.begin(written, forWhom))
   }
 
   end(): void {
-    if (this.isUnderWay) for (const { end } of this.#known) end?.()
-    this.isUnderWay = false
+    for (const end of this.#ends ?? []) end()
+    this.#ends = undefined
   }
 
   /** However a write that was sent ends, it may have been applied. `proceed` runs when every process knows. */

@@ -63,9 +63,11 @@ export class Entry {
     }
     if (left > 0) return hasFailed ? 'stale-if-error' : 'fresh'
     if (!hasFailed && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
-    return (hasFailed || this.isPausedFor(request, now)) && left + this.lifetime.staleIfError > 0
-      ? 'stale-if-error'
-      : undefined
+    return (hasFailed || this.isPausedFor(request, now)) && this.coversOutageAt(now) ? 'stale-if-error' : undefined
+  }
+
+  coversOutageAt(now: number): boolean {
+    return this.lifetime.staleIfError > 0 && now < this.#freshUntil + this.lifetime.staleIfError
   }
 
   /** Whether the origin allows any cache to serve it now, whatever its reader has written elsewhere. */

@@ -18,7 +18,7 @@ import type { Unshared } from '../sharing/decision.js'
 import { type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
 import { isValidator } from '../sharing/revalidation.js'
-import { type Candidate, givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
+import { givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
 import { Entry, type HeldState, type Staleness } from './entry.js'
 import { partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
@@ -36,11 +36,16 @@ export interface HeldAnswer {
   now: number
 }
 
+/** A read that looks for a held response. */
+type Seeker = Arrival & { readonly read: Read; readonly arrivedAt: number }
+
 /** Stands under a key whose responses are held by variant. */
 interface VaryMarker {
   vary: readonly string[]
 }
 
+/** The longest that a timer can run. */
+const MAX_TTL = 2 ** 31 - 2
 const ENTRY_OVERHEAD = 2048
 const TAG_OVERHEAD = 256
 
@@ -73,7 +78,7 @@ export class HeldResponses implements FlightObserver {
   }
 
   /** What could answer this waiter now. `hasFailed` says that its fetch has. */
-  find(waiter: Candidate & Arrival & { read: Read }, hasFailed: boolean): HeldAnswer | undefined {
+  find(waiter: Seeker, hasFailed: boolean): HeldAnswer | undefined {
     const { read } = waiter
     const wishes = wishesOf(read)
     const own = this.#findFor(read, waiter, hasFailed, wishes)
@@ -83,6 +88,22 @@ export class HeldResponses implements FlightObserver {
     const response = partFor(read, whole.entry.parts)
     if (response?.head.status === 206) this.versions.note(read, response.head, whole.entry.parts.beganAfter)
     return response && { ...whole, response }
+  }
+
+  /** A stale copy that a waiter may have in an outage must outlast the fetch that the waiter is about to wait for. */
+  keepFor({ read, arrivedAt }: Seeker): void {
+    if (this.isEmpty) return
+    // Under `verify` a waiter can wait for a witness too, before it is placed again.
+    const ttl = Math.min(2 * read.route.settings.timeout, MAX_TTL)
+    const plain = plainReadOf(read, wishesOf(read))
+    for (const each of plain ? [read, plain] : [read]) {
+      const entries = this.#entriesFor(each, true).filter((entry) => entry.coversOutageAt(arrivedAt))
+      // The marker of a key's variants leads to them, so it must stay too.
+      for (const key of entries.flatMap(({ parts }) => [parts.key, each.key])) {
+        const { value, size, ttl: left = 0 } = this.#entries.info(key) ?? {}
+        if (left < ttl && size) this.#entries.set(key, value, { ttl, size })
+      }
+    }
   }
 
   /** The entry about which this read's fetch can ask the origin, instead of asking for the whole body. */
@@ -142,14 +163,16 @@ export class HeldResponses implements FlightObserver {
       if (!routeIds.has(parts.route.id)) this.#entries.delete(parts.key)
   }
 
-  #findFor(read: Read, waiter: Arrival, hasFailed: boolean, wishes: Wishes | undefined): HeldAnswer | undefined {
+  #findFor(read: Read, waiter: Seeker, hasFailed: boolean, wishes: Wishes | undefined): HeldAnswer | undefined {
     const now = performance.now()
     let found: HeldAnswer | undefined
     for (const entry of this.#entriesFor(read, read.validators !== undefined)) {
       const { response } = entry.parts
-      const state = entry.stateAt(now, read.request, hasFailed, wishes)
+      // What a client was allowed when it came is still allowed when its fetch has failed.
+      const state = entry.stateAt(hasFailed ? waiter.arrivedAt : now, read.request, hasFailed, wishes)
       if (!state || (found && state !== 'fresh') || response.proof?.covers(read.request) === false) continue
-      if (isTooLate(waiter, entry.parts, entry.isVouchedAt(now) ? 'vouched' : 'held')) continue
+      const use = entry.isVouchedAt(now) ? 'vouched' : 'held'
+      if (isTooLate(waiter, entry.parts, state === 'stale-if-error' ? 'outage' : use)) continue
       const verdict = verdictFor({ read, timesSentBack: 0 }, response)
       if (!givesResponse(verdict) || !this.versions.isLatest(read, response.head)) continue
       found = { entry, response, read, verdict, state, now }
@@ -189,7 +212,7 @@ export class HeldResponses implements FlightObserver {
     const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
     const ttl = Math.min(
       Math.ceil(Math.max(lifetime.fresh + stale, toRenew && Math.max(0, lifetime.fresh) + toRenew)),
-      2 ** 31 - 2,
+      MAX_TTL,
     )
     const tags = ttl > 0 ? tagIdsOf(request, head.fields) : undefined
     if (

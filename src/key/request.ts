@@ -14,7 +14,7 @@ export interface Request extends Addressed {
   /** Keeps the body charged to `memoryLimit` until the function that this gives is called. */
   readonly retainBody?: () => () => void
   /** Stands in the key for a body that no protocol has read. */
-  readonly bodyDigest?: string
+  readonly bodyDigest?: string | undefined
   /** Present where a protocol has shown that this POST is a read. */
   readonly reading?: Reading | undefined
   /** In the Fastify plugin the app chooses these for each request. */

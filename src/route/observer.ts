@@ -14,8 +14,9 @@ export interface FlightView {
   readonly startedAt: number
   /** Whether a fetch has been chosen, here or in another process. */
   readonly hasBegun: boolean
-  /** The fetch began after this. It is infinite until then, since any fetch will begin later than now. */
+  /** The fetch was sent after this. It is infinite while none has been, as in the queue or before a retry. */
   readonly beganAfter: number
+  readonly isSent: boolean
   /** Whether another process fetches for it. */
   readonly isRemote: boolean
   /** Whether newcomers can join it. */
@@ -24,8 +25,6 @@ export interface FlightView {
   readonly outdatedBy: 'newer' | 'size' | undefined
   /** Whether a write to its path or an item below is under way, or has ended since its fetch began. It is then not held. */
   readonly overlapsWrite: boolean
-  /** Whether a flight that replaced it was answered first. */
-  readonly wasOutrun: boolean
   /** Whether the client whose request was sent has given up. */
   readonly hasLostLeader: boolean
 }
@@ -34,12 +33,14 @@ export type Ending =
   | { name: 'complete'; response: SharedResponse }
   | Exclude<FetchOutcome, { name: 'response' | 'unverified' }>
   /** Its leader has had the response, and nobody else had a use for it. */
-  | { name: 'relayed' }
+  | { name: 'relayed'; status: number }
   /** Its waiters have left or moved to another flight, or the process stops. */
   | { name: 'abandoned' }
 
-/** It hears of each event before the waiters do. Of a response that is `relayed` it hears only the end. */
+/** It hears of each event before the waiters do. Of a response that is `relayed` it hears only the end, with its status. */
 export interface FlightObserver {
+  /** Its fetch has been sent or backs off, or another process turns out to make it. */
+  afterFetchChanges?(flight: FlightView): void
   afterHead?(flight: FlightView, response: SharedResponse): void
   afterStreamBegins?(flight: FlightView): void
   afterOutdating?(flight: FlightView): void

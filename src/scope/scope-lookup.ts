@@ -72,6 +72,7 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
     path: pathOf(target),
     head,
     body: undefined,
+    bodyDigest: undefined,
     reading: undefined,
   })
 }

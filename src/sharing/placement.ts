@@ -16,8 +16,11 @@ export type Place =
   | 'refused'
   | 'join'
 
-/** What a read would take: a flight's response, a held one, or one that is within a lifetime which the origin stated. */
-export type Use = 'flight' | 'held' | 'vouched'
+/**
+ * What a read would take: a flight's response, a held one, one that is within a lifetime which the origin stated, or a
+ * stale one in an outage.
+ */
+export type Use = 'flight' | 'held' | 'vouched' | 'outage'
 
 export interface Arrival {
   /** It may only have a response whose fetch began after this. Where that is before `horizon`, any such time will do. */

@@ -89,6 +89,10 @@ function isOutOfDescriptors(): boolean {
   }
 }
 
+export function isQueueRefusal(failure: Failure): boolean {
+  return failure === QUEUE_FULL || failure === QUEUE_TOO_LONG
+}
+
 /** Whether the request cannot have left. */
 export function isConnectFailure({ error }: Failure): boolean {
   return /^(connection_refused|connection_timeout|dns_error|destination_ip_unroutable|tls_certificate_error)$/.test(

@@ -27,12 +27,17 @@ export interface FetchWatcher {
   onOver(how: 'complete' | 'cut'): void
 }
 
-/** Never called from inside one of the fetch's own methods. After an abort it hears at most the rest of a whole response. */
+/**
+ * Apart from `onSentOrBackingOff`, it is never called from inside one of the fetch's own methods. After an abort it hears at
+ * most the rest of a whole response.
+ */
 export interface FetchHandler extends ResponseHandler {
   readonly waiters?: number
   /** After this nobody will be left to take a response. */
   readonly wantedUntil?: number
-  /** A small response came in one read. True takes it as it is; otherwise it comes as head, data and end. */
+  /** `sentAt` has changed. */
+  onSentOrBackingOff?(): void
+  /** A response has no body, or is small and came in one read. True takes it as it is; otherwise it comes as head, data and end. */
   onWhole?(head: ResponseHead, body: Buffer): boolean
   /** The body did not come with the head. */
   onBodyPending?(): void
@@ -72,6 +77,8 @@ const MAX_BACK_OFF = 2000
 const ENOUGH_TIME = 0.9
 
 export class Fetch implements ResponseHandler {
+  /** When its latest attempt was sent. It is infinite while the fetch is queued or backs off, since the next will be later. */
+  sentAt = Number.POSITIVE_INFINITY
   readonly #to: Destination
   readonly #handler: FetchHandler
   #outbound!: Outbound
@@ -105,13 +112,9 @@ export class Fetch implements ResponseHandler {
   }
 
   send(outbound: Outbound): void {
-    const { queue, breaker } = this.#to.upstream
     this.#outbound = outbound
     if (outbound.upload) this.#limit(outbound.upload)
-    const refusal = breaker?.refusal()
-    if (refusal) this.#failSoon(refusal)
-    else if (queue) this.#enter(queue)
-    else this.#try()
+    this.#askForSlot()
   }
 
   /** An upload that makes progress is not late. */
@@ -230,6 +233,20 @@ export class Fetch implements ResponseHandler {
     })
   }
 
+  #askForSlot(): void {
+    const { queue, breaker } = this.#to.upstream
+    const refusal = breaker?.refusal()
+    if (refusal) this.#failSoon(refusal)
+    else if (queue) this.#enter(queue)
+    else this.#try()
+  }
+
+  #releaseSlot(): void {
+    if (!this.#hasSlot) return
+    this.#hasSlot = false
+    this.#to.upstream.queue?.release()
+  }
+
   #enter(queue: FairQueue): void {
     const { upstream, stats } = this.#to
     const entry: QueueEntry = {
@@ -262,8 +279,9 @@ export class Fetch implements ResponseHandler {
 
   #awaitBody(trying: Trying, head: ResponseHead): void {
     const { buffered } = trying
-    trying.buffered = undefined
-    if (buffered && this.#state === trying) this.#passOn(buffered)
+    // A response without a body always goes to `onWhole`, however late its end is reported.
+    if (head.hasBody) trying.buffered = undefined
+    if (buffered && head.hasBody && this.#state === trying) this.#passOn(buffered)
     if (this.#state !== trying) return
     this.#arm(this.#to.settings.idleTimeout)
     trying.report.bodyPending(head, this.#outbound, this.#isUploading)
@@ -290,12 +308,14 @@ export class Fetch implements ResponseHandler {
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
     this.#state = { name: 'trying', attempt, report, hasHead: false, watcher, buffered: undefined }
+    this.sentAt = now
+    this.#handler.onSentOrBackingOff?.()
   }
 
   /** Undefined where there is no retry left, or no time for one. */
   #retryDelay(least = 0): number | undefined {
     const { settings, upstream, retriesLoneRequests } = this.#to
-    if (!this.#outbound.isRepeatable || this.#retries >= settings.retries || upstream.breaker?.isOpen) return undefined
+    if (!this.#outbound.isRepeatable || this.#retries >= settings.retries || !upstream.allows('retry')) return undefined
     if (!retriesLoneRequests && (this.#handler.waiters ?? 1) < 2) return undefined
     const now = performance.now()
     const delay = least + Math.ceil(Math.min(BACK_OFF * 2 ** this.#retries, MAX_BACK_OFF) * (0.5 + Math.random() / 2))
@@ -313,9 +333,13 @@ export class Fetch implements ResponseHandler {
     this.#tried = [report.member]
     const retry = (): void => {
       this.#outbound = this.#handler.outboundForRetry?.() ?? this.#outbound
-      this.#try()
+      this.#askForSlot()
     }
     this.#state = { name: 'backing-off', timer: setTimeout(retry, delay) }
+    this.sentAt = Number.POSITIVE_INFINITY
+    // It has nothing open at the origin now, and may wait for long. Others must not queue behind it.
+    this.#releaseSlot()
+    this.#handler.onSentOrBackingOff?.()
   }
 
   #arm(delay: number): void {
@@ -366,9 +390,6 @@ export class Fetch implements ResponseHandler {
       stats.queued--
       upstream.queue?.leave(state.entry)
     }
-    if (this.#hasSlot) {
-      this.#hasSlot = false
-      upstream.queue?.release()
-    }
+    this.#releaseSlot()
   }
 }

@@ -40,6 +40,10 @@ export class FairQueue {
     return this.#queued > 0
   }
 
+  get hasFreeSlot(): boolean {
+    return this.#freeSlots > 0
+  }
+
   /** Gives the function that takes the offer back. */
   offerSlot(giveUp: () => void): () => void {
     this.#offers.add(giveUp)

@@ -27,7 +27,14 @@ export interface Outbound {
   upgrade?: 'websocket' | undefined
 }
 
-/** It is never called from inside `send`, and never after `onEnd`, `onFailure`, `onUpgrade` or an abort. */
+/**
+ * What a transport's callers rely on:
+ * - A response is one `onHead`, any number of `onData`, and `onEnd`. Interim responses and empty chunks are left out.
+ * - `onFailure` can take the place of any of those, and `onUpgrade` that of all. A body that is cut short gets no `onEnd`.
+ * - Nothing is called from inside `send`, or after `onEnd`, `onFailure`, `onUpgrade` or an abort.
+ * - Calls may come in one tick or in many. A small response that comes in one tick merely takes a quicker path.
+ * - After `pause` a few more chunks may come, and the end.
+ */
 export interface ResponseHandler {
   onHead(head: ResponseHead): void
   onData(chunk: Buffer): void

@@ -39,6 +39,15 @@ export class Upstream {
     this.#log = log
   }
 
+  /** Whether the origin may be given work that no client has asked for. Under pressure it gets none. */
+  allows(work: 'retry' | 'linger' | 'spare'): boolean {
+    const { queue, breaker } = this
+    // A fetch that lingers has a slot already, and gives it up to any fetch that waits for one.
+    if (work === 'linger') return !queue?.hasQueued
+    // A retry may wait in the queue. A spare that did so would most likely wait for the very fetch that hangs.
+    return !breaker?.isOpen && (work === 'retry' || queue?.hasFreeSlot !== false)
+  }
+
   /** Where no member answers well, the trouble is not this one's, and skipping it would only crowd the others. */
   noteAnswer(member: Member, status: number, isBad: boolean, now: number): void {
     member.badAnswers = isBad ? (member.badAnswers ?? 0) + 1 : 0

@@ -112,11 +112,6 @@ export class Gate {
     return this.#outcome
   }
 
-  /** For a waiter of another flight. */
-  wouldPass({ read }: Follower): boolean {
-    return this.#state === 'open' || this.#response?.proof.covers(read.request) === true
-  }
-
   /** Where the key differs. A few fetches are still compared, to see it recover. */
   stepAlone({ read: { request } }: Follower): Testify | FetchOutcome {
     const { causes = NO_NAMES, restsUntil = 0, isSlow } = this.#agreements.mismatch ?? {}
@@ -191,7 +186,7 @@ export class Gate {
 
   /** After a write, a witness would see other data than the leader did. */
   get #mayCall(): boolean {
-    return this.#witnesses.length < MAX_WITNESSES && this.#flight.hasBegun && this.#flight.outdatedBy !== 'newer'
+    return this.#witnesses.length < MAX_WITNESSES && this.#flight.isSent && this.#flight.outdatedBy !== 'newer'
   }
 
   #standsIn(follower: Follower): boolean {

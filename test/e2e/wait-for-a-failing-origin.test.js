@@ -61,9 +61,12 @@ test('arrivals do not extend the timeout', async () => {
 
 test('waitTimeout ends a wait and leaves the flight to go on', async () => {
   // The refresh needs no waiter, so it shows that the flight survives them all.
-  const { proxy, origin } = await setup({ waitTimeout: '1s', staleWhileRevalidate: '1m' })
+  const { proxy, origin, skipTime } = await setup({ waitTimeout: '1s', staleWhileRevalidate: '1m' })
   const first = proxy.send('/r')
-  ;(await origin.next()).answer('old')
+  const slow = await origin.next()
+  // After so slow an answer, the refresh does not count as hung for as long as the test takes.
+  skipTime(20_000)
+  slow.answer('old')
   await first
   await proxy.send('/r')
   const refresh = await origin.next()

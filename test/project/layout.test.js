@@ -114,6 +114,7 @@ test('no interface exists only to hide a circle', () => {
     Arrival: 'placement is pure, and asks a read only for its not-before time',
     Destination: 'a fetch is below flights, and must not know a route',
     FlightContext: 'the one way back to the table, for a waiter that a flight cannot answer',
+    KeyContext: 'the one way from a key back to the table, which places waiters and builds flights',
     FlightView: 'the gate and held responses may read a flight, and must not change it',
     FetchWatcher: 'advice observes fetches, which must not know it',
     QueueEntry: 'the queue orders entries, whatever they wait to do',

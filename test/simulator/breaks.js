@@ -35,12 +35,7 @@ export const BREAKS = [
     'withoutLeaderFields(fieldsToRelay(this.head, leader), this.decision)',
   ],
   ['A stale copy answers in an outage.', 'sharing/verdict', 'if (hasStale && isTrouble(outcome))', 'if (false)'],
-  [
-    'waitTimeout limits a wait.',
-    'flight/waiter',
-    'setTimeout(onTimeout, milliseconds)',
-    'setTimeout(onTimeout, 2 * milliseconds)',
-  ],
+  ['waitTimeout limits a wait.', 'flight/waiter', 'this.arrivedAt + milliseconds', 'this.arrivedAt + 2 * milliseconds'],
   [
     'A fetch goes on when its leader leaves.',
     'flight/flight',

@@ -48,6 +48,7 @@ const HABITS = {
 }
 const APP_HABITS = {
   rotatesAfter: [0.15, [700, 3000]],
+  hasSmallPackets: [0.2, [true]],
   echoesIds: [0.2, [true]],
   scopeMaxAge: [0.8, [1, 5, 60]],
   scopeLatency: [0.2, [300, 1500]],

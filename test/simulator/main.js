@@ -37,7 +37,7 @@ async function replay(seed) {
   if (faults.length === 0) console.log(`${values.whole ? `${storyOf(history)}\n` : ''}Seed ${seed} breaks no rule.`)
   for (const name of new Set(faults.map((fault) => fault.name))) {
     const scenario = await tell(seed, name)
-    if (!values.whole) console.log(`For stories.js: ${inspect(scenario, { depth: null, breakLength: 120 })}`)
+    if (!values.whole) console.log(`For stories/: ${inspect(scenario, { depth: null, breakLength: 120 })}`)
   }
   return faults.length === 0
 }

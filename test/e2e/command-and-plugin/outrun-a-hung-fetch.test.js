@@ -44,30 +44,32 @@ test('the first fetch serves those of the spare one, if it answers first', async
 
 test('the first fetch serves nobody who came after a write', async () => {
   const world = await knowing(0, { freshness: 'loose' })
-  const { hit, leader } = await flight(world, 1)
+  const { hit, all } = await flight(world, 1)
   world.pass(1100)
-  const spare = await world.origin.next()
-  const late = await world.proxy.gather(1, '/r')
+  await world.origin.next()
   const writing = world.proxy.send('/r', { method: 'PUT' })
   ;(await world.origin.next()).answer()
   await writing
+  const late = world.proxy.send('/r')
+  const newest = await world.origin.next()
   hit.answer('first')
-  await leader
-  spare.answer('spare')
-  expect(texts(await late.all)).toEqual(['spare'])
+  expect(texts(await all)).toEqual(['first', 'first'])
+  newest.answer('newest')
+  expect((await late).text).toBe('newest')
 })
 
-test('followers who may not have the spare response stop waiting too, and an outage moves nobody', async () => {
+test('followers who may not have the spare response stop waiting too, and a spare that fails costs nobody their answer', async () => {
   for (const [fields, status, expected] of [
     [{ 'set-cookie': 'a=1' }, 200, ['first', 'spare', 'own']],
-    [{}, 503, ['first', 'spare', 'first']],
+    [{}, 503, ['first', 'first', 'first']],
   ]) {
     const world = await knowing(0)
     const { hit, all } = await flight(world, 2)
     world.pass(1100)
     ;(await world.origin.next()).answer('spare', fields, status)
     if (status === 200) (await world.origin.next()).answer('own')
-    await world.proxy.reaches('waiters', status === 200 ? 1 : 2)
+    await world.proxy.reaches('spare_fetches_total', 1)
+    await world.proxy.reaches('waiters', status === 200 ? 1 : 3)
     hit.answer('first')
     expect(texts(await all).sort()).toEqual(expected.sort())
   }

@@ -29,11 +29,12 @@ describe('a background refresh that hangs', () => {
     expect(origin.hits).toHaveLength(3)
   })
 
-  test('is followed by another, and is still held if it answers first', async () => {
+  test('is aborted when another takes its place', async () => {
     const { proxy, origin, hung } = await withHungRefresh()
     await expect.poll(() => proxy.send('/r').then(() => origin.hits.length)).toBe(3)
-    hung.answer('late')
-    await expect.poll(async () => (await proxy.send('/r')).text).toBe('late')
+    await hung.aborted()
+    ;(await origin.next()).answer('new')
+    await expect.poll(async () => (await proxy.send('/r')).text).toBe('new')
   })
 })
 

@@ -8,7 +8,7 @@ export function* delivered({ fetches }) {
     const cookie = response.headers['set-cookie']
     // A client that has left or timed out loses it without the proxy too.
     const hasGivenUp = !visit.isHit && !visit.source && visit.waitedUntil < (fetch.headAt ?? fetch.endAt) + 100 + SLACK
-    const hasLeft = !visit.answer || (visit.isHit && !isRefresh && visit.answeredAt < (fetch.headAt ?? fetch.endAt))
+    const hasLeft = !visit.answer || (visit.isHit && !isRefresh && !(visit.answeredAt > fetch.headAt))
     if (hasGivenUp || hasLeft || fetch.how === 'failed') continue
     // Where the origin has given the response a lifetime in shared caches, any cache may refresh it in the background.
     const mayBeRefreshed =

@@ -5,6 +5,7 @@ import {
   hasScope,
   MINUTE,
   mayGroupOtherwise,
+  mayHaveForgotten,
   promisedCopy,
   promisedFetch,
   streams,
@@ -154,7 +155,11 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
       (hasPast || mayGroupOtherwise(read) || read.policy.breakerFailures || read.policy.maxUpstreamRequests)
     )
       return false
-    return !(hasPast && (validatorsOf(read.request) || read.policy.forgetAfter))
+    if (mayHaveForgotten(read, since, sentAt)) return false
+    return !(
+      hasPast &&
+      (validatorsOf(read.request) || read.policy.forgetAfter || read.policy.crosses || history.scenario.processes > 1)
+    )
   })
 }
 

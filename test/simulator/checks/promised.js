@@ -36,6 +36,14 @@ export const mayGroupOtherwise = remembered(({ page, key, policy }) => {
   return policy.crosses || policy.auto || page.fetches.some((fetch) => fetch.key === key && varies(fetch))
 })
 
+/** Whether the proxy may have forgotten, between two moments, what this key's responses vary on. */
+export function mayHaveForgotten(read, from, to) {
+  return (
+    mayGroupOtherwise(read) &&
+    read.page.fetches.some(({ headAt }) => headAt + MINUTE > from && headAt + MINUTE - 2 * SLACK < to)
+  )
+}
+
 const needsValidators = (...reads) =>
   reads.some(({ request }) => validatorsOf(request) && !request.headers['if-none-match'])
 const textOf = remembered(({ result }) => `${result.status} ${result.body.replace(/"took":\d+|"id":\d+/g, '')}`)
@@ -157,6 +165,26 @@ export function promisedFetch(history, read, isOfInterest) {
     if ((arrivedAt + SLACK > tooOldAt && !isRefused) || (fetch.isRefresh && headAt - beginningOf(fetch) > 1000))
       return false
     if (sentAt > arrivedAt && (isLongPoll(read) || policy.linger)) return false
+    if (page.fetches.some((other) => other.key === read.key && other.sentAt > sentAt && other.sentAt < arrivedAt))
+      return false
+    if ((policy.crosses && !isAnswer(result.status)) || mayHaveForgotten(read, beginningOf(fetch), headAt)) return false
+    // A read that has a flight already takes another's response only once its own fetch is overdue.
+    const rival = page.fetches.findLast(
+      (other) =>
+        other !== fetch &&
+        other.key === read.key &&
+        other.sentAt < headAt &&
+        (other.headAt ?? other.endAt) > headAt - SLACK,
+    )
+    const limit = policy.forgetAfter === 'auto' ? 1000 : (policy.forgetAfter ?? NEVER)
+    if (
+      rival &&
+      (rival.sentAt < sentAt || rival.visit === read) &&
+      headAt - rival.sentAt < limit + SLACK &&
+      policy.forgetAfter !== 'auto'
+    )
+      return false
+    if (rival && rival.sentAt < sentAt && headAt - rival.sentAt < limit + SLACK) return false
     // Another process knows only when the flight began, and not when its latest try did.
     const isLater = (isElsewhere ? beginningOf(fetch) : sentAt - SLACK) > arrivedAt
     const from = Math.min(beginningOf(fetch), arrivedAt)

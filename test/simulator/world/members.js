@@ -180,8 +180,9 @@ class Exchange {
         i === 0 && (() => this.#takeHead(head)),
         !breaks && piece.length > 0 && (() => this.#handler.onData(piece)),
         !breaks && isLast && (() => this.#finish('complete') && this.#handler.onEnd(undefined)),
-      ]
-      this.#deliver(...steps.filter(Boolean))
+      ].filter(Boolean)
+      if (this.#world.scenario.app?.hasSmallPackets) for (const step of steps) this.#deliver(step)
+      else this.#deliver(...steps)
       if (breaks && record.luck === 'cut') clock.after(NETWORK, undefined, () => this.reset())
       if (!isLast) clock.after(gap, undefined, () => sendPiece(i + 1))
     }

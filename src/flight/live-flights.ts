@@ -1,0 +1,69 @@
+// The flights of a process, as requests, writes and operators look them up.
+
+import { ResourceIndex } from '../routing/resource-index.js'
+import { needsCompaction } from '../singleflight/compaction.js'
+import type { Flight } from './flight.js'
+import { type KeyContext, KeyFlights } from './key-flights.js'
+
+/** Each refresh takes a file descriptor that no client's connection accounts for. The usual limit on those is 1,024. */
+const MAX_REFRESHES = 256
+
+export class LiveFlights {
+  /** The flights that a write must forget: those that can be joined, and those whose answer could yet be held. */
+  readonly byResource = new ResourceIndex<Flight>()
+  readonly #context: KeyContext
+  #byKey = new Map<string, KeyFlights>()
+  #all = new Set<Flight>()
+  #refreshes = 0
+
+  constructor(context: KeyContext) {
+    this.#context = context
+  }
+
+  /** Also those that are one waiter's own, and belong to no key. */
+  get all(): ReadonlySet<Flight> {
+    return this.#all
+  }
+
+  get hasKeys(): boolean {
+    return this.#byKey.size > 0
+  }
+
+  get hasRoomForRefresh(): boolean {
+    return this.#refreshes < MAX_REFRESHES
+  }
+
+  of(key: string): KeyFlights | undefined {
+    return this.#byKey.get(key)
+  }
+
+  /** The flight that a request with this key can join. */
+  open(key: string): Flight | undefined {
+    return this.#byKey.get(key)?.open
+  }
+
+  /** The owner for a flight that is about to start. */
+  ownerFor(key: string): KeyFlights {
+    const known = this.#byKey.get(key)
+    if (known) return known
+    const owner: KeyFlights = new KeyFlights(this.#context, () => {
+      if (this.#byKey.get(key) === owner) this.#byKey.delete(key)
+      if (needsCompaction(this.#byKey)) this.#byKey = new Map(this.#byKey)
+    })
+    this.#byKey.set(key, owner)
+    return owner
+  }
+
+  add(flight: Flight): void {
+    this.#all.add(flight)
+    if (flight.isOpen) this.byResource.add(flight)
+    if (flight.plan.kind === 'refresh') this.#refreshes++
+  }
+
+  delete(flight: Flight): void {
+    this.byResource.delete(flight)
+    this.#all.delete(flight)
+    if (flight.plan.kind === 'refresh') this.#refreshes--
+    if (needsCompaction(this.#all)) this.#all = new Set(this.#all)
+  }
+}

@@ -1,0 +1,93 @@
+// When a key may have a second fetch, and whom its answer serves.
+import { get, lifetime, post, trouble } from './events.js'
+
+const HANGS = { luck: 'hang' }
+const crawl = (start) => Array.from({ length: 300 }, (_, i) => get(start + i, 'eve', `/a?page=${i}`))
+
+export default {
+  'a write does not strand the followers of a hung fetch': {
+    settings: { forgetAfter: 'auto', timeout: '6s' },
+    events: [get(0, 'eve'), get(200, 'eve', '/a', HANGS), get(210, 'gus'), post(300, 'ann')],
+  },
+  'no spare fetch is sent within Retry-After': {
+    settings: { forgetAfter: 'auto', retryStatuses: [429] },
+    events: [
+      get(0, 'eve'),
+      trouble(200, 'fail', 3000, { status: 429, retryAfter: 4 }),
+      get(300, 'eve'),
+      get(400, 'gus'),
+    ],
+  },
+  'a spare fetch that the queue refuses costs its follower nothing': {
+    settings: { forgetAfter: 'auto', maxUpstreamRequests: 1, maxQueued: 0 },
+    events: [get(0, 'eve'), get(200, 'eve', '/a', { luck: 'slow' }), get(210, 'gus')],
+  },
+  'under verify a leader stays with the fetch that holds its job': {
+    settings: { auto: true },
+    resources: { a: { kind: 'queue' } },
+    events: [0, 1, 2, 1000, 1001, 1002].map((at) => get(at, 'eve')).concat({ at: 900, do: 'job', resource: 'a' }),
+  },
+  'refreshes of an origin that hangs have a limit': {
+    settings: { staleWhileRevalidate: '10s' },
+    events: [...crawl(0), trouble(900, 'hang', 4000), ...crawl(1000)],
+  },
+  'a stale copy outlasts the fetch that it covers': {
+    settings: { staleIfError: '3s', timeout: '3s' },
+    events: [get(0, 'eve'), get(400, 'eve', '/a', HANGS)],
+  },
+  "a stranger's unfinished write does not turn the cache off": {
+    settings: { cache: '10m' },
+    resources: { a: lifetime('max-age=60') },
+    events: [get(0, 'eve'), post(200, 'kim', '/a', { uploadTakes: 4000 }), get(400, 'eve')],
+  },
+  'a write that hangs in an outage does not turn staleIfError off': {
+    settings: { staleIfError: '1m', waitTimeout: '500ms' },
+    events: [get(0, 'eve'), trouble(200, 'hang', 4000), post(300, 'cat'), get(400, 'eve')],
+  },
+  'a leader is still the leader when another flight joins its own': {
+    settings: { auto: true },
+    events: [
+      get(0, 'eve'),
+      get(5, 'eve'),
+      trouble(500, 'hang', 4000, { recovers: true }),
+      get(600, 'kim'),
+      get(700, 'kim'),
+    ],
+  },
+  'a follower whose spare fetch hangs takes the first response after all': {
+    settings: { forgetAfter: 'auto' },
+    events: [
+      get(0, 'kim'),
+      get(200, 'kim', '/a', { luck: 'slow' }),
+      get(201, 'kim', '/a', HANGS),
+      post(600, 'kim', '/b'),
+    ],
+  },
+  'a read that came before a retry was sent may have its response': {
+    events: [get(0, 'eve', '/a', { luck: 'cut' }), get(1, 'eve', '/a', { headers: { 'cache-control': 'no-cache' } })],
+  },
+  "a write that began after a read came does not keep it from another process's fetch": {
+    processes: 2,
+    resources: { a: { latency: 800 } },
+    events: [get(0, 'eve', '/a', { process: 1 }), get(50, 'eve'), post(400, 'dan')],
+  },
+  'a fetch that waits out Retry-After gives up its place at the origin': {
+    settings: { retryStatuses: [503], maxUpstreamRequests: 1 },
+    events: [trouble(0, 'fail', 50, { status: 503, retryAfter: 4 }), get(10, 'eve'), get(100, 'kim', '/b')],
+  },
+  'a reload does not hide the flight of a variant': {
+    resources: { a: { variesBy: 'device', latency: 800 } },
+    events: [get(0, 'eve'), get(100, 'lee'), { at: 900, do: 'reload' }, get(1000, 'lee')],
+  },
+  'waitTimeout includes the wait for a scope': {
+    settings: { scopePath: '/scope', waitTimeout: '500ms' },
+    app: { scopeLatency: 300 },
+    resources: { a: { latency: 2000 } },
+    events: [get(0, 'cat')],
+  },
+  'a read with a body uses the scope that is held': {
+    settings: { scopePath: '/scope' },
+    app: { scopeMaxAge: 5 },
+    events: [get(0, 'ann'), get(300, 'ann', '/a', { method: 'QUERY', body: 'terms' })],
+  },
+}
