@@ -1,7 +1,7 @@
 // What users feel as load rises past the origin's capacity, straight to it and through the proxy.
 import { writeFileSync } from 'node:fs'
 import { drawChart } from './chart.js'
-import { arrive, CAPACITY, startLimitedOrigin } from './open-loop.js'
+import { arrive, CAPACITY, startLimitedOrigin, zipf } from './open-loop.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
@@ -11,24 +11,13 @@ const KEYS = 100
 const EXPONENT = 1.5
 const PATIENCE = 10_000
 
-/** The same sequence for every run. The key of rank n is asked for in proportion to n to the power of -EXPONENT. */
-function zipf() {
-  const bounds = []
-  for (let rank = 1; rank <= KEYS; rank++) bounds.push((bounds.at(-1) ?? 0) + rank ** -EXPONENT)
-  let state = 1
-  return () => {
-    state = (state * 48_271) % 2_147_483_647
-    return `/${bounds.findIndex((bound) => bound >= (state / 2_147_483_647) * bounds.at(-1))}`
-  }
-}
-
 async function measure(load, isProxied) {
   const origin = await startLimitedOrigin()
   const target = isProxied ? await startOurs(origin) : origin
   const results = await arrive(target.url, {
     rate: load * CAPACITY,
     seconds: SECONDS,
-    targetOf: zipf(),
+    targetOf: zipf(KEYS, EXPONENT),
     patience: PATIENCE,
   })
   await target.program?.stop()

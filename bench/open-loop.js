@@ -33,6 +33,17 @@ export async function startLimitedOrigin() {
   return origin
 }
 
+/** The same sequence for every run. The key of rank n is asked for in proportion to n to the power of -exponent. */
+export function zipf(keys, exponent) {
+  const bounds = []
+  for (let rank = 1; rank <= keys; rank++) bounds.push((bounds.at(-1) ?? 0) + rank ** -exponent)
+  let state = 1
+  return () => {
+    state = (state * 48_271) % 2_147_483_647
+    return `/${bounds.findIndex((bound) => bound >= (state / 2_147_483_647) * bounds.at(-1))}`
+  }
+}
+
 /** Gives each request's time of arrival, its latency, and whether it got its own answer, another's, or none. */
 export async function arrive(url, { rate, seconds, targetOf, patience }) {
   const agent = new Agent({ keepAlive: true })

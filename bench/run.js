@@ -19,6 +19,7 @@ import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
 import { savings, trial } from './savings/savings.js'
 import { start } from './start.js'
+import { steady } from './steady.js'
 import { PEERS } from './targets.js'
 import { upgrade } from './upgrade.js'
 
@@ -40,6 +41,7 @@ const PARTS = {
   fleet,
   overload,
   upgrade,
+  steady,
   savings,
   trial,
 }
@@ -63,6 +65,7 @@ const OWN_TOOLS = {
   'hostile-bodies': {},
   freshness: {},
   start: {},
+  steady: {},
   upgrade: { 'redis-server': 'redis-server' },
   change: { wrk: 'wrk' },
 }

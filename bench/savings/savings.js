@@ -12,7 +12,7 @@ import { freePort } from '../../test/support/client.js'
 import { runCommand, spawnProxy } from '../../test/support/command.js'
 import { scratch, waitFor } from '../processes.js'
 import { printTable } from '../table.js'
-import { apollo, apolloPersisted } from './apollo.js'
+import { apollo, apolloPersisted, urql } from './apollo.js'
 import { django } from './django.js'
 import { elasticsearch, opensearch } from './elasticsearch.js'
 import { ethers, viem } from './ethereum.js'
@@ -37,6 +37,7 @@ const STACKS = [
   trpc,
   apollo,
   apolloPersisted,
+  urql,
   prometheus,
   ethers,
   viem,

@@ -182,7 +182,7 @@ export const policySettings = {
   verify: setting(
     boolean,
     false,
-    'Share a response only once the origin has given it twice. That costs one more fetch a minute for each busy key, and one whenever the response changes. With auto it is on unless you set it.',
+    'Share a response only once the origin has given it twice. That costs one more fetch a minute for each busy key, and up to one whenever the response changes. With auto it is on unless you set it.',
   ),
   verifyIgnore: setting(
     listOf(kinds.memberName),

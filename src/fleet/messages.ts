@@ -43,6 +43,8 @@ const result = z.discriminatedUnion('kind', [
         ids: z.array(z.string().refine(isIdText)).max(MAX_IDS),
       })
       .optional(),
+    /** Under `verify`, set where the sender has seen this very answer agree: the traits in which its pairs differed. */
+    proven: z.array(z.string()).optional(),
   }),
   z.object({
     kind: z.literal('objection'),

@@ -31,6 +31,10 @@ export class FleetSource implements Source {
     return this.remote !== undefined || this.#own.hasBegun
   }
 
+  get isBackingOff(): boolean {
+    return this.#own.isBackingOff
+  }
+
   get beganAfter(): number {
     return (this.remote ?? this.#own).beganAfter
   }

@@ -25,7 +25,8 @@ import { unlikeFirst } from '../sharing/refusal.js'
 import { withoutValidators } from '../sharing/revalidation.js'
 import type { FetchOutcome } from '../sharing/verdict.js'
 import type { ForgetReason } from '../telemetry/stats.js'
-import { type Gate, type Testify, UNPROVEN } from '../verify/gate.js'
+import type { Gate, Testify } from '../verify/gate.js'
+import { UNPROVEN } from '../verify/witnesses.js'
 import type { FanOut } from './fan-out.js'
 import type { Freshness } from './freshness.js'
 import type { Linger } from './linger.js'
@@ -35,6 +36,7 @@ import { type Waiter, WaitList } from './waiter.js'
 /** Where the response comes from. It drives the flight through `receive`, `push` and `end`. */
 export interface Source extends FlightObserver {
   readonly hasBegun: boolean
+  readonly isBackingOff: boolean
   readonly beganAfter: number
   /** Where another process fetches: the id of its flight, and when it last said that its request had been sent. */
   readonly remote?: { readonly flightId: string; readonly sentAt: number } | undefined
@@ -159,6 +161,10 @@ export class Flight implements FlightView {
     return this.beganAfter < Number.POSITIVE_INFINITY
   }
 
+  get isBackingOff(): boolean {
+    return this.#source.isBackingOff
+  }
+
   get isRemote(): boolean {
     return this.#source.remote !== undefined
   }
@@ -242,9 +248,11 @@ export class Flight implements FlightView {
 
   /** Asks the gate about these waiters. Those that pass get the response, if that is ready for them. */
   advance(waiters = this.waiting.all()): void {
-    const passing = this.#parts.gate ? waiters.filter((waiter) => this.#passesGate(waiter)) : waiters
+    const { gate } = this.#parts
+    const passing = gate ? this.#takeThrough(gate, waiters) : waiters
     const { name, response } = this.#state
     if (response && name !== 'buffering') {
+      gate?.onAnswered(passing)
       response.body.expectReaders()
       this.#answerAll(
         passing,
@@ -252,8 +260,7 @@ export class Flight implements FlightView {
         () => response.body.stopExpecting(),
       )
       // Keeping the start of a body that has outgrown its buffer would hold the leader up, unless the gate reads on.
-      const isRead =
-        this.#parts.gate?.isChecking && (response.body.size <= PIECE || !this.read.route.buffers.memory.isFull)
+      const isRead = gate?.isChecking && (response.body.size <= PIECE || !this.read.route.buffers.memory.isFull)
       if (this.waiting.size > 0 && (this.outdatedBy !== 'size' || isRead)) this.#start ??= response.body.retain()
       else if (this.waiting.size > 0) this.#releaseStart('lost')
     }
@@ -447,14 +454,24 @@ export class Flight implements FlightView {
     for (const waiter of waiters) this.#context.screen(waiter, outcome, this)
   }
 
-  #passesGate(waiter: Waiter): boolean {
-    const gate = this.#parts.gate as Gate
-    const step = waiter === this.leader ? 'pass' : gate.stepFor(waiter)
-    // Close the flight first, so that waiters that are sent back start a new one.
+  /** Gives the waiters that pass. Of the others, some wait on and the rest are sent elsewhere. */
+  #takeThrough(gate: Gate, waiters: readonly Waiter[]): Waiter[] {
+    const passing: Waiter[] = []
+    let sentBack: Map<Waiter, FetchOutcome> | undefined
+    for (const waiter of waiters) {
+      const step = waiter === this.#leader ? 'pass' : gate.stepFor(waiter)
+      if (step === 'wait') continue
+      if (step === 'pass' && this.#start !== 'lost') passing.push(waiter)
+      else if (step !== 'pass' && step.name === 'testify') this.#context.screen(waiter, step, this)
+      else sentBack = (sentBack ?? new Map()).set(waiter, step === 'pass' ? UNPROVEN : step)
+    }
+    // Close the flight first, so that those who are sent back start a new one. The first of them leads it.
     if (gate.isShut && this.isOpen) this.forget()
-    if (step === 'wait' || (step === 'pass' && this.#start !== 'lost')) return step === 'pass'
-    this.#context.screen(waiter, step === 'pass' ? UNPROVEN : step, this)
-    return false
+    if (!sentBack) return passing
+    const first = gate.leastAlike([...sentBack.keys()]) as Waiter
+    for (const waiter of new Set([first, ...sentBack.keys()]))
+      this.#context.screen(waiter, sentBack.get(waiter) as FetchOutcome, this)
+    return passing
   }
 
   #releaseStart(then?: 'lost'): void {

@@ -131,14 +131,15 @@ export class KeyFlights implements FlightObserver {
    * Its waiter then waits where it would have waited without it. Tells whether the waiter was taken back.
    */
   takeBack(waiter: Waiter, failed: Flight, outcome: FetchOutcome): boolean {
+    const { kind } = failed.plan
     const isRefused = outcome.name === 'failed' && isQueueRefusal(outcome.failure)
-    if (!isRefused && !(failed.plan.kind === 'spare' && isTrouble(outcome))) return false
-    if (failed.plan.kind === 'refetch' || failed.plan.kind === 'witness') return false
+    if (kind === 'spare' ? !isTrouble(outcome) : !isRefused || kind !== 'shared') return false
     const first = this.#flights.findLast((each) => each !== failed && isUnanswered(each) && each.hasBegun)
-    const mayJoin = first && !first.isFull && isInTime(waiter, first)
-    if (mayJoin) first.join(waiter)
-    else if (first && isRefused) this.waitForNext(waiter)
-    return mayJoin || (first !== undefined && isRefused)
+    if (first && !first.isFull && isInTime(waiter, first)) first.join(waiter)
+    // Only a spare's waiter came from there. Any other would lead the next flight at once, and be refused again.
+    else if (first && isRefused && kind === 'spare') this.waitForNext(waiter)
+    else return false
+    return true
   }
 
   afterFetchChanges(flight: Flight): void {

@@ -41,6 +41,10 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     return this.fetch.sentAt
   }
 
+  get isBackingOff(): boolean {
+    return this.fetch.isBackingOff
+  }
+
   get waiters(): number {
     return this.flight.waiters
   }
@@ -57,6 +61,8 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     this.hasBegun = true
     this.flight.read.route.stats.flightsActive++
     this.fetch.send(this.#outboundOf(this.flight.waiting.first))
+    // It is queued. A witness that queues behind it will be sent at about the same time.
+    if (!this.flight.isSent) this.flight.onFetchChanged()
   }
 
   onSentOrBackingOff(): void {

@@ -44,6 +44,7 @@ export function resultOf(ending: Ending, { route, request }: Read): { result: Re
     refusal: decision.refusal,
     trace: route.recorder.parts.accessLog || request.tracing ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
+    proven: proof?.proven && [...proof.proven],
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],
   }
@@ -86,7 +87,7 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
     carriesError,
     slots,
   }
-  const proof = result.leader && new Proof(result.leader, route.isVouchedFor(head, request))
+  const proof = result.leader && new Proof(result.leader, route.isVouchedFor(head, request), result.proven)
   if (route.needsProof(head, decision, request) && !proof) return undefined
   const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
   const body = Body.of(bytes, route, route.buffers)

@@ -133,7 +133,8 @@ export class Waiter implements ClientWatcher, Recipient {
   }
 
   noteSentBack(unshared: Unshared): void {
-    this.read.route.stats.unshared.add(unshared.reason)
+    // Waiting for a witness is the usual course of `verify`, also where that is the next flight.
+    if (!unshared.takesNext) this.read.route.stats.unshared.add(unshared.reason)
     this.unshared = unshared
     if (unshared.reason === 'vary' && !(unshared.isTentative && this.timesSentBack === 0))
       this.vary = union(this.vary, unshared.names)
@@ -225,20 +226,25 @@ export class Waiter implements ClientWatcher, Recipient {
     body.addReader(this.#client, splice)
   }
 
+  get #leadsAsWitness(): boolean {
+    return this.isWitness || this.unshared?.takesNext === true
+  }
+
   #outcome(isLeader: boolean): Outcome {
     if (!isLeader) return 'duplicate'
-    if (this.isWitness) return 'witness'
+    if (this.#leadsAsWitness) return 'witness'
     return this.unshared ? 'refetch' : 'leader'
   }
 
   #reason(isLeader: boolean): string | undefined {
+    if (this.unshared?.takesNext) return undefined
     return this.unshared?.reason ?? (isLeader && this.followsWrite && !this.isWitness ? 'written' : undefined)
   }
 
   #cacheStatus(isLeader: boolean, renewedBy?: number): string {
     const sent = renewedBy ? cacheStatus(`fwd=stale; fwd-status=${renewedBy}`) : LEADER
     if (!isLeader) return renewedBy ? `${sent}; collapsed` : DUPLICATE
-    const detail = this.isWitness ? 'witness' : this.unshared?.reason
+    const detail = this.#leadsAsWitness ? 'witness' : this.unshared?.reason
     return detail ? `${sent}; collapsed=?0; detail=${detail}` : sent
   }
 

@@ -1,5 +1,6 @@
 // Requests that look like reads, but open or advance a session. Two equal ones need two answers, and none is retried.
 import type { Request } from '../key/request.js'
+import { isGraphqlByGet } from './graphql.js'
 
 /** A target must match every pattern of a row. None may backtrack, since a target can be 128 KiB long. */
 const TARGETS: ReadonlyArray<readonly [RegExp, ...RegExp[]]> = [
@@ -19,6 +20,8 @@ const TARGETS: ReadonlyArray<readonly [RegExp, ...RegExp[]]> = [
 const WRITES_BY_GET = /\/_(refresh|flush(\/synced)?)\/?$/
 /** Kubernetes, Docker, Nomad, CouchDB and their like. */
 const FOLLOWS = /[?&]((watch|follow)=(true|1)|feed=(continuous|eventsource))(&|$)/i
+/** An operation begins the document, or follows a definition or a comment. A field of that name only costs a fetch. */
+const SUBSCRIPTION = /(^|[}\r\n])[ \t,\ufeff]*subscription\b/
 const CANDIDATE = new RegExp(TARGETS.map(([{ source }]) => source).join('|'))
 
 export function isStateful({ method, target, head }: Request): boolean {
@@ -35,6 +38,18 @@ export function isWriteByGet({ method, path }: Request): boolean {
  * An origin may send a stream's head with its first event, and a follower that had waited for that would have missed it.
  * Other feeds can be shared from their start, but not under `verify`, which would wait for their end.
  */
-export function asksForStream({ method, target, head }: Request, verifies: boolean): boolean {
-  return method === 'GET' && (head.acceptsEvents || (verifies && FOLLOWS.test(target)))
+export function asksForStream(request: Request, verifies: boolean): boolean {
+  const { method, target, head } = request
+  return method === 'GET' && ((head.acceptsEvents && !isGraphqlQuery(request)) || (verifies && FOLLOWS.test(target)))
+}
+
+/** urql lists an event stream in every Accept, after the JSON types. It gets one only for a subscription. */
+function isGraphqlQuery(request: Request): boolean {
+  const { target, path, head } = request
+  if (
+    !isGraphqlByGet(request) ||
+    !/^application\/(graphql(-response)?\+)?json\b/i.test(head.fields.get('accept') ?? '')
+  )
+    return false
+  return !new URLSearchParams(target.slice(path.length)).getAll('query').some((text) => SUBSCRIPTION.test(text))
 }

@@ -16,7 +16,10 @@ export interface FlightView {
   readonly hasBegun: boolean
   /** The fetch was sent after this. It is infinite while none has been, as in the queue or before a retry. */
   readonly beganAfter: number
-  readonly isSent: boolean
+  /** Whether its fetch waits to be tried again. */
+  readonly isBackingOff: boolean
+  /** How many wait for its response or read it. */
+  readonly waiters: number
   /** Whether another process fetches for it. */
   readonly isRemote: boolean
   /** Whether newcomers can join it. */

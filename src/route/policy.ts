@@ -13,7 +13,7 @@ import { Excuses } from '../sharing/excuses.js'
 import { lifetimeOf } from '../sharing/lifetime.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
-const KEY_VERSION = 4
+const KEY_VERSION = 5
 
 export interface PolicyContext {
   /** For Via. It is absent in the Fastify plugin, which adds no headers of its own. */

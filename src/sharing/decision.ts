@@ -36,6 +36,8 @@ export interface Unshared {
   isTentative?: boolean | undefined
   /** It was bad luck, and does not count towards the regroupings after which a waiter fetches alone. */
   isByChance?: boolean
+  /** Under `verify` it takes the key's next flight, whose leader is then the witness. */
+  takesNext?: boolean
 }
 
 type Unshareable = Unshared & { reason: (typeof UNSHAREABLE)[number] }
@@ -173,7 +175,10 @@ export function reachOf(marks: readonly string[], request: Fields): string {
 }
 
 /** Whether `other` could not have gone to all who may have `one`. */
-export function isNarrower(other: SharingDecision, one: SharingDecision): boolean {
+export function isNarrower(
+  other: { unshared?: Unshared | undefined; vary: readonly string[] },
+  one: SharingDecision,
+): boolean {
   return other.unshared !== undefined || other.vary.some((name) => !one.vary.includes(name))
 }
 

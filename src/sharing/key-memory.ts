@@ -3,9 +3,11 @@
 // Invariant: a fact that is lost costs a wait or a witness, and never lets a response or a herd through.
 import { LRUCache } from 'lru-cache'
 import { detach } from '../http/digest.js'
+import type { SealedTraits } from '../key/traits.js'
 import { NO_NAMES } from '../key/variant.js'
+import type { Fingerprint } from './comparison.js'
 import type { SharingDecision } from './decision.js'
-import type { Agreement } from './proof.js'
+import type { Agreement, FetchTime } from './proof.js'
 
 /** Pairs of a key's responses that did not agree. */
 export interface Mismatch {
@@ -22,6 +24,26 @@ export interface Mismatch {
   readonly restsUntil: number
 }
 
+/** An answer that came once, and whose followers have taken the key's next flight to see it come again. */
+export interface PassedOn {
+  readonly fingerprint: Fingerprint
+  /** Resolves once the fingerprint has its content. */
+  readonly isLookedInto: Promise<unknown>
+  readonly traits: SealedTraits
+  readonly vary: readonly string[]
+  readonly time: FetchTime
+  /** A write came during its fetch, and would explain another answer. */
+  readonly wasWritten: boolean
+}
+
+/** What sharing has lately saved a key's clients in waiting, beside going direct. */
+export interface TimeSaved {
+  /** In lengths of a fetch. It is negative where they have waited longer. */
+  fetches: number
+  /** Unless the key is asked again by then, it is no longer busy, and this counts for nothing. */
+  until: number
+}
+
 export interface Facts {
   /** What its last response said about sharing. Varnish calls the unshareable half of this hit-for-miss. */
   hint?: Pick<SharingDecision, 'unshared' | 'vary'>
@@ -34,7 +56,11 @@ export interface Facts {
   hasChanged?: true
   /** Under `cache`: its last response stated no lifetime. */
   isUnvouched?: true
+  /** The traits in which pairs have agreed, on any answer. If a later pair disagrees, the data has more likely changed. */
+  harmless?: Set<string>
   mismatch?: Mismatch
+  passedOn?: PassedOn
+  timeSaved?: TimeSaved
 }
 
 const MAX_KEYS = 20_000

@@ -4,7 +4,7 @@
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import type { Request } from '../key/request.js'
-import { CREDENTIALS, REST, type SealedTraits, seal } from '../key/traits.js'
+import { CREDENTIALS, differencesBetween, REST, type SealedTraits, seal } from '../key/traits.js'
 import type { Fingerprint } from './comparison.js'
 import { idsIn } from './excuses.js'
 
@@ -24,15 +24,45 @@ export interface Sealed {
   ids: string[]
 }
 
+/** When a fetch was sent, when its head came, and when it ended. The last is infinite until then. */
+export interface FetchTime {
+  began: number
+  answered: number
+  ended: number
+}
+
+/** What a claim among processes, or a look into a body, may put between one flight's end and the next one's start. */
+const LEAST_GAP = 50
+
+/**
+ * Whether two fetches can agree: they overlap, or the second followed the first as soon as a queue let it. Fetches that are
+ * further apart prove nothing, since a lock says "yours" to each of them.
+ */
+export function areClose(a: FetchTime, b: FetchTime): boolean {
+  return isCloseTo(a, b.began) && isCloseTo(b, a.began)
+}
+
+/** Whether a fetch that is sent at this time would be close to that one. */
+export function isCloseTo({ began, answered, ended }: FetchTime, sentAt: number): boolean {
+  return sentAt < Number.POSITIVE_INFINITY && sentAt - ended <= Math.max(LEAST_GAP, answered - began)
+}
+
 export class Proof {
   agreement: Agreement | undefined
   readonly at = Date.now()
   /** The origin has stated a lifetime, and so needs no witness for what any cache would overlook. */
   readonly isVouched: boolean
+  /** What the process that fetched it had proven of it. */
+  #provenElsewhere: ReadonlySet<string> | undefined
   #leader: { request: Request; response: Fields } | Sealed
 
   /** It does no work until there is a follower. */
-  constructor(leader: { request: Request; response: Fields } | Sealed, isVouched = false) {
+  constructor(
+    leader: { request: Request; response: Fields } | Sealed,
+    isVouched = false,
+    provenElsewhere?: readonly string[],
+  ) {
+    this.#provenElsewhere = provenElsewhere && new Set(provenElsewhere)
     this.#leader = leader
     this.isVouched = isVouched
   }
@@ -42,8 +72,18 @@ export class Proof {
     return 'ids' in leader ? leader.ids : idsIn(leader.request.head.fields, leader.response)
   }
 
+  /** The traits in which a follower may differ from the leader. Undefined while the answer has come only once. */
+  get proven(): ReadonlySet<string> | undefined {
+    return this.agreement ? this.agreement.proven : this.#provenElsewhere
+  }
+
+  /** After a disagreement the response goes to no more followers, whatever other flights come to agree on. */
+  withdraw(): void {
+    this.agreement = this.#provenElsewhere = undefined
+  }
+
   covers(follower: Request): boolean {
-    const proven = this.agreement?.proven
+    const { proven } = this
     if (!this.isVouched) return proven !== undefined && this.differencesFrom(follower, proven).length === 0
     return !this.differencesFrom(follower, proven).some(isBeyondLifetime)
   }
@@ -53,10 +93,20 @@ export class Proof {
     return head.differences.from('traits' in leader ? leader.traits : leader.request.head.traits, except)
   }
 
+  get sealedTraits(): SealedTraits {
+    const leader = this.#leader
+    return 'traits' in leader ? leader.traits : seal(leader.request.head.traits)
+  }
+
+  /** For another leader, of whom only digests are left. */
+  differencesFromSealed(other: SealedTraits): string[] {
+    return differencesBetween(new Map(this.sealedTraits), new Map(other))
+  }
+
   /** Lets go of the leader's request. */
   seal(): Sealed {
     const leader = this.#leader
-    this.#leader = 'traits' in leader ? leader : { traits: seal(leader.request.head.traits), ids: this.ids.map(detach) }
+    this.#leader = 'traits' in leader ? leader : { traits: this.sealedTraits, ids: this.ids.map(detach) }
     return this.#leader
   }
 }

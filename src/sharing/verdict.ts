@@ -40,9 +40,10 @@ export type FetchOutcome =
   | { readonly name: 'other-validators' }
   /**
    * The flight's gate has not let this waiter pass: by `chance` (witnesses failed, or disagreed for the first time),
-   * because bodies are too `slow` to compare, or because it has traits that are still `unproven`.
+   * because bodies are too `slow` to compare, because the answer is `new` to clients like it and the next flight must give
+   * it again, or because it is `unproven` and cannot be compared with that flight's.
    */
-  | { readonly name: 'unverified'; readonly cause: 'chance' | 'slow' | 'unproven' }
+  | { readonly name: 'unverified'; readonly cause: 'chance' | 'slow' | 'new' | 'unproven' }
 
 export interface Candidate {
   readonly read: { readonly request: Request; readonly validators: string | undefined }
@@ -70,6 +71,7 @@ const ANSWER: Verdict = { name: 'answer' }
 const NOT_MODIFIED: Verdict = { name: 'not-modified' }
 const STALE: Verdict = { name: 'stale' }
 const UNVERIFIED: Unshared = { reason: 'unverified', names: [] }
+const NEW_ANSWER: Unshared = { ...UNVERIFIED, takesNext: true }
 const PLAIN: Verdict = { name: 'plain' }
 const FAIL: Verdict = { name: 'fail' }
 /** After this many regroupings a waiter fetches alone, so that a fickle origin cannot keep it going round. */
@@ -82,7 +84,8 @@ export function verdictFor(waiter: Candidate, outcome: FetchOutcome, isLeader = 
   if (outcome.name === 'other-validators') return PLAIN
   if (outcome.name === 'unverified') {
     if (outcome.cause === 'chance') return { name: 'regroup', unshared: { ...UNVERIFIED, isByChance: true } }
-    return outcome.cause === 'slow' ? { name: 'alone', unshared: UNVERIFIED } : sendBack(waiter, UNVERIFIED)
+    if (outcome.cause === 'slow') return { name: 'alone', unshared: UNVERIFIED }
+    return sendBack(waiter, outcome.cause === 'new' && waiter.timesSentBack < MAX_REGROUPINGS ? NEW_ANSWER : UNVERIFIED)
   }
   if (hasStale && isTrouble(outcome)) return STALE
   if (outcome.name === 'unshared') return sendBack(waiter, outcome.unshared)

@@ -107,6 +107,10 @@ export class Fetch implements ResponseHandler {
     return this.#wasSent || (this.#state.name === 'trying' && this.#state.attempt.wasSent)
   }
 
+  get isBackingOff(): boolean {
+    return this.#state.name === 'backing-off'
+  }
+
   get isStalled(): boolean {
     return this.#state.name === 'trying' && this.#state.report.isStalled
   }

@@ -40,10 +40,10 @@ export class Upstream {
   }
 
   /** Whether the origin may be given work that no client has asked for. Under pressure it gets none. */
-  allows(work: 'retry' | 'linger' | 'spare'): boolean {
+  allows(work: 'retry' | 'linger' | 'spare' | 'next-flight'): boolean {
     const { queue, breaker } = this
-    // A fetch that lingers has a slot already, and gives it up to any fetch that waits for one.
-    if (work === 'linger') return !queue?.hasQueued
+    // A fetch that lingers keeps its slot, and a next flight takes that of the last. Neither may if others wait for one.
+    if (work === 'linger' || work === 'next-flight') return !queue?.hasQueued
     // A retry may wait in the queue. A spare that did so would most likely wait for the very fetch that hangs.
     return !breaker?.isOpen && (work === 'retry' || queue?.hasFreeSlot !== false)
   }

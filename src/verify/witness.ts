@@ -5,7 +5,7 @@ import { provesNothing } from '../http/status.js'
 import type { Request } from '../key/request.js'
 import type { FlightObserver, FlightView } from '../route/observer.js'
 import type { Route } from '../route/route.js'
-import { Proof } from '../sharing/proof.js'
+import { type FetchTime, Proof } from '../sharing/proof.js'
 
 export class Witness implements FlightObserver {
   readonly request: Request
@@ -13,6 +13,7 @@ export class Witness implements FlightObserver {
   state: 'fetching' | 'lost' | 'comparing' | 'failed' | 'done' = 'fetching'
   response: SharedResponse | undefined
   sample: ResponseSample | undefined
+  readonly time: FetchTime = { began: 0, answered: 0, ended: Number.POSITIVE_INFINITY }
   /** Limits the wait for its head, and then for its sample. */
   timer: NodeJS.Timeout | undefined
   readonly #onProgress: () => void
@@ -33,17 +34,20 @@ export class Witness implements FlightObserver {
     this.#onProgress()
   }
 
-  afterHead({ read: { route, request } }: FlightView, response: SharedResponse): void {
+  afterHead({ read: { route, request }, beganAfter }: FlightView, response: SharedResponse): void {
     if (this.state !== 'fetching') return
     this.#reset()
     if (provesNothing(response.head.status)) this.state = 'lost'
     const proof = response.proof ?? new Proof({ request, response: response.head.fields })
     this.response = response
+    this.time.began = beganAfter
+    this.time.answered = performance.now()
     this.sample = sampleOf(response, proof, route, this.#onProgress)
     this.#onProgress()
   }
 
   afterEnd(): void {
+    this.time.ended = performance.now()
     if (this.state === 'fetching' && !this.sample?.result) this.state = 'lost'
     this.#onProgress()
   }

@@ -2,6 +2,7 @@ import { expect, test } from 'vitest'
 import { treatmentOf } from '../../src/reads/treatment.ts'
 import { requestWith, routeWith } from '../support/messages.js'
 
+const URQL = { accept: 'application/graphql-response+json, application/json, text/event-stream, multipart/mixed' }
 const AUTO = { auto: true }
 const POSTS = { methods: 'GET,POST' }
 const JSON_BODY = { 'content-type': 'application/json', 'content-length': '20' }
@@ -27,6 +28,14 @@ test.each([
   ['QUERY /r', {}, JSON_BODY, 'other', 'coalesce'],
   ['QUERY /r', {}, JSON_BODY, 'unread', 'pass body'],
   ['POST /r', POSTS, LARGE, undefined, 'pass body'],
+  ['GET /graphql?query=%7Ba%7D', {}, URQL, undefined, 'coalesce'],
+  ['GET /graphql?documentId=sha256:1', AUTO, URQL, undefined, 'coalesce'],
+  ['GET /graphql?query=%7Bsubscription%7Bplan%7D%7D', {}, URQL, undefined, 'coalesce'],
+  ['GET /graphql?query=subscription+%7Ba%7D', {}, URQL, undefined, 'pass stream'],
+  ['GET /graphql?query=%23+news%0Asubscription+S%7Ba%7D', {}, URQL, undefined, 'pass stream'],
+  ['GET /graphql?query=fragment+F+on+A%7Ba%7Dsubscription%7B...F%7D', {}, URQL, undefined, 'pass stream'],
+  ['GET /graphql?documentId=sha256:1', {}, { accept: 'text/event-stream, application/json' }, undefined, 'pass stream'],
+  ['GET /mcp', {}, { accept: 'application/json, text/event-stream' }, undefined, 'pass stream'],
   ['POST /r', AUTO, JSON_BODY, undefined, 'read-body'],
   ['POST /r', AUTO, JSON_BODY, READING, 'coalesce'],
   ['POST /r', AUTO, JSON_BODY, 'other', 'write method'],

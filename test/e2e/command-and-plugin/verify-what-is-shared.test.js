@@ -88,7 +88,7 @@ describe('an endpoint that agrees', () => {
     const { results, fetches } = await burst(world, 8, same, (i) =>
       headers(i < 7 ? { [`x-${i}`]: '1' } : { 'x-0': '2' }),
     )
-    expect([details(results), fetches]).toEqual([['', ...times(4, 'witness'), 'unverified', 'witness', 'collapsed'], 7])
+    expect([details(results), fetches]).toEqual([['', ...times(6, 'witness'), 'collapsed'], 7])
   })
 
   test('needs no new witness when its visitors come back with an ETag, but two 304s say nothing of a 200', async () => {
@@ -439,11 +439,11 @@ describe('a crowd of 1,000 never passes', () => {
     expect([tally(statuses(results)), fetches]).toEqual([{ 503: CROWD }, 2])
   })
 
-  test.each([429, 503])('because every witness gets %i for several flights', async (status) => {
+  test.each([429, 503])('because every witness gets %i while its flight lasts', async (status) => {
     const world = await start()
-    const answer = (hit) => (hit.n % 5 === 1 || hit.n > 25 ? same(hit) : hit.answer('', {}, status))
+    const answer = (hit) => (hit.n === 1 || hit.n > 5 ? same(hit) : hit.answer('', {}, status))
     const { results, fetches } = await burst(world, CROWD, answer)
-    expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD - 20, [status]: 20 }, 27])
+    expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD - 4, [status]: 4 }, 6])
   })
 
   test('because the origin answers 500 to visitors who each have a campaign of their own', async () => {

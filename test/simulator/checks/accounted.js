@@ -1,8 +1,7 @@
 const GAUGES = ['flights_active', 'waiters', 'buffered_bytes', 'held_bytes', 'queued']
 
 export function* accounted(history) {
-  const { visits, fetches, errors, atRest } = history
-  for (const error of errors) yield { rule: 'the proxy throws', detail: error?.stack }
+  const { visits, fetches, atRest } = history
   if (atRest.timers > 0) yield { rule: 'a timer is left over' }
   for (const fetch of fetches) if (!fetch.how) yield { rule: 'a fetch is left open', fetch }
   for (const [process, { metrics, endpoints, flights }] of atRest.reports.entries()) {

@@ -1,8 +1,8 @@
 // Right: an answer is one that the origin would have given to this very request, at a moment that the docs allow.
 import { userOf } from '../world/app.js'
-import { PEOPLE } from '../world/people.js'
 import { isRemoved } from './policy.js'
-import { isTrouble, overlaps, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
+import { beginningOf } from './promised.js'
+import { isTrouble, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
 import { crossingOf, isRefusal, lifetimeOf, marksOf, tagsOf, whyUnshared } from './sharing.js'
 import { missedWrite, purgesOf, wantsNewest } from './writes.js'
 
@@ -161,19 +161,15 @@ function faultOfProof(history, visit) {
   if (isVouched && leader.credentials === visit.credentials) return undefined
   // One follower that is like a leader who has left takes its place.
   const others = visit.page.reads.filter((each) => each.source === fetch && each !== visit)
-  const isAlike = PEOPLE[leader.by].address === visit.address
+  const isAlike = leader.address === visit.address
   if (isAlike && leader.source !== fetch && !others.some((each) => each.answeredAt < answeredAt)) return undefined
   const isSame = (each) =>
     each.result && each.headAt < answeredAt && (textOf(each) === textOf(fetch) || result.status === 304)
   const same = visit.page.fetches.filter(isSame)
-  const areClose = (a, b) => overlaps(a, b) || (b.sentAt > a.headAt && b.sentAt - a.endAt < 2 * SLACK)
-  const hasPair = same.some((a) => same.some((b) => a !== b && (policy.keeps || areClose(a, b))))
-  if (
-    hasPair ||
-    wasDisturbed(history, fetch.sentAt, answeredAt) ||
-    (same.length > 1 && (policy.maxUpstreamRequests || visit.page.fetches.some((each) => each.how === 'failed')))
-  )
-    return undefined
+  // They overlap, or the second reached the origin within the length of the first after that had ended.
+  const follows = (a, b) => b.sentAt - a.endAt < Math.max(50, a.headAt - beginningOf(a)) + SLACK
+  const hasPair = same.some((a) => same.some((b) => a !== b && (policy.keeps || (follows(a, b) && follows(b, a)))))
+  if (hasPair || (same.length > 1 && wasDisturbed(history, 0, answeredAt))) return undefined
   return { rule: 'under verify, an answer that came once is shared' }
 }
 

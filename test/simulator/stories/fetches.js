@@ -63,6 +63,11 @@ export default {
       post(600, 'kim', '/b'),
     ],
   },
+  'reads that the queue keeps refusing are turned away, and do not go round in a loop': {
+    settings: { maxUpstreamRequests: 1, maxQueued: 0 },
+    resources: { a: { latency: 800 } },
+    events: [get(0, 'eve'), { at: 100, do: 'purge', prefix: '/' }, get(200, 'gus')],
+  },
   'a read that came before a retry was sent may have its response': {
     events: [get(0, 'eve', '/a', { luck: 'cut' }), get(1, 'eve', '/a', { headers: { 'cache-control': 'no-cache' } })],
   },

@@ -51,10 +51,14 @@ export class Clock {
   #time = START
   #readings = 0
   #serial = 0
+  /** From then on every reading throws, which ends the loop, and no more timers run. */
+  #isStuck = false
   #queue = new TinyQueue([], (a, b) => a.at - b.at || a.rank - b.rank || a.serial - b.serial)
 
   now() {
-    return this.#time + ++this.#readings * INSTANT
+    this.#isStuck ||= ++this.#readings * INSTANT > 0.2
+    if (!this.#isStuck) return this.#time + this.#readings * INSTANT
+    throw new Error('The proxy goes round in a loop while no time passes.')
   }
 
   /** Runs `callback` after whole milliseconds, as code of the process `owner`. It waits while that is frozen. */
@@ -114,7 +118,7 @@ export class Clock {
       let isOver = false
       const step = (isLast) => {
         try {
-          isOver ||= !this.#runNext(end)
+          isOver ||= this.#isStuck || !this.#runNext(end)
         } catch (error) {
           onError(error)
         }

@@ -20,4 +20,12 @@ export const PEOPLE = {
   kim: { address: '198.51.100.10', agent: PHONE },
 }
 
+const DEVICES = [DESKTOP, PHONE, MAC, 'Mozilla/5.0 (Linux; Android 14) Mobile Chrome/140']
+
+/** A name such as `visitor-17` stands for one of a crowd, each with an address of its own. */
+export function personOf(name) {
+  const number = Number(name.split('-')[1])
+  return PEOPLE[name] ?? { address: `192.0.2.${number}`, agent: `${DEVICES[number % DEVICES.length]}.${number % 5}` }
+}
+
 export const isStaff = (address) => /^10\.0\.0\.[1-6]$/.test(address)

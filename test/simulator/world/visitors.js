@@ -1,7 +1,7 @@
 // Clients, behind the `Client` seam. They keep cookies and validators as browsers do, and may leave or stall.
 import { Readable } from 'node:stream'
 import { headersOf } from './members.js'
-import { PEOPLE } from './people.js'
+import { personOf } from './people.js'
 
 /** Nobody waits longer than this, so that every run ends. */
 const MOST_PATIENCE = 70_000
@@ -22,14 +22,14 @@ export class Visitors {
     const process = processes[(event.process ?? 0) % processes.length]
     const id = history.visits.length
     const headers = { ...this.#headersFor(event), 'x-request-id': `request-${id}` }
-    const { address } = PEOPLE[by]
+    const { address } = personOf(by)
     const visit = { id, event, by, address, method, target, headers, body, process: process.index, sentAt: clock.now() }
     history.visits.push(visit)
     clock.after(0, process, () => this.#arrive(visit, process))
   }
 
   #headersFor({ by, target, body, revalidates, headers }) {
-    const person = PEOPLE[by]
+    const person = personOf(by)
     const cookies = Object.entries({ ...person.cookies, ...this.#jars.get(by) })
     const { etag, 'last-modified': date } = (revalidates && this.#copies.get(`${by} ${target}`)) || {}
     const validators = headers?.range

@@ -70,6 +70,7 @@ export async function play(product, scenario) {
       clock.after(ZERO - START + event.at, undefined, () => EVENTS[event.do ?? 'send'](world, event, named))
     }
     await clock.runUntil(ZERO + Math.max(0, ...scenario.events.map(({ at }) => at)) + SETTLING_TIME, onError)
+    if (history.errors.length > 0) return history
     history.atRest = { timers: clock.pending.length, reports: processes.map((each) => each.report()) }
   } finally {
     uninstall()
