@@ -5,9 +5,9 @@ import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { Adviser } from '../advice/adviser.js'
 import type { RouteSettings } from '../config/schema.js'
 import { version } from '../config/version.js'
-import type { ForgetTarget } from '../flight/invalidation.js'
+import type { ForgetTarget, Forgotten } from '../flight/invalidation.js'
 import { pathOf, resourceOf } from '../http/path.js'
-import { MAX_TAG_LENGTH } from '../http/tags.js'
+import { MAX_TAG_BYTES } from '../http/tags.js'
 import { METRICS_TYPE } from '../telemetry/metrics.js'
 import type { Monitor } from '../telemetry/monitor.js'
 import type { FlightRow } from './flight-rows.js'
@@ -27,7 +27,7 @@ export interface PagesBackend extends Pick<StatusParts, 'urlOf' | 'snippetFor'> 
   settings(): string
   flights(): Promise<FlightRow[]>
   advisedConfig(includesAll: boolean): Promise<string>
-  forget(target: ForgetTarget): Promise<number>
+  forget(target: ForgetTarget): Promise<Forgotten>
 }
 
 export interface About {
@@ -91,7 +91,7 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   app.post('/forget', async (request, reply) => {
     const target = forgetTargetIn(request.body)
     if (typeof target === 'string') return problem(reply, 400, target)
-    return { forgotten: await backend.forget(target) }
+    return backend.forget(target)
   })
 }
 
@@ -119,11 +119,16 @@ function forgetTargetIn(body: unknown): ForgetTarget | string {
   const { stale = false, ...named } = (body ?? {}) as Record<string, unknown>
   const [[key, value] = [], ...others] = Object.entries(named)
   const isPath = (key === 'path' || key === 'prefix') && typeof value === 'string' && value.startsWith('/')
-  const isTag = key === 'tag' && typeof value === 'string' && value !== '' && value.length <= MAX_TAG_LENGTH
-  if (others.length > 0 || typeof stale !== 'boolean' || !(isPath || isTag))
-    return `Send {"path": "/..."}, {"prefix": "/..."} or {"tag": "..."}, and "stale": true if you like. A tag has up to ${MAX_TAG_LENGTH} characters.`
+  const tags = key === 'tag' ? [value].flat() : []
+  const areTags =
+    tags.length > 0 &&
+    tags.every((tag) => typeof tag === 'string' && tag !== '') &&
+    tags.join('').length <= MAX_TAG_BYTES
+  const isValid = others.length === 0 && typeof stale === 'boolean'
   // Headers and requests have a text's UTF-8 bytes.
-  if (isTag) return { tag: Buffer.from(value).toString('latin1'), stale }
+  if (isValid && areTags) return { tags: tags.map((tag) => Buffer.from(tag as string).toString('latin1')), stale }
+  if (!isValid || !isPath)
+    return 'Send {"path": "/..."}, {"prefix": "/..."} or {"tag": "..."}, and "stale": true if you like. The tag may be a list, of up to 16 KiB in all.'
   const given = pathOf(value)
   const path = given.replace(/\/\*{1,2}$/, '/')
   if (/\*|\/(:\w+|\{\w+\})(\/|$)/.test(path))

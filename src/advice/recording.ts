@@ -113,7 +113,7 @@ export class Recording {
   async #describe(isComplete: boolean): Promise<SampledFetch | undefined> {
     const [route, { request, isCoalesced, since }, { salt, budget }] = [this.#route, this.#outbound, this.#context]
     const [asked, endedAt] = [this.#asked.encoded(''), performance.timeOrigin + performance.now()]
-    if (!this.#response || !asked || request.head.fields.names.length > MAX_PARTS) return undefined
+    if (!this.#response || !asked || request.head.toUpstream.names.length > MAX_PARTS) return undefined
     if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
     const { head, sample, size } = this.#response
     const parts = partsOf(route, request, head, salt)
@@ -131,7 +131,7 @@ export class Recording {
     const { causes, reading } = why
     const body = reading?.key ?? request.bodyDigest ?? this.#asked.result?.digest
     const exchange = { request, response: head, now: Date.now(), delay: performance.now() - since }
-    const reach = reachOf(route.sharing.personalMarksOf(head.fields), request.head.fields)
+    const reach = reachOf(route.sharing.personalMarksOf(head.fields), request.head)
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
     const isComparable = isComplete && !provesNothing(head.status) && !reading?.ids && reading?.protocol !== 'git'
     return {

@@ -56,7 +56,7 @@ export function saltedDigest(salt: string, text: string): string {
 }
 
 export function partsOf(route: Route, request: Request, response: ResponseHead, salt: string): SampledFetch['parts'] {
-  const { fields, host } = request.head
+  const { toUpstream: fields, host } = request.head
   const values = new Map<Cause, string>([[cause('form', 'host'), host]])
   const add = (part: Cause, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
   const isForced = nameTest(route.settings.keyHeaders)

@@ -25,7 +25,7 @@ export class Signs {
 
   /** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
   onHead(route: Route, request: Request, { wasRelocated }: ResponseHead): void {
-    const { fields } = request.head
+    const { toUpstream: fields } = request.head
     const from = /^https?:\/\/([^/]+)/.exec(fields.get('origin') ?? fields.get('referer') ?? '')?.[1]
     const isSameSite = from !== undefined && fields.tokens('x-forwarded-host')[0] === from.toLowerCase()
     if (wasRelocated || (isSameSite && !isSafe(request.method)))

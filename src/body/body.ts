@@ -10,7 +10,7 @@ import type { Fields } from '../http/fields.js'
 import { mustPause } from '../singleflight/pacing.js'
 import { type BodyOwner, ChunkStore, type Link } from './chunk-store.js'
 import type { Client, ClientWatcher } from './client.js'
-import type { MemoryAccount } from './memory.js'
+import type { Account } from './memory.js'
 import type { Splice } from './splice.js'
 import { LARGE_PIECE, recycle, type Spool } from './spool.js'
 
@@ -50,7 +50,7 @@ export class Body {
   /** Set where the body is complete and fits one write. */
   whole: Buffer | undefined
   readonly #route: BodyOwner
-  readonly #account: MemoryAccount
+  readonly #account: Account
   readonly #source: BodySource | undefined
   readonly #store: ChunkStore
   #readers: Set<Reader> | undefined
@@ -60,14 +60,15 @@ export class Body {
   #expected = 0
   #blocked = 0
 
-  constructor(route: BodyOwner, account: MemoryAccount, source?: BodySource, spool?: Spool) {
+  /** The spool is not used while the body is no larger than `keptInMemory`. */
+  constructor(route: BodyOwner, account: Account, source?: BodySource, spool?: Spool, keptInMemory = 0) {
     this.#route = route
     this.#account = account
     this.#source = source
-    this.#store = new ChunkStore(route, account, spool)
+    this.#store = new ChunkStore(route, account, spool, keptInMemory)
   }
 
-  static of(bytes: Buffer, route: BodyOwner, account: MemoryAccount): Body {
+  static of(bytes: Buffer, route: BodyOwner, account: Account): Body {
     const body = new Body(route, account)
     for (let start = 0; start < bytes.length; start += PIECE) body.push(bytes.subarray(start, start + PIECE))
     body.end(undefined)
@@ -97,9 +98,13 @@ export class Body {
     return this.size <= this.#route.settings.bufferLimit && !this.#account.memory.isFull && !this.#store.isRefused
   }
 
-  /** Those who read now, and groups of them that are expected. */
+  get clientCount(): number {
+    return this.#readers?.size ?? 0
+  }
+
+  /** The clients that read now, and groups of them that are expected. */
   get readerCount(): number {
-    return (this.#readers?.size ?? 0) + this.#expected
+    return this.clientCount + this.#expected
   }
 
   /** From the first byte, as far as memory has them without a gap, while the replay is kept. */
@@ -188,6 +193,17 @@ export class Body {
   retain(): () => void {
     this.expectReaders()
     return () => this.stopExpecting()
+  }
+
+  /** An account for a view of this complete body. It charges nothing, and keeps this body on its own account meanwhile. */
+  lend(): Account {
+    let [used, release] = [0, (): void => {}]
+    const charge = (bytes: number): void => {
+      if (used === 0) release = this.retain()
+      used += bytes
+      if (used === 0) release()
+    }
+    return { memory: this.#account.memory, charge }
   }
 
   /** No newcomer will need the start, so chunks may go once they are read. */

@@ -6,7 +6,7 @@
 
 import type { Policy } from '../config/schema.js'
 import { SAMPLE_SIZE } from '../sharing/comparison.js'
-import { costOf, type MemoryAccount } from './memory.js'
+import { type Account, costOf } from './memory.js'
 import { type Spool, SpoolFile, type SpoolUser } from './spool.js'
 
 /** The route on which a body travels. */
@@ -30,15 +30,17 @@ export class ChunkStore {
   /** Whether a newcomer may yet need the first byte. */
   keepsReplay = true
   readonly #route: BodyOwner
-  readonly #account: MemoryAccount
+  readonly #account: Account
   readonly #spool: Spool | undefined
+  readonly #keptInMemory: number
   #last = this.first
   #file: SpoolFile | undefined
   #spooling: 'idle' | 'writing' | 'refused' = 'idle'
   /** Under `verify` the first spooled bytes stay in memory too, for a late witness to be compared with. */
   #opening: Buffer[] | undefined
 
-  constructor(route: BodyOwner, account: MemoryAccount, spool: Spool | undefined) {
+  constructor(route: BodyOwner, account: Account, spool: Spool | undefined, keptInMemory: number) {
+    this.#keptInMemory = keptInMemory
     this.#route = route
     this.#account = account
     this.#spool = spool
@@ -86,6 +88,7 @@ export class ChunkStore {
   spill(afterTry: () => void): void {
     const spool = this.#spool
     if (!spool || this.#spooling !== 'idle') return
+    if (!this.#file && this.size <= this.#keptInMemory && this.keepsReplay && !this.#account.memory.isFull) return
     const inMemory = this.size - this.base
     if (inMemory < spool.threshold / (this.#file ? 2 : 1)) return
     const chunks: Buffer[] = []

@@ -1,5 +1,7 @@
+import { controlsCaches } from '../http/cache-control.js'
+import { cookieNameOf } from '../http/cookies.js'
 import type { Failure } from '../http/failure.js'
-import type { Fields } from '../http/fields.js'
+import { Fields } from '../http/fields.js'
 import { costOf, type MemoryAccount } from './memory.js'
 
 /** Up to this size a body is copied behind its head, which saves more than the copy costs. */
@@ -25,6 +27,8 @@ export interface ClientWatcher {
 /** Where an answer goes. The command implements it for HTTP/1.1 and HTTP/2, and the plugin for a Fastify reply. */
 export interface Client {
   watcher: ClientWatcher | undefined
+  /** Those that the origin has set in answer to its request. Every head that it is sent passes `withOwedCookies`. */
+  owedCookies?: readonly string[] | undefined
   /** Whether the exchange is over, in whatever way. */
   readonly isClosed: boolean
   /** Whether its connection has so much unread that it should get no more while memory is short. */
@@ -54,6 +58,26 @@ export function outgoingHead(
   const headers = [...fields.list, 'cache-status', cacheStatus]
   if (length !== undefined) headers.push('content-length', String(length))
   return { status, phrase, headers, hasAddedLength, wire: undefined }
+}
+
+/** For each response to a client's request, whether or not the client gets that response. */
+export function oweCookies(client: Client, cookies: readonly string[]): void {
+  const names = cookies.map(cookieNameOf)
+  client.owedCookies = [...(client.owedCookies ?? []).filter((each) => !names.includes(cookieNameOf(each))), ...cookies]
+}
+
+/**
+ * The response that set a cookie may have been retried, or covered by a stale copy. The client must have the cookie all the
+ * same, or a session that the origin has rotated is lost. No later cache may then keep the answer that carries it.
+ */
+export function withOwedCookies(head: OutgoingHead, owed: readonly string[] | undefined): OutgoingHead {
+  if (!owed) return head
+  const fields = Fields.from(head.headers)
+  const names = fields.all('set-cookie').map(cookieNameOf)
+  const missing = owed.filter((cookie) => !names.includes(cookieNameOf(cookie)))
+  if (missing.length === 0) return head
+  const added = ['cache-control', 'no-store', ...missing.flatMap((cookie) => ['set-cookie', cookie])]
+  return { ...head, headers: [...added, ...fields.filter((name) => !controlsCaches(name)).list], wire: undefined }
 }
 
 /** For a body that is this client's alone. What the client has yet to take counts against `memoryLimit`. */

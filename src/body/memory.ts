@@ -36,6 +36,8 @@ export class MemoryBudget {
   }
 }
 
+export type Account = Pick<MemoryAccount, 'memory' | 'charge'>
+
 /** Charges the process's memory and one of a route's gauges together. */
 export class MemoryAccount {
   readonly memory: MemoryBudget

@@ -50,7 +50,7 @@ export class SharedResponse {
   /** `age` is the seconds for which the response has been held. */
   headForFollower(follower: RequestHead, cacheStatus: string, isKnown: boolean, age?: number): OutgoingHead {
     let prepared = isKnown ? this.#notModified : this.#full
-    const credentialNames = follower.hidesScope ? uncommonCredentialsIn(follower.fields) : ''
+    const credentialNames = follower.hidesScope ? uncommonCredentialsIn(follower.toUpstream) : ''
     if (prepared?.cacheStatus !== cacheStatus || prepared.age !== age || prepared.credentialNames !== credentialNames) {
       const shared = withoutLeaderFields(fieldsToRelay(this.head, follower), this.decision)
       prepared = {
@@ -65,7 +65,7 @@ export class SharedResponse {
     const { head } = prepared
     if (this.decision.echoes.length === 0) return head
     const own = this.decision.echoes.flatMap(({ name, source }) => {
-      const value = source && follower.fields.get(source)
+      const value = source && follower.toUpstream.get(source)
       return value ? [name, value] : []
     })
     return { ...head, headers: [...own, ...head.headers], wire: undefined }

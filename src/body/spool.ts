@@ -55,13 +55,14 @@ function pathIn(folder: string): string {
 export class Spool {
   /** A body may keep so much in memory before it must use the spool. */
   readonly threshold: number
+  readonly limit: number
   readonly #folder: string
   #free: number
   #quietUntil = 0
 
   constructor(folder: string, limit: number, threshold: number) {
     this.#folder = folder
-    this.#free = limit
+    this.limit = this.#free = limit
     this.threshold = threshold
   }
 

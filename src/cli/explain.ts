@@ -13,7 +13,6 @@ import { runNow } from '../http/steps.js'
 import { hasAmbiguousQuery } from '../key/key.js'
 import type { Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
-import { senderOf } from '../key/sender.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { type Bypassing, treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { RoutePolicy } from '../route/policy.js'
@@ -70,9 +69,7 @@ function linesFor(settings: Settings, given: GivenRequest): Line[] {
 }
 
 function senderIn({ head }: Request): string {
-  return senderOf(head.fieldsOfSender).length > 0
-    ? 'with any of its credentials'
-    : 'from its address without credentials'
+  return head.sender.length > 0 ? 'with any of its credentials' : 'from its address without credentials'
 }
 
 function whoSees(write: Request, { freshness }: RouteSettings): string {
@@ -142,7 +139,7 @@ function keyLinesFor(request: Request, sent: Fields, { settings, keys, headers: 
   >
   const put = (place: string, part: string): void => void places[place]?.push(part)
   const placeOf = (name: string): string => {
-    if (!head.fields.has(name) || head.isEdited(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
+    if (!head.toUpstream.has(name) || head.isEdited(name) || rules.of(name).passesFrom === 'trusted') return 'dropped'
     if (rules.of(name).isCredential) return 'credential'
     const isKeyed = isValidator(name)
       ? !isRevalidation(request)
@@ -157,7 +154,7 @@ function keyLinesFor(request: Request, sent: Fields, { settings, keys, headers: 
   for (const name of sent.names)
     if (!['host', 'cookie', 'content-length'].includes(name)) put(placeOf(name), `header ${name}`)
   for (const cookie of cookiesOf(sent))
-    put(cookiesOf(head.fields).includes(cookie) ? placeOf('cookie') : 'dropped', labelOf('cookie', cookie))
+    put(cookiesOf(head.toUpstream).includes(cookie) ? placeOf('cookie') : 'dropped', labelOf('cookie', cookie))
   if (body?.length) put('keyed', 'body')
 
   const list = (place: string, more = ''): string =>

@@ -10,6 +10,7 @@ import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { showSettings } from '../config/describe.js'
 import { mergeLayers } from '../config/resolve.js'
 import { DEFAULT_ROUTE, type RouteSettings } from '../config/schema.js'
+import { sumOf } from '../flight/invalidation.js'
 import { renderMetrics } from '../telemetry/metrics.js'
 import { isPluginSetting } from './options.js'
 import { monitorOf, type Registration, type Registrations, registrationsIn } from './registrations.js'
@@ -77,11 +78,7 @@ function backendFor(registrations: Registrations, app: FastifyInstance): PagesBa
       const report = collect().report()
       return all.map((each) => advisedOptions(each, report, includesAll)).join('---\n')
     },
-    forget: async (target) => {
-      const results = all.map(({ table }) => table.invalidation.forget(target, true))
-      await Promise.all(results.map(({ confirmed }) => confirmed))
-      return results.reduce((sum, { count }) => sum + count, 0)
-    },
+    forget: async (target) => sumOf(await Promise.all(all.map(({ table }) => table.invalidation.forget(target, true)))),
   }
 }
 

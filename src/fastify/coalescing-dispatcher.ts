@@ -171,7 +171,7 @@ export class CoalescingDispatcher {
     const { headers: rules, settings } = this.#route
     const sent = forwarding?.reply?.request
     const body = bytesOf(given)
-    const head = headOf({ target: path, headers, body, hasOpenStream: given instanceof Stream }, sent?.ip, rules)
+    const head = headOf({ target: path, headers, body, hasOpenStream: given instanceof Stream }, sent, rules)
     if (head instanceof Failure) return head
     const base = settings.scopePath === undefined ? '' : basePathIn(forwarding?.upstream || this.#upstream)
     // Release 0.2.0 needed the base path spelt out in `scopePath`, and that goes on working.

@@ -2,7 +2,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
-import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import { type Client, type ClientWatcher, type OutgoingHead, withOwedCookies } from '../body/client.js'
 import type { Failure } from '../http/failure.js'
 import type { Route } from '../route/route.js'
 import { type HeaderObject, toObject } from './header-object.js'
@@ -40,6 +40,7 @@ const NOW = Promise.resolve()
 
 export class ReplyClient implements Client {
   watcher: ClientWatcher | undefined
+  owedCookies: readonly string[] | undefined
   isClosed = false
   /** The app's server decides how much a connection may ask for at once. */
   readonly isBacklogged = false
@@ -80,7 +81,8 @@ export class ReplyClient implements Client {
     this.#begin(head, undefined)
   }
 
-  #begin({ status, headers: list, hasAddedLength }: OutgoingHead, whole: Buffer | undefined): void {
+  #begin(head: OutgoingHead, whole: Buffer | undefined): void {
+    const { status, headers: list, hasAddedLength } = withOwedCookies(head, this.owedCookies)
     // A hook that changes a chunked body has no reason to look for a length.
     const headers = toObject(hasAddedLength ? list.slice(0, -2) : list)
     const body = new ResponseBody(whole, String(headers['content-type'] ?? ''), () => this.#onRead())
@@ -127,6 +129,7 @@ export class ReplyClient implements Client {
   }
 
   #failWith(error: Error): void {
+    if (this.owedCookies) this.#reply?.header('set-cookie', this.owedCookies)
     this.#later(() => {
       this.#close()
       this.#tell(error)

@@ -35,7 +35,7 @@ export function reportWrites(app: FastifyInstance, policy: RouteSettings): void 
     const own: FromOptions = { ...options }
     own.rewriteRequestHeaders = (original, given) => {
       const headers = rewriteRequestHeaders ? rewriteRequestHeaders(original, given) : given
-      const parsed = headOf({ target: request.url, headers }, request.ip, rules)
+      const parsed = headOf({ target: request.url, headers }, request, rules)
       if (parsed instanceof Failure) return headers
       const path = new URL((source || request.url).replace(/^\/+/, '/'), policy.upstream[0]).pathname
       const sent = { method, target: path, path, head: parsed, body: undefined, clientHost: request.host, mounts }

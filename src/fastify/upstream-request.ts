@@ -1,5 +1,6 @@
 // Reads a request that @fastify/reply-from has made for undici, as undici would.
 import { Stream } from 'node:stream'
+import type { FastifyRequest } from 'fastify'
 import type { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import type { HeaderRules } from '../key/header-rules.js'
@@ -33,7 +34,7 @@ interface Given {
 /** An app may spell a name in any case, beside the one that reply-from has set. Of Host and length the last counts. */
 export function headOf(
   { target, headers, body, hasOpenStream = false }: Given,
-  address: string | undefined,
+  client: Pick<FastifyRequest, 'ip' | 'raw'> | undefined,
   rules: HeaderRules,
 ): RequestHead | Failure {
   const given = Fields.from(flatten(headers))
@@ -42,8 +43,9 @@ export function headOf(
   const length = hasOpenStream ? given.all('content-length').at(-1) : body?.length
   const rawHeaders = given.filter(isNotFraming).list
   if (length !== undefined) rawHeaders.push('content-length', String(length))
-  const peer = { address: address ?? '', protocol: 'http', isTrusted: true } as const
-  return RequestHead.parse({ rawHeaders, host, target, httpVersion: '1.1', hasOpenStream, peer }, rules)
+  const peer = { address: client?.ip ?? '', protocol: 'http', isTrusted: true } as const
+  const beforeHooks = client?.raw.rawHeaders
+  return RequestHead.parse({ rawHeaders, beforeHooks, host, target, httpVersion: '1.1', hasOpenStream, peer }, rules)
 }
 
 function isNotFraming(name: string): boolean {

@@ -22,7 +22,7 @@ export class Coordinator {
   onForget: (forget: Forget) => void = () => {}
   #locks = new Map<string, FlightLock>()
   /** The writes of this turn, which one forget announces. */
-  #written: { ids: Array<Set<string>>; count: number; confirmed: Promise<unknown> } | undefined
+  #written: { ids: Array<Set<string>>; count: number; confirmed: Promise<boolean> } | undefined
   #ticker: NodeJS.Timeout | undefined
 
   constructor(backends: readonly Backend[], processId: string, log: Log) {
@@ -71,12 +71,15 @@ export class Coordinator {
     return lock
   }
 
-  /** Resolves when no other process will answer a new request from what was forgotten. It never rejects. */
-  announce(forget: Forget): Promise<unknown> {
+  /**
+   * Resolves when no other process will answer a new request from what was forgotten. It gives false if a back end could
+   * not be reached, and never rejects.
+   */
+  announce(forget: Forget): Promise<boolean> {
     if (forget.reason !== 'write' || 'prefix' in forget || forget.stale) return this.#announceNow(forget)
     if (!this.#written || this.#written.count >= MAX_IDS) {
       const ids = KINDS.map(() => new Set<string>())
-      const confirmed = new Promise((resolve) =>
+      const confirmed = new Promise<boolean>((resolve) =>
         atEndOfTurn(() => {
           if (this.#written?.ids === ids) this.#written = undefined
           const lists = KINDS.flatMap((kind, i) => (ids[i]?.size ? [[kind, [...ids[i]]]] : []))
@@ -100,8 +103,8 @@ export class Coordinator {
     return waiting
   }
 
-  #announceNow(forget: Forget): Promise<unknown> {
-    return Promise.all(this.links.map((link) => link.announce(forget)))
+  #announceNow(forget: Forget): Promise<boolean> {
+    return Promise.all(this.links.map((link) => link.announce(forget))).then((taken) => taken.every(Boolean))
   }
 
   #onEvent(link: Link, event: LinkEvent): void {

@@ -127,7 +127,8 @@ export class Link {
     return this.#syncing
   }
 
-  async announce(forget: Forget): Promise<void> {
+  /** Tells whether the back end took it. */
+  async announce(forget: Forget): Promise<boolean> {
     const serial = ++this.#serial
     let unconfirmed = 0
     let onConfirmed = (): void => {}
@@ -144,6 +145,7 @@ export class Link {
       })
     }
     this.#expected.delete(serial)
+    return listeners !== undefined
   }
 
   #post(processIds: readonly string[], message: Buffer): void {

@@ -25,6 +25,9 @@ const NOT_ITS_KEY = /^(MOVED|ASK|CLUSTERDOWN)\b/
 const IS_CLUSTER = 'redisUrl names a node of a Redis Cluster. Name a Redis or Valkey primary with cluster mode off.'
 const DROPPED =
   'Redis closed a subscription but still answers. If its log says "output buffer limits", raise client-output-buffer-limit pubsub'
+const IS_FULL =
+  'Redis is at its maxmemory, so each replica makes its own fetches. Writes and purges still reach them all'
+const WARNING_INTERVAL = 60_000
 /** Shows where a subscriber is, and says nothing. It never goes to another process. */
 const EMPTY = Buffer.alloc(0)
 
@@ -48,6 +51,8 @@ export class RedisBackend implements Backend {
   /** Whether this process has moved to a new primary, and not yet told the processes there. */
   #hasMoved = false
   #bytesInTransit = 0
+  #inbox: Inbox | undefined
+  #quietUntil = 0
   #keepAlive: NodeJS.Timeout | undefined
 
   constructor(url: string, namespace: string, processId: string) {
@@ -80,6 +85,7 @@ export class RedisBackend implements Backend {
   }
 
   async open(inbox: Inbox): Promise<void> {
+    this.#inbox = inbox
     for (const subscriber of [this.#subscriber, this.#bodySubscriber]) this.#listenTo(subscriber, inbox)
     for (const connection of [this.#commands, this.#subscriber])
       connection
@@ -96,7 +102,7 @@ export class RedisBackend implements Backend {
     await within(FIRST_CONNECT_WAIT, this.#group ? this.#followSentinels(this.#group, inbox) : this.#connect())
   }
 
-  /** Tries a lease too: a Redis that is read-only or full takes messages but no leases. */
+  /** Tries a lease too: a Redis that is read-only takes messages but no leases. */
   async probe(): Promise<void> {
     await Promise.all([
       this.#subscriber.subscribe(this.#channelOf('all'), this.#channelOf(this.#processId)),
@@ -119,7 +125,9 @@ export class RedisBackend implements Backend {
     stream?.cork()
     const sent = steps.map((step) =>
       this.#withLease<[string, number] | number>(step[1], (lease) =>
-        step[0] === 'claim' ? commands.claim(lease, step[2], step[3]) : commands[step[0]](lease, step[2]),
+        step[0] === 'claim'
+          ? commands.claim(lease, step[2], step[3]).catch((error: unknown) => this.#grantIfFull(error, step[2]))
+          : commands[step[0]](lease, step[2]),
       ),
     )
     stream?.uncork()
@@ -230,6 +238,16 @@ export class RedisBackend implements Backend {
     if (listeners > 0) return listeners
     this.#reconnect()
     throw new Error('the subscription is not at the server that takes the writes')
+  }
+
+  /** A full Redis stores no lease, but still passes messages on. So each process fetches for itself, and hears of every write. */
+  #grantIfFull(error: unknown, holder: string): [string, number] {
+    if (!/\bOOM\b/.test(messageOf(error))) throw error
+    if (performance.now() > this.#quietUntil) {
+      this.#inbox?.onWarning(IS_FULL)
+      this.#quietUntil = performance.now() + WARNING_INTERVAL
+    }
+    return [holder, 0]
   }
 
   #publishAtPrimary(channel: string, message: Buffer): Promise<number> {

@@ -2,7 +2,7 @@
 
 import type { Duplex, Readable } from 'node:stream'
 import { Body, type BodySource } from '../body/body.js'
-import { type Client, type ClientWatcher, type OutgoingHead, sendOwn } from '../body/client.js'
+import { type Client, type ClientWatcher, type OutgoingHead, oweCookies, sendOwn } from '../body/client.js'
 import { unsharedHead } from '../body/shared-response.js'
 import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
@@ -64,7 +64,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 
   start(): void {
     const { request, client, upload: source, tunnel } = this.#exchange
-    const { length, fieldsForBypass: fields } = request.head
+    const { length, toUpstreamInBypass: fields } = request.head
     const unread = request.body || length === 0 ? undefined : source
     const body = unread && wholeBodyOf(unread, length)
     client.watcher = this
@@ -81,6 +81,10 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
       isCoalesced: false,
       upgrade: tunnel && 'websocket',
     })
+  }
+
+  onCookies(cookies: string[]): void {
+    oweCookies(this.#exchange.client, cookies)
   }
 
   onWhole(head: ResponseHead, body: Buffer): boolean {

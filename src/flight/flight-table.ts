@@ -15,7 +15,7 @@ import { PersistedQueries } from '../reads/persisted-queries.js'
 import { NeededCookies } from '../route/needed-cookies.js'
 import type { Ending } from '../route/observer.js'
 import type { Read, Route } from '../route/route.js'
-import { lookupFor, ScopeLookup, scopedRulesOf } from '../scope/scope-lookup.js'
+import { lookupFor, ScopeLookup } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
 import { placeFor } from '../sharing/placement.js'
 import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
@@ -67,7 +67,7 @@ export class FlightTable {
 
   constructor({ processId, memoryLimit, coordinator, siblings }: FlightTableOptions) {
     let serial = 0
-    this.#held = new HeldResponses(memoryLimit, (news) => this.#tellOthers(news))
+    this.#held = new HeldResponses(memoryLimit, this.#memory, (news) => this.#tellOthers(news))
     this.#coordinator = coordinator
     this.invalidation = new Invalidation(this.#live, this.#held, coordinator, siblings)
     this.#context = {
@@ -109,7 +109,7 @@ export class FlightTable {
   serve(routes: readonly Route[]): void {
     const ids = new Set(routes.flatMap(({ id, lookups }) => (lookups ? [id, lookups.id] : id)))
     this.neededCookies.serve(routes)
-    this.invalidation.freshness.scoped = scopedRulesOf(routes)
+    this.invalidation.freshness.serve(routes)
     for (const flight of [...this.flights]) if (!ids.has(flight.read.route.id)) flight.forget()
     this.#held.keepOnly(ids)
     if ([...this.#routeIds].some((id) => !ids.has(id))) this.#memory.forgetHints()
@@ -147,8 +147,11 @@ export class FlightTable {
     const { read } = waiter
     const held = this.#findHeld(waiter, false)
     if (!held && wishesOf(read)?.isOnlyIfCached) return waiter.turnAway('rejected', NOT_HELD)
-    // Where the proxy has a validator of its own to send, one flight serves all, whatever theirs are.
-    this.#place(waiter, held !== undefined || read.validators === undefined || !this.#held.renewable(read), held)
+    this.#place(
+      waiter,
+      held !== undefined || read.validators === undefined || !this.#held.prefersPlainFetch(read),
+      held,
+    )
   }
 
   /** Responses are held by the variants that they name, and not by those that `verify` has found. */
@@ -207,6 +210,7 @@ export class FlightTable {
   }
 
   #answerFromHold(waiter: Waiter, held: HeldAnswer): void {
+    this.#held.noteGiven(held)
     waiter.answerFromHold(held)
     if (held.state === 'stale-while-revalidate' && !held.entry.isPausedFor(held.read.request, held.now))
       this.#refresh(held.read, held.entry)
@@ -253,9 +257,8 @@ export class FlightTable {
     // An outage, or an error for one user, says nothing of what the key's next response will be like.
     const saysNothing = decision.isTentative || (provesNothing(head.status) && !decision.unshared)
     if (!saysNothing) this.#memory.noteSharing(read.key, decision)
-    if (!isSeenByHold(flight)) return
-    this.#held.afterHead(flight, response)
-    if (flight.plan.kind !== 'refetch') this.#obeyTags(flight)
+    if (isSeenByHold(flight)) this.#held.afterHead(flight, response)
+    if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight)
   }
 
   #afterOutdating(flight: Flight): void {
@@ -273,10 +276,12 @@ export class FlightTable {
       void this.#confirmRefresh(flight, this.#live.of(plan.key)?.lastStaleRead)
   }
 
-  /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who came since take another flight. */
+  /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who came during its fetch take another. */
   #obeyTags(flight: Flight): void {
-    const forgottenAt = this.invalidation.forgetIfTagged(flight) ?? Number.POSITIVE_INFINITY
-    const late = flight.waiting.all().filter((waiter) => waiter.arrivedAt > forgottenAt && waiter !== flight.leader)
+    if (!this.invalidation.forgetIfTagged(flight)) return
+    const late = flight.waiting
+      .all()
+      .filter((waiter) => waiter.arrivedAt > flight.beganAfter && waiter !== flight.leader)
     for (const waiter of late) this.#place(waiter, true)
   }
 
@@ -331,7 +336,7 @@ export class FlightTable {
     if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)
     switch (verdict.name) {
       case 'stale':
-        waiter.answerFromHold(stale as HeldAnswer)
+        this.#answerFromHold(waiter, stale as HeldAnswer)
         return false
       case 'rejoin':
       case 'regroup':

@@ -186,7 +186,7 @@ export class Flight implements FlightView {
   }
 
   get isFull(): boolean {
-    return this.waiters >= this.read.route.settings.maxWaiters
+    return this.waiting.size + (this.response?.body.clientCount ?? 0) >= this.read.route.settings.maxWaiters
   }
 
   /** Whether the fetch must go on with no local waiter: another process, a witness or a refresh still needs its response. */

@@ -12,10 +12,11 @@ import { resourceOf } from '../http/path.js'
 import { isDenial } from '../http/status.js'
 import type { HeaderRules } from '../key/header-rules.js'
 import type { Request } from '../key/request.js'
-import { senderAfter, senderOf } from '../key/sender.js'
-import type { Read } from '../route/route.js'
+import { senderAfter } from '../key/sender.js'
+import type { Read, Route } from '../route/route.js'
+import { Neighbours, upstreamNameOf } from '../routing/neighbours.js'
 import { parentWritten, resourcesWritten, type WriteResponse } from '../routing/writes.js'
-import { lookupNamesOf, lookupsWrittenBy } from '../scope/scope-lookup.js'
+import { lookupNamesOf, lookupsWrittenBy, scopedRulesOf } from '../scope/scope-lookup.js'
 import type { Use } from '../sharing/placement.js'
 
 /** What is worked out for a read, once a write has come near it. */
@@ -27,16 +28,16 @@ export interface ReadIds {
 
 const NEVER = Number.NEGATIVE_INFINITY
 const NONE: string[] = []
-const upstreamNames = new WeakMap<object, string>()
 
 export class Freshness {
   /** One set of rules for each way in which routes with a `scopePath` tell credentials apart. */
-  scoped: readonly HeaderRules[] = []
+  #scoped: readonly HeaderRules[] = []
+  #neighbours = new Neighbours([])
   readonly #isShared: boolean
   readonly #places = new WriteTimes()
   readonly #senders = new WriteTimes()
   /** A sidecar's requests all come from one address. */
-  #latest: { address: string; route: object; id: string } | undefined
+  #latest: { address: string; upstream: string; id: string } | undefined
 
   constructor(isShared: boolean) {
     this.#isShared = isShared
@@ -61,10 +62,10 @@ export class Freshness {
     }
     if (!asksSenders && use !== 'flight') return last
     if (route.isForLookups) return Math.max(last, this.#lastForLookup(request))
-    ids.senders ??= sendersOf(route.settings, request)
+    ids.senders ??= senderIds([upstreamNameOf(route.settings)], request.head.sender)
     if (asksSenders) for (const id of ids.senders) last = Math.max(last, senders.endOf(id))
     if (use !== 'flight' || ids.senders.length > 0) return last
-    ids.address ??= this.#addressOf(route.settings, request)
+    ids.address ??= this.#addressOf(upstreamNameOf(route.settings), request)
     return Math.max(last, places.endOf(ids.address))
   }
 
@@ -72,15 +73,25 @@ export class Freshness {
     return !this.#places.isQuietSince(since) && this.#places.endOf(resource) >= since
   }
 
+  /** At the start and after each reload. */
+  serve(routes: readonly Route[]): void {
+    this.#scoped = scopedRulesOf(routes)
+    this.#neighbours = new Neighbours(routes.map(({ settings }) => settings))
+  }
+
   /** What a write names before it has been answered. */
   writtenBy(route: RouteSettings, write: Request): Written {
-    const parent = parentWritten(write.method, write.path, write.head.overridesMethod)
-    const lookups = lookupsWrittenBy(write.head, this.scoped)
-    const senders = sendersOf(route, write)
-    // Its client may read without the credentials that it wrote with, or have lost them by this very write.
-    const addresses = [this.#addressOf(route, write)]
-    const resources = resourcesWritten(route, write, undefined).concat(lookups).map(this.idOf)
-    return { resources, parents: parent ? [this.idOf(parent)] : NONE, senders, addresses }
+    const { method, path, head } = write
+    const own = this.#neighbours.withOtherNames(route, [resourceOf(path)])
+    const parents = own.flatMap((each) => parentWritten(method, each, head.overridesMethod) ?? [])
+    const upstreams = this.#neighbours.upstreamsOf(route)
+    return {
+      resources: this.#resourceIds(route, write, resourcesWritten(route, write, undefined)),
+      parents: parents.map(this.idOf),
+      senders: senderIds(upstreams, head.sender),
+      // Its client may read without the credentials that it wrote with, or have lost them by this very write.
+      addresses: upstreams.map((upstream) => this.#addressOf(upstream, write)),
+    }
   }
 
   /** A write that is denied counts for its own sender only, so that a stranger cannot empty the cache. */
@@ -88,11 +99,10 @@ export class Freshness {
     const { fields, status } = response
     const [isDenied, isPlain] = [isDenial(status), !fields.has('location') && !fields.has('content-location')]
     if (!isDenied && isPlain && !fields.has('set-cookie')) return written
-    const paths = isDenied ? NONE : resourcesWritten(route, write, response)
     return {
-      resources: [...paths, ...lookupsWrittenBy(write.head, this.scoped)].map(this.idOf),
+      resources: this.#resourceIds(route, write, isDenied ? NONE : resourcesWritten(route, write, response)),
       parents: isDenied ? NONE : written.parents,
-      senders: [...written.senders, ...senderAfter(fields).map((part) => senderId(route, part))],
+      senders: [...written.senders, ...senderIds(this.#neighbours.upstreamsOf(route), senderAfter(fields))],
       addresses: written.addresses,
     }
   }
@@ -102,7 +112,7 @@ export class Freshness {
    * called. A reload may come in between.
    */
   begin({ resources, parents, addresses, senders }: Written, forWhom: 'sender' | 'all'): () => void {
-    const lookups = this.scoped.length > 0 ? resources : NONE
+    const lookups = this.#scoped.length > 0 ? resources : NONE
     const count = (step: 1 | -1): void => {
       this.#places.countUnderWay(forWhom === 'all' ? resources : addresses, step)
       if (forWhom === 'all') return this.#places.countUnderWay(parents, step)
@@ -120,7 +130,7 @@ export class Freshness {
     this.#places.note(parents, now)
     this.#places.note(addresses, now)
     this.#senders.note(senders, now)
-    if (this.scoped.length > 0) this.#senders.note(resources, now)
+    if (this.#scoped.length > 0) this.#senders.note(resources, now)
   }
 
   noteUnheardWrites(): void {
@@ -133,28 +143,19 @@ export class Freshness {
     return parts.length > 0 ? Math.max(whole, Math.min(...parts)) : whole
   }
 
-  #addressOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): string {
+  #resourceIds(route: RouteSettings, { head }: Request, paths: string[]): string[] {
+    return this.#neighbours.withOtherNames(route, paths).concat(lookupsWrittenBy(head, this.#scoped)).map(this.idOf)
+  }
+
+  #addressOf(upstream: string, { head }: Request): string {
     const { clientAddress: address } = head
-    if (address !== this.#latest?.address || route !== this.#latest.route)
-      this.#latest = { address, route, id: this.idOf(`@${address} ${upstreamNameOf(route)}`) }
+    if (address !== this.#latest?.address || upstream !== this.#latest.upstream)
+      this.#latest = { address, upstream, id: this.idOf(`@${address} ${upstream}`) }
     return this.#latest.id
   }
 }
 
-function sendersOf(route: Pick<RouteSettings, 'upstream'>, { head }: Request): string[] {
-  return senderOf(head.fieldsOfSender).map((part) => senderId(route, part))
-}
-
 /** A credential is never kept or sent, even between workers. */
-function senderId(route: Pick<RouteSettings, 'upstream'>, part: string): string {
-  return digest(`${upstreamNameOf(route)} ${part}`)
-}
-
-/** Equal for routes to the same servers, whatever their order and base paths. */
-function upstreamNameOf({ upstream }: Pick<RouteSettings, 'upstream'>): string {
-  const known = upstreamNames.get(upstream)
-  if (known) return known
-  const name = [...new Set(upstream.map((url) => new URL(url).host || url))].sort().join()
-  upstreamNames.set(upstream, name)
-  return name
+function senderIds(upstreams: readonly string[], credentials: readonly string[]): string[] {
+  return credentials.flatMap((part) => upstreams.map((upstream) => digest(`${upstream} ${part}`)))
 }

@@ -1,13 +1,31 @@
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { Forget, Written } from '../fleet/messages.js'
 import type { HeldResponses } from '../hold/held-responses.js'
-import { tagId } from '../hold/tag-index.js'
+import { tagIdsOnAllHosts } from '../hold/tag-index.js'
+import { tagsNamedBy } from '../http/tags.js'
 import type { Flight } from './flight.js'
 import { Freshness } from './freshness.js'
 import type { LiveFlights } from './live-flights.js'
 
 /** Paths are in the form that `resourceOf` gives. */
-export type ForgetTarget = ({ paths: readonly string[] } | { prefix: string } | { tag: string }) & { stale?: boolean }
+export type ForgetTarget = ({ paths: readonly string[] } | { prefix: string } | { tags: readonly string[] }) & {
+  stale?: boolean
+}
+
+/** What `POST /forget` answers. */
+export interface Forgotten {
+  /** How many open flights and held responses there were here. */
+  forgotten: number
+  /** Absent without Redis. */
+  replicasTold?: boolean
+}
+
+/** For several processes or registrations together. */
+export function sumOf(results: readonly Forgotten[]): Forgotten {
+  const told = results.flatMap(({ replicasTold }) => replicasTold ?? [])
+  const forgotten = results.reduce((sum, each) => sum + each.forgotten, 0)
+  return told.length > 0 ? { forgotten, replicasTold: told.every(Boolean) } : { forgotten }
+}
 
 export class Invalidation {
   readonly freshness: Freshness
@@ -30,13 +48,15 @@ export class Invalidation {
     this.siblings = siblings.add(this)
   }
 
-  /** `confirmed` resolves when other processes have done so too. */
-  forget(target: ForgetTarget, tellsOthers: boolean): { count: number; confirmed: Promise<unknown> | undefined } {
+  /** Resolves when other processes have done so too. */
+  async forget(target: ForgetTarget, tellsOthers: boolean): Promise<Forgotten> {
     const how = { reason: 'admin', stale: target.stale ? 'any' : undefined } as const
     const resources = 'paths' in target ? target.paths.map(this.freshness.idOf) : []
-    const tags = 'tag' in target ? [tagId(target.tag)] : undefined
+    const tags = 'tags' in target ? tagIdsOnAllHosts(tagsNamedBy(target.tags)) : undefined
     const forget: Forget = 'prefix' in target ? { ...how, prefix: target.prefix } : { ...how, resources, tags }
-    return { count: this.apply(forget), confirmed: tellsOthers ? this.#coordinator?.announce(forget) : undefined }
+    const forgotten = this.apply(forget)
+    const wereTold = tellsOthers ? await this.#coordinator?.announce(forget) : undefined
+    return this.#coordinator?.isShared ? { forgotten, replicasTold: wereTold === true } : { forgotten }
   }
 
   /** Gives a promise where other processes must confirm it. */
@@ -61,7 +81,7 @@ export class Invalidation {
       if (isWrite) this.#flights.of(flight.key)?.makeWayForWrite(flight)
       else flight.forget(forget.reason)
       // In an MCP session a write may be the cancellation of the leader's call, which the server then never answers.
-      if (request.reading?.ids && request.head.fields.has('mcp-session-id')) flight.dismissFollowers()
+      if (request.reading?.ids && request.head.toUpstream.has('mcp-session-id')) flight.dismissFollowers()
     }
     const count = open.length + this.#held.forget(forget, forget.stale)
     if ('tags' in forget && forget.tags?.length)
@@ -69,13 +89,12 @@ export class Invalidation {
     return count
   }
 
-  /** Tells when, if a tag of its response has been forgotten since its fetch began. */
-  forgetIfTagged(flight: Flight): number | undefined {
+  /** Tells whether a tag of its response has been forgotten since its fetch began. Only the last time is known, so any may be meant. */
+  forgetIfTagged(flight: Flight): boolean {
     const { response, read, beganAfter } = flight
-    const at = response && this.#held.tags.forgottenSince(beganAfter, read.request, response.head.fields)
-    if (!at) return undefined
-    flight.outdate('newer', at)
+    if (!response || !this.#held.tags.wasForgottenSince(beganAfter, read.request, response.head.fields)) return false
+    flight.outdate('newer', beganAfter)
     flight.forget('admin')
-    return at
+    return true
   }
 }

@@ -143,9 +143,10 @@ export class KeyFlights implements FlightObserver {
   }
 
   afterFetchChanges(flight: Flight): void {
-    if (!flight.isSent) this.releaseNext()
+    // A fetch that is sent again is new enough for those who were too late for it.
+    this.releaseNext()
     // Even a lone waiter is a follower where another process fetches.
-    else if (flight.isRemote || flight.plan.kind !== 'shared') this.#watch(flight)
+    if (flight.isSent && (flight.isRemote || flight.plan.kind !== 'shared')) this.#watch(flight)
   }
 
   afterHead(flight: Flight, response: SharedResponse): void {
@@ -247,9 +248,9 @@ function leastHangOf({ plan, read }: Flight): number {
 }
 
 /** Whether its waiters had better take another flight's response than wait on for its own. */
-function isOverdue({ isSent, age, read }: Flight): boolean {
+function isOverdue({ isSent, startedAt, read }: Flight): boolean {
   const { forgetAfter } = read.route.settings
-  return !isSent || age >= (typeof forgetAfter === 'number' ? forgetAfter : LEAST_HANG)
+  return !isSent || performance.now() - startedAt >= (typeof forgetAfter === 'number' ? forgetAfter : LEAST_HANG)
 }
 
 /** After a write or a purge, a flight is not for those who have come since. */

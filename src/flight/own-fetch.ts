@@ -65,6 +65,10 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     if (!this.flight.isSent) this.flight.onFetchChanged()
   }
 
+  onCookies(cookies: string[]): void {
+    this.flight.leader?.owe(cookies)
+  }
+
   onSentOrBackingOff(): void {
     this.flight.onFetchChanged()
   }
@@ -80,13 +84,14 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
 
   onWhole(head: ResponseHead, body: Buffer): boolean {
     const held = head.status === 304 ? this.#renewing?.parts : undefined
-    if (!held) return this.mayRelay && this.flight.relay(head, body)
-    if (confirms(head.fields, held)) this.#answerWith(held, head.fields)
+    if (!held && !this.#mayBeFiltered(head)) return this.mayRelay && this.flight.relay(head, body)
+    if (held && confirms(head.fields, held)) this.#answerWith(held, head.fields)
     else this.#fetchWhole()
     return true
   }
 
   onHead(head: ResponseHead): void {
+    if (this.#mayBeFiltered(head)) return this.#fetchWhole()
     this.takeHead(this.#renewing ? { ...head, renewedBy: head.status } : head)
   }
 
@@ -146,7 +151,13 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   protected receive(head: ResponseHead, decision: SharingDecision): void {
     const flight = this.flight
     const { route, request } = flight.read
-    const body = new Body(route, route.buffers, this, route.spool)
+    const body = new Body(
+      route,
+      route.buffers,
+      this,
+      route.spool,
+      decision.unshared ? 0 : route.keptInMemory(request, head),
+    )
     const needsProof = route.needsProof(head, decision, request)
     const proof = needsProof
       ? new Proof({ request, response: head.fields }, route.isVouchedFor(head, request))
@@ -158,14 +169,20 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
 
   #answerWith(held: EntryParts, notModified: Fields): void {
     this.flight.read.route.stats.revalidations++
-    this.takeHead(renewed(held, notModified))
+    this.takeHead(renewed(held, notModified, this.flight.read))
     for (let at = 0; at < held.bytes.length; at += PIECE) this.onData(held.bytes.subarray(at, at + PIECE))
     this.onEnd(undefined)
   }
 
+  /** Some APIs take If-Modified-Since for a filter, and answer with only what has changed. No client has asked for that. */
+  #mayBeFiltered({ status }: ResponseHead): boolean {
+    return status < 300 && this.#renewing?.parts.response.head.fields.has('etag') === false
+  }
+
   #fetchWhole(): void {
+    this.fetch.abort()
     this.#held = undefined
-    this.fetch = new Fetch(this.flight.read.route, this, performance.now())
+    this.fetch = new Fetch(this.flight.read.route, this, this.flight.startedAt)
     this.fetch.send(this.#outboundOf(this.flight.waiting.first))
   }
 
@@ -177,7 +194,7 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     const condition = this.#renew(
       this.flight.plan.validators === undefined ? this.#held?.renewable(this.flight.read) : undefined,
     )
-    const fields = condition ? Fields.from([...request.head.fields.list, ...condition]) : request.head.fields
+    const fields = condition ? Fields.from([...request.head.toUpstream.list, ...condition]) : request.head.toUpstream
     return { request, fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
   }
 

@@ -1,10 +1,18 @@
 // One request from its arrival until its answer begins. It waits in at most one list at a time, and is recorded once.
 
 import type { Body } from '../body/body.js'
-import { type Client, type ClientWatcher, MAX_COPIED_BODY, type OutgoingHead, sendOwn } from '../body/client.js'
+import {
+  type Client,
+  type ClientWatcher,
+  MAX_COPIED_BODY,
+  type OutgoingHead,
+  oweCookies,
+  sendOwn,
+} from '../body/client.js'
 import { type SharedResponse, unsharedHead } from '../body/shared-response.js'
 import { Splice } from '../body/splice.js'
 import type { HeldAnswer } from '../hold/held-responses.js'
+import { cut } from '../hold/parts.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus, type ResponseHead } from '../http/response.js'
 import { NO_NAMES, union } from '../key/variant.js'
@@ -142,6 +150,11 @@ export class Waiter implements ClientWatcher, Recipient {
     if (!unshared.isByChance) this.timesSentBack++
   }
 
+  /** The origin has set these in answer to its own request. */
+  owe(cookies: readonly string[]): void {
+    oweCookies(this.#client, cookies)
+  }
+
   /** A bug, which must end this waiter alone. */
   reject(error: unknown): void {
     this.read.route.log.error({ err: error }, 'could not answer a waiter')
@@ -175,13 +188,14 @@ export class Waiter implements ClientWatcher, Recipient {
     this.#settle(this.#outcome(true), head.status, this.#reason(true), fetchIds)
   }
 
-  answerFromHold({ entry, response, verdict, state, now }: HeldAnswer): void {
+  answerFromHold({ entry, part, verdict, state, now }: HeldAnswer): void {
     const { route, request } = this.read
+    const response = part === 'whole' ? entry.parts.response : cut(entry.parts, part, route)
     const ttl = route.settings.cache === undefined ? '' : `; ttl=${entry.ttlAt(now)}`
     const status = state === 'fresh' ? HIT + ttl : `${HIT}${ttl}; detail=${state}`
     const head = response.headForFollower(request.head, status, verdict.name === 'not-modified', entry.ageAt(now))
     this.#send(head, response, 'held', state)
-    if (response !== entry.parts.response) response.body.dropReplay()
+    if (part !== 'whole') response.body.dropReplay()
   }
 
   /** The flight failed, for all its waiters alike. */

@@ -2,7 +2,7 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Written } from '../fleet/messages.js'
-import { tagId } from '../hold/tag-index.js'
+import { tagIdsOnHostOf } from '../hold/tag-index.js'
 import { isDenial, isOutage } from '../http/status.js'
 import { tagsInvalidatedBy } from '../http/tags.js'
 import type { Request } from '../key/request.js'
@@ -50,7 +50,7 @@ export class Write {
   /** However a write that was sent ends, it may have been applied. `proceed` runs when every process knows. */
   report(response: WriteResponse | undefined, proceed = (): void => {}): void {
     const groups = response && !isDenial(response.status) ? tagsInvalidatedBy(response.fields) : []
-    const tags = groups.map((tag) => tagId(tag, this.#request))
+    const tags = groups.length > 0 ? tagIdsOnHostOf(this.#request, groups) : groups
     // In an outage, a copy that may be out of date is better than none.
     const stale = response && isOutage(response.status) ? ('if-error' as const) : undefined
     let all: Promise<unknown> | undefined

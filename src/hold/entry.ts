@@ -37,7 +37,7 @@ export class Entry {
   #staleWhileRevalidate: number
   /** How long its next refresh may take before it counts as hung. */
   #patience: number
-  /** After a 429 it is only for requests that are like the refused ones. */
+  /** After a 429 or a 503 it is only for requests that are like the refused ones. */
   #pause: { length: number; until: number; refusal?: Refusal | undefined } = { length: 0, until: 0 }
 
   constructor(parts: EntryParts, lifetime: Lifetime) {
@@ -54,15 +54,17 @@ export class Entry {
   /** `hasFailed` says that a fetch has just failed. During a pause that is taken for granted. */
   stateAt(now: number, request: Request, hasFailed: boolean, wishes: Wishes | undefined): HeldState | undefined {
     const left = this.#freshUntil - now
+    // A cookie that the origin set in answer to a refresh would reach nobody.
+    const mayRefresh = left > 0 || this.lifetime.isForCaches || !request.head.sendsCookies
     if (wishes) {
       const minFresh =
         this.lifetime.mayBeStale && this.#staleWhileRevalidate >= 0 ? wishes.minFresh : Math.max(0, wishes.minFresh)
       const isStrict = wishes.maxAge < Number.POSITIVE_INFINITY || wishes.minFresh > 0
       if (this.#wholeAgeAt(now) > wishes.maxAge || (isStrict && left <= minFresh)) return undefined
-      if (left > minFresh && left <= 0) return 'stale-while-revalidate'
+      if (mayRefresh && left > minFresh && left <= 0) return 'stale-while-revalidate'
     }
     if (left > 0) return hasFailed ? 'stale-if-error' : 'fresh'
-    if (!hasFailed && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
+    if (!hasFailed && mayRefresh && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
     return (hasFailed || this.isPausedFor(request, now)) && this.coversOutageAt(now) ? 'stale-if-error' : undefined
   }
 

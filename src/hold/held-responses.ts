@@ -11,24 +11,25 @@ import { retryAfterOf } from '../http/response.js'
 import { isHoldable, isOutage, isRefusal, isTransient, provesNothing } from '../http/status.js'
 import { isSigned } from '../key/signatures.js'
 import { isPersonal, variantKey, variantOf } from '../key/variant.js'
+import { asksToWait } from '../reads/long-poll.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
-import { conditionalKey, type Read } from '../route/route.js'
+import type { Read } from '../route/route.js'
 import { ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
-import { type Wishes, wishesIn } from '../sharing/lifetime.js'
+import type { KeyMemory } from '../sharing/key-memory.js'
+import { type Lifetime, type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
-import { isValidator } from '../sharing/revalidation.js'
+import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 import { givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
 import { Entry, type HeldState, type Staleness } from './entry.js'
-import { partFor, plainReadOf } from './parts.js'
+import { type Part, partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
 import { conditionFor } from './renewal.js'
 import { TagIndex, tagIdsOf } from './tag-index.js'
 
 export interface HeldAnswer {
   entry: Entry
-  /** The entry's own, or a part of it. */
-  response: SharedResponse
+  part: Part
   /** The read that would fetch the entry again. */
   read: Read
   verdict: Verdict
@@ -48,17 +49,21 @@ interface VaryMarker {
 const MAX_TTL = 2 ** 31 - 2
 const ENTRY_OVERHEAD = 2048
 const TAG_OVERHEAD = 256
+/** The whole response came and could not be held, so for a minute conditional requests go as they are. */
+const IN_VAIN = { until: 0 }
 
 export class HeldResponses implements FlightObserver {
   readonly versions: RangeVersions
   readonly tags = new TagIndex()
   readonly #index = new ResourceIndex<Entry>()
   readonly #entries: LRUCache<string, Entry | VaryMarker>
+  readonly #memory: KeyMemory
   /** Set by a reload: the routes that are in force. */
   #routeIds: ReadonlySet<string> | undefined
 
   /** Takes at most half of the memory, so that held responses can never starve flights. */
-  constructor(memoryLimit: number, tellOthers: (news: News) => void) {
+  constructor(memoryLimit: number, memory: KeyMemory, tellOthers: (news: News) => void) {
+    this.#memory = memory
     this.versions = new RangeVersions(tellOthers)
     this.#entries = new LRUCache({
       maxSize: Math.ceil(memoryLimit / 2),
@@ -77,7 +82,7 @@ export class HeldResponses implements FlightObserver {
     return this.#entries.size === 0
   }
 
-  /** What could answer this waiter now. `hasFailed` says that its fetch has. */
+  /** What could answer this waiter now. `hasFailed` says that its fetch has. Looking changes and charges nothing. */
   find(waiter: Seeker, hasFailed: boolean): HeldAnswer | undefined {
     const { read } = waiter
     const wishes = wishesOf(read)
@@ -85,9 +90,13 @@ export class HeldResponses implements FlightObserver {
     const plain = own ? undefined : plainReadOf(read, wishes)
     const whole = plain && this.#findFor(plain, waiter, hasFailed, wishes)
     if (!whole || whole.verdict.name === 'not-modified') return own ?? whole
-    const response = partFor(read, whole.entry.parts)
-    if (response?.head.status === 206) this.versions.note(read, response.head, whole.entry.parts.beganAfter)
-    return response && { ...whole, response }
+    const part = partFor(read.request, whole.entry.parts)
+    return part && { ...whole, part }
+  }
+
+  /** No part of an older version may follow a range that a client has been given. */
+  noteGiven({ entry: { parts }, part, read }: HeldAnswer): void {
+    if (typeof part !== 'string') this.versions.note(read, parts.response, parts.beganAfter, true)
   }
 
   /** A stale copy that a waiter may have in an outage must outlast the fetch that the waiter is about to wait for. */
@@ -97,9 +106,9 @@ export class HeldResponses implements FlightObserver {
     const ttl = Math.min(2 * read.route.settings.timeout, MAX_TTL)
     const plain = plainReadOf(read, wishesOf(read))
     for (const each of plain ? [read, plain] : [read]) {
-      const entries = this.#entriesFor(each, true).filter((entry) => entry.coversOutageAt(arrivedAt))
+      const entry = this.#entryFor(each)
       // The marker of a key's variants leads to them, so it must stay too.
-      for (const key of entries.flatMap(({ parts }) => [parts.key, each.key])) {
+      for (const key of entry?.coversOutageAt(arrivedAt) ? [entry.parts.key, each.key] : []) {
         const { value, size, ttl: left = 0 } = this.#entries.info(key) ?? {}
         if (left < ttl && size) this.#entries.set(key, value, { ttl, size })
       }
@@ -110,20 +119,32 @@ export class HeldResponses implements FlightObserver {
   renewable(read: Read): Entry | undefined {
     const { route, request } = read
     if (route.settings.cache === undefined || !isRenewing(request)) return undefined
-    const [entry] = this.#entriesFor(read, false)
+    const entry = this.#entryFor(read)
     const response = entry?.lifetime.isStated ? entry.parts.response : undefined
     const fits =
       response && verdictFor({ read: { request, validators: undefined }, timesSentBack: 0 }, response).name === 'answer'
     return fits && response.proof?.covers(request) !== false && conditionFor(response.head) ? entry : undefined
   }
 
-  /** Under `verify` a response is served only once its proof allows. Until then it is here to be compared with the next. */
-  latest(read: Read, status: number): SharedResponse | undefined {
-    return this.#entriesFor(read, true).find(({ parts }) => parts.response.head.status === status)?.parts.response
+  /**
+   * Whether a conditional read's fetch should leave its validators out. Either the proxy has one of its own to send, so
+   * that one flight serves all, or the last answer could have spared this fetch if it had been the whole response.
+   */
+  prefersPlainFetch(read: Read): boolean {
+    if (!read.route.holds) return false
+    const { until = 0 } = this.#memory.get(read.key, 'wholeWanted') ?? {}
+    return (until > 0 && performance.now() < until && isRenewing(read.request)) || this.renewable(read) !== undefined
   }
 
-  afterHead(flight: FlightView, { head, decision }: SharedResponse): void {
-    this.versions.note(flight.read, head, flight.beganAfter)
+  /** Under `verify` a response is served only once its proof allows. Until then it is here to be compared with the next. */
+  latest(read: Read, status: number): SharedResponse | undefined {
+    const response = this.#entryFor(read)?.parts.response
+    return response?.head.status === status ? response : undefined
+  }
+
+  afterHead(flight: FlightView, response: SharedResponse): void {
+    const { head, decision } = response
+    this.versions.note(flight.read, response, flight.beganAfter)
     if (provesNothing(head.status)) this.#pause(flight, head.status, retryAfterOf(head))
     if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
   }
@@ -137,8 +158,11 @@ export class HeldResponses implements FlightObserver {
     if (ending.name === 'unshared' && provesNothing(ending.status ?? 0)) this.#pause(flight, ending.status ?? 0)
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return
+    // Another process's leader may be of another variant than the request that this flight knows.
+    const { vary, variant } = ending.response.decision
+    if (flight.isRemote && variantOf(vary, flight.read.request) !== variant) return
     this.#supersede(flight, ending.response.head.status)
-    if (!flight.outdatedBy && !flight.overlapsWrite) this.#hold(flight, ending.response)
+    if (!flight.outdatedBy && !flight.overlapsWrite) this.#keep(flight, ending.response)
   }
 
   /** Tells how many responses it named. With `staleness` they stay for that use. */
@@ -164,76 +188,72 @@ export class HeldResponses implements FlightObserver {
   }
 
   #findFor(read: Read, waiter: Seeker, hasFailed: boolean, wishes: Wishes | undefined): HeldAnswer | undefined {
-    const now = performance.now()
-    let found: HeldAnswer | undefined
-    for (const entry of this.#entriesFor(read, read.validators !== undefined)) {
-      const { response } = entry.parts
-      // What a client was allowed when it came is still allowed when its fetch has failed.
-      const state = entry.stateAt(hasFailed ? waiter.arrivedAt : now, read.request, hasFailed, wishes)
-      if (!state || (found && state !== 'fresh') || response.proof?.covers(read.request) === false) continue
-      const use = entry.isVouchedAt(now) ? 'vouched' : 'held'
-      if (isTooLate(waiter, entry.parts, state === 'stale-if-error' ? 'outage' : use)) continue
-      const verdict = verdictFor({ read, timesSentBack: 0 }, response)
-      if (!givesResponse(verdict) || !this.versions.isLatest(read, response.head)) continue
-      found = { entry, response, read, verdict, state, now }
-      if (state === 'fresh') break
-    }
-    return found
+    const entry = this.#entryFor(read)
+    if (!entry) return undefined
+    const [{ response }, now] = [entry.parts, performance.now()]
+    // What a client was allowed when it came is still allowed when its fetch has failed.
+    const state = entry.stateAt(hasFailed ? waiter.arrivedAt : now, read.request, hasFailed, wishes)
+    if (!state || response.proof?.covers(read.request) === false) return undefined
+    const use = entry.isVouchedAt(now) ? 'vouched' : 'held'
+    if (isTooLate(waiter, entry.parts, state === 'stale-if-error' ? 'outage' : use)) return undefined
+    const verdict = verdictFor({ read, timesSentBack: 0 }, response)
+    if (!givesResponse(verdict) || !this.versions.isLatest(read, response)) return undefined
+    return { entry, part: 'whole', read, verdict, state, now }
   }
 
-  /** Only the process whose request was refused knows whose it was. */
+  /** A rate limiter may answer one client with a 503. Only the process whose request was refused knows whose it was. */
   #pause({ read, isRemote }: FlightView, status: number, retryAfter = 0): void {
-    const refused = isRefusal(status) ? read.request : undefined
-    if (refused && isRemote) return
-    for (const entry of this.#entriesFor(read, true)) entry.pause(retryAfter, refused)
+    const refused = isRefusal(status) || status === 503 ? read.request : undefined
+    if (!(refused && isRemote)) this.#entryFor(read)?.pause(retryAfter, refused)
   }
 
   /** A newer answer ends the older one, whether or not it can be held itself. A 304 for its ETag confirms it. */
   #supersede({ read, beganAfter }: FlightView, status: number): void {
-    for (const { parts } of isTransient(status) ? [] : this.#entriesFor(read, true)) {
-      const isConfirmed =
-        status === 304 && verdictFor({ read, timesSentBack: 0 }, parts.response).name === 'not-modified'
-      if (parts.beganAfter <= beganAfter && !isConfirmed) this.#entries.delete(parts.key)
+    const parts = isTransient(status) ? undefined : this.#entryFor(read)?.parts
+    if (!parts || parts.beganAfter > beganAfter) return
+    const isConfirmed = status === 304 && verdictFor({ read, timesSentBack: 0 }, parts.response).name === 'not-modified'
+    if (!isConfirmed) this.#entries.delete(parts.key)
+  }
+
+  /**
+   * Only a whole answer is held: a 304 has neither the tags nor the `private` of its 200, and a date may have filtered a
+   * body. So browsers, whose requests are all conditional, are served from a plain fetch that the second of them makes.
+   */
+  #keep(flight: FlightView, complete: SharedResponse): void {
+    const { key, request } = flight.read
+    const { head, decision, validators } = complete
+    const [lifetime, wanted] = [lifetimeFor(flight, complete), this.#memory.get(key, 'wholeWanted')]
+    const dependsOnValidators = decision.vary.some(isValidator)
+    const isUnfiltered = head.status === 200 && request.head.ifModifiedSince === undefined && !dependsOnValidators
+    if ((validators === undefined && head.status !== 304) || isUnfiltered) {
+      const isHeld = lifetime !== undefined && this.#hold(flight, complete, lifetime)
+      if (wanted && !provesNothing(head.status)) this.#memory.set(key, 'wholeWanted', isHeld ? undefined : IN_VAIN)
+    } else if (lifetime && validators !== undefined && !dependsOnValidators && wanted !== IN_VAIN) {
+      const useful = lifetime.fresh + (this.#entryFor(flight.read) ? 0 : staleTimeOf(lifetime))
+      if (useful > 0) this.#memory.set(key, 'wholeWanted', { until: performance.now() + useful })
     }
   }
 
-  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse): void {
+  /** Tells whether it did. */
+  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse, lifetime: Lifetime): boolean {
     const { route, request } = read
     const { head, decision, body, fetchIds, proof } = complete
-    const isWhole = body.isInMemory && head.isFramed && !body.trailers
-    // `auto` lets a private response be shared, but never kept.
-    if (!isWhole || decision.unshared || decision.refusal || decision.carriesError || isPersonal(decision.vary)) return
-    const lifetime = route.lifetimeOf(request, head, performance.now() - beganAfter)
-    if (!lifetime || this.#routeIds?.has(route.id) === false) return
-    // An outage does not take the place of an answer.
-    const yields = ({ parts }: Entry): boolean =>
-      parts.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(parts.response.head.status))
-    const stale = Math.max(lifetime.staleWhileRevalidate, lifetime.staleIfError)
     const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
-    const ttl = Math.min(
-      Math.ceil(Math.max(lifetime.fresh + stale, toRenew && Math.max(0, lifetime.fresh) + toRenew)),
-      MAX_TTL,
-    )
-    const tags = ttl > 0 ? tagIdsOf(request, head.fields) : undefined
-    if (
-      !tags ||
-      this.tags.forgottenSince(beganAfter, request, head.fields) ||
-      this.#entriesFor(read, true).some(yields)
-    )
-      return
+    const wanted = Math.max(lifetime.fresh + staleTimeOf(lifetime), toRenew && Math.max(0, lifetime.fresh) + toRenew)
+    const ttl = Math.min(Math.ceil(wanted), MAX_TTL)
+    const tags = ttl > 0 && this.#routeIds?.has(route.id) !== false ? tagIdsOf(request, head.fields) : undefined
+    if (!tags || this.tags.wasForgottenSince(beganAfter, request, head.fields)) return false
+    const other = this.#entryFor(read)?.parts
+    // An outage does not take the place of an answer.
+    if (other && (other.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(other.response.head.status))))
+      return false
 
-    // A 200 is the whole answer for anyone, unless it says that it depends on the validators, or a date filtered it.
-    const isForAll =
-      complete.validators === undefined ||
-      (head.status === 200 && request.head.ifModifiedSince === undefined && !decision.vary.some(isValidator))
-    const validators = isForAll ? undefined : complete.validators
-    const plainKey = decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key
-    const key = detach(isForAll ? plainKey : conditionalKey(plainKey))
-    const texts = key.length + (validators?.length ?? 0) + resource.path.length + head.fields.list.join().length
+    const key = detach(decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key)
+    const texts = key.length + resource.path.length + head.fields.list.join().length
     const others = (proof ? JSON.stringify(proof.seal()).length : 0) + tags.join().length + TAG_OVERHEAD * tags.length
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + others + ENTRY_OVERHEAD
-    if (size > this.#entries.maxSize) return
+    if (size > this.#entries.maxSize) return false
 
     // A copy of its own: the chunks are views that would pin the socket's larger buffers.
     const bytes = Buffer.allocUnsafeSlow(body.size)
@@ -241,7 +261,7 @@ export class HeldResponses implements FlightObserver {
     // The flight itself must not be kept alive through its fetchIds.
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
     const copy = Body.of(bytes, route, route.heldBuffers)
-    const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators, proof })
+    const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators: undefined, proof })
     const place = { path: detach(resource.path), id: detach(resource.id) }
     const entry = new Entry(
       { key, resource: place, response, bytes, route: { id: route.id, settings: route.settings }, tags, beganAfter },
@@ -251,7 +271,7 @@ export class HeldResponses implements FlightObserver {
     this.tags.add(entry)
     const marker = this.#entries.peek(read.key)
     const markerTtl = marker && !(marker instanceof Entry) ? Math.ceil(this.#entries.getRemainingTTL(read.key)) : 0
-    if (plainKey !== read.key)
+    if (key !== read.key)
       this.#entries.set(
         detach(read.key),
         { vary: decision.vary },
@@ -260,22 +280,31 @@ export class HeldResponses implements FlightObserver {
     else if (marker && !(marker instanceof Entry)) this.#entries.delete(read.key)
     this.#entries.set(key, entry, { ttl, size })
     route.noteHeld(lifetime, request)
+    return true
   }
 
-  /** The response for all requests of the key's variant, and the one for certain validators. */
-  #entriesFor({ key, request }: Read, includesConditional: boolean): Entry[] {
+  #entryFor({ key, request }: Read): Entry | undefined {
     const found = this.#entries.get(key)
-    const isMarker = found !== undefined && !(found instanceof Entry)
-    const plainKey = isMarker ? keyOfVariant(key, variantOf(found.vary, request)) : key
-    const entries = [isMarker ? this.#entries.get(plainKey) : found]
-    if (includesConditional) entries.push(this.#entries.get(conditionalKey(plainKey)))
-    return entries.filter((entry) => entry !== undefined) as Entry[]
+    if (found === undefined || found instanceof Entry) return found
+    return this.#entries.get(keyOfVariant(key, variantOf(found.vary, request))) as Entry | undefined
   }
+}
+
+/** Undefined for a response that is never held. `auto` lets a private one be shared, but not kept. */
+function lifetimeFor({ read, beganAfter }: FlightView, { head, decision, body }: SharedResponse): Lifetime | undefined {
+  const isWhole = body.isInMemory && head.isFramed && !body.trailers
+  if (!isWhole || decision.unshared || decision.refusal || decision.carriesError || isPersonal(decision.vary))
+    return undefined
+  return read.route.lifetimeOf(read.request, head, performance.now() - beganAfter)
+}
+
+function staleTimeOf({ staleWhileRevalidate, staleIfError }: Lifetime): number {
+  return Math.max(staleWhileRevalidate, staleIfError)
 }
 
 /** Under `hold` alone a request's directives are only a part of its key. */
 export function wishesOf({ route, request: { head } }: Read): Wishes | undefined {
-  return route.settings.cache !== undefined && head.hasDirectives ? wishesIn(head.fields) : undefined
+  return route.settings.cache !== undefined && head.hasDirectives ? wishesIn(head.toUpstream) : undefined
 }
 
 /** Whether the head alone shows that nothing older may be held any longer. */
@@ -283,9 +312,16 @@ export function endsHeld(status: number, unshared: Unshared | undefined): boolea
   return (unshared !== undefined || !isHoldable(status)) && !isTransient(status)
 }
 
-/** Whether the proxy may add a validator to it. Azure's signature covers one that is absent, too. */
-function isRenewing({ method, target, head }: Read['request']): boolean {
-  return method === 'GET' && !head.hasOtherConditions && !isSigned('if-', head.fields.get('authorization'), target)
+/**
+ * Whether the proxy may add a validator to it, or leave one out. A long poll may take one for its cursor, and Azure's
+ * signature covers one that is absent, too.
+ */
+function isRenewing(request: Read['request']): boolean {
+  const { method, target, head } = request
+  if (method !== 'GET' || head.hasOtherConditions || asksToWait(request)) return false
+  return (
+    !VALIDATORS.some((name) => head.isEdited(name)) && !isSigned('if-', head.toUpstream.get('authorization'), target)
+  )
 }
 
 /** The key itself is taken by the marker, even where the variant is empty. */

@@ -1,12 +1,18 @@
 // A client puts ranges together, so once the origin has shown another version of a URL, no part of the old one may follow.
 import { LRUCache } from 'lru-cache'
+import type { SharedResponse } from '../body/shared-response.js'
 import type { News } from '../fleet/messages.js'
+import { codingOf } from '../http/content-coding.js'
 import { digest } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Read } from '../route/route.js'
 import { tagOf } from '../sharing/revalidation.js'
 
 const MAX_URLS = 10_000
+/** One client changes these between its requests for one file. */
+const OF_THE_ASKING = /^(range|if-.*|accept|accept-encoding|cache-control|pragma|sec-fetch-.*)$/
+
+type Versioned = Pick<SharedResponse, 'head' | 'decision'>
 
 export class RangeVersions {
   /** Only URLs that have been answered with a range. `since` is when the fetch that showed the validator began. */
@@ -20,11 +26,14 @@ export class RangeVersions {
     this.#tellOthers = tellOthers
   }
 
-  note(read: Read, head: ResponseHead, since: number): void {
-    if (!this.#concerns(head) || (head.status === 304 && !head.fields.has('etag'))) return
-    const [url, validator] = [urlOf(read), validatorOf(head)]
+  /** `isCut` says that the proxy has answered with a range of this response. */
+  note(read: Read, response: Versioned, since: number, isCut = false): void {
+    const { head } = response
+    const isRange = isCut || head.status === 206
+    if (!(isRange || this.#concerns(head)) || (head.status === 304 && !head.fields.has('etag'))) return
+    const [url, validator] = [representationOf(read, response), validatorOf(head)]
     const known = this.#byUrl.get(url)
-    if (known ? known.since > since : head.status !== 206) return
+    if (known ? known.since > since : !isRange) return
     this.#byUrl.set(url, { validator, since })
     if (validator !== known?.validator) this.#tellOthers({ version: { url, validator } })
   }
@@ -34,9 +43,10 @@ export class RangeVersions {
   }
 
   /** For a held response. A range whose URL has been dropped from the table may be of any version. */
-  isLatest(read: Read, head: ResponseHead): boolean {
+  isLatest(read: Read, response: Versioned): boolean {
+    const { head } = response
     if (!this.#concerns(head)) return true
-    const known = this.#byUrl.get(urlOf(read))
+    const known = this.#byUrl.get(representationOf(read, response))
     return known ? known.validator === validatorOf(head) : head.status !== 206
   }
 
@@ -45,8 +55,13 @@ export class RangeVersions {
   }
 }
 
-function urlOf({ route, request }: Read): string {
-  return digest(`${route.id} ${request.head.host} ${route.keys.targetOf(request)}`)
+/** Each user, language and coding of a URL has ETags of its own, which say nothing of the others'. */
+function representationOf({ route, request }: Read, { head, decision }: Versioned): string {
+  const { keyed, scope } = request.head
+  const headers = keyed.filter((_, i) => !OF_THE_ASKING.test(keyed[i - (i % 2)] as string))
+  // A 304 does not name its coding, so it goes by what the request accepts.
+  const isCoded = head.status === 304 ? request.head.toUpstream.has('accept-encoding') : codingOf(head.fields) !== ''
+  return digest(JSON.stringify([route.id, route.keys.targetOf(request), headers, scope, decision.variant, isCoded]))
 }
 
 function validatorOf({ fields }: ResponseHead): string {

@@ -3,12 +3,16 @@
 import { parseDate } from '../http/date.js'
 import { type Fields, membersOf, type Pair } from '../http/fields.js'
 import { endToEnd, type ResponseHead } from '../http/response.js'
+import { wordsIn } from '../http/tags.js'
+import { SCOPE } from '../key/names.js'
+import type { Read } from '../route/route.js'
 import { withoutLeaderFields } from '../sharing/decision.js'
 import { isValidator } from '../sharing/revalidation.js'
+import { withoutNonces } from '../sharing/tokens.js'
 import type { EntryParts } from './entry.js'
 
-/** They describe the bytes that are held, which a 304 does not change (RFC 9111 section 3.2). */
-const OF_THE_BYTES = /^(content-(encoding|range|md5|digest)|etag)$/
+/** They describe the bytes that are held, which a 304 does not change (RFC 9111 section 3.2). Its type is often a default. */
+const OF_THE_BYTES = /^(content-(type|encoding|range|md5|digest)|etag)$/
 /**
  * They say whom the bytes were made for and from what, which only the code that made them knows. Django and others send
  * a 304 before that code has run, so a 304 adds to these lists and takes nothing from them.
@@ -31,8 +35,12 @@ export function confirms(notModified: Fields, { response: { head } }: EntryParts
   return changed === undefined || changed === head.fields.get('last-modified')
 }
 
-export function renewed({ response: { head, decision }, bytes }: EntryParts, notModified: Fields): ResponseHead {
-  const news = endToEnd(notModified).filter((name) => !OF_THE_BYTES.test(name))
+export function renewed(
+  { response: { head, decision }, bytes }: EntryParts,
+  notModified: Fields,
+  read: Read,
+): ResponseHead {
+  const news = withoutNonces(endToEnd(notModified)).filter((name) => !OF_THE_BYTES.test(name))
   const isOld = (name: string): boolean => name === 'age' || name === 'date' || (news.has(name) && !LISTS.has(name))
   const fields = withoutLeaderFields(endToEnd(head.fields), decision).filter((name) => !isOld(name))
   for (const [i, name] of news.names.entries()) {
@@ -40,14 +48,32 @@ export function renewed({ response: { head, decision }, bytes }: EntryParts, not
     if (value || !LISTS.has(name)) fields.add(news.list[2 * i] as string, value)
   }
   fields.add('content-length', `${bytes.length}`)
-  return { ...head, fields, length: bytes.length, renewedBy: 304 }
+  return { ...head, fields: withoutOldPermissions(fields, news, read), length: bytes.length, renewedBy: 304 }
+}
+
+/**
+ * A 304 renews bytes, and never a permission for other users to have them. A document that has been made private keeps its
+ * ETag, and its owner's 304 merely stops saying `public`.
+ */
+function withoutOldPermissions(fields: Fields, news: Fields, { route, request }: Read): Fields {
+  const isForUser = route.settings.sharePublic || request.head.sender.length > 0
+  const directives = isForUser && !news.has('cache-control') ? membersOf(fields.get('cache-control') ?? '') : []
+  const kept = directives.filter((directive) => !/^(public|s-maxage)\b/i.test(directive))
+  const rest = kept.length < directives.length ? fields.filter((name) => name !== 'cache-control') : fields
+  if (rest !== fields && kept.length > 0) rest.add('Cache-Control', kept.join(', '))
+  // No name ever leaves Vary, but one that is added keeps users apart.
+  if (fields.tokens('vary').includes(SCOPE) && !news.tokens('vary').includes(SCOPE)) {
+    const added = membersBeyond(fields, 'vary', 'Authorization, Cookie')
+    if (added) rest.add('Vary', added)
+  }
+  return rest
 }
 
 function membersBeyond(fields: Fields, name: string, list: string): string {
-  const hasSpaces = name === 'surrogate-key'
-  const split = (text: string): string[] => (hasSpaces ? text.split(/[ \t]+/) : membersOf(text))
+  const isTags = name === 'surrogate-key' || name === 'cache-tag'
+  const split = isTags ? wordsIn : membersOf
   const known = new Set(fields.all(name).flatMap(split))
   return split(list)
     .filter((member) => !known.has(member))
-    .join(hasSpaces ? ' ' : ', ')
+    .join(name === 'surrogate-key' ? ' ' : ', ')
 }

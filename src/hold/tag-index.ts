@@ -1,20 +1,30 @@
 // Which held responses have a tag, and when each tag was last forgotten.
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
-import { tagsIn } from '../http/tags.js'
+import { inAnyCase, tagsIn } from '../http/tags.js'
 import type { Request } from '../key/request.js'
 import { hostnameOf } from '../routing/router.js'
 import type { Entry } from './entry.js'
 import { WriteTimes } from './write-times.js'
 
-/** An operator forgets a tag on all hosts, and a write on its own. No host has a space in it. */
-export function tagId(tag: string, write?: Request): string {
-  return `${write ? hostnameOf(write.clientHost ?? write.head.host) || '-' : ''} ${tag}`
+/** An operator forgets a tag on all hosts. No host has a space in it. */
+export function tagIdsOnAllHosts(tags: readonly string[]): string[] {
+  return tags.map((tag) => ` ${tag}`)
+}
+
+/** A write forgets a tag on its own host. In the plugin one copy can serve several, so the Host that the origin sees counts too. */
+export function tagIdsOnHostOf({ clientHost, head }: Request, tags: readonly string[]): string[] {
+  const hosts =
+    clientHost === undefined ? [head.host] : [clientHost, head.toUpstream.get('x-forwarded-host') ?? head.host]
+  return [...new Set(hosts.map((host) => hostnameOf(host).replaceAll(' ', '') || '-'))].flatMap((host) =>
+    tags.map((tag) => `${host} ${tag}`),
+  )
 }
 
 /** Undefined where the response cannot be held because of its tags. */
 export function tagIdsOf(request: Request, response: Fields): string[] | undefined {
-  return tagsIn(response)?.flatMap((tag) => [detach(tagId(tag)), detach(tagId(tag, request))])
+  const tags = tagsIn(response)
+  return tags?.length ? [...tagIdsOnAllHosts(tags), ...tagIdsOnHostOf(request, tags)].map(detach) : tags
 }
 
 export class TagIndex {
@@ -33,15 +43,15 @@ export class TagIndex {
   }
 
   /** Gives the entries that have these tags. */
-  forget(ids: readonly string[]): Entry[] {
+  forget(named: readonly string[]): Entry[] {
+    const ids = named.flatMap((id) => [id, inAnyCase(id)])
     this.#forgottenAt.note(ids, performance.now())
     return ids.flatMap((id) => [...(this.#entries.get(id) ?? [])])
   }
 
-  /** When one of a response's tags was last forgotten, if that was after its fetch began. */
-  forgottenSince(beganAfter: number, request: Request, response: Fields): number | undefined {
-    if (this.#forgottenAt.isQuietSince(beganAfter)) return undefined
-    const last = Math.max(...(tagIdsOf(request, response) ?? []).map((id) => this.#forgottenAt.endOf(id)))
-    return last >= beganAfter ? last : undefined
+  /** Whether one of a response's tags has been forgotten since its fetch began. */
+  wasForgottenSince(beganAfter: number, request: Request, response: Fields): boolean {
+    if (this.#forgottenAt.isQuietSince(beganAfter)) return false
+    return tagIdsOf(request, response)?.some((id) => this.#forgottenAt.endOf(id) >= beganAfter) === true
   }
 }

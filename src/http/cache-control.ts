@@ -7,6 +7,10 @@ import { NameTable } from './name-table.js'
 const CONTROLS_CACHES = /^(.*cdn-)?cache-control$|^(surrogate|edge)-control$/
 const wordsOf = new NameTable((value): readonly string[] => value.toLowerCase().split(/[^\w-]+/))
 
+export function controlsCaches(name: string): boolean {
+  return name === 'expires' || CONTROLS_CACHES.test(name)
+}
+
 /** For directives that forbid: every word, so `private="x-user"` counts as `private` (RFC 9111 section 5.2.2.7). */
 export function cacheDirectivesOf(fields: Fields): string[] {
   const words: string[] = []

@@ -23,6 +23,7 @@ import {
   nameTest,
   PLATFORM_ADDRESS_HEADERS,
 } from './names.js'
+import { HookCredentials } from './sender.js'
 import { SIGNATURE_HEADERS } from './signatures.js'
 
 /** The headers that tell the proxy itself something. */
@@ -104,6 +105,7 @@ export class HeaderRules {
   readonly sortsQuery: boolean
   /** What `requestHeaders` sets. It is absent where that setting is. */
   readonly added: readonly Pair[] | undefined
+  readonly hookCredentials = new HookCredentials()
   readonly #policy: Policy
   readonly #isEdited: NameTest
   readonly #isForced: NameTest

@@ -1,7 +1,12 @@
 // A request's headers, read in one pass. That pass is all that a follower pays for: the list that goes upstream is
 // built only when a leader, a Vary or the access log asks for it.
 //
-// Invariant: heads with equal `keyed` lists agree in every keyed header of their `fields`, apart from the validators.
+// The headers have three views, and each answers its own question:
+// - `asSent`, before any hook or setting: who sent this? Ask `sender` and `hasOwnCredentials` rather than this view itself.
+// - `keyed`: which requests are the same?
+// - `toUpstream`: what does the origin see, and so what can decide its answer?
+//
+// Invariant: heads with equal `keyed` lists agree in every keyed header of `toUpstream`, apart from the validators.
 
 import { randomUUID } from 'node:crypto'
 import { textOf } from '../http/digest.js'
@@ -10,7 +15,8 @@ import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
 import { Differences } from './differences.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
-import { isForwarding } from './names.js'
+import { isCredential, isForwarding } from './names.js'
+import { credentialPartsOf, type HookValue, senderOf } from './sender.js'
 import { isSigned } from './signatures.js'
 import { type Traits, traitsOf } from './traits.js'
 
@@ -27,6 +33,8 @@ export interface Peer {
 export interface Message {
   /** Name, value, name, value. */
   rawHeaders: readonly string[]
+  /** Where hooks may have changed those: the ones that the client sent. */
+  beforeHooks?: readonly string[] | undefined
   host: string
   /** Path and query, as sent. */
   target: string
@@ -94,21 +102,43 @@ export class RequestHead {
   }
 
   /** As they go upstream in a read: less Host, hop-by-hop headers and dropped cookies, and with this hop's own. */
-  get fields(): Fields {
+  get toUpstream(): Fields {
     this.#fields ??= this.#buildFields(this.#rules.cookieFilter)
     return this.#fields
   }
 
   /** A request that bypasses keeps all its cookies. */
-  get fieldsForBypass(): Fields {
-    return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.fields
+  get toUpstreamInBypass(): Fields {
+    return this.#rules.cookieFilter ? this.#buildFields(undefined) : this.toUpstream
   }
 
-  /** They say who sent it, whatever `requestHeaders` does: a key that is set for all makes no two clients one sender. */
-  get fieldsOfSender(): Fields {
-    if (!this.#rules.added) return this.fieldsForBypass
-    const { rawHeaders, peer } = this.#message
-    return Fields.from(rawHeaders).filter((name) => peer.isTrusted || !isForwarding(name))
+  get asSent(): Fields {
+    return this.#believed(this.#message.beforeHooks ?? this.#message.rawHeaders)
+  }
+
+  /** The credentials by which its sender's writes are known. A value that is set for everybody makes no two clients one sender. */
+  get sender(): string[] {
+    const own = senderOf(this.asSent)
+    return own.concat(this.#addedByHooks(own).flatMap(([part, kind]) => (kind === 'for-everybody' ? [] : part)))
+  }
+
+  /** Every credential that it had at any stage, less those of `requestHeaders`. A write counts for them all. */
+  get allCredentials(): string[] {
+    const { rawHeaders, beforeHooks } = this.#message
+    const own = credentialPartsOf(this.asSent)
+    return beforeHooks ? [...new Set([...own, ...credentialPartsOf(this.#believed(rawHeaders))])] : own
+  }
+
+  /** Whether the origin sees a credential that is this client's own, and so can tell it from others at its address. */
+  get hasOwnCredentials(): boolean {
+    const sent = senderOf(this.asSent)
+    const own = sent.concat(this.#addedByHooks(sent).flatMap(([part, kind]) => (kind === 'derived' ? part : [])))
+    return senderOf(this.toUpstream, isCredential).some((part) => own.includes(part))
+  }
+
+  /** Whether the origin sees cookies of the client's, and so may answer with new ones that must reach it. */
+  get sendsCookies(): boolean {
+    return this.toUpstream.has('cookie') && !this.isEdited('cookie')
   }
 
   /** Equal for two heads exactly when the credentials that are not in their key are. It is empty where there are none. */
@@ -174,12 +204,12 @@ export class RequestHead {
   /** It goes upstream too. */
   setScope(scope: string): void {
     this.#scope = scope
-    this.fields.add('Singleflight-Scope', scope)
+    this.toUpstream.add('Singleflight-Scope', scope)
   }
 
   /** The credentials as they would be for a read with these headers, on a route with these rules. */
   credentialsUnder(rules: HeaderRules): string {
-    const fields = rules === this.#rules ? this.fields : this.#buildFields(rules.cookieFilter)
+    const fields = rules === this.#rules ? this.toUpstream : this.#buildFields(rules.cookieFilter)
     const list: string[] = []
     for (const [index, name] of fields.names.entries())
       if (rules.of(name).isCredential) addSorted(list, name, fields.valueAt(index))
@@ -201,6 +231,17 @@ export class RequestHead {
     if (!this.#forwardedFor) return address
     const chain = membersOf(this.#forwardedFor).map(withoutPort)
     return chain.findLast((member) => !trusts?.(member)) ?? chain[0] ?? address
+  }
+
+  #believed(headers: readonly string[]): Fields {
+    const fields = Fields.from(headers)
+    return this.#message.peer.isTrusted ? fields : fields.filter((name) => !isForwarding(name))
+  }
+
+  #addedByHooks(own: readonly string[]): Array<[part: string, kind: HookValue]> {
+    const { rawHeaders, beforeHooks } = this.#message
+    const added = beforeHooks ? senderOf(Fields.from(rawHeaders)).filter((part) => !own.includes(part)) : []
+    return added.map((part) => [part, this.#rules.hookCredentials.kindOf(part, own.join() || this.clientAddress)])
   }
 
   #scan(): RequestHead | Failure {

@@ -58,7 +58,7 @@ export function isSafe(method: string): boolean {
 }
 
 /** Whether the scheme authenticates the connection rather than the request (RFC 4559 section 6). */
-export function bindsConnection({ fields }: RequestHead): boolean {
+export function bindsConnection({ toUpstream: fields }: RequestHead): boolean {
   return fields.all('authorization').some((value) => /^(ntlm|negotiate)\b/i.test(value))
 }
 
@@ -72,7 +72,7 @@ export interface Trace {
 }
 
 export function traceOf(head: RequestHead): Trace {
-  const { fields, sentTo } = head
+  const { toUpstream: fields, sentTo } = head
   // What `requestHeaders` sets is a secret.
   const get = (name: string): string | undefined =>
     fields.has(name) && !head.isEdited(name) ? fields.get(name) : undefined

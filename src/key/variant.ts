@@ -34,7 +34,9 @@ function valuesOf(name: string, { target, head }: Request): unknown {
   if (name === IGNORED) return ignoredHeadersIn(head.traits)
   if (name.startsWith(':')) return head.traits.get(name)
   // Requests that have no scope are not thereby in the same one.
-  return name === SCOPE && head.scope === undefined ? [head.fields.all(name), head.credentials] : head.fields.all(name)
+  return name === SCOPE && head.scope === undefined
+    ? [head.toUpstream.all(name), head.credentials]
+    : head.toUpstream.all(name)
 }
 
 /** Whether it is the Vary list of a response that is marked as personal, which `auto` shares within limits. */

@@ -9,7 +9,8 @@ export const git: Protocol = {
 
   // Git compresses a long request, whose bytes are as good a key.
   isCandidate: ({ path, head }) =>
-    path.endsWith('/git-upload-pack') && head.fields.get('content-type') === 'application/x-git-upload-pack-request',
+    path.endsWith('/git-upload-pack') &&
+    head.toUpstream.get('content-type') === 'application/x-git-upload-pack-request',
 
   *read(_request, body) {
     return { key: yield* digestInSteps(body) }

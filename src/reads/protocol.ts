@@ -42,7 +42,7 @@ const mediaTypes = new NameTable((contentType) => {
 })
 
 /** In lower case. Empty where the body is compressed or in another charset, and so cannot be read here. */
-export function mediaTypeOf({ head: { fields } }: Request): string {
+export function mediaTypeOf({ head: { toUpstream: fields } }: Request): string {
   const contentType = fields.get('content-type')
   return contentType && !fields.has('content-encoding') ? mediaTypes.get(contentType) : ''
 }

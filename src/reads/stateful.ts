@@ -26,7 +26,7 @@ const CANDIDATE = new RegExp(TARGETS.map(([{ source }]) => source).join('|'))
 
 export function isStateful({ method, target, head }: Request): boolean {
   // A Next.js server action is posted to its page's own URL.
-  if (method === 'POST' && head.fields.has('next-action')) return true
+  if (method === 'POST' && head.toUpstream.has('next-action')) return true
   return CANDIDATE.test(target) && TARGETS.some((row) => row.every((pattern) => pattern.test(target)))
 }
 
@@ -48,7 +48,7 @@ function isGraphqlQuery(request: Request): boolean {
   const { target, path, head } = request
   if (
     !isGraphqlByGet(request) ||
-    !/^application\/(graphql(-response)?\+)?json\b/i.test(head.fields.get('accept') ?? '')
+    !/^application\/(graphql(-response)?\+)?json\b/i.test(head.toUpstream.get('accept') ?? '')
   )
     return false
   return !new URLSearchParams(target.slice(path.length)).getAll('query').some((text) => SUBSCRIPTION.test(text))

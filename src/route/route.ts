@@ -6,6 +6,7 @@ import type { Fields } from '../http/fields.js'
 import { patternOf } from '../http/path-pattern.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import { asksToWait } from '../reads/long-poll.js'
 import { relocate } from '../routing/location.js'
 import { type Lifetime, lifetimeOf } from '../sharing/lifetime.js'
 import { isRevalidation, validatorsOf } from '../sharing/revalidation.js'
@@ -83,10 +84,23 @@ export class Route extends RoutePolicy {
   /** It runs from now, which is `delay` after the fetch began. */
   lifetimeOf(request: Request, response: ResponseHead, delay: number): Lifetime | undefined {
     const exchange = { request, response, now: Date.now(), delay }
-    if (!this.isForLookups) return lifetimeOf(exchange, this.settings)
-    const lifetime = lifetimeOf(exchange, { ...this.settings, hold: scopeLifetime(response.fields) })
-    // A scope's own writer must always see it change.
-    return lifetime && { ...lifetime, allowed: undefined }
+    if (this.isForLookups) {
+      const lifetime = lifetimeOf(exchange, { ...this.settings, hold: scopeLifetime(response.fields) })
+      // A scope's own writer must always see it change.
+      return lifetime && { ...lifetime, allowed: undefined }
+    }
+    const lifetime = lifetimeOf(exchange, this.settings)
+    // A poller that got a held answer at once would ask again at once, and so spin.
+    return lifetime && (!asksToWait(request) || (lifetime.isStated && lifetime.fresh > 0)) ? lifetime : undefined
+  }
+
+  /** With a spool, how much of this response stays in memory so that it can be held. */
+  keptInMemory(request: Request, response: ResponseHead): number {
+    const { bufferLimit } = this.settings
+    // A `bufferLimit` that `spoolLimit` has raised says nothing of memory.
+    if (!this.holds || !this.spool || bufferLimit === this.spool.limit) return 0
+    const most = Math.min(bufferLimit, this.buffers.memory.limit / 2)
+    return (response.length ?? 0) <= most && this.lifetimeOf(request, response, 0) ? most : 0
   }
 
   noteHeld({ fresh, allowed }: Lifetime, { path }: Request): void {
@@ -103,7 +117,7 @@ export class Route extends RoutePolicy {
   }
 
   noteCookies({ fields }: ResponseHead): void {
-    if (this.settings.auto && fields.has('set-cookie')) this.#parts.onCookies(this, fields)
+    if (this.settings.auto) this.#parts.onCookies(this, fields)
   }
 }
 
@@ -116,7 +130,7 @@ export interface Read {
   readonly validators: string | undefined
 }
 
-/** Under this key stands the one flight, or held 304, that carries a read's validators. */
+/** Under this key stands the one flight that carries a read's validators. */
 export function conditionalKey(key: string): string {
   return `?${key}`
 }

@@ -9,7 +9,7 @@ export interface Addressed {
   /** Path and query, as sent. */
   readonly target: string
   readonly path: string
-  readonly head: { readonly fields: Fields; readonly host: string }
+  readonly head: { readonly toUpstream: Fields; readonly host: string }
   /** In the Fastify plugin, the Host that the client named. It need not go upstream. */
   readonly clientHost?: string | undefined
   /** In the Fastify plugin `path` is the origin's. These tell what the app's registrations make of a client's. */
@@ -35,7 +35,7 @@ export function relocate(fields: Fields, route: RouteSettings, request: Addresse
 
 /** The prefix under which the client sees the origin: that of any proxy before this one, and then this route's. */
 export function forwardedPrefixOf(route: RouteSettings, { head, path }: Addressed): string {
-  const outer = (head.fields.get('x-forwarded-prefix') ?? '').replace(/\/$/, '')
+  const outer = (head.toUpstream.get('x-forwarded-prefix') ?? '').replace(/\/$/, '')
   // One that `requestHeaders` sets is the whole prefix.
   return route.requestHeaders?.['x-forwarded-prefix'] ? outer : outer + strippedPrefixOf(route, path)
 }
@@ -43,7 +43,7 @@ export function forwardedPrefixOf(route: RouteSettings, { head, path }: Addresse
 function inClientTerms(url: string, route: RouteSettings, request: Addressed): string {
   const [, scheme = '', authority, rest = ''] = /^(https?:)?\/\/([^/?#]+)(.*)$/is.exec(url) ?? []
   if (authority === undefined) return url
-  const { fields } = request.head
+  const { toUpstream: fields } = request.head
   const [host = ''] = fields.tokens('x-forwarded-host')
   const named = canonical(authority)
   const upstream = route.upstream.find(

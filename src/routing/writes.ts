@@ -54,13 +54,13 @@ function pathsNamedBy(
     'relative.invalid',
     head.host,
     clientHost ?? head.host,
-    ...head.fields.tokens('x-forwarded-host'),
-    ...head.fields.tokens('forwarded').flatMap((element) => /\bhost="?([^";]+)/.exec(element)?.[1] ?? []),
+    ...head.toUpstream.tokens('x-forwarded-host'),
+    ...head.toUpstream.tokens('forwarded').flatMap((element) => /\bhost="?([^";]+)/.exec(element)?.[1] ?? []),
     ...route.upstream.map((upstream) => new URL(upstream).host || 'localhost'),
   ]
   if (!ownHosts.some((host) => hostnameOf(host) === hostname)) return []
   // Likewise the path may be in the terms of a proxy before this one, of the client or of the origin.
-  const outer = { from: head.fields.tokens('x-forwarded-prefix').join(''), to: '' }
+  const outer = { from: head.toUpstream.tokens('x-forwarded-prefix').join(''), to: '' }
   const bases = route.upstream.map((upstream) => ({ from: basePathOf(upstream), to: strippedPrefixOf(route, path) }))
   return [pathname, ...moved(pathname, outer)].flatMap((each) => [
     each,
@@ -69,7 +69,7 @@ function pathsNamedBy(
 }
 
 /** Nothing where the path is not below `from`. Too wide a match only costs a fetch, so case does not count. */
-function moved(path: string, { from, to }: Mount): string[] {
+export function moved(path: string, { from, to }: Mount): string[] {
   const [segments, prefix] = [segmentsOf(path), segmentsOf(from)]
   if (!prefix.every((each, i) => (each.startsWith(':') ? i < segments.length : each === segments[i]))) return []
   const start = segmentsOf(to).map((each) => (each.startsWith(':') && segments[prefix.indexOf(each)]) || each)

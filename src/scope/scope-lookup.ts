@@ -11,7 +11,7 @@ import { pathOf } from '../http/path.js'
 import type { HeaderRules } from '../key/header-rules.js'
 import { bindsConnection, type Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
-import { credentialPartsOf, senderOf } from '../key/sender.js'
+import { senderOf } from '../key/sender.js'
 import { type Read, Route, type RouteParts } from '../route/route.js'
 import { strippedPrefixOf } from '../routing/router.js'
 import { goesInLookup, scopeIn } from '../sharing/scope.js'
@@ -84,7 +84,7 @@ export function lookupFor(route: Route, request: Request): Read | undefined {
 export function lookupNamesOf(head: RequestHead): string[] {
   return [
     head.credentials,
-    ...senderOf(head.fields.filter((name) => !head.isEdited(name)))
+    ...senderOf(head.toUpstream.filter((name) => !head.isEdited(name)))
       .sort((a, b) => b.length - a.length)
       .slice(0, MAX_PARTS),
   ].map(resourceFor)
@@ -93,7 +93,7 @@ export function lookupNamesOf(head: RequestHead): string[] {
 export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
   if (scoped.length === 0) return []
   const wholes = scoped.map((rules) => writer.credentialsUnder(rules))
-  return [...new Set([...credentialPartsOf(writer.fieldsOfSender), ...wholes])].filter(Boolean).map(resourceFor)
+  return [...new Set([...writer.allCredentials, ...wholes])].filter(Boolean).map(resourceFor)
 }
 
 /** One set of rules for each way in which these routes tell credentials apart. */

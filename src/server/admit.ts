@@ -49,6 +49,7 @@ export function admit(raw: RawRequest, peer: Peer, hooked: string[] | undefined)
   const hasOpenStream = httpVersion === '2.0' && 'stream' in raw && !raw.stream.endAfterHeaders
   return {
     rawHeaders,
+    beforeHooks: hooked && raw.rawHeaders,
     host,
     target: raw.url,
     httpVersion,

@@ -58,7 +58,8 @@ export async function createApp(settings: Settings, gateway: Gateway, listener: 
 function editPluginAnswers(app: FastifyInstance, gateway: Gateway): void {
   app.addHook('onSend', ({ host, url }, reply, _payload, done) => {
     const route = gateway.router.match(host, pathOf(url))
-    const edits = route instanceof Failure ? gateway.edits : ResponseEdits.of(route.settings.responseHeaders)
+    const all = route instanceof Failure ? gateway.edits : ResponseEdits.of(route.settings.responseHeaders)
+    const edits = reply.statusCode >= 400 ? all?.forErrors : all
     if (!edits) return done()
     for (const name of Object.keys(reply.getHeaders())) if (!edits.keeps(name)) reply.removeHeader(name)
     for (const [name, value] of edits.added) reply.header(name, value)

@@ -1,7 +1,7 @@
 // Writes answers to one client, and notices when it leaves or stands still.
 import type { ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
-import type { Client, ClientWatcher, OutgoingHead } from '../body/client.js'
+import { type Client, type ClientWatcher, type OutgoingHead, withOwedCookies } from '../body/client.js'
 import type { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import type { Route } from '../route/route.js'
@@ -34,6 +34,7 @@ export abstract class Responder<
 {
   readonly connection: ClientConnection
   watcher: ClientWatcher | undefined
+  owedCookies: readonly string[] | undefined
   /** Whether the request has passed all hooks. */
   isProxied = false
   /** What plugins have set on the reply. It is absent where there are none. */
@@ -85,7 +86,8 @@ export abstract class Responder<
     this.sendHead(this.withOwnHeaders(head))
   }
 
-  withOwnHeaders(head: OutgoingHead): OutgoingHead {
+  withOwnHeaders(given: OutgoingHead): OutgoingHead {
+    const head = withOwedCookies(given, this.owedCookies)
     const merged = this.ownHeaders?.names.length ? withPluginHeaders(head, this.ownHeaders) : head
     return this.edits ? this.edits.apply(merged) : merged
   }

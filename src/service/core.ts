@@ -1,7 +1,7 @@
 import type { IdentifiedRow } from '../admin/flight-rows.js'
 import type { Observations } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
-import type { ForgetTarget } from '../flight/invalidation.js'
+import type { ForgetTarget, Forgotten } from '../flight/invalidation.js'
 import type { Metric } from '../telemetry/metrics.js'
 import type { Reading } from '../telemetry/monitor.js'
 
@@ -20,6 +20,6 @@ export interface Core {
   flights(): Promise<IdentifiedRow[]>
   /** What each process has seen for advice since the last call. */
   observations(): Promise<Observations[]>
-  /** Tells how many flights and held responses were forgotten here. `tellsOthers` sends it to the coordinator. */
-  forget(target: ForgetTarget, tellsOthers: boolean): Promise<number>
+  /** `tellsOthers` sends it to the coordinator. */
+  forget(target: ForgetTarget, tellsOthers: boolean): Promise<Forgotten>
 }

@@ -8,7 +8,7 @@ import type { Observations } from '../advice/sampler.js'
 import type { Settings } from '../config/schema.js'
 import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
-import type { ForgetTarget } from '../flight/invalidation.js'
+import type { ForgetTarget, Forgotten } from '../flight/invalidation.js'
 import { Server } from '../server/server.js'
 import type { Log } from '../telemetry/log.js'
 import {
@@ -128,10 +128,8 @@ export class Engine implements Core {
     return [this.#wiring.sampler.collect()]
   }
 
-  async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const { count, confirmed } = this.#wiring.flights.invalidation.forget(target, tellsOthers)
-    await confirmed
-    return count
+  forget(target: ForgetTarget, tellsOthers: boolean): Promise<Forgotten> {
+    return this.#wiring.flights.invalidation.forget(target, tellsOthers)
   }
 
   async #prepare(): Promise<void> {

@@ -14,7 +14,7 @@ import { type Settings, withRoutesOf } from '../config/schema.js'
 import { within } from '../fleet/channel.js'
 import { PIPE_FD, PipePort } from '../fleet/pipe-port.js'
 import { PrimaryBroker } from '../fleet/primary-backend.js'
-import type { ForgetTarget } from '../flight/invalidation.js'
+import { type ForgetTarget, type Forgotten, sumOf } from '../flight/invalidation.js'
 import { listen } from '../server/listen.js'
 import type { Log } from '../telemetry/log.js'
 import { logMetric, type Metric, metric, retire } from '../telemetry/metrics.js'
@@ -135,15 +135,15 @@ export class WorkerPool implements Core {
     return (await this.#askAll(({ control }) => control.call('observations'))).flat()
   }
 
-  async forget(target: ForgetTarget, tellsOthers: boolean): Promise<number> {
-    const counts = await this.#askAll(({ control }) => control.call('forget', target, false))
-    // One worker that answers is enough to tell the other replicas.
-    if (tellsOthers && this.#settings.redisUrl) {
-      for (const { control } of this.#serving) {
-        if ((await within(PATIENCE, control.call('forget', target, true)).catch(() => undefined)) !== undefined) break
-      }
+  async forget(target: ForgetTarget, tellsOthers: boolean): Promise<Forgotten> {
+    const { forgotten } = sumOf(await this.#askAll(({ control }) => control.call('forget', target, false)))
+    if (!tellsOthers || !this.#settings.redisUrl) return { forgotten }
+    // One worker that reaches Redis is enough to tell the other replicas.
+    for (const { control } of this.#serving) {
+      const result = await within(PATIENCE, control.call('forget', target, true)).catch(() => undefined)
+      if (result?.replicasTold) return { forgotten, replicasTold: true }
     }
-    return counts.reduce((sum, count) => sum + count, 0)
+    return { forgotten, replicasTold: false }
   }
 
   get #serving(): WorkerHandle[] {

@@ -38,7 +38,7 @@ const control: WorkerControl = {
   readings: async () => (await engine?.readings()) ?? [],
   flights: async () => (await engine?.flights()) ?? [],
   observations: async () => (await engine?.observations()) ?? [],
-  forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? 0,
+  forget: async (target, tellsOthers) => (await engine?.forget(target, tellsOthers)) ?? { forgotten: 0 },
 }
 const channel = new Channel<PrimaryControl>(process as Port, control)
 

@@ -11,7 +11,7 @@ import { isAnswer, isRefusal, provesNothing } from '../http/status.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
 import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
 import type { Request } from '../key/request.js'
-import { senderOf } from '../key/sender.js'
+import type { RequestHead } from '../key/request-head.js'
 import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
 import { ADDRESS, CAMPAIGN, IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf } from '../key/variant.js'
 import { crosses, crossingOf } from './crossing.js'
@@ -136,7 +136,7 @@ export class SharingRules {
       names.push(CAMPAIGN)
     const marks = this.#sharesOnceVerified ? this.personalMarksOf(fields) : []
     const isPersonal = marks.length > 0
-    if (isPersonal) names.push(reachOf(marks, head.fields))
+    if (isPersonal) names.push(reachOf(marks, head))
     if (mayCrossCredentials(this.#policy) && (isPersonal || !crosses(crossingOf(response, this.#policy, leaderScope))))
       names.push(CREDENTIALS)
     // The operator has said that a header does not change the answer, which a 4xx may well disprove. A 429 is more likely
@@ -154,11 +154,11 @@ export class SharingRules {
 
   /** A token that the leader sent, and that is in the key, is one that every follower sent too. */
   #isKnownToAll(name: string, value: string, { head }: Request): boolean {
-    return this.#headers.keysWhole(name) && head.fields.get(name) === value
+    return this.#headers.keysWhole(name) && head.toUpstream.get(name) === value
   }
 
   /** What the origin sees of the leader alone. */
-  #noiseOf({ head: { fields } }: Request): Pair[] {
+  #noiseOf({ head: { toUpstream: fields } }: Request): Pair[] {
     const noise: Pair[] = []
     for (let index = 0; index < fields.names.length; index++) {
       const name = fields.names[index] as string
@@ -169,9 +169,9 @@ export class SharingRules {
 }
 
 /** What clients must have in common for `auto` to share a response with these marks, as a name in a Vary list. */
-export function reachOf(marks: readonly string[], request: Fields): string {
+export function reachOf(marks: readonly string[], request: RequestHead): string {
   // Without credentials, only its address can have made a response private.
-  return marks.includes('private') && senderOf(request).length === 0 ? ADDRESS : NETWORK
+  return marks.includes('private') && !request.hasOwnCredentials ? ADDRESS : NETWORK
 }
 
 /** Whether `other` could not have gone to all who may have `one`. */

@@ -49,6 +49,8 @@ export interface Facts {
   hint?: Pick<SharingDecision, 'unshared' | 'vary'>
   /** The traits that `verify` has found its answer to depend on. No response says so, so none can take it back. */
   splitBy?: readonly string[]
+  /** Until this time its last answer would have been of use, had it been a whole response and not a conditional one. */
+  wholeWanted?: { readonly until: number }
   agreement?: Agreement
   /** Two 304s have no bodies, so what they show is kept apart. */
   agreementOn304?: Agreement

@@ -69,7 +69,7 @@ export class Proof {
 
   get ids(): string[] {
     const leader = this.#leader
-    return 'ids' in leader ? leader.ids : idsIn(leader.request.head.fields, leader.response)
+    return 'ids' in leader ? leader.ids : idsIn(leader.request.head.toUpstream, leader.response)
   }
 
   /** The traits in which a follower may differ from the leader. Undefined while the answer has come only once. */

@@ -3,6 +3,7 @@ import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
+import { withoutNonces } from './tokens.js'
 
 export const VALIDATORS: readonly string[] = ['if-modified-since', 'if-none-match']
 
@@ -51,5 +52,5 @@ export function isNotModified({ ifNoneMatch }: RequestHead, tag: string | undefi
 }
 
 export function notModifiedFields(fields: Fields): Fields {
-  return fields.filter((name) => !OF_THE_BODY.test(name))
+  return withoutNonces(fields).filter((name) => !OF_THE_BODY.test(name))
 }

@@ -60,5 +60,5 @@ export function fieldsToRelay({ status, fields }: ResponseHead, to: RequestHead)
   const relayed = endToEnd(fields)
   const upgrade = status === 426 ? fields.get('upgrade') : undefined
   if (upgrade) relayed.add('Upgrade', upgrade)
-  return to.hidesScope ? withoutScope(relayed, uncommonCredentialsIn(to.fields)) : relayed
+  return to.hidesScope ? withoutScope(relayed, uncommonCredentialsIn(to.toUpstream)) : relayed
 }

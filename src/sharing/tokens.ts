@@ -1,4 +1,5 @@
 // Response headers that hand one caller a secret.
+import type { Fields } from '../http/fields.js'
 import { NameTable } from '../http/name-table.js'
 
 /** Session ids, and tokens and nonces of any kind. */
@@ -23,4 +24,10 @@ export function carriesToken(name: string, value: string): boolean {
     default:
       return value !== '' && secretNames.get(name)
   }
+}
+
+/** A nonce in these headers belongs to the body that it came with. Beside any other, a browser blocks the page's own scripts. */
+export function withoutNonces(fields: Fields): Fields {
+  const isOfBody = (name: string): boolean => name === 'link' || name.startsWith('content-security-policy')
+  return fields.filter((name) => !(isOfBody(name) && carriesToken(name, fields.get(name) ?? '')))
 }

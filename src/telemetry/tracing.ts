@@ -30,7 +30,7 @@ const SUPPRESSED = createContextKey('OpenTelemetry SDK Context Key SUPPRESS_TRAC
 export function tracingOf(head: RequestHead): Tracing | undefined {
   if (propagation.fields().length === 0) return undefined
   if (trace.getActiveSpan()) return { parent: context.active() }
-  const { fields } = head
+  const { toUpstream: fields } = head
   return {
     parent: propagation.extract(ROOT_CONTEXT, fields, { keys: () => fields.names, get: (_, name) => fields.get(name) }),
   }

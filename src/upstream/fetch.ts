@@ -35,6 +35,8 @@ export interface FetchHandler extends ResponseHandler {
   readonly waiters?: number
   /** After this nobody will be left to take a response. */
   readonly wantedUntil?: number
+  /** Hears of every response that sets cookies, also of one that is retried. */
+  onCookies(cookies: string[]): void
   /** `sentAt` has changed. */
   onSentOrBackingOff?(): void
   /** A response has no body, or is small and came in one read. True takes it as it is; otherwise it comes as head, data and end. */
@@ -154,7 +156,10 @@ export class Fetch implements ResponseHandler {
     const head = this.#to.inClientTerms(received, this.#outbound.request)
     const { status } = head
     trying.hasHead = true
-    this.#to.noteCookies(head)
+    if (head.fields.has('set-cookie')) {
+      this.#to.noteCookies(head)
+      this.#handler.onCookies(head.fields.all('set-cookie'))
+    }
     trying.report.answered(status, this.#since, this.#isUploading)
     const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay(retryAfterOf(head)) : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)

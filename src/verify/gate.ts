@@ -107,7 +107,8 @@ export class Gate {
     if (this.#isStepDue) return 'wait'
     if (this.#needsWitness(follower)) return this.#call(request)
     this.#witnesses.noteWaiting(follower.disagreedAt)
-    if (state.name === 'sampling' && this.isChecking && this.#flight.phase === 'streaming')
+    const waitsForBodyAlone = this.isChecking || this.#witnesses.haveFailed
+    if (state.name === 'sampling' && waitsForBodyAlone && this.#flight.phase === 'streaming')
       state.timer ??= setTimeout(() => this.#giveUpOnBody(), SAMPLING_TIME)
     const mayLearnMore =
       state.name === 'sampling' && (this.#mayCall || this.isChecking || this.#flight.phase === 'ended')

@@ -114,7 +114,7 @@ export class Witnesses {
       // A fetch that hangs must not keep the followers for all of `timeout`.
       const least = this.#flight.read.route.settings.forgetAfter === 'auto' ? LEAST_HANG : SAMPLING_TIME
       const patience = Math.max(least, 2 * (performance.now() - this.#flight.startedAt))
-      if (ours.result) witness.timer ??= setTimeout(() => this.#fail(witness), patience)
+      witness.timer ??= setTimeout(() => this.#fail(witness), patience)
       return
     }
     if (this.#awaitsCloserWitness(witness, own)) return

@@ -13,7 +13,7 @@ const fieldsOf = (headers) => Fields.from(Object.entries(headers).flat())
 function secondsFor(given, { status = 200, method = 'GET', sent = {}, delay = 0, ...settings } = {}) {
   const fields = fieldsOf(typeof given === 'string' ? { 'cache-control': given } : given)
   const exchange = {
-    request: { method, head: { fields: fieldsOf(sent) } },
+    request: { method, head: { toUpstream: fieldsOf(sent) } },
     response: { status, fields },
     now: NOW,
     delay,
@@ -52,7 +52,7 @@ test.each([
   ['max-age=60, public', { sent: { authorization: 'a' } }, [60, 0, 0]],
   ['max-age=60', { sent: { 'cache-control': 'no-store' } }, undefined],
   ['max-age=60', { method: 'OPTIONS' }, [0, 0, 0]],
-  ['max-age=60, stale-if-error=9', { status: 503 }, [60, 0, 0]],
+  ['max-age=60, stale-if-error=9', { status: 503 }, [10, 0, 0]],
   ['max-age=60', { status: 429 }, undefined],
   [{}, { status: 503, hold: 9000 }, undefined],
 ])('%j with %j gives %j', (fields, options, expected) => expect(secondsFor(fields, options)).toEqual(expected))

@@ -4,7 +4,7 @@ import { NETWORK } from '../../src/key/variant.ts'
 import { KeyMemory } from '../../src/sharing/key-memory.ts'
 import { Agreements } from '../../src/verify/agreements.ts'
 
-const request = { target: '/', head: { fields: new Fields() } }
+const request = { target: '/', head: { toUpstream: new Fields() } }
 const about = (key = 'key', memory = new KeyMemory()) =>
   new Agreements(memory, { key, vary: [NETWORK], read: { key, request } })
 const response = (status, more) => ({ head: { status }, decision: { vary: [], variant: '', ...more } })

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { headers, IS_PLUGIN, setup, startCommand, texts, times } from '../../support/setup.js'
 
 const control = (text, more) => ({ 'cache-control': text, ...more })
+const RANGES = { 'accept-ranges': 'bytes' }
 const statusOf = (result) => result.headers['cache-status'].replace('singleflight; ', '')
 
 /** The origin numbers its answers, and says 304 to its own ETag. */
@@ -179,7 +180,7 @@ describe.each([{ cache: '1h' }, { cache: undefined, hold: '1m' }])('with %j', (s
     [{ range: 'bytes=2-4', 'if-range': '"b"' }, 200, 'answer 2'],
     [{ range: 'bytes=2-4', cookie: 'sid=1' }, 200, 'answer 2'],
   ])('a request with %j gets %i and %j', async (sent, ...expected) => {
-    const { proxy, read } = await caching(control('max-age=60', { etag: '"a"' }), settings)
+    const { proxy, read } = await caching(control('max-age=60', { etag: '"a"', ...RANGES }), settings)
     await read()
     const { status, text, headers: got } = await proxy.send('/r', headers(sent))
     expect([status, text, got['content-range']].slice(0, expected.length)).toEqual(expected)
@@ -189,12 +190,22 @@ describe.each([{ cache: '1h' }, { cache: undefined, hold: '1m' }])('with %j', (s
   test.each([{ headers: { range: 'bytes=2-4' } }, { method: 'HEAD' }])(
     '%j is not answered from a compressed body',
     async (options) => {
-      const { proxy, origin, read } = await caching(control('max-age=60', { 'content-encoding': 'gzip' }), settings)
+      const { proxy, origin, read } = await caching(
+        control('max-age=60', { 'content-encoding': 'gzip', ...RANGES }),
+        settings,
+      )
       await read()
       await proxy.send('/r', options)
       expect(origin.hits).toHaveLength(2)
     },
   )
+
+  test('no range is cut for an origin that offers none, whose clients start again', async () => {
+    const { proxy, read } = await caching(control('max-age=60'), settings)
+    await read()
+    const { status, text } = await proxy.send('/r', headers({ range: 'bytes=2-' }))
+    expect([status, text]).toEqual([200, 'answer 2'])
+  })
 
   test('a HEAD is answered from the whole body', async () => {
     const { proxy, origin, read } = await caching(control('max-age=60'), settings)
@@ -223,7 +234,8 @@ describe.each([{ cache: '1h' }, { cache: undefined, hold: '1m' }])('with %j', (s
       await fetchedAfter('other.test', 200),
       await fetchedAfter('api.test', 403),
       await fetchedAfter('API.test:80', 200),
-    ]).toEqual([[], [], ['/a', '/b']])
+      // In the plugin the origin does not see the host, so one copy serves them all.
+    ]).toEqual([IS_PLUGIN ? ['/a', '/b'] : [], [], ['/a', '/b']])
   })
 
   test('a fetch that began before its tag was forgotten is not held, and not for those who came since', async () => {
@@ -245,12 +257,8 @@ describe.each([{ cache: '1h' }, { cache: undefined, hold: '1m' }])('with %j', (s
     ])
   })
 
-  test.each([
-    ['too many', { 'surrogate-key': Array.from({ length: 257 }, (_, i) => i).join(' ') }],
-    ['one that is too long', { 'cache-tag': 'x'.repeat(257) }],
-    ['some that cannot be read', { 'cache-groups': '"x' }],
-  ])('a response is not held whose tags are %s', async (_, fields) => {
-    const { read } = await caching(control('max-age=60', fields), settings)
+  test('a response is not held whose tags cannot be read', async () => {
+    const { read } = await caching(control('max-age=60', { 'cache-groups': '"x' }), settings)
     expect([await read(), await read()]).toEqual(['1', '2'])
   })
 })

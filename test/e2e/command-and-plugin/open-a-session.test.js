@@ -31,8 +31,9 @@ test.each(['/socket.io/socket.io.js', '/logs/_search?q=scroll', '/feed?scroll=1'
   '%s is an ordinary read',
   async (target) => {
     const { proxy, origin } = await setup(OPTIONS)
-    origin.handler = (hit) => hit.answer(`${hit.n}`)
-    expect(texts([await proxy.send(target), await proxy.send(target)])).toEqual(['1', '1'])
+    const { all } = await proxy.gather(2, target)
+    ;(await origin.next()).answer('1')
+    expect(texts(await all)).toEqual(['1', '1'])
   },
 )
 

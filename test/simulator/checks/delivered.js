@@ -1,5 +1,6 @@
 // Delivered: a cookie or a one-time value reaches the client whose request it answered, while that client still waits.
 import { SLACK } from './record.js'
+import { lifetimeOf } from './sharing.js'
 
 export function* delivered({ fetches }) {
   for (const fetch of fetches) {
@@ -11,9 +12,7 @@ export function* delivered({ fetches }) {
     const hasLeft = !visit.answer || (visit.isHit && !isRefresh && !(visit.answeredAt > fetch.headAt))
     if (hasGivenUp || hasLeft || fetch.how === 'failed') continue
     // Where the origin has given the response a lifetime in shared caches, any cache may refresh it in the background.
-    const mayBeRefreshed =
-      isRefresh &&
-      (/max-age|s-maxage/.test(visit.source.result.headers['cache-control']) || visit.source.result.headers.expires)
+    const mayBeRefreshed = isRefresh && lifetimeOf(visit.source)?.vouchedFor > 0
     const isDelivered = visit.answer.headers['set-cookie']?.includes(cookie)
     if (cookie?.startsWith('sid=') && fetch.headAt && !isDelivered && !mayBeRefreshed)
       yield { rule: isRefresh ? 'a refresh swallows a cookie' : 'a cookie does not reach its client', visit, fetch }

@@ -1,6 +1,7 @@
 // Few: the origin gets no request that the docs do not account for.
 import {
   beginningOf,
+  hangLimitOf,
   hasBeenSteady,
   hasScope,
   MINUTE,
@@ -11,11 +12,12 @@ import {
   streams,
   wereToldApart,
 } from './promised.js'
-import { isTrouble, NEVER, overlaps, SLACK, wasDisturbed } from './record.js'
+import { isTrouble, overlaps, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
 import { mayBeOutdated, wantsNewest } from './writes.js'
 
 const MAX_REFRESHES = 256
+const NOT_IN_A_LOOKUP = /^(range|if-.*|x-request-id|content-.*)$/
 
 export function* few(history) {
   for (const fetch of history.fetches) {
@@ -74,93 +76,65 @@ function byCopy(history, fetch) {
 /** A flight that retries waits out Retry-After, and so does the refresh of a stale copy. */
 function byRetryAfter(history, fetch) {
   const { visit: read, sentAt } = fetch
-  const { policy } = read
-  const told = read.page.fetches.find((each) => {
+  const { policy, page } = read
+  const told = page.fetches.find((each) => {
     const { visit: other, result, headAt } = each
     const isWithin = headAt + SLACK < sentAt && sentAt < headAt + 1000 * result.headers['retry-after'] - SLACK
-    if (!isWithin || each.key !== fetch.key || each.process !== fetch.process || hasScope(read) || hasScope(other))
-      return false
-    if (mayBeOutdated(history, read, beginningOf(each), sentAt, 'flight') || other.credentials !== read.credentials)
-      return false
-    if (
-      read.page.fetches.some(
-        (third) => third !== each && third !== fetch && third.sentAt < sentAt && third.endAt > beginningOf(each),
-      )
-    )
-      return false
-    const isRetrying =
-      policy.retryStatuses.includes(result.status) &&
-      other.waitedUntil > sentAt &&
-      !other.source?.result?.headers['set-cookie']
-    if (isRetrying)
-      return (
-        validatorsOf(other.request) === validatorsOf(read.request) &&
-        !wereToldApart(other, read, each.sentAt) &&
-        !policy.verify
-      )
-    return (
-      other.by === read.by &&
-      other.target === read.target &&
-      read.arrivedAt > headAt + SLACK &&
-      !policy.retryStatuses.includes(result.status) &&
-      promisedCopy(history, read, sentAt)?.isSurelyStale
-    )
+    const isSame = each.key === fetch.key && each.process === fetch.process && other.credentials === read.credentials
+    if (!isWithin || !isSame || hasScope(read) || hasScope(other)) return false
+    const isThird = (third) =>
+      ![each, fetch].includes(third) && third.sentAt < sentAt && third.endAt > beginningOf(each)
+    if (page.fetches.some(isThird) || mayBeOutdated(history, read, beginningOf(each), sentAt, 'flight')) return false
+    if (policy.retryStatuses.includes(result.status)) {
+      const isRetrying = other.waitedUntil > sentAt && !other.source?.result?.headers['set-cookie']
+      const isAlike = validatorsOf(other.request) === validatorsOf(read.request)
+      return isRetrying && isAlike && !wereToldApart(other, read, each.sentAt) && !policy.verify
+    }
+    const asksAgain = other.by === read.by && other.target === read.target && read.arrivedAt > headAt + SLACK
+    return asksAgain && promisedCopy(history, read, sentAt)?.isSurelyStale
   })
   return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
 }
 
 const sentValidatorsOf = (fetch) => (fetch.hasOwnValidator ? '' : validatorsOf(fetch))
 
-function isTooOld(_history, open, { visit: { policy }, sentAt }) {
+function isTooOld(open, { visit: { policy }, sentAt }) {
   const age = sentAt - beginningOf(open)
-  return age > (policy.forgetAfter === 'auto' ? 1000 : (policy.forgetAfter ?? NEVER)) || (open.isRefresh && age > 1000)
+  return age > hangLimitOf(policy) || (open.isRefresh && age > 1000)
 }
 
-/** Fetches of the same key that have had no answer yet, and that this one's request could have waited for. */
+/** A fetch of the same key that has had no answer yet, and that this one's request could have waited for. */
 function joinableBeside(history, fetch, isOfInterest = () => true) {
   const { visit: read, sentAt } = fetch
   if (history.scenario.memoryLimit || hasScope(read) || read.method === 'POST') return undefined
   if (wereToldApart(read, read, sentAt)) return undefined
   return read.page.fetches.find((open) => {
     const { visit: leader } = open
-    if (
-      open.sentAt >= sentAt ||
-      (open.headAt ?? open.endAt) < sentAt ||
-      open.key !== fetch.key ||
-      hasScope(leader) ||
-      !isOfInterest(open)
-    )
-      return false
-    if (
-      sentValidatorsOf(open) !== sentValidatorsOf(fetch) ||
-      validatorsOf(leader.request) !== validatorsOf(read.request) ||
-      isTooOld(history, open, fetch)
-    )
-      return false
+    const isOpen = open.sentAt < sentAt && (open.headAt ?? open.endAt) >= sentAt
+    if (!isOpen || open.key !== fetch.key || hasScope(leader) || !isOfInterest(open)) return false
+    const hasSameValidators =
+      sentValidatorsOf(open) === sentValidatorsOf(fetch) && validatorsOf(leader.request) === validatorsOf(read.request)
+    if (!hasSameValidators || isTooOld(open, fetch)) return false
     const since = Math.min(beginningOf(open), beginningOf(fetch))
     if (wereToldApart(leader, read, sentAt) || mayBeOutdated(history, read, since, sentAt, 'beside')) return false
     // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
-    // Flights that began apart stay apart, and so do their retries.
-    const hasPast = read.page.fetches.some(
-      (each) =>
-        each.sentAt < sentAt &&
-        each.endAt > Math.min(read.arrivedAt, leader.arrivedAt) - SLACK &&
-        each !== open &&
-        (each.how !== 'complete' || streams(each) || isTrouble(each.result.status)),
-    )
-    if (
-      open.process !== fetch.process &&
-      (hasPast || mayGroupOtherwise(read) || read.policy.breakerFailures || read.policy.maxUpstreamRequests)
-    )
-      return false
-    if (mayHaveForgotten(read, since, sentAt)) return false
-    return !(
-      hasPast &&
-      (validatorsOf(read.request) || read.policy.forgetAfter || read.policy.crosses || history.scenario.processes > 1)
-    )
+    return !mayHaveForgotten(read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)
   })
+}
+
+/** Flights that began apart stay apart, and so do their retries. */
+function mayHaveBegunApart({ scenario }, open, { visit: read, sentAt, process }) {
+  const { policy, page } = read
+  const decidesAlone = mayGroupOtherwise(read) || policy.breakerFailures || policy.maxUpstreamRequests
+  if (open.process !== process && decidesAlone) return true
+  const since = Math.min(read.arrivedAt, open.visit.arrivedAt) - SLACK
+  const isIrregular = (each) => each.how !== 'complete' || streams(each) || isTrouble(each.result.status)
+  const hasPast = page.fetches.some(
+    (each) => each !== open && each.sentAt < sentAt && each.endAt > since && isIrregular(each),
+  )
+  return hasPast && (validatorsOf(read.request) || policy.forgetAfter || policy.crosses || scenario.processes > 1)
 }
 
 function byOpenFlight(history, fetch) {
@@ -224,14 +198,10 @@ function byCount(_history, fetch) {
   const answered = read.fetches.filter(
     ({ sentAt, result, how }) => sentAt < fetch.sentAt && how === 'complete' && !isTrouble(result.status),
   )
-  return (
-    answered.length >
-      (fetch.isRefresh
-        ? 1
-        : Number(
-            answered.some((each) => each.hasOwnValidator || validatorsOf(each) !== validatorsOf(read.request)),
-          )) && { rule: 'a request is sent again after its answer' }
-  )
+  // One more is the second fetch of a new answer under `verify`, or follows one with other validators than its own.
+  const hadOtherValidators = (each) => each.hasOwnValidator || validatorsOf(each) !== validatorsOf(read.request)
+  const allowed = fetch.isRefresh || answered.some(hadOtherValidators) ? 1 : 0
+  return answered.length > allowed && { rule: 'a request is sent again after its answer' }
 }
 
 /** A scope is held for its lookup's max-age, and equal lookups share. */
@@ -239,19 +209,8 @@ function byLookup(history, fetch) {
   const { visit: read, sentAt } = fetch
   if (!hasScope(read)) return { rule: 'a lookup for a request that needs none' }
   if (wantsNewest(read) || history.scenario.memoryLimit) return undefined
-  const sentOf = ({ visit: { request, policy, address } }) => {
-    const {
-      range: _,
-      'if-range': _1,
-      'if-none-match': _2,
-      'if-modified-since': _3,
-      'x-request-id': _4,
-      'content-type': _5,
-      'content-length': _6,
-      ...rest
-    } = request.headers
-    return policy.id + address + JSON.stringify(rest)
-  }
+  const sentOf = ({ visit: { request, policy, address } }) =>
+    policy.id + address + Object.entries(request.headers).filter(([name]) => !NOT_IN_A_LOOKUP.test(name))
   const earlier = history.fetches.findLast(
     (each) =>
       each.isLookup &&

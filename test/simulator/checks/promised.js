@@ -10,12 +10,13 @@ export const MINUTE = 60_000 + SLACK
 /** When the flight behind this fetch may have begun, at the earliest: before its queue, its lease and its retries. */
 export const beginningOf = remembered((fetch) => {
   const { visit } = fetch
-  const failed = visit.page.fetches.findLast(({ visit: other, how, result, endAt }) => {
-    const mayBeRetried = how === 'failed' || visit.policy.retryStatuses.includes(result?.status)
+  const earlier = visit.page.fetches.filter(({ visit: other, how, result, endAt, hasOwnValidator }) => {
+    const isSentAgain = hasOwnValidator && other === visit
+    const mayBeRetried = how === 'failed' || visit.policy.retryStatuses.includes(result?.status) || isSentAgain
     return mayBeRetried && other.key === visit.key && endAt <= fetch.sentAt && endAt > visit.arrivedAt - 7000
   })
   const own = visit.policy.maxUpstreamRequests ? visit.arrivedAt : fetch.sentAt
-  return Math.min(own, failed ? beginningOf(failed) + SLACK : NEVER) - SLACK
+  return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
 /** Whether a response of the last minute may have told the proxy to keep these two requests apart. */
@@ -36,11 +37,14 @@ export const mayGroupOtherwise = remembered(({ page, key, policy }) => {
   return policy.crosses || policy.auto || page.fetches.some((fetch) => fetch.key === key && varies(fetch))
 })
 
-/** Whether the proxy may have forgotten, between two moments, what this key's responses vary on. */
+/** Whether the proxy may have forgotten what this key's responses vary on between two moments, or have been told otherwise. */
 export function mayHaveForgotten(read, from, to) {
+  if (!mayGroupOtherwise(read)) return false
+  const heard = read.page.fetches.filter(({ key, headAt }) => key === read.key && headAt < to)
+  const groupingOf = ({ result: { headers } }) => `${headers.vary} ${'location' in headers}`
+  const hasChanged = heard.some((a) => a.headAt > from && heard.some((b) => groupingOf(a) !== groupingOf(b)))
   return (
-    mayGroupOtherwise(read) &&
-    read.page.fetches.some(({ headAt }) => headAt + MINUTE > from && headAt + MINUTE - 2 * SLACK < to)
+    hasChanged || read.page.fetches.some(({ headAt }) => headAt + MINUTE > from && headAt + MINUTE - 2 * SLACK < to)
   )
 }
 
@@ -89,27 +93,13 @@ export function promisedCopy(history, read, time) {
   const answered = page.fetches.filter((fetch) => fetch.visit.whole === read.whole && isAnswered(fetch))
   const fetch = answered.findLast((each) => each.key === read.key && keepsTogether(each, each.visit, read))
   if (fetch?.how !== 'complete' || fetch.endAt + SLACK > arrivedAt || fetch.result.status === 206) return undefined
-  // Any later answer may have ended it. So may one that overlapped it, unless that too is kept, and is the same.
-  const isRival = (other) =>
-    other !== fetch &&
-    other.endAt > beginningOf(fetch) &&
-    (other.process === read.process || history.scenario.processes > 1)
-  if (
-    answered.some(
-      (other) =>
-        isRival(other) &&
-        (policy.verify ||
-          !lifetimeOf(other) ||
-          other.how !== 'complete' ||
-          other.result.status !== fetch.result.status ||
-          other.result.headers.vary !== fetch.result.headers.vary ||
-          (other.sentAt > fetch.sentAt && other.key === read.key && keepsTogether(other, other.visit, read))),
-    )
-  )
-    return undefined
+  if (answered.some((other) => mayHaveEnded(history, fetch, other, read)) || wasSentAlone(fetch)) return undefined
+  // A HEAD's validators are in its key.
+  if (read.method === 'HEAD' && validatorsOf(read.request) !== validatorsOf(fetch)) return undefined
   const isHere =
     fetch.process === read.process ||
-    page.reads.some((other) => other.source === fetch && other.process === read.process && !other.isHit)
+    (!mayGroupOtherwise(read) &&
+      page.reads.some((other) => other.source === fetch && other.process === read.process && !other.isHit))
   const lifetime = lifetimeOf(fetch)
   if (!isHere || !lifetime || !isAnswer(fetch.result.status) || fetch.result.body.length > policy.bufferLimit)
     return undefined
@@ -133,64 +123,98 @@ export function promisedCopy(history, read, time) {
   return { fetch, state, isSurelyStale }
 }
 
-/** A fetch that was open when this read came or began while it waited, and whose response is sure to be for it. */
-export function promisedFetch(history, read, isOfInterest) {
-  const { policy, page, arrivedAt } = read
-  if (policy.verify || history.scenario.memoryLimit || hasScope(read)) return undefined
-  return page.fetches.find((fetch) => {
-    const { visit: leader, result, headAt, sentAt } = fetch
-    if (leader === read || fetch.key !== read.key || !result || fetch.how !== 'complete' || hasScope(leader))
-      return false
-    if (headAt < arrivedAt + SLACK || sentAt > read.waitedUntil || isTrouble(result.status) || read.method === 'POST')
-      return false
-    if (!isOfInterest(fetch)) return false
-    if (result.body.length > policy.bufferLimit || !isSurelyFor(fetch, read) || wereToldApart(leader, read, headAt))
-      return false
-    if (validatorsOf(leader.request) !== validatorsOf(read.request) || page.reads.length > policy.maxWaiters)
-      return false
-    const isElsewhere = fetch.process !== read.process
-    if (
-      isElsewhere &&
-      (policy.forgetAfter ||
-        policy.maxUpstreamRequests ||
-        page.fetches.some(streams) ||
-        hasRetriedAlone(read) ||
-        mayGroupOtherwise(read))
-    )
-      return false
-    if (wasDisturbed(history, beginningOf(fetch), headAt)) return false
-    // Under `forgetAfter`, an older fetch need not serve a read that came when it was too old.
-    const tooOldAt = beginningOf(fetch) + (policy.forgetAfter === 'auto' ? 1000 : (policy.forgetAfter ?? NEVER))
-    const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503
-    if ((arrivedAt + SLACK > tooOldAt && !isRefused) || (fetch.isRefresh && headAt - beginningOf(fetch) > 1000))
-      return false
-    if (sentAt > arrivedAt && (isLongPoll(read) || policy.linger)) return false
-    if (page.fetches.some((other) => other.key === read.key && other.sentAt > sentAt && other.sentAt < arrivedAt))
-      return false
-    if ((policy.crosses && !isAnswer(result.status)) || mayHaveForgotten(read, beginningOf(fetch), headAt)) return false
-    // A read that has a flight already takes another's response only once its own fetch is overdue.
-    const rival = page.fetches.findLast(
-      (other) =>
-        other !== fetch &&
-        other.key === read.key &&
-        other.sentAt < headAt &&
-        (other.headAt ?? other.endAt) > headAt - SLACK,
-    )
-    const limit = policy.forgetAfter === 'auto' ? 1000 : (policy.forgetAfter ?? NEVER)
-    if (
-      rival &&
-      (rival.sentAt < sentAt || rival.visit === read) &&
-      headAt - rival.sentAt < limit + SLACK &&
-      policy.forgetAfter !== 'auto'
-    )
-      return false
-    if (rival && rival.sentAt < sentAt && headAt - rival.sentAt < limit + SLACK) return false
-    // Another process knows only when the flight began, and not when its latest try did.
-    const isLater = (isElsewhere ? beginningOf(fetch) : sentAt - SLACK) > arrivedAt
-    const from = Math.min(beginningOf(fetch), arrivedAt)
-    return !mayBeOutdated(history, read, from, Math.max(arrivedAt, sentAt), isLater ? 'beside' : 'flight', fetch)
-  })
+/** Any later answer may have ended a copy. So may one that overlapped it, unless that too is kept, and is the same. */
+function mayHaveEnded(history, copy, other, read) {
+  const isKnownHere = other.process === read.process || history.scenario.processes > 1
+  if (other === copy || other.endAt <= beginningOf(copy) || !isKnownHere) return false
+  const isKept = !read.policy.verify && lifetimeOf(other) && other.how === 'complete' && !wasSentAlone(other)
+  const isSame = other.result.status === copy.result.status && other.result.headers.vary === copy.result.headers.vary
+  const replaces = other.sentAt > copy.sentAt && other.key === read.key && keepsTogether(other, other.visit, read)
+  return !isKept || !isSame || replaces
 }
 
-const hasRetriedAlone = ({ page, policy }) =>
-  Boolean(policy.breakerFailures) || page.fetches.some(({ how }) => how === 'failed')
+/** A follower that had to fetch its own, or was a witness, has a response which is not held. */
+const wasSentAlone = ({ visit, isRefresh }) =>
+  !isRefresh &&
+  /detail=(set-cookie|token|private|no-store|too-large|witness)/.test(visit.answer?.headers['cache-status'])
+
+/** The age past which a fetch may count as hung. */
+export const hangLimitOf = ({ forgetAfter }) => (forgetAfter === 'auto' ? 1000 : (forgetAfter ?? NEVER))
+
+/** A fetch that was open when this read came or began while it waited, and whose response is sure to be for it. */
+export function promisedFetch(history, read, isOfInterest) {
+  if (read.policy.verify || history.scenario.memoryLimit || hasScope(read) || read.method === 'POST') return undefined
+  return read.page.fetches.find(
+    (fetch) =>
+      answersDuringWait(fetch, read) &&
+      isOfInterest(fetch) &&
+      isSharedWith(fetch, read) &&
+      reachesProcessOf(fetch, read) &&
+      !wasDisturbed(history, beginningOf(fetch), fetch.headAt) &&
+      isJoinable(history, fetch, read) &&
+      !hasOwnFlight(read, fetch) &&
+      isNewEnough(history, fetch, read),
+  )
+}
+
+function answersDuringWait({ visit, key, result, how, headAt, sentAt }, read) {
+  const isAnother = visit !== read && key === read.key && !hasScope(visit)
+  const isAnswered = how === 'complete' && result !== undefined && !isTrouble(result.status)
+  return isAnother && isAnswered && headAt >= read.arrivedAt + SLACK && sentAt <= read.waitedUntil
+}
+
+function isSharedWith(fetch, read) {
+  const { visit: leader, result, headAt } = fetch
+  const { policy, page } = read
+  if (result.body.length > policy.bufferLimit || page.reads.length > policy.maxWaiters) return false
+  if (validatorsOf(leader.request) !== validatorsOf(read.request)) return false
+  if (policy.crosses && !isAnswer(result.status)) return false
+  const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(read, beginningOf(fetch), headAt)
+  return isSurelyFor(fetch, read) && !mayBeApart
+}
+
+/** Each process has its own queue, breaker and sense of what hangs, so with any of those it may fetch for itself. */
+function reachesProcessOf(fetch, read) {
+  const { policy, page } = read
+  if (fetch.process === read.process) return true
+  const decidesAlone = policy.forgetAfter || policy.maxUpstreamRequests || policy.breakerFailures
+  return (
+    !decidesAlone && !mayGroupOtherwise(read) && !page.fetches.some((each) => each.how === 'failed' || streams(each))
+  )
+}
+
+function isJoinable(history, fetch, read) {
+  const { policy, page, arrivedAt } = read
+  const { sentAt, headAt, isRefresh } = fetch
+  const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503
+  if (arrivedAt + SLACK > beginningOf(fetch) + hangLimitOf(policy) && !isRefused) return false
+  if (isRefresh && headAt - beginningOf(fetch) > 1000) return false
+  const isBetween = (time) => time > sentAt && time < arrivedAt
+  if (page.fetches.some((other) => other.key === read.key && isBetween(other.sentAt))) return false
+  if (!isLongPoll(read) && !policy.linger) return true
+  // Whoever is too late for a long poll, or for a fetch that lingers, starts the flight that newcomers take from then on.
+  const from = beginningOf(fetch)
+  const isMeanwhile = (other) => other !== fetch.visit && other.arrivedAt >= from && other.arrivedAt <= arrivedAt
+  const overtakes = (other) => isMeanwhile(other) && mayBeOutdated(history, other, from, other.arrivedAt, 'flight')
+  return sentAt <= arrivedAt && !page.reads.some((other) => other.key === read.key && overtakes(other))
+}
+
+/** A read that has a flight already takes another's response only once its own fetch is overdue. */
+function hasOwnFlight(read, fetch) {
+  const { sentAt, headAt } = fetch
+  const isOpen = (other) => other.sentAt < headAt && (other.headAt ?? other.endAt) > headAt - SLACK
+  const rival = read.page.fetches.findLast((other) => other !== fetch && other.key === read.key && isOpen(other))
+  // Flights that Vary has set apart do not serve each other's waiters.
+  if (rival && read.policy.forgetAfter && mayGroupOtherwise(read)) return true
+  if (!rival || headAt - rival.sentAt >= hangLimitOf(read.policy) + SLACK) return false
+  // A spare that it leads is no reason to wait on.
+  return rival.sentAt < sentAt || (rival.visit === read && read.policy.forgetAfter !== 'auto')
+}
+
+function isNewEnough(history, fetch, read) {
+  const { sentAt, process } = fetch
+  // Another process knows only when the flight began, and not when its latest try did.
+  const isLater = (process === read.process ? sentAt - SLACK : beginningOf(fetch)) > read.arrivedAt
+  const [from, to] = [Math.min(beginningOf(fetch), read.arrivedAt), Math.max(read.arrivedAt, sentAt)]
+  return !mayBeOutdated(history, read, from, to, isLater ? 'beside' : 'flight', fetch)
+}

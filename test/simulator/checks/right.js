@@ -3,7 +3,7 @@ import { userOf } from '../world/app.js'
 import { isRemoved } from './policy.js'
 import { beginningOf } from './promised.js'
 import { isTrouble, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
-import { crossingOf, isRefusal, lifetimeOf, marksOf, tagsOf, whyUnshared } from './sharing.js'
+import { crossingOf, isRefusal, lifetimeOf, marksOf, whyUnshared } from './sharing.js'
 import { missedWrite, purgesOf, wantsNewest } from './writes.js'
 
 const MAX_PAUSE = 30_000
@@ -185,13 +185,7 @@ function faultOfMoment(history, visit) {
   if (isHeld && !lifetime)
     return { rule: 'a response is kept that may not be', detail: `Its status is ${fetch.result.status}.` }
 
-  const habits = history.app.habitsOf(fetch.path)
-  const tags = tagsOf(
-    isHeld && fetch.result.status === 304 && habits.tags
-      ? { headers: { 'surrogate-key': `all ${fetch.path[1]}` } }
-      : fetch.result,
-  )
-  const purges = purgesOf(history, fetch, tags).filter(({ startedAt, endedAt, process }) => {
+  const purges = purgesOf(history, fetch).filter(({ startedAt, endedAt, process }) => {
     return (
       startedAt > fetch.handledAt &&
       endedAt < sentAt &&
@@ -200,7 +194,7 @@ function faultOfMoment(history, visit) {
   })
   if (purges.some(({ stale }) => !stale || !isHeld)) return { rule: 'a response outlives its purge' }
 
-  const isForOutage = isHeld && hasOutage(history, visit)
+  const isForOutage = isHeld && hasOutage(visit)
   if (isHeld) {
     const late = isDisturbed ? 3000 + SLACK : SLACK
     const expiredAt = Math.min(fetch.endAt + lifetime.most, ...purges.map(({ endedAt }) => endedAt)) + late
@@ -221,7 +215,7 @@ function faultOfMoment(history, visit) {
 }
 
 /** Whether `staleIfError` may apply: its own wait met trouble, or a fetch has failed lately for it or for two clients. */
-function hasOutage(_history, visit) {
+function hasOutage(visit) {
   const { policy, arrivedAt, answeredAt, address } = visit
   if (answeredAt - arrivedAt > SLACK || policy.maxUpstreamRequests || policy.breakerFailures) return true
   const failed = visit.page.fetches.filter(({ result, how, endAt }) => {

@@ -55,7 +55,9 @@ function byFetch(history, read) {
   }
 }
 
-function byLimit(_history, { policy, waitedUntil, wholeAt }) {
+/** A POST that is sent as a write after all has no such limit. */
+function byLimit(_history, { policy, waitedUntil, wholeAt, answer }) {
+  if (answer?.headers['cache-status']?.includes('fwd=bypass')) return undefined
   return waitedUntil - wholeAt > policy.waitTimeout + SLACK && { rule: 'a read waits past waitTimeout' }
 }
 
@@ -89,6 +91,8 @@ function bySpare(history, read) {
   const isOpenBefore = (time) => (fetch) => fetch.sentAt < time && (fetch.headAt ?? fetch.endAt) > arrivedAt
   const hung = page.fetches.find((fetch) => fetch.key === read.key && isOpenBefore(arrivedAt)(fetch))
   if (!hung || hung.visit === read || hung.process !== process || hung.isRefresh) return undefined
+  // A witness is one client's own fetch, and has no followers.
+  if (/witness/.test(hung.visit.answer?.headers['cache-status'])) return undefined
 
   const endpointOf = ({ method, path }) => `${method} ${path.replace(/\d/, '')}`
   const earlier = history.fetches.filter((fetch) => fetch.process === process && fetch.sentAt < waitedUntil)

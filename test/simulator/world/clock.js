@@ -138,8 +138,8 @@ export class Clock {
       if (timer.entry !== entry) continue
       this.#moveTo(at)
       if (timer.owner?.frozenUntil > at) {
-        // Their order stays as it was.
-        timer.entry = { ...entry, at: timer.owner.frozenUntil, rank: -1 / at }
+        // Their order stays as it was, also through a second freeze.
+        timer.entry = { ...entry, at: timer.owner.frozenUntil, rank: entry.rank < 0 ? entry.rank : -1 / at }
         this.#queue.push(timer.entry)
         continue
       }

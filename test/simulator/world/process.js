@@ -2,7 +2,14 @@
 import { pathToFileURL } from 'node:url'
 
 const MODULES = [
-  ...['advice/adviser', 'config/resolve', 'fleet/coordinator', 'fleet/primary-backend', 'flight/exchange'],
+  ...[
+    'advice/adviser',
+    'body/client',
+    'config/resolve',
+    'fleet/coordinator',
+    'fleet/primary-backend',
+    'flight/exchange',
+  ],
   ...['http/fields', 'http/response', 'routing/router', 'server/handler', 'server/wire', 'service/wiring'],
   ...['telemetry/metrics', 'upstream/connection-pool', 'upstream/failures', 'upstream/upstream'],
 ]
@@ -66,8 +73,9 @@ export class Process {
 
   /** As `POST /forget` does. */
   async forget({ path, prefix, tag, stale }) {
-    const target = path ? { paths: [path] } : prefix ? { prefix } : { tag }
-    await this.#wiring.flights.invalidation.forget({ ...target, stale }, true).confirmed
+    const target = path ? { paths: [path] } : prefix ? { prefix } : { tag, tags: [tag] }
+    const result = await this.#wiring.flights.invalidation.forget({ ...target, stale }, true)
+    await result.confirmed
   }
 
   /** What its admin port would show. */

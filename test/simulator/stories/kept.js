@@ -1,0 +1,152 @@
+// What is kept must be what the client would have got.
+import { AGAIN, get, lifetime, post, RANGE, trouble } from './events.js'
+
+const CACHE = { cache: '10m' }
+const purge = (at, tag) => ({ at, do: 'purge', tag })
+
+export default {
+  'a 304 that no longer says public renews nothing for strangers': {
+    settings: { ...CACHE, sharePublic: true },
+    resources: { a: { audience: 'owner', validators: 'etag', ...lifetime('public, max-age=1') } },
+    events: [get(0, 'ann'), { at: 500, do: 'access' }, get(1500, 'ann'), get(1700, 'eve')],
+  },
+  'a key that requestHeaders sets for all is no credential of a client': {
+    settings: { auto: true, requestHeaders: { 'x-api-key': 'gateway' } },
+    resources: { a: { audience: 'staff', ...lifetime('private') } },
+    events: [get(0, 'eve'), get(10, 'fay'), get(20, 'gus')],
+  },
+  'a refresh does not swallow a new session cookie': {
+    settings: { staleWhileRevalidate: '10s' },
+    app: { rotatesAfter: 700 },
+    events: [get(0, 'ann'), get(1000, 'ann')],
+  },
+  'an error that a stale copy covers does not swallow a cookie': {
+    settings: { staleIfError: '1m' },
+    app: { rotatesAfter: 700 },
+    events: [get(0, 'ann'), trouble(900, 'fail', 300, { status: 500 }), get(1000, 'ann')],
+  },
+  'a status that is retried does not swallow a cookie': {
+    settings: { retryStatuses: [503] },
+    app: { rotatesAfter: 700 },
+    events: [trouble(990, 'fail', 20, { status: 503 }), get(1000, 'ann')],
+  },
+  'hold keeps no redirect to the login page': {
+    settings: { hold: '5s' },
+    resources: { a: { audience: 'members' } },
+    events: [get(0, 'joe'), { at: 200, do: 'team', user: 'joe' }, get(300, 'joe')],
+  },
+  "hold keeps no long poll's empty answer": {
+    settings: { hold: '5s' },
+    resources: { a: { kind: 'poll' } },
+    events: [get(0, 'eve', '/a?since=0&wait=2'), get(2500, 'eve', '/a?since=0&wait=2')],
+  },
+  "a date that the proxy adds filters nobody's list": {
+    settings: CACHE,
+    resources: { a: { validators: 'date', filtersByDate: true, ...lifetime('max-age=1') } },
+    events: [get(0, 'eve'), { at: 500, do: 'change', path: '/a' }, get(1500, 'eve')],
+  },
+  'no validator is added where requestHeaders removes them': {
+    settings: { ...CACHE, requestHeaders: { 'if-*': null } },
+    resources: { a: { validators: 'etag', ...lifetime('no-cache') } },
+    events: [get(0, 'eve'), get(500, 'eve')],
+  },
+  'a 304 that the proxy makes has no nonce': {
+    resources: { a: { validators: 'etag', hasNonce: true } },
+    events: [
+      get(0, 'eve'),
+      { at: 200, do: 'change', path: '/a' },
+      get(300, 'gus'),
+      get(500, 'eve', '/a', AGAIN),
+      get(510, 'gus', '/a', AGAIN),
+    ],
+  },
+  "a 304's default type does not relabel the held body": {
+    settings: CACHE,
+    resources: { a: { validators: 'etag', notModified: 'typed', ...lifetime('max-age=1') } },
+    events: [get(0, 'eve'), get(1500, 'eve')],
+  },
+  'a purge by tag reaches a browser that revalidates': {
+    settings: { cache: '3s' },
+    resources: { a: { validators: 'etag', notModified: 'bare', tags: 'spaces', ...lifetime('max-age=60') } },
+    events: [get(0, 'eve'), get(7000, 'eve', '/a', AGAIN), purge(7200, 'a'), get(7300, 'eve', '/a', AGAIN)],
+  },
+  'no range is cut for an origin that offers none': {
+    settings: { hold: '5s' },
+    events: [get(0, 'eve'), get(200, 'eve', '/a', RANGE)],
+  },
+  "one address's 503 keeps nobody else on a stale page": {
+    settings: { staleIfError: '1m' },
+    events: [
+      get(0, 'eve'),
+      trouble(200, 'fail', 4000, { status: 503, only: '198.51.100.10' }),
+      get(300, 'kim'),
+      get(400, 'eve'),
+    ],
+  },
+  'a 500 that inherits a lifetime is kept for ten seconds at most': {
+    settings: CACHE,
+    resources: { a: lifetime('max-age=60') },
+    events: [trouble(0, 'fail', 300, { status: 500, inheritsLifetime: true }), get(10, 'eve'), get(11_000, 'eve')],
+  },
+  'a stale-while-revalidate with no number leaves the length to the setting': {
+    settings: { ...CACHE, staleWhileRevalidate: '10s' },
+    resources: { a: lifetime('s-maxage=1, stale-while-revalidate') },
+    events: [get(0, 'eve'), get(1500, 'eve')],
+  },
+  "responseHeaders does not make the proxy's own error cacheable": {
+    settings: { responseHeaders: { 'cache-control': 'public, max-age=31536000' } },
+    events: [trouble(0, 'restart', 1000), get(10, 'eve')],
+  },
+  'Surrogate-Control shortens a lifetime': {
+    settings: CACHE,
+    resources: { a: lifetime('max-age=60', { 'surrogate-control': 'max-age=1' }) },
+    events: [get(0, 'eve'), get(2000, 'eve')],
+  },
+  "a service with a vendor's token header sees its own write": {
+    settings: { hold: '5s' },
+    events: [get(0, 'dan'), post(200, 'dan', '/b'), get(400, 'dan')],
+  },
+  'a write is seen through another route to the same path of the origin': {
+    settings: { hold: '5s' },
+    route: { stripPrefix: true },
+    events: [get(0, 'eve'), post(200, 'kim', '/api/a'), get(400, 'eve')],
+  },
+  'a tag in a list with commas is forgotten': {
+    settings: { hold: '5s' },
+    resources: { a: { tags: 'commas' } },
+    events: [get(0, 'eve'), purge(200, 'a'), get(300, 'eve')],
+  },
+  'a Cache-Tag is forgotten in any letter case': {
+    settings: { hold: '5s' },
+    resources: { a: { tags: 'capitals' } },
+    events: [get(0, 'eve'), purge(200, 'a'), get(300, 'eve')],
+  },
+  'a page with 300 tags is held': {
+    settings: { hold: '5s' },
+    resources: { a: { tags: 'many' } },
+    events: [get(0, 'eve'), get(300, 'eve')],
+  },
+  "another user's ETag does not end a copy that is read in ranges": {
+    settings: { hold: '5s' },
+    resources: { a: { audience: 'user', validators: 'etag', offersRanges: true } },
+    events: [get(0, 'bob'), get(200, 'bob', '/a', RANGE), get(300, 'dan'), get(500, 'bob')],
+  },
+  'the 304 to a HEAD is not held': {
+    settings: { cache: '10m' },
+    resources: { a: { validators: 'etag', ...lifetime('max-age=30') } },
+    events: [0, 200, 400].map((at) => get(at, 'eve', '/a', { method: 'HEAD', ...AGAIN })),
+  },
+  'a read that came between two purges of a tag misses neither': {
+    resources: { a: { latency: 300, tags: 'groups' } },
+    events: [get(0, 'eve'), { at: 50, do: 'purge', tag: 'a' }, get(140, 'eve'), { at: 160, do: 'purge', tag: 'a' }],
+  },
+  "another process's redirect for a user is not held by a guest's flight": {
+    settings: { sharePublic: true, hold: '5s' },
+    processes: 2,
+    resources: { a: { audience: 'members' } },
+    events: [
+      get(0, 'joe'),
+      ...[get(15, 'eve'), get(25, 'joe'), get(330, 'joe')].map((each) => ({ ...each, process: 1 })),
+    ],
+  },
+}
