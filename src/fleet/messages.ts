@@ -41,6 +41,7 @@ const result = z.discriminatedUnion('kind', [
       .object({
         traits,
         ids: z.array(z.string().refine(isIdText)).max(MAX_IDS),
+        writerIds: z.array(z.string()).optional(),
       })
       .optional(),
     /** Under `verify`, set where the sender has seen this very answer agree: the traits in which its pairs differed. */

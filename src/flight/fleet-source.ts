@@ -81,7 +81,7 @@ export class FleetSource implements Source {
   afterEnd(_: FlightView, ending: Ending): void {
     const flight = this.#flight
     const { followers } = this.#lock
-    const { result, body } = resultOf(followers > 0 ? ending : ABANDONED, flight.read)
+    const { result, body } = resultOf(followers > 0 ? ending : ABANDONED, flight)
     this.#own.afterEnd?.(flight, ending)
     this.#lock.finish(result, body)
     if (result.kind === 'answer' || result.kind === 'failure') flight.count(followers)

@@ -276,12 +276,12 @@ export class FlightTable {
       void this.#confirmRefresh(flight, this.#live.of(plan.key)?.lastStaleRead)
   }
 
-  /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who came during its fetch take another. */
+  /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who have come since take another flight. */
   #obeyTags(flight: Flight): void {
     if (!this.invalidation.forgetIfTagged(flight)) return
     const late = flight.waiting
       .all()
-      .filter((waiter) => waiter.arrivedAt > flight.beganAfter && waiter !== flight.leader)
+      .filter((waiter) => waiter.arrivedAt >= flight.outdatedAt && waiter !== flight.leader)
     for (const waiter of late) this.#place(waiter, true)
   }
 

@@ -90,6 +90,7 @@ export class Flight implements FlightView {
   readonly #context: FlightContext
   #read: Read
   #leader: Waiter | undefined
+  #isLeaderAhead = false
   #parts!: FlightParts
   /** Set once newcomers can no longer join. */
   #closedFor: ForgetReason | 'other' | undefined
@@ -122,6 +123,11 @@ export class Flight implements FlightView {
 
   get leader(): Waiter | undefined {
     return this.#leader
+  }
+
+  /** Whether its leader reads the response already, although the flight has yet to hear of that. */
+  get isLeaderAhead(): boolean {
+    return this.#isLeaderAhead
   }
 
   get firstFollower(): Waiter | undefined {
@@ -227,6 +233,14 @@ export class Flight implements FlightView {
     return !isLoose && this.#context.freshness.wasWrittenSince(this.resource.id, this.beganAfter)
   }
 
+  get writerIds(): string[] {
+    return this.#context.freshness.writerIdsOf(this.read)
+  }
+
+  haveWrittenSince(writerIds: readonly string[], since: number): boolean {
+    return this.#context.freshness.haveWrittenSince(writerIds, since)
+  }
+
   get isLingering(): boolean {
     return this.#parts.linger?.isRunning === true
   }
@@ -328,6 +342,7 @@ export class Flight implements FlightView {
     const { leader } = this
     if (!leader || !this.waiting.has(leader) || !this.#context.screen(leader, response, this)) return
     this.#leader = undefined
+    this.#isLeaderAhead = true
     this.count(1, true)
     leader.answer(response, true)
   }

@@ -73,6 +73,20 @@ export class Freshness {
     return !this.#places.isQuietSince(since) && this.#places.endOf(resource) >= since
   }
 
+  /** The ids that a write has if it is to this read's path or from this read's client. */
+  writerIdsOf({ route, request }: Read): string[] {
+    const upstream = upstreamNameOf(route.settings)
+    const senders = senderIds([upstream], request.head.sender)
+    return [
+      this.idOf(resourceOf(request.path)),
+      ...(senders.length > 0 ? senders : [this.#addressOf(upstream, request)]),
+    ]
+  }
+
+  haveWrittenSince(ids: readonly string[], since: number): boolean {
+    return ids.some((id) => Math.max(this.#places.endOf(id), this.#senders.endOf(id)) >= since)
+  }
+
   /** At the start and after each reload. */
   serve(routes: readonly Route[]): void {
     this.#scoped = scopedRulesOf(routes)

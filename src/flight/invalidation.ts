@@ -89,11 +89,12 @@ export class Invalidation {
     return count
   }
 
-  /** Tells whether a tag of its response has been forgotten since its fetch began. Only the last time is known, so any may be meant. */
+  /** Tells whether a tag of its response has been forgotten since its fetch began. */
   forgetIfTagged(flight: Flight): boolean {
     const { response, read, beganAfter } = flight
-    if (!response || !this.#held.tags.wasForgottenSince(beganAfter, read.request, response.head.fields)) return false
-    flight.outdate('newer', beganAfter)
+    const forgottenAt = response && this.#held.tags.forgottenSince(beganAfter, read.request, response.head.fields)
+    if (forgottenAt === undefined) return false
+    flight.outdate('newer', forgottenAt)
     flight.forget('admin')
     return true
   }

@@ -266,5 +266,5 @@ function serve(other: Flight, answered: Flight, response: SharedResponse): void 
     if (waiter !== stays && isInTime(waiter, answered) && givesResponse(verdictFor(waiter, response)))
       answered.join(waiter)
   // Other processes that wait there will ask again, and find a newer flight.
-  if (other.waiting.size === 0) other.end(ABANDONED)
+  if (other.waiting.size === 0 && !other.isLeaderAhead) other.end(ABANDONED)
 }

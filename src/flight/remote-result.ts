@@ -10,7 +10,6 @@ import { parseResponseHead } from '../http/response.js'
 import { isRefusal } from '../http/status.js'
 import { SCOPE } from '../key/names.js'
 import type { Ending } from '../route/observer.js'
-import type { Read } from '../route/route.js'
 import { isTentative, MAX_VARY, type Unshared, withoutLeaderFields } from '../sharing/decision.js'
 import { Proof } from '../sharing/proof.js'
 import { failed } from '../sharing/verdict.js'
@@ -20,7 +19,8 @@ import type { Flight } from './flight.js'
 const MAX_TRAVELLING_BODY = 8 * 2 ** 20
 const ALONE = { result: { kind: 'alone' } } as const
 
-export function resultOf(ending: Ending, { route, request }: Read): { result: Result; body?: Buffer[] } {
+export function resultOf(ending: Ending, flight: Flight): { result: Result; body?: Buffer[] } {
+  const { route, request } = flight.read
   if (ending.name === 'failed') {
     const { status, error, detail, isRejection } = ending.failure
     // A full queue or an open breaker is this process's alone.
@@ -43,7 +43,7 @@ export function resultOf(ending: Ending, { route, request }: Read): { result: Re
     echoes: [...decision.echoes],
     refusal: decision.refusal,
     trace: route.recorder.parts.accessLog || request.tracing ? fetchIds.leaderTrace : {},
-    leader: proof?.seal(),
+    leader: proof && { ...proof.seal(), writerIds: flight.writerIds },
     proven: proof?.proven && [...proof.proven],
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],

@@ -242,7 +242,7 @@ export class HeldResponses implements FlightObserver {
     const wanted = Math.max(lifetime.fresh + staleTimeOf(lifetime), toRenew && Math.max(0, lifetime.fresh) + toRenew)
     const ttl = Math.min(Math.ceil(wanted), MAX_TTL)
     const tags = ttl > 0 && this.#routeIds?.has(route.id) !== false ? tagIdsOf(request, head.fields) : undefined
-    if (!tags || this.tags.wasForgottenSince(beganAfter, request, head.fields)) return false
+    if (!tags || this.tags.forgottenSince(beganAfter, request, head.fields) !== undefined) return false
     const other = this.#entryFor(read)?.parts
     // An outage does not take the place of an answer.
     if (other && (other.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(other.response.head.status))))

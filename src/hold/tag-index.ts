@@ -27,9 +27,13 @@ export function tagIdsOf(request: Request, response: Fields): string[] | undefin
   return tags?.length ? [...tagIdsOnAllHosts(tags), ...tagIdsOnHostOf(request, tags)].map(detach) : tags
 }
 
+const MAX_LOGGED = 10_000
+
 export class TagIndex {
   readonly #entries = new Map<string, Set<Entry>>()
   readonly #forgottenAt = new WriteTimes()
+  /** The latest purges in their order. The table above knows only the last of each tag. */
+  readonly #log: Array<{ id: string; at: number }> = []
 
   add(entry: Entry): void {
     for (const id of entry.parts.tags) this.#entries.set(id, (this.#entries.get(id) ?? new Set<Entry>()).add(entry))
@@ -45,13 +49,19 @@ export class TagIndex {
   /** Gives the entries that have these tags. */
   forget(named: readonly string[]): Entry[] {
     const ids = named.flatMap((id) => [id, inAnyCase(id)])
-    this.#forgottenAt.note(ids, performance.now())
+    const at = performance.now()
+    this.#forgottenAt.note(ids, at)
+    for (const id of ids) if (this.#log.push({ id, at }) > MAX_LOGGED) this.#log.splice(0, MAX_LOGGED / 2)
     return ids.flatMap((id) => [...(this.#entries.get(id) ?? [])])
   }
 
-  /** Whether one of a response's tags has been forgotten since its fetch began. */
-  wasForgottenSince(beganAfter: number, request: Request, response: Fields): boolean {
-    if (this.#forgottenAt.isQuietSince(beganAfter)) return false
-    return tagIdsOf(request, response)?.some((id) => this.#forgottenAt.endOf(id) >= beganAfter) === true
+  /** When one of a response's tags was first forgotten since its fetch began. Undefined if none has been. */
+  forgottenSince(beganAfter: number, request: Request, response: Fields): number | undefined {
+    if (this.#forgottenAt.isQuietSince(beganAfter)) return undefined
+    const ids = tagIdsOf(request, response)?.filter((id) => this.#forgottenAt.endOf(id) >= beganAfter)
+    if (!ids?.length) return undefined
+    const isLogWhole = this.#log.length < MAX_LOGGED / 2 || (this.#log[0]?.at ?? 0) < beganAfter
+    const named = new Set(ids)
+    return (isLogWhole && this.#log.find(({ id, at }) => at >= beganAfter && named.has(id))?.at) || beganAfter
   }
 }

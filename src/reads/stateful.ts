@@ -21,7 +21,7 @@ const WRITES_BY_GET = /\/_(refresh|flush(\/synced)?)\/?$/
 /** Kubernetes, Docker, Nomad, CouchDB and their like. */
 const FOLLOWS = /[?&]((watch|follow)=(true|1)|feed=(continuous|eventsource))(&|$)/i
 /** An operation begins the document, or follows a definition or a comment. A field of that name only costs a fetch. */
-const SUBSCRIPTION = /(^|[}\r\n])[ \t,\ufeff]*subscription\b/
+const SUBSCRIPTION = /(^|[}\r\n])[ \t,\ufeff]*subscription\b|@live\b/
 const CANDIDATE = new RegExp(TARGETS.map(([{ source }]) => source).join('|'))
 
 export function isStateful({ method, target, head }: Request): boolean {
@@ -43,7 +43,7 @@ export function asksForStream(request: Request, verifies: boolean): boolean {
   return method === 'GET' && ((head.acceptsEvents && !isGraphqlQuery(request)) || (verifies && FOLLOWS.test(target)))
 }
 
-/** urql lists an event stream in every Accept, after the JSON types. It gets one only for a subscription. */
+/** urql lists an event stream in every Accept, after the JSON types. It gets one only for a subscription or a live query. */
 function isGraphqlQuery(request: Request): boolean {
   const { target, path, head } = request
   if (
@@ -51,5 +51,7 @@ function isGraphqlQuery(request: Request): boolean {
     !/^application\/(graphql(-response)?\+)?json\b/i.test(head.toUpstream.get('accept') ?? '')
   )
     return false
-  return !new URLSearchParams(target.slice(path.length)).getAll('query').some((text) => SUBSCRIPTION.test(text))
+  // A persisted query's hash does not show what kind of operation it stands for.
+  const texts = new URLSearchParams(target.slice(path.length)).getAll('query')
+  return texts.length > 0 && !texts.some((text) => SUBSCRIPTION.test(text))
 }

@@ -30,6 +30,10 @@ export interface FlightView {
   readonly overlapsWrite: boolean
   /** Whether the client whose request was sent has given up. */
   readonly hasLostLeader: boolean
+  /** How writes to its path, and writes by its leader's client, are known. */
+  readonly writerIds: string[]
+  /** Whether a write with one of these ids is under way, or has ended since then. */
+  haveWrittenSince(writerIds: readonly string[], since: number): boolean
 }
 
 export type Ending =

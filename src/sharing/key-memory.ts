@@ -32,6 +32,7 @@ export interface PassedOn {
   readonly traits: SealedTraits
   readonly vary: readonly string[]
   readonly time: FetchTime
+  readonly writerIds: readonly string[]
   /** A write came during its fetch, and would explain another answer. */
   readonly wasWritten: boolean
 }

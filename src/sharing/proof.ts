@@ -22,6 +22,8 @@ export interface Agreement {
 export interface Sealed {
   traits: SealedTraits
   ids: string[]
+  /** Only another process gives these. They are its flight's `writerIds`. */
+  writerIds?: string[] | undefined
 }
 
 /** When a fetch was sent, when its head came, and when it ended. The last is infinite until then. */
@@ -47,6 +49,11 @@ export function isCloseTo({ began, answered, ended }: FetchTime, sentAt: number)
   return sentAt < Number.POSITIVE_INFINITY && sentAt - ended <= Math.max(LEAST_GAP, answered - began)
 }
 
+/** Whether two fetches were sent so nearly at once that no client could have acted on one answer before the other came. */
+export function areSimultaneous(a: FetchTime, b: FetchTime): boolean {
+  return Math.abs(a.began - b.began) <= Math.max(LEAST_GAP, a.answered - a.began) / 10
+}
+
 export class Proof {
   agreement: Agreement | undefined
   readonly at = Date.now()
@@ -70,6 +77,10 @@ export class Proof {
   get ids(): string[] {
     const leader = this.#leader
     return 'ids' in leader ? leader.ids : idsIn(leader.request.head.toUpstream, leader.response)
+  }
+
+  get remoteWriterIds(): string[] | undefined {
+    return 'traits' in this.#leader ? this.#leader.writerIds : undefined
   }
 
   /** The traits in which a follower may differ from the leader. Undefined while the answer has come only once. */

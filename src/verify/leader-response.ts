@@ -8,7 +8,7 @@ import type { FlightView } from '../route/observer.js'
 import { compare } from '../sharing/comparison.js'
 import { isNarrower } from '../sharing/decision.js'
 import type { PassedOn } from '../sharing/key-memory.js'
-import { type Agreement, areClose, type FetchTime, type Proof } from '../sharing/proof.js'
+import { type Agreement, areClose, areSimultaneous, type FetchTime, type Proof } from '../sharing/proof.js'
 import type { Agreements } from './agreements.js'
 import { sampleOf } from './witness.js'
 
@@ -78,7 +78,7 @@ export class LeaderResponse {
     const { read, outdatedBy, isRemote } = this.#flight
     this.time.ended = performance.now()
     const earlier = this.#previous || outdatedBy || isRemote ? undefined : held?.latest(read, this.response.head.status)
-    if (!earlier?.proof) return
+    if (!earlier?.proof || this.#isReleased) return
     const traits = earlier.proof.differencesFrom(read.request)
     const { proven } = this.proof
     if (proven && traits.every((name) => proven.has(name))) return
@@ -98,9 +98,25 @@ export class LeaderResponse {
       traits: proof.sealedTraits,
       vary: response.decision.vary,
       time,
+      writerIds: this.writerIds,
       wasWritten: outdatedBy === 'newer' || overlapsWrite,
     }
     return true
+  }
+
+  get writerIds(): readonly string[] {
+    return this.proof.remoteWriterIds ?? this.#flight.writerIds
+  }
+
+  /**
+   * Whether a write may have made the origin give this answer a second time. A lock says "yours" to Ann, Ann releases it, and
+   * it says "yours" to Bob. So a first pair proves nothing if, between its answers, the client who was answered first wrote
+   * anything or anybody wrote to the path.
+   */
+  mayBeGivenAnew(other: Pick<PassedOn, 'time' | 'writerIds'>): boolean {
+    if (this.proof.proven || areSimultaneous(this.time, other.time)) return false
+    const first = other.time.answered <= this.time.answered ? other : this
+    return this.#flight.haveWrittenSince(first.writerIds, first.time.answered)
   }
 
   /** For a pair that agreed although it differed in these traits. Gives the traits that the key turns out to vary on. */
@@ -150,10 +166,12 @@ export class LeaderResponse {
     const result = compare(previous.fingerprint, fingerprint)
     const isSame = result === 'agreed' && !isNarrower({ vary: previous.vary }, this.response.decision)
     const isExplained = result === 'unknown' || previous.wasWritten || outdatedBy === 'newer' || overlapsWrite
-    read.route.stats.verifications.add(isSame ? 'agreed' : isExplained ? 'inconclusive' : 'differed')
+    const isVoid = isSame && this.mayBeGivenAnew(previous)
+    const hasAgreed = isSame && !isVoid
+    read.route.stats.verifications.add(hasAgreed ? 'agreed' : isExplained || isVoid ? 'inconclusive' : 'differed')
     // Data may change between two fetches in a row. So this marks only the followers, for whom the next pair decides.
-    if (!isSame && !isExplained) this.disagreedAt = performance.now()
-    if (isSame && !this.#agreements.keyDiffers) this.agree(this.proof.differencesFromSealed(previous.traits))
+    if (isVoid || (!isSame && !isExplained)) this.disagreedAt = performance.now()
+    if (hasAgreed && !this.#agreements.keyDiffers) this.agree(this.proof.differencesFromSealed(previous.traits))
   }
 
   /** Under `hold`, two answers in a row can agree however far apart they are. If they differ, that proves nothing. */

@@ -14,6 +14,7 @@ export class Witness implements FlightObserver {
   response: SharedResponse | undefined
   sample: ResponseSample | undefined
   readonly time: FetchTime = { began: 0, answered: 0, ended: Number.POSITIVE_INFINITY }
+  writerIds: readonly string[] = []
   /** Limits the wait for its head, and then for its sample. */
   timer: NodeJS.Timeout | undefined
   readonly #onProgress: () => void
@@ -34,12 +35,13 @@ export class Witness implements FlightObserver {
     this.#onProgress()
   }
 
-  afterHead({ read: { route, request }, beganAfter }: FlightView, response: SharedResponse): void {
+  afterHead({ read: { route, request }, beganAfter, writerIds }: FlightView, response: SharedResponse): void {
     if (this.state !== 'fetching') return
     this.#reset()
     if (provesNothing(response.head.status)) this.state = 'lost'
     const proof = response.proof ?? new Proof({ request, response: response.head.fields })
     this.response = response
+    this.writerIds = writerIds
     this.time.began = beganAfter
     this.time.answered = performance.now()
     this.sample = sampleOf(response, proof, route, this.#onProgress)

@@ -176,13 +176,21 @@ export class Witnesses {
     const { outdatedBy, overlapsWrite, read } = this.#flight
     // A write between the two fetches explains any difference. A gate that has shut has outdated its flight itself.
     const isExplained = (outdatedBy === 'newer' || overlapsWrite) && !this.disagreedAt
-    if (result === 'agreed') this.#agree(own, this.differencesOf(witness.request, own))
+    if (result === 'agreed' && own.mayBeGivenAnew(witness)) this.#askForAnotherPair()
+    else if (result === 'agreed') this.#agree(own, this.differencesOf(witness.request, own))
     else if (result === 'unknown' || isExplained) read.route.stats.verifications.add('inconclusive')
     else {
       this.#onProgress(this.#disagree(own, witness, result, place))
       own.proof.withdraw()
     }
     witness.dismiss('done')
+  }
+
+  /** The followers take another flight, whose witness goes out together with its leader. */
+  #askForAnotherPair(): void {
+    this.#flight.read.route.stats.verifications.add('inconclusive')
+    this.disagreedAt ??= performance.now()
+    this.#onProgress(BY_CHANCE)
   }
 
   #agree(own: LeaderResponse, traits: readonly string[]): void {

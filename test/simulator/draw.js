@@ -24,6 +24,7 @@ const HABITS = {
   latency: [0.8, [20, 100, 300, 300, 800, 2000]],
   readsLast: [0.3, [true]],
   kind: [0.1, ['queue', 'queue', 'lock', 'ticket', 'poll']],
+  isReleased: [0.5, [true]],
   audience: [0.2, ['user', 'team', 'owner', 'members', 'staff']],
   validators: [0.55, ['etag', 'etag', 'etag and date', 'date']],
   notModified: [0.5, ['bare', 'typed']],

@@ -176,6 +176,7 @@ function byWitness(history, fetch) {
     overlaps(a, b) &&
     a.sentAt < b.sentAt &&
     /witness/.test(b.visit.answer?.headers['cache-status']) &&
+    !/witness/.test(a.visit.answer?.headers['cache-status']) &&
     a.visit.source === a &&
     b.visit.source === b
   const pair = ended.find(

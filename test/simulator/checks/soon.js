@@ -56,8 +56,9 @@ function byFetch(history, read) {
 }
 
 /** A POST that is sent as a write after all has no such limit. */
-function byLimit(_history, { policy, waitedUntil, wholeAt, answer }) {
-  if (answer?.headers['cache-status']?.includes('fwd=bypass')) return undefined
+function byLimit(_history, { policy, method, fetches, waitedUntil, wholeAt, answer }) {
+  const mayBeWrite = answer ? answer.headers['cache-status']?.includes('fwd=bypass') : method === 'POST' && fetches[0]
+  if (mayBeWrite) return undefined
   return waitedUntil - wholeAt > policy.waitTimeout + SLACK && { rule: 'a read waits past waitTimeout' }
 }
 
@@ -100,7 +101,13 @@ function bySpare(history, read) {
   const isLeaders = ({ visit }) => visit.policy === policy && visit.answer?.headers['cache-status']?.endsWith('miss')
   if (!answered.some((fetch) => isLeaders(fetch) && fetch.result.status === 200 && fetch.headAt < hung.sentAt))
     return undefined
-  const slowest = Math.max(...answered.map((fetch) => fetch.headAt - beginningOf(fetch)))
+  // A process also learns from the answers that another has fetched for it.
+  const relayed = history.visits.flatMap((each) => (each.process === process && each.source) || [])
+  const seen = [
+    ...answered,
+    ...relayed.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil),
+  ]
+  const slowest = Math.max(...seen.map((fetch) => fetch.headAt - beginningOf(fetch)))
   const dueAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest)) + 2 * SLACK
   if (Math.min(waitedUntil, hung.headAt ?? hung.endAt) < dueAt) return undefined
   const hasCompany = page.fetches.some(

@@ -4,6 +4,9 @@ import { get, lifetime, post, trouble } from './events.js'
 const HANGS = { luck: 'hang' }
 const crawl = (start) => Array.from({ length: 300 }, (_, i) => get(start + i, 'eve', `/a?page=${i}`))
 
+const call = (at, method, pace) =>
+  post(at, 'kim', '/a', { pace, body: JSON.stringify({ jsonrpc: '2.0', id: at, method }) })
+
 export default {
   'a write does not strand the followers of a hung fetch': {
     settings: { forgetAfter: 'auto', timeout: '6s' },
@@ -94,5 +97,10 @@ export default {
     settings: { scopePath: '/scope' },
     app: { scopeMaxAge: 5 },
     events: [get(0, 'ann'), get(300, 'ann', '/a', { method: 'QUERY', body: 'terms' })],
+  },
+  'a newer answer does not cut off a leader that has gone ahead': {
+    settings: { auto: true },
+    resources: { a: { latency: 2000, pieces: 4, gap: 400, protocol: 'json-rpc' } },
+    events: [call(0, 'shop_get', 0.7), call(1190, 'eth_blockNumber', 1.2), call(1193, 'eth_blockNumber', 1)],
   },
 }

@@ -149,4 +149,9 @@ export default {
       ...[get(15, 'eve'), get(25, 'joe'), get(330, 'joe')].map((each) => ({ ...each, process: 1 })),
     ],
   },
+  'a follower that came before a purge keeps its flight': {
+    settings: {},
+    resources: { a: { latency: 2000, tags: 'spaces' } },
+    events: [get(0, 'eve'), get(12, 'kim'), { at: 639, do: 'purge', tag: 'a' }, get(700, 'gus')],
+  },
 }

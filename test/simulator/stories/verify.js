@@ -7,4 +7,14 @@ export default {
     resources: { a: { latency: 2000 } },
     events: [get(0, 'eve'), get(1100, 'eve', '/a', { luck: 'hang' }), get(1200, 'eve'), get(1300, 'eve')],
   },
+  'a slow response that nobody waits for any more meets a newer held one': {
+    settings: { auto: true, cache: '10m', hold: '5s' },
+    resources: { a: { pieces: 2, gap: 400 } },
+    events: [get(0, 'dan', '/a', { luck: 'slow' }), get(0, 'cat', '/a?utm_source=ad'), get(302, 'dan')],
+  },
+  'a lock that its holder gives back says "yours" twice in a row': {
+    settings: { auto: true },
+    resources: { a: { latency: 300, readsLast: true, kind: 'lock', isReleased: true } },
+    events: [get(0, 'eve'), get(200, 'gus'), get(280, 'kim'), get(290, 'lee')],
+  },
 }

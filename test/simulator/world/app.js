@@ -208,6 +208,7 @@ export class App {
     const user = userOf(headers)
     if (habits.guardsWrites && !user) return { status: 401, headers: {}, body: 'who?' }
     if (path === '/team' && user) this.moveToOtherTeam(user, time)
+    if (path === '/unlock') this.#locks.clear()
     this.change(path, time)
     const created = habits.creates && `${path.startsWith('/api') ? '/api' : ''}/${habits.creates}`
     if (created) this.change(created, time)

@@ -1,5 +1,6 @@
 // Clients, behind the `Client` seam. They keep cookies and validators as browsers do, and may leave or stall.
 import { Readable } from 'node:stream'
+import { resourceOf } from './app.js'
 import { headersOf } from './members.js'
 import { personOf } from './people.js'
 
@@ -62,7 +63,15 @@ export class Visitors {
       client.later(event.uploadTakes, () => finish(body.slice(1)))
     } else finish(body)
     client.later(event.leavesAfter ?? scenario.patience ?? MOST_PATIENCE, () => client.close('left'))
+    client.whenClosed(() => this.#release(visit))
     process.serve(visit, client, upload)
+  }
+
+  /** Whoever was given a lock may give it back at once. */
+  #release({ by, target, process, answer }) {
+    const habits = this.#world.scenario.resources?.[resourceOf(target)]
+    if (habits?.isReleased && answer?.body.includes('the lock'))
+      this.send({ by, process, method: 'PUT', target: '/unlock' })
   }
 
   #remember({ by, target, answer: { status, headers } }) {
