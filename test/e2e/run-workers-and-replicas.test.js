@@ -218,6 +218,19 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     expect([(await proxies[1].send('/r')).text, origin.hits.length]).toEqual(['new', 3])
   })
 
+  test('a purge reaches another replica while Redis is full, and says so if Redis is gone', async () => {
+    const { proxies, origin, redis } = await replicas(2, { hold: '1m' })
+    const purge = async () =>
+      JSON.parse((await proxies[0].admin('/forget', { method: 'POST', body: '{"tag":"x"}' })).text)
+    origin.handler = (hit) => hit.answer(`v${hit.n}`, { 'surrogate-key': 'x' })
+    await redis.command('CONFIG SET maxmemory 1')
+    for (const _ of [1, 2]) expect((await proxies[1].send('/r')).text).toBe('v1')
+    expect(await purge()).toEqual({ forgotten: 0, replicasTold: true })
+    expect((await proxies[1].send('/r')).text).toBe('v2')
+    await redis.stop()
+    expect(await purge()).toEqual({ forgotten: 0, replicasTold: false })
+  })
+
   test('writes that end together are announced together, and another replica sees each', async () => {
     const { origin, proxies, seen } = await replicas(2, { hold: '1m' })
     const paths = ['/a', '/b', '/c', '/c']

@@ -172,11 +172,22 @@ function byWitness(history, fetch) {
       endAt + SLACK < open.sentAt &&
       process === fetch.process,
   )
+  const isPartedByWrite = (a, b) =>
+    history.writes.some(({ request, senders, address, arrivedAt, fetches, waitedUntil }) => {
+      const isOfEither = [a, b].some(
+        ({ visit }) => address === visit.address || visit.senders.some((part) => senders.includes(part)),
+      )
+      const isBetween =
+        arrivedAt <= Math.max(a.endAt, b.endAt) &&
+        (fetches.at(-1)?.endAt ?? waitedUntil) >= Math.min(a.headAt, b.headAt)
+      return isBetween && (isOfEither || request.path.startsWith(a.path))
+    })
   const isWitnessOf = (a, b) =>
     overlaps(a, b) &&
     a.sentAt < b.sentAt &&
     /witness/.test(b.visit.answer?.headers['cache-status']) &&
     !/witness/.test(a.visit.answer?.headers['cache-status']) &&
+    !isPartedByWrite(a, b) &&
     a.visit.source === a &&
     b.visit.source === b
   const pair = ended.find(

@@ -102,11 +102,7 @@ function bySpare(history, read) {
   if (!answered.some((fetch) => isLeaders(fetch) && fetch.result.status === 200 && fetch.headAt < hung.sentAt))
     return undefined
   // A process also learns from the answers that another has fetched for it.
-  const relayed = history.visits.flatMap((each) => (each.process === process && each.source) || [])
-  const seen = [
-    ...answered,
-    ...relayed.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil),
-  ]
+  const seen = history.fetches.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil)
   const slowest = Math.max(...seen.map((fetch) => fetch.headAt - beginningOf(fetch)))
   const dueAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest)) + 2 * SLACK
   if (Math.min(waitedUntil, hung.headAt ?? hung.endAt) < dueAt) return undefined
