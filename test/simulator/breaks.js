@@ -28,19 +28,14 @@ export const BREAKS = [
   ['A request with no-cache gets a new fetch.', 'flight/waiter', 'read.request.head.asksFresh ||', ''],
   ['A tag can be purged.', 'hold/tag-index', '[...(this.#entries.get(id) ?? [])]', '[]'],
   ['A held response expires.', 'hold/entry', '1 - Math.random() * JITTER', '2'],
-  [
-    'The leader gets its cookie.',
-    'body/shared-response',
-    'fieldsToRelay(this.head, leader)',
-    'withoutLeaderFields(fieldsToRelay(this.head, leader), this.decision)',
-  ],
+  ['A cookie reaches its client beside another response.', 'flight/own-fetch', 'this.flight.leader?.owe(cookies)', ''],
   ['A stale copy answers in an outage.', 'sharing/verdict', 'if (hasStale && isTrouble(outcome))', 'if (false)'],
   ['waitTimeout limits a wait.', 'flight/waiter', 'this.arrivedAt + milliseconds', 'this.arrivedAt + 2 * milliseconds'],
   [
     'A fetch goes on when its leader leaves.',
     'flight/flight',
-    'this.waiters === 0 && ',
-    '(this.waiters === 0 || this.hasLostLeader) && ',
+    'this.#parts.gate && waiter === this.leader && waiter.isSettled && waiter.isLongPoll)',
+    'waiter === this.leader && waiter.isSettled)',
   ],
   [
     'Equal reads join one flight.',

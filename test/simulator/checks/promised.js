@@ -207,8 +207,10 @@ function hasOwnFlight(read, fetch) {
   // Flights that Vary has set apart do not serve each other's waiters.
   if (rival && read.policy.forgetAfter && mayGroupOtherwise(read)) return true
   if (!rival || headAt - rival.sentAt >= hangLimitOf(read.policy) + SLACK) return false
-  // A spare that it leads is no reason to wait on.
-  return rival.sentAt < sentAt || (rival.visit === read && read.policy.forgetAfter !== 'auto')
+  // An older flight does not serve those in a newer one, unless that is a spare.
+  return (
+    rival.sentAt < sentAt || ((rival.visit === read || rival === read.source) && read.policy.forgetAfter !== 'auto')
+  )
 }
 
 function isNewEnough(history, fetch, read) {

@@ -73,9 +73,8 @@ export class Process {
 
   /** As `POST /forget` does. */
   async forget({ path, prefix, tag, stale }) {
-    const target = path ? { paths: [path] } : prefix ? { prefix } : { tag, tags: [tag] }
-    const result = await this.#wiring.flights.invalidation.forget({ ...target, stale }, true)
-    await result.confirmed
+    const target = path ? { paths: [path] } : prefix ? { prefix } : { tags: [tag] }
+    await this.#wiring.flights.invalidation.forget({ ...target, stale }, true)
   }
 
   /** What its admin port would show. */

@@ -124,7 +124,7 @@ class Client {
     const visit = this.#visit
     if (visit.answer) throw new Error(`Request ${visit.id} is answered twice.`)
     if (this.isClosed) return
-    const owing = this.#world.product.withOwedCookies?.(given, this.owedCookies) ?? given
+    const owing = this.#world.product.withOwedCookies(given, this.owedCookies)
     const head = this.edits?.apply(owing) ?? owing
     visit.answeredAt = this.#world.clock.now()
     visit.answer = { status: head.status, headers: headersOf(head.headers), body: '' }
