@@ -2,6 +2,7 @@
 import { alternate, burst, steady } from './load.js'
 import { KIB, startFastOrigin, startSlowOrigin } from './origins.js'
 import { CROWD, HOT, MOSTLY_UNIQUE } from './peers.js'
+import { sizes } from './sizes.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
 
@@ -14,7 +15,8 @@ async function compare(title, origin, rounds, run, rows) {
   await Promise.all(targets.map(({ program }) => program.stop()))
 }
 
-export async function growth({ rounds }) {
+export async function growth(options) {
+  const { rounds } = options
   const origin = await startSlowOrigin()
   const routes = (count) => ({ routes: Array.from({ length: count }, (_, i) => ({ name: `r${i}`, prefix: `/r${i}` })) })
   const routed = { ...HOT, prefix: '/r99' }
@@ -34,6 +36,7 @@ export async function growth({ rounds }) {
     ['100 kB', { connections: 100, size: 100_000 }],
     ['1 MB', { connections: 100, size: 1_000_000 }],
   ])
+  await sizes(options)
 }
 
 export async function mixed({ rounds }) {

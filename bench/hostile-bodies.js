@@ -2,14 +2,13 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { fileURLToPath } from 'node:url'
 import { brotliCompressSync, constants, gzipSync } from 'node:zlib'
 import { median } from './load.js'
+import { startWatched } from './pauses.js'
 import { printTable } from './table.js'
-import { OURS, startOurs } from './targets.js'
+import { OURS } from './targets.js'
 
 const TYPE = { 'content-type': 'application/json' }
-const REPORTER = fileURLToPath(new URL('report-pauses.js', import.meta.url))
 const list = (count, each) => Array.from({ length: count }, (_, i) => each(i))
 const post = (body) => ({ method: 'POST', headers: TYPE, body: Buffer.from(JSON.stringify(body)) })
 const call = (id, params) => ({ jsonrpc: '2.0', id, method: 'eth_getLogs', params })
@@ -97,19 +96,8 @@ async function measure({ answer, requests, settings, leaves }, commit) {
     req.resume().on('end', () => (leaves ? latest.leave() : answer(req, res)))
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
-  const options = { nodeOptions: ['--import', REPORTER], command: commit?.command }
-  const { program, send } = await startOurs(
-    server.address(),
-    { auto: true, memoryLimit: '32MiB', ...settings },
-    options,
-  )
-  const longestPause = async () => {
-    program.output = ''
-    program.signal('SIGUSR2')
-    await program.waitFor('the pause', () => /pause \S+\n/.test(program.output))
-    return Number(/pause (\S+)/.exec(program.output)[1])
-  }
-  await longestPause()
+  const all = { auto: true, memoryLimit: '32MiB', ...settings }
+  const { program, send, longestPause } = await startWatched(server.address(), all, { command: commit?.command })
   const [megabytes, cpuSeconds] = [program.megabytes(), program.cpuSeconds()]
   const client = async () => {
     while (requests.length > 0) {

@@ -62,6 +62,9 @@ export function start(cores, command, args, env = {}) {
     peakMegabytes: () => resident(/VmHWM:\s*(\d+)/),
     megabytes: () => resident(/VmRSS:\s*(\d+)/),
     signal: (name) => child.kill(name),
+    /** Tells how many processes got it. */
+    signalAll: (name) => family().map(({ pid }) => process.kill(Number(pid), name)).length,
+    descriptors: () => family().reduce((sum, { pid }) => sum + readdirSync(`/proc/${pid}/fd`).length, 0),
     pin(to) {
       for (const { pid } of family()) spawnSync('taskset', ['-a', '-p', '-c', to, pid])
     },

@@ -18,6 +18,7 @@ import { overload } from './overload.js'
 import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
 import { savings, trial } from './savings/savings.js'
+import { sizes } from './sizes.js'
 import { start } from './start.js'
 import { steady } from './steady.js'
 import { PEERS } from './targets.js'
@@ -29,6 +30,7 @@ const PARTS = {
   start,
   latency,
   growth,
+  sizes,
   mixed,
   auto,
   rpc,
@@ -64,6 +66,7 @@ const SAVINGS_TOOLS = {
 const OWN_TOOLS = {
   'hostile-bodies': {},
   freshness: {},
+  sizes: { openssl: 'openssl' },
   start: {},
   steady: {},
   upgrade: { 'redis-server': 'redis-server' },

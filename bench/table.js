@@ -29,6 +29,8 @@ const COLUMNS = {
   fastSeconds: ['median s to end', 1],
   slowSeconds: ["slow clients'", 1],
   pause: ['longest pause, ms', 0],
+  charged: ['MB charged afterwards', 1],
+  descriptors: ['more descriptors afterwards', 0],
   grown: ['MB of growth', 0],
   firstMs: ['ms to the first answer', 0],
   cpuSeconds: ['CPU s', 1],

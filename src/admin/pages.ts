@@ -1,6 +1,7 @@
 // The pages that the admin port and the plugin's `admin` have in common.
 
 import { STATUS_CODES } from 'node:http'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { Adviser } from '../advice/adviser.js'
 import type { RouteSettings } from '../config/schema.js'
@@ -24,7 +25,7 @@ export interface PagesBackend extends Pick<StatusParts, 'urlOf' | 'snippetFor'> 
   monitor(): Promise<Monitor>
   adviser(): Promise<Adviser>
   /** As YAML, with secrets masked. */
-  settings(): string
+  settings(): string | Promise<string>
   flights(): Promise<FlightRow[]>
   advisedConfig(includesAll: boolean): Promise<string>
   forget(target: ForgetTarget): Promise<Forgotten>
@@ -61,14 +62,11 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   app.get('/about', () => aboutOf(backend))
   app.get('/status', async (): Promise<About & Status> => {
     const [monitor, adviser, flights] = await Promise.all([backend.monitor(), backend.adviser(), backend.flights()])
-    const parts = {
-      monitor,
-      flights,
-      routes: backend.routes(),
-      endpoints: adviser.endpoints(),
-      report: adviser.report(),
-    }
-    return { ...aboutOf(backend), ...statusOf({ ...backend, ...parts }) }
+    // With hundreds of routes each of these takes some milliseconds, so other requests get turns in between.
+    const endpoints = await nextTurn().then(() => adviser.endpoints())
+    const report = await nextTurn().then(() => adviser.report())
+    const [about] = await Promise.all([aboutOf(backend), nextTurn()])
+    return { ...about, ...statusOf({ ...backend, monitor, flights, routes: backend.routes(), endpoints, report }) }
   })
   app.get('/routes', async () => {
     const states = (await backend.monitor()).routes()
@@ -95,12 +93,12 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   })
 }
 
-function aboutOf({ startedAt, settings }: PagesBackend): About {
+async function aboutOf({ startedAt, settings }: PagesBackend): Promise<About> {
   return {
     version: version(),
     startedAt: Math.round(performance.timeOrigin + startedAt),
     uptimeSeconds: Math.floor((performance.now() - startedAt) / 1000),
-    settings: settings(),
+    settings: await settings(),
     hasAdvisedConfig: true,
   }
 }

@@ -53,7 +53,7 @@ export function reportOn(
   evidence: Evidence,
   { requests, saved }: Pick<Total, 'requests' | 'saved'>,
 ): Report {
-  const routes = allRoutes(settings)
+  const routes = new Map(allRoutes(settings).map((route) => [route.name, route]))
   const items = new Map<string, Advice & { dearest: number }>()
   const gains = [0, 0, 0]
   const warnings: Advice[] = []
@@ -61,7 +61,7 @@ export function reportOn(
     items.set('trial', { ...itemFor(cause('trial'), DEFAULT_ROUTE, ''), setting: 'auto: true', dearest: 0 })
 
   for (const at of evidence.endpoints) {
-    const route = routes.find(({ name }) => name === at.route)
+    const route = routes.get(at.route)
     // The operator has turned sharing off there, and needs no advice on it.
     if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) continue
     if (at.differsNow)

@@ -95,7 +95,9 @@ export class Body {
 
   /** Whether it can go on keeping its start for newcomers. */
   get hasRoom(): boolean {
-    return this.size <= this.#route.settings.bufferLimit && !this.#account.memory.isFull && !this.#store.isRefused
+    return (
+      this.size <= this.#route.settings.bufferLimit && this.#account.memory.allows(this.size) && !this.#store.isRefused
+    )
   }
 
   get clientCount(): number {

@@ -6,7 +6,8 @@
 // - A job ends within MAX_INSPECTION_TIME of being asked for. Whoever is told BUSY does the safe thing.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type Decoded, decode, type Encoded, sizeOf, windowOf } from '../http/content-coding.js'
-import { runNow, STEP, type Steps } from '../http/steps.js'
+import { STEP } from '../http/steps.js'
+import { runInSlices, runNow, type Steps } from '../singleflight/steps.js'
 import type { MemoryAccount } from './memory.js'
 
 export interface Job<Result> {
@@ -24,8 +25,6 @@ export const BUSY = Symbol('busy')
 export const MAX_INSPECTION_TIME = 5000
 const MAX_RUNNING = 2
 const MAX_QUEUED = 1000
-/** In milliseconds. */
-const SLICE = 3
 
 export class Inspector {
   /** Each starts its job, in order of arrival. */
@@ -51,7 +50,8 @@ export class Inspector {
         if (plain) charge(sizeOf(plain.chunks) * (Number(plain.chunks.length > 1) + (job.copies ?? 0)))
         bodies.push(plain && joined(plain))
       }
-      return await runInSlices(job.work(bodies), deadline)
+      await nextTurn()
+      return await runInSlices(until(deadline, job.work(bodies)))
     } finally {
       account.charge(-charged)
       const [next] = this.#queue
@@ -84,12 +84,13 @@ async function decodeWithin(
   charge: (bytes: number) => void,
 ): Promise<Omit<Encoded, 'coding'> | undefined | typeof BUSY> {
   const window = windowOf(body)
-  let hasRoom = window === 0 || !memory.isFull
+  let [hasRoom, size] = [window === 0 || memory.allows(sizeOf(body.chunks)), 0]
   if (!hasRoom) return BUSY
   charge(window)
   const plain = await decode(body, limit, (bytes) => {
     charge(bytes)
-    hasRoom = memory.free + window > 0
+    size += bytes
+    hasRoom = memory.free + window > 0 || memory.allows(size)
     return hasRoom
   })
   charge(-window)
@@ -100,13 +101,11 @@ function joined({ chunks, isWhole }: Omit<Encoded, 'coding'>): Decoded {
   return { chunks, isWhole, bytes: chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks) }
 }
 
-async function runInSlices<Result>(steps: Steps<Result>, deadline: number): Promise<Result | typeof BUSY> {
+function* until<Result>(deadline: number, steps: Steps<Result>): Steps<Result | typeof BUSY> {
   do {
-    await nextTurn()
-    for (const end = performance.now() + SLICE; performance.now() < end; ) {
-      const step = steps.next()
-      if (step.done) return step.value
-    }
+    const step = steps.next()
+    if (step.done) return step.value
+    yield
   } while (performance.now() < deadline)
   return BUSY
 }

@@ -1,5 +1,8 @@
 import type { RouteStats } from '../telemetry/stats.js'
 
+/** About what a waiting client takes anyway, so the number of clients bounds such bodies. */
+const SMALL_BODY = 8 * 1024
+
 /** The body bytes that this process keeps, over all flights, keyed requests and held responses. */
 export class MemoryBudget {
   readonly limit: number
@@ -12,6 +15,11 @@ export class MemoryBudget {
 
   get isFull(): boolean {
     return this.#used >= this.limit
+  }
+
+  /** Whether a body of this size may stay. A small one always may, so that others' large ones cannot end its sharing. */
+  allows(size: number): boolean {
+    return size <= SMALL_BODY || !this.isFull
   }
 
   get free(): number {

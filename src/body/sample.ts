@@ -2,9 +2,9 @@
 import { createHash, type Hash } from 'node:crypto'
 import { codingOf, type Decoded, type Encoded } from '../http/content-coding.js'
 import type { ResponseHead } from '../http/response.js'
-import type { Steps } from '../http/steps.js'
 import { contentOf, type Fingerprint, fingerprintOf, SAMPLE_SIZE } from '../sharing/comparison.js'
 import type { Excuses } from '../sharing/excuses.js'
+import type { Steps } from '../singleflight/steps.js'
 import type { BodyTap } from './body.js'
 import { BUSY, type Inspector } from './inspector.js'
 import { costOf, type MemoryAccount } from './memory.js'
@@ -36,7 +36,7 @@ export class Sample implements BodyTap {
     const part = chunk.subarray(0, this.#limit - this.size)
     this.#hash.update(part)
     this.size += part.length
-    if (this.#account.memory.isFull) this.#dropChunks()
+    if (!this.#account.memory.allows(this.size)) this.#dropChunks()
     if (this.#chunks?.push(part)) {
       this.#cost += costOf(part)
       this.#account.charge(costOf(part))

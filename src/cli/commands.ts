@@ -5,18 +5,22 @@ import { SetupError } from '../config/error.js'
 import { checkPems, listenerFiles, readPems, upstreamFiles } from '../config/pem.js'
 import { type Layer, resolveSettings } from '../config/resolve.js'
 import { allRoutes, type Settings } from '../config/schema.js'
-import { flagLayer, readLayers, type Sources, sourceIn } from '../config/sources.js'
+import { flagLayer, readLayers, readLayersInSteps, type Sources, sourceIn } from '../config/sources.js'
 import { warningsAbout } from '../service/warnings.js'
+import { runInSlices, runNow, type Steps } from '../singleflight/steps.js'
 import { parseArguments } from './arguments.js'
 
 let layers: Layer[] = []
 
-function load(sources: Sources): Settings {
-  layers = readLayers(sources)
+function* load(sources: Sources): Steps<Settings> {
+  layers = yield* readLayersInSteps(sources)
+  yield
   const settings = resolveSettings(layers)
   spoolFor(settings)
-  for (const files of [listenerFiles(settings), ...allRoutes(settings).map(upstreamFiles)])
+  for (const files of [listenerFiles(settings), ...allRoutes(settings).map(upstreamFiles)]) {
+    yield
     if (files) checkPems(files, readPems(files))
+  }
   return settings
 }
 
@@ -35,7 +39,7 @@ async function dispatch(stopIgnoringHangUps: () => void): Promise<void> {
   if (switches.has('help')) process.stdout.write((await import('./help.js')).helpText())
   else if (switches.has('version')) console.log((await import('../config/version.js')).version())
   else if (command === 'check') {
-    const settings = load(sources)
+    const settings = runNow(load(sources))
     for (const warning of warningsAbout(settings)) console.error(`warning: ${warning}`)
     if (settings.plugins.length > 0)
       for (const warning of await (await import('../server/plugins.js')).tryPlugins(settings.plugins))
@@ -52,14 +56,14 @@ async function dispatch(stopIgnoringHangUps: () => void): Promise<void> {
       ({ values }) => values.upstream !== undefined || values.routes !== undefined,
     )
     // Nothing is sent, so the defaults can be explained without an upstream.
-    const settings = load(isPlaced ? sources : { ...sources, flags: { ...flags, upstream: 'localhost' } })
+    const settings = runNow(load(isPlaced ? sources : { ...sources, flags: { ...flags, upstream: 'localhost' } }))
     process.stdout.write((await import('./explain.js')).explain(settings, request))
   } else if (command === 'demo') {
     const { demo } = await import('./demo.js')
     await demo(flagLayer(flags), switches.has('serve'))
   } else {
     const { serve } = await import('./serve.js')
-    await serve(() => load(sources))
+    await serve(() => runInSlices(load(sources)))
   }
 }
 

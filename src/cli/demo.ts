@@ -17,7 +17,7 @@ export async function demo(flags: Layer, staysUp: boolean): Promise<void> {
       sourceOf: String,
     }
     const own: Layer = { values: { upstream: origin.url }, sourceOf: String }
-    const service = await serve(() => resolveSettings([base, flags, own]))
+    const service = await serve(async () => resolveSettings([base, flags, own]))
 
     console.log(`${BURST} visitors ask for the same report at once, each with an analytics cookie of their own.`)
     console.log(`The origin takes ${QUERY_TIME} ms a request, and works on ${POOL_SIZE} at a time.\n`)

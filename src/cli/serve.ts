@@ -6,8 +6,8 @@ import { Service } from '../service/service.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
-export async function serve(load: () => Settings): Promise<Service> {
-  const started = start(load())
+export async function serve(load: () => Promise<Settings>): Promise<Service> {
+  const started = load().then(start)
 
   // A signal that comes during start-up or a reload waits its turn.
   let turn: Promise<unknown> = started.catch(() => new Promise(() => {}))

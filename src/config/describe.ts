@@ -1,6 +1,7 @@
 // The settings in effect, written out for people.
 
 import type { Scalar, YAMLMap } from 'yaml'
+import { mapInSteps, runNow, type Steps } from '../singleflight/steps.js'
 import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS, dropsAnalyticsCookies, ignoresCampaigns } from './auto.js'
 import { type HeaderMap, mapValues } from './header-maps.js'
 import {
@@ -21,13 +22,17 @@ export function defaultOf(setting: Setting): string {
   )
 }
 
+export function showSettings(...given: Parameters<typeof showSettingsInSteps>): string {
+  return runNow(showSettingsInSteps(...given))
+}
+
 /** YAML with secrets masked. A route shows only what it changes. A comment above a value says where it was given. */
-export function showSettings(
+export function* showSettingsInSteps(
   settings: Settings,
   sourceOf: (key: string) => string | undefined = () => undefined,
   isShown: (key: string) => boolean = () => true,
-): string {
-  const routes = settings.routes.map((route) => {
+): Steps<string> {
+  const routes = yield* mapInSteps(settings.routes, (route) => {
     const changed = Object.entries({ ...routeSettings, ...policySettings }).filter(
       ([key]) => JSON.stringify(route[key as keyof Policy]) !== JSON.stringify(settings[key as keyof Policy]),
     )
@@ -37,6 +42,7 @@ export function showSettings(
     Object.fromEntries(Object.entries({ ...show(topLevelSettings, settings), routes }).filter(([key]) => isShown(key))),
     { aliasDuplicateObjects: false },
   )
+  yield
   for (const { key } of (document.contents as YAMLMap<Scalar<string>>).items) {
     const source = sourceOf(key.value)
     if (source) key.commentBefore = ` from ${source}`

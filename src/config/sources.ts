@@ -1,12 +1,13 @@
 // Where settings come from: the file, .env, the environment and flags, in rising order of rank.
 import { dirname, resolve } from 'node:path'
+import { runNow, type Steps } from '../singleflight/steps.js'
 import { localPortOf } from './addresses.js'
 import { SetupError } from './error.js'
 import { isMapping } from './kind.js'
 import { integer } from './kinds.js'
 import { type Layer, mergeLayers } from './resolve.js'
 import { allRoutes, flagOf } from './schema.js'
-import { parseYaml, readText } from './text.js'
+import { parseYamlInSteps, readText } from './text.js'
 import { expand, readDotenv, unquoted, type Variables, variableLayer, variablesIn } from './variables.js'
 
 export interface Sources {
@@ -16,7 +17,11 @@ export interface Sources {
   directory: string
 }
 
-export function readLayers({ flags, environment, directory }: Sources): Layer[] {
+export function readLayers(sources: Sources): Layer[] {
+  return runNow(readLayersInSteps(sources))
+}
+
+export function* readLayersInSteps({ flags, environment, directory }: Sources): Steps<Layer[]> {
   const dotenv = readDotenv(directory)
   const variables = { ...dotenv, ...environment }
   const given = [
@@ -26,7 +31,7 @@ export function readLayers({ flags, environment, directory }: Sources): Layer[] 
   ]
   const withFile = given.findLast((layer) => layer.values.config !== undefined)
   const file = withFile
-    ? [fileLayer(String(withFile.values.config), directory, withFile.sourceOf('config'), variables)]
+    ? [yield* fileLayer(String(withFile.values.config), directory, withFile.sourceOf('config'), variables)]
     : []
   const rest = given.map(({ values: { config: _, ...values }, ...layer }): Layer => ({ ...layer, values }))
   if (rest.some(({ values }) => values.port !== undefined)) return [...file, ...rest]
@@ -65,9 +70,9 @@ function portLayer({ PORT }: Variables, source: string): Layer[] {
   return unquoted(PORT) ? [{ values: { port: unquoted(PORT) }, sourceOf: () => source }] : []
 }
 
-function fileLayer(name: string, directory: string, source: string, variables: Variables): Layer {
+function* fileLayer(name: string, directory: string, source: string, variables: Variables): Steps<Layer> {
   const path = resolve(directory, name)
-  const document = parseYaml(readText(path, source), name) ?? {}
+  const document = (yield* parseYamlInSteps(readText(path, source), name)) ?? {}
   if (!isMapping(document)) throw new SetupError(`${name}: expected settings as "key: value" lines, or a JSON object.`)
   // A key that starts with x- is a place for YAML anchors, as in a Compose file.
   const entries = Object.entries(document).filter(([key]) => key !== '$schema' && !key.startsWith('x-'))

@@ -1,6 +1,8 @@
 // Reads files as editors save them.
 import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import type { CST, Document } from 'yaml'
+import { runNow, type Steps } from '../singleflight/steps.js'
 import { codeOf, messageOf, SetupError } from './error.js'
 
 const READ_FAULTS: Record<string, string> = {
@@ -43,13 +45,31 @@ export function yaml(): typeof import('yaml') {
 
 /** JSON is YAML too. An error gives the line but never quotes it, since it may hold a secret. */
 export function parseYaml(text: string, source: string): unknown {
+  return runNow(parseYamlInSteps(text, source))
+}
+
+export function* parseYamlInSteps(text: string, source: string): Steps<unknown> {
   // The parser would name another cause for these.
   const stray = text.split('\n').findIndex((line) => /^\s*(\/\/|\/\*|```)/.test(line))
   if (stray !== -1) throw new SetupError(`${source}, line ${stray + 1}: only # starts a comment; take this line out.`)
-  const { LineCounter, parseDocument, visit } = yaml()
+  const { Composer, Lexer, LineCounter, Parser, visit } = yaml()
   const lineCounter = new LineCounter()
-  const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true })
-  const [fault] = [...document.errors, ...document.warnings]
+  const parser = new Parser(lineCounter.addNewLine)
+  const tokens: CST.Token[] = []
+  lineCounter.addNewLine(0)
+  for (const lexeme of new Lexer().lex(text)) {
+    tokens.push(...parser.next(lexeme))
+    if (lexeme === '\n') yield
+  }
+  const [first, second] = new Composer({ merge: true }).compose([...tokens, ...parser.end()], true, text.length)
+  // Even an empty text gives one.
+  const document = first as Document.Parsed
+  const another = second && {
+    pos: second.range,
+    message: 'a second document begins here, and a file may have only one',
+  }
+  const [fault] = [...document.errors, ...(another ? [another] : []), ...document.warnings]
+  yield
   if (fault) {
     const { line, col } = lineCounter.linePos(fault.pos[0])
     const hint = text.split('\n')[line - 1]?.includes('${') ? ' Inside [ ] or { }, put quotes around a variable.' : ''

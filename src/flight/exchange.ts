@@ -3,11 +3,12 @@ import type { Readable } from 'node:stream'
 import { BUSY } from '../body/inspector.js'
 import { costOf } from '../body/memory.js'
 import { SLOW_REQUEST } from '../http/failure.js'
-import { digestInSteps, type Steps } from '../http/steps.js'
+import { digestInSteps } from '../http/steps.js'
 import type { Request } from '../key/request.js'
 import type { BodyFinding } from '../reads/protocols.js'
 import { treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { mustPause } from '../singleflight/pacing.js'
+import type { Steps } from '../singleflight/steps.js'
 import { bypass, type Exchange } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
@@ -33,7 +34,7 @@ async function serveByBody(exchange: Exchange, flights: FlightTable, isCandidate
   const { route, request: bare, client, upload } = exchange
   const startedAt = performance.now()
   const time = Math.min(route.settings.timeout, isCandidate ? CANDIDATE_TIME : Number.POSITIVE_INFINITY)
-  if (route.buffers.memory.isFull) return serve(exchange, flights, 'unread')
+  if (!route.buffers.memory.allows(bare.head.length ?? 0)) return serve(exchange, flights, 'unread')
   const body = upload ? await read(upload, exchange, time) : (bare.body ?? Buffer.alloc(0))
   const waitMs = performance.now() - startedAt
   if (body === 'gone' || client.isClosed) return route.recorder.recordLeft(bare, waitMs)
@@ -83,7 +84,7 @@ function read(raw: Readable, { route: { settings, buffers }, client }: Exchange,
       size += chunk.length
       cost += costOf(chunk)
       buffers.charge(costOf(chunk))
-      if (size > settings.maxKeyedBody || buffers.memory.isFull) giveUp('too-large')
+      if (size > settings.maxKeyedBody || !buffers.memory.allows(size)) giveUp('too-large')
       else if (mustPause(chunk.length, resume)) raw.pause()
     }
     const resume = (): void => void (isOver || raw.resume())

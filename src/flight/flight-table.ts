@@ -7,6 +7,7 @@ import type { News } from '../fleet/messages.js'
 import { type Entry, MIN_PATIENCE } from '../hold/entry.js'
 import { type HeldAnswer, HeldResponses, wishesOf } from '../hold/held-responses.js'
 import { Failure } from '../http/failure.js'
+import type { Fields } from '../http/fields.js'
 import { resourceOf } from '../http/path.js'
 import { provesNothing } from '../http/status.js'
 import type { Request } from '../key/request.js'
@@ -258,11 +259,11 @@ export class FlightTable {
     const saysNothing = decision.isTentative || (provesNothing(head.status) && !decision.unshared)
     if (!saysNothing) this.#memory.noteSharing(read.key, decision)
     if (isSeenByHold(flight)) this.#held.afterHead(flight, response)
-    if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight)
+    if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight, head.fields)
   }
 
   #afterOutdating(flight: Flight): void {
-    this.#live.byResource.delete(flight)
+    this.#live.noteOutdated(flight)
     if (isSeenByHold(flight)) this.#held.afterOutdating(flight)
   }
 
@@ -277,7 +278,8 @@ export class FlightTable {
   }
 
   /** Only its head shows that a response has a tag which was forgotten meanwhile. Those who have come since take another flight. */
-  #obeyTags(flight: Flight): void {
+  #obeyTags(flight: Flight, fields: Fields): void {
+    this.#live.noteTags(flight, fields)
     if (!this.invalidation.forgetIfTagged(flight)) return
     const late = flight.waiting
       .all()

@@ -1,7 +1,7 @@
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { Forget, Written } from '../fleet/messages.js'
 import type { HeldResponses } from '../hold/held-responses.js'
-import { tagIdsOnAllHosts } from '../hold/tag-index.js'
+import { tagIdsOnAllHosts } from '../hold/tag-ids.js'
 import { tagsNamedBy } from '../http/tags.js'
 import type { Flight } from './flight.js'
 import { Freshness } from './freshness.js'
@@ -54,8 +54,8 @@ export class Invalidation {
     const resources = 'paths' in target ? target.paths.map(this.freshness.idOf) : []
     const tags = 'tags' in target ? tagIdsOnAllHosts(tagsNamedBy(target.tags)) : undefined
     const forget: Forget = 'prefix' in target ? { ...how, prefix: target.prefix } : { ...how, resources, tags }
-    const forgotten = this.apply(forget)
-    const wereTold = tellsOthers ? await this.#coordinator?.announce(forget) : undefined
+    const counting = new Promise<number>((resolve) => this.apply(forget, resolve))
+    const [forgotten, wereTold] = await Promise.all([counting, tellsOthers && this.#coordinator?.announce(forget)])
     return this.#coordinator?.isShared ? { forgotten, replicasTold: wereTold === true } : { forgotten }
   }
 
@@ -67,15 +67,13 @@ export class Invalidation {
     return this.#coordinator?.announce(forget)
   }
 
-  /** Tells how many open flights and held responses there were. */
-  apply(forget: Forget): number {
+  /** It takes effect at once. `onCounted` gets the number of open flights and held responses, when all have been found. */
+  apply(forget: Forget, onCounted?: (count: number) => void): void {
     const isWrite = forget.reason === 'write' && 'resources' in forget
     if (isWrite) this.freshness.note(forget)
     else if (forget.reason === 'write') this.freshness.noteUnheardWrites()
-    if (isWrite && forget.parents?.length)
-      this.#held.forget({ resources: forget.parents }, forget.stale, ({ freshness }) => freshness !== 'loose')
-    const flights = this.#flights.byResource.select(forget)
-    const open = flights.filter(({ isOpen }) => isOpen)
+    const flights = this.#flights.named(forget)
+    const open = flights.filter(({ isOpen }) => isOpen).length
     for (const flight of flights) {
       const { request } = flight.read
       if (isWrite) this.#flights.of(flight.key)?.makeWayForWrite(flight)
@@ -83,10 +81,10 @@ export class Invalidation {
       // In an MCP session a write may be the cancellation of the leader's call, which the server then never answers.
       if (request.reading?.ids && request.head.toUpstream.has('mcp-session-id')) flight.dismissFollowers()
     }
-    const count = open.length + this.#held.forget(forget, forget.stale)
-    if ('tags' in forget && forget.tags?.length)
-      for (const flight of [...this.#flights.all]) this.forgetIfTagged(flight)
-    return count
+    const tags = 'tags' in forget && forget.tags?.length ? this.#held.tags.forget(forget.tags) : undefined
+    if (this.#held.isEmpty) onCounted?.(open)
+    else this.#held.forget({ ...forget, tags, onDone: (held) => onCounted?.(open + held) })
+    if (tags) for (const flight of this.#flights.tagged(tags)) this.forgetIfTagged(flight)
   }
 
   /** Tells whether a tag of its response has been forgotten since its fetch began. */
@@ -96,6 +94,7 @@ export class Invalidation {
     if (forgottenAt === undefined) return false
     flight.outdate('newer', forgottenAt)
     flight.forget('admin')
+    this.#flights.noteTags(flight)
     return true
   }
 }

@@ -1,6 +1,9 @@
 // The flights of a process, as requests, writes and operators look them up.
 
-import { ResourceIndex } from '../routing/resource-index.js'
+import { tagIdsOf } from '../hold/tag-ids.js'
+import type { Fields } from '../http/fields.js'
+import { isWithin } from '../http/path.js'
+import { Index } from '../routing/resource-index.js'
 import { needsCompaction } from '../singleflight/compaction.js'
 import type { Flight } from './flight.js'
 import { type KeyContext, KeyFlights } from './key-flights.js'
@@ -10,7 +13,10 @@ const MAX_REFRESHES = 256
 
 export class LiveFlights {
   /** The flights that a write must forget: those that can be joined, and those whose answer could yet be held. */
-  readonly byResource = new ResourceIndex<Flight>()
+  readonly #byResource = new Index<Flight>()
+  /** A flight's tags are known from its head on. */
+  readonly #byTag = new Index<Flight>()
+  readonly #tagsOf = new Map<Flight, readonly string[]>()
   readonly #context: KeyContext
   #byKey = new Map<string, KeyFlights>()
   #all = new Set<Flight>()
@@ -56,12 +62,38 @@ export class LiveFlights {
 
   add(flight: Flight): void {
     this.#all.add(flight)
-    if (flight.isOpen) this.byResource.add(flight)
+    if (flight.isOpen) this.#byResource.add(flight.resource.id, flight)
     if (flight.plan.kind === 'refresh') this.#refreshes++
   }
 
+  /** Those that a write to these resources, or a purge of this prefix, must forget. */
+  named(by: { resources: readonly string[] } | { prefix: string }): Flight[] {
+    if ('resources' in by) return by.resources.flatMap((id) => [...this.#byResource.of(id)])
+    return [...this.#all].filter(
+      ({ resource, isOpen, outdatedBy }) => (isOpen || !outdatedBy) && isWithin(resource.path, by.prefix),
+    )
+  }
+
+  tagged(ids: readonly string[]): Set<Flight> {
+    return new Set(ids.flatMap((id) => [...this.#byTag.of(id)]))
+  }
+
+  /** A retry may bring another head. Without `response` no purge need find the flight any more. */
+  noteTags(flight: Flight, response?: Fields): void {
+    const ids = response && tagIdsOf(flight.read.request, response)
+    for (const id of this.#tagsOf.get(flight) ?? []) this.#byTag.delete(id, flight)
+    for (const id of ids ?? []) this.#byTag.add(id, flight)
+    if (ids?.length) this.#tagsOf.set(flight, ids)
+    else this.#tagsOf.delete(flight)
+  }
+
+  noteOutdated(flight: Flight): void {
+    this.#byResource.delete(flight.resource.id, flight)
+  }
+
   delete(flight: Flight): void {
-    this.byResource.delete(flight)
+    this.noteOutdated(flight)
+    if (this.#tagsOf.size > 0) this.noteTags(flight)
     this.#all.delete(flight)
     if (flight.plan.kind === 'refresh') this.#refreshes--
     if (needsCompaction(this.#all)) this.#all = new Set(this.#all)

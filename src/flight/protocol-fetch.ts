@@ -14,11 +14,11 @@ import { INTERNAL_ERROR } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import { PARTIAL_SUCCESS } from '../http/status.js'
-import type { Steps } from '../http/steps.js'
 import { NO_NAMES } from '../key/variant.js'
 import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
+import type { Steps } from '../singleflight/steps.js'
 import { BUFFERING_TIME, type Flight } from './flight.js'
 import type { Invalidation } from './invalidation.js'
 import { endBody, OwnFetch } from './own-fetch.js'
@@ -98,7 +98,7 @@ export class ProtocolFetch extends OwnFetch {
     if (!body) return super.onData(chunk)
     body.push(chunk)
     if (pending && body.size > this.#limit) this.#conclude(pending, 'unreadable')
-    else if (pending && this.flight.read.route.buffers.memory.isFull) this.#conclude(pending, 'busy')
+    else if (pending && !this.flight.read.route.buffers.memory.allows(body.size)) this.#conclude(pending, 'busy')
   }
 
   override onEnd(trailers: Fields | undefined): void {

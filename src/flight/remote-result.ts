@@ -76,7 +76,8 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   const fitsIds =
     slots?.every(({ at, call }, i) => call < ids && at <= bytes.length && at >= (slots[i - 1]?.at ?? 0)) ??
     (ids === 0 || head.status >= 300)
-  if (!isWhole || !fitsIds || !namesAllVary || !isShareable || route.buffers.memory.isFull) return undefined
+  if (!isWhole || !fitsIds || !namesAllVary || !isShareable || !route.buffers.memory.allows(bytes.length))
+    return undefined
   const decision = {
     unshared: undefined,
     vary,

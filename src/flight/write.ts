@@ -2,7 +2,7 @@
 
 import type { RouteSettings } from '../config/schema.js'
 import type { Written } from '../fleet/messages.js'
-import { tagIdsOnHostOf } from '../hold/tag-index.js'
+import { tagIdsOnHostOf } from '../hold/tag-ids.js'
 import { isDenial, isOutage } from '../http/status.js'
 import { tagsInvalidatedBy } from '../http/tags.js'
 import type { Request } from '../key/request.js'

@@ -1,8 +1,6 @@
 // One held response, and what it may be used for as time passes.
 import type { SharedResponse } from '../body/shared-response.js'
-import type { RouteSettings } from '../config/schema.js'
 import type { Request } from '../key/request.js'
-import type { Resource } from '../routing/resource-index.js'
 import type { Lifetime, Wishes } from '../sharing/lifetime.js'
 import { appliesTo, type Refusal, refusalOf } from '../sharing/refusal.js'
 
@@ -16,20 +14,18 @@ const JITTER = 0.1
 
 export interface EntryParts {
   readonly key: string
-  readonly resource: Resource
+  /** In the form that `resourceOf` gives. */
+  readonly path: string
   readonly response: SharedResponse
   /** The whole body, of which the response's chunks are views. */
   readonly bytes: Buffer
-  readonly route: { readonly id: string; readonly settings: RouteSettings }
-  /** The ids of its tags. */
-  readonly tags: readonly string[]
+  readonly routeId: string
   /** Its fetch began after this. */
   readonly beganAfter: number
 }
 
 export class Entry {
   readonly parts: EntryParts
-  readonly resource: Resource
   readonly lifetime: Lifetime
   readonly #heldAt = performance.now()
   #freshUntil: number
@@ -42,7 +38,6 @@ export class Entry {
 
   constructor(parts: EntryParts, lifetime: Lifetime) {
     this.parts = parts
-    this.resource = parts.resource
     this.lifetime = lifetime
     // Responses that were held together for one time must not all expire together.
     this.#freshUntil = this.#heldAt + lifetime.fresh * (lifetime.isStated ? 1 : 1 - Math.random() * JITTER)
@@ -106,8 +101,8 @@ export class Entry {
     return this.#patience / 2
   }
 
-  expire(staleness: Staleness): void {
-    this.#freshUntil = Math.min(this.#freshUntil, performance.now())
+  expire(staleness: Staleness, at: number): void {
+    this.#freshUntil = Math.min(this.#freshUntil, at)
     this.#allowedUntil = 0
     if (staleness === 'if-error') this.#staleWhileRevalidate = -1
   }

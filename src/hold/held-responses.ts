@@ -1,10 +1,8 @@
 // Responses that outlive their flights, under `hold`, `cache` and the stale settings.
 
-import { LRUCache } from 'lru-cache'
 import { Body } from '../body/body.js'
 import { MAX_COPIED_BODY } from '../body/client.js'
 import { SharedResponse } from '../body/shared-response.js'
-import type { RouteSettings } from '../config/schema.js'
 import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
 import { retryAfterOf } from '../http/response.js'
@@ -14,18 +12,18 @@ import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import { asksToWait } from '../reads/long-poll.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
 import type { Read } from '../route/route.js'
-import { ResourceIndex, type Selection } from '../routing/resource-index.js'
 import type { Unshared } from '../sharing/decision.js'
 import type { KeyMemory } from '../sharing/key-memory.js'
 import { type Lifetime, type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
 import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 import { givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
-import { Entry, type HeldState, type Staleness } from './entry.js'
+import { Entry, type HeldState } from './entry.js'
 import { type Part, partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
 import { conditionFor } from './renewal.js'
-import { TagIndex, tagIdsOf } from './tag-index.js'
+import { idsOf, type Purge, Store } from './store.js'
+import { ForgottenTags, tagIdsOf } from './tag-ids.js'
 
 export interface HeldAnswer {
   entry: Entry
@@ -40,23 +38,14 @@ export interface HeldAnswer {
 /** A read that looks for a held response. */
 type Seeker = Arrival & { readonly read: Read; readonly arrivedAt: number }
 
-/** Stands under a key whose responses are held by variant. */
-interface VaryMarker {
-  vary: readonly string[]
-}
-
-/** The longest that a timer can run. */
-const MAX_TTL = 2 ** 31 - 2
 const ENTRY_OVERHEAD = 2048
-const TAG_OVERHEAD = 256
 /** The whole response came and could not be held, so for a minute conditional requests go as they are. */
 const IN_VAIN = { until: 0 }
 
 export class HeldResponses implements FlightObserver {
   readonly versions: RangeVersions
-  readonly tags = new TagIndex()
-  readonly #index = new ResourceIndex<Entry>()
-  readonly #entries: LRUCache<string, Entry | VaryMarker>
+  readonly tags = new ForgottenTags()
+  readonly #entries: Store
   readonly #memory: KeyMemory
   /** Set by a reload: the routes that are in force. */
   #routeIds: ReadonlySet<string> | undefined
@@ -65,21 +54,11 @@ export class HeldResponses implements FlightObserver {
   constructor(memoryLimit: number, memory: KeyMemory, tellOthers: (news: News) => void) {
     this.#memory = memory
     this.versions = new RangeVersions(tellOthers)
-    this.#entries = new LRUCache({
-      maxSize: Math.ceil(memoryLimit / 2),
-      ttl: 1,
-      ttlAutopurge: true,
-      dispose: (entry) => {
-        if (!(entry instanceof Entry)) return
-        this.#index.delete(entry)
-        this.tags.delete(entry)
-        entry.parts.response.body.dropReplay()
-      },
-    })
+    this.#entries = new Store(Math.ceil(memoryLimit / 2))
   }
 
   get isEmpty(): boolean {
-    return this.#entries.size === 0
+    return this.#entries.isEmpty
   }
 
   /** What could answer this waiter now. `hasFailed` says that its fetch has. Looking changes and charges nothing. */
@@ -103,15 +82,13 @@ export class HeldResponses implements FlightObserver {
   keepFor({ read, arrivedAt }: Seeker): void {
     if (this.isEmpty) return
     // Under `verify` a waiter can wait for a witness too, before it is placed again.
-    const ttl = Math.min(2 * read.route.settings.timeout, MAX_TTL)
+    const ttl = 2 * read.route.settings.timeout
     const plain = plainReadOf(read, wishesOf(read))
     for (const each of plain ? [read, plain] : [read]) {
       const entry = this.#entryFor(each)
       // The marker of a key's variants leads to them, so it must stay too.
-      for (const key of entry?.coversOutageAt(arrivedAt) ? [entry.parts.key, each.key] : []) {
-        const { value, size, ttl: left = 0 } = this.#entries.info(key) ?? {}
-        if (left < ttl && size) this.#entries.set(key, value, { ttl, size })
-      }
+      for (const key of entry?.coversOutageAt(arrivedAt) ? [entry.parts.key, each.key] : [])
+        this.#entries.keepAtLeast(key, ttl)
     }
   }
 
@@ -165,26 +142,14 @@ export class HeldResponses implements FlightObserver {
     if (!flight.outdatedBy && !flight.overlapsWrite) this.#keep(flight, ending.response)
   }
 
-  /** Tells how many responses it named. With `staleness` they stay for that use. */
-  forget(
-    selection: Selection & { tags?: string[] | undefined },
-    staleness?: Staleness,
-    isOfRoute?: (settings: RouteSettings) => boolean,
-  ): number {
-    const byPath = this.#index.select(selection)
-    const entries = selection.tags?.length ? [...new Set([...byPath, ...this.tags.forget(selection.tags)])] : byPath
-    for (const entry of entries) {
-      if (isOfRoute?.(entry.parts.route.settings) === false) continue
-      if (staleness) entry.expire(staleness)
-      else this.#entries.delete(entry.parts.key)
-    }
-    return entries.length
+  forget(purge: Purge): void {
+    this.#entries.purge(purge)
   }
 
   keepOnly(routeIds: ReadonlySet<string>): void {
+    const isAnyGone = [...(this.#routeIds ?? [])].some((id) => !routeIds.has(id))
     this.#routeIds = routeIds
-    for (const { parts } of this.#index.select({ prefix: '/' }))
-      if (!routeIds.has(parts.route.id)) this.#entries.delete(parts.key)
+    if (isAnyGone) this.forget({ prefix: '/', except: ({ parts }) => routeIds.has(parts.routeId) })
   }
 
   #findFor(read: Read, waiter: Seeker, hasFailed: boolean, wishes: Wishes | undefined): HeldAnswer | undefined {
@@ -240,7 +205,7 @@ export class HeldResponses implements FlightObserver {
     const { head, decision, body, fetchIds, proof } = complete
     const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
     const wanted = Math.max(lifetime.fresh + staleTimeOf(lifetime), toRenew && Math.max(0, lifetime.fresh) + toRenew)
-    const ttl = Math.min(Math.ceil(wanted), MAX_TTL)
+    const ttl = Math.ceil(wanted)
     const tags = ttl > 0 && this.#routeIds?.has(route.id) !== false ? tagIdsOf(request, head.fields) : undefined
     if (!tags || this.tags.forgottenSince(beganAfter, request, head.fields) !== undefined) return false
     const other = this.#entryFor(read)?.parts
@@ -250,7 +215,8 @@ export class HeldResponses implements FlightObserver {
 
     const key = detach(decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key)
     const texts = key.length + resource.path.length + head.fields.list.join().length
-    const others = (proof ? JSON.stringify(proof.seal()).length : 0) + tags.join().length + TAG_OVERHEAD * tags.length
+    const { ids, size: sizeOfIds } = idsOf(resource, route.settings.freshness === 'loose', tags)
+    const others = (proof ? JSON.stringify(proof.seal()).length : 0) + sizeOfIds
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + others + ENTRY_OVERHEAD
     if (size > this.#entries.maxSize) return false
@@ -262,23 +228,17 @@ export class HeldResponses implements FlightObserver {
     const origin = { flightId: fetchIds.flightId, leaderTrace: fetchIds.leaderTrace }
     const copy = Body.of(bytes, route, route.heldBuffers)
     const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators: undefined, proof })
-    const place = { path: detach(resource.path), id: detach(resource.id) }
     const entry = new Entry(
-      { key, resource: place, response, bytes, route: { id: route.id, settings: route.settings }, tags, beganAfter },
+      { key, path: detach(resource.path), response, bytes, routeId: route.id, beganAfter },
       lifetime,
     )
-    this.#index.add(entry)
-    this.tags.add(entry)
-    const marker = this.#entries.peek(read.key)
-    const markerTtl = marker && !(marker instanceof Entry) ? Math.ceil(this.#entries.getRemainingTTL(read.key)) : 0
     if (key !== read.key)
       this.#entries.set(
         detach(read.key),
         { vary: decision.vary },
-        { ttl: Math.max(ttl, markerTtl), size: Math.min(size, ENTRY_OVERHEAD) },
+        { ids: [], ttl, size: Math.min(size, ENTRY_OVERHEAD) },
       )
-    else if (marker && !(marker instanceof Entry)) this.#entries.delete(read.key)
-    this.#entries.set(key, entry, { ttl, size })
+    this.#entries.set(key, entry, { ids, ttl, size })
     route.noteHeld(lifetime, request)
     return true
   }

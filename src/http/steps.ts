@@ -1,18 +1,9 @@
-// Work that grows with a body is a generator, which yields wherever it may be interrupted.
+// Goes through a body's bytes in steps.
 import { createHash } from 'node:crypto'
-
-export type Steps<Result> = Generator<void, Result, void>
+import type { Steps } from '../singleflight/steps.js'
 
 /** No step reads much more than this. */
 export const STEP = 16 * 1024
-
-/** For where nothing else waits, or the body is known to be small. */
-export function runNow<Result>(steps: Steps<Result>): Result {
-  for (;;) {
-    const step = steps.next()
-    if (step.done) return step.value
-  }
-}
 
 /** Gives what `digest` gives. */
 export function* digestInSteps(bytes: Buffer): Steps<string> {

@@ -10,6 +10,7 @@ const TAG_HEADERS = ['cache-groups', 'surrogate-key', 'cache-tag']
 
 /** Undefined where there are too many, or they cannot be read. Such a response could not be forgotten by each. */
 export function tagsIn(response: Fields): string[] | undefined {
+  if (!TAG_HEADERS.some((name) => response.has(name))) return []
   const [groups = '', keys = '', caseless = ''] = TAG_HEADERS.map((name) => response.get(name))
   const strings = groups.length + keys.length + caseless.length <= MAX_TAG_BYTES ? stringsIn(groups) : undefined
   return strings && shortened([...strings, ...wordsIn(keys)]).concat(shortened(wordsIn(caseless)).map(inAnyCase))

@@ -2,8 +2,9 @@
 
 import type { Decoded } from '../http/content-coding.js'
 import { parseResponseHead, type ResponseHead } from '../http/response.js'
-import { type Steps, windowsOf } from '../http/steps.js'
+import { windowsOf } from '../http/steps.js'
 import type { Request } from '../key/request.js'
+import type { Steps } from '../singleflight/steps.js'
 import { type Judgement, OTHER, type Protocol } from './protocol.js'
 
 export interface Inspected extends Pick<Judgement, 'shape'> {

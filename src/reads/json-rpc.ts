@@ -1,7 +1,7 @@
 // JSON-RPC 2.0 (jsonrpc.org/specification). Each call has an id of its own, which stays out of the key.
 
 import { digest } from '../http/digest.js'
-import type { Steps } from '../http/steps.js'
+import type { Steps } from '../singleflight/steps.js'
 import { END, findWords, type JsonValue, scalarOf, valuesIn, wordsOf } from './json.js'
 import { KNOWN_READS, MCP_READS } from './json-rpc-methods.js'
 import { meaningOf } from './meaning.js'

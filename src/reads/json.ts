@@ -1,6 +1,7 @@
 // Reads JSON (RFC 8259) in one pass and in constant memory. `JSON.parse` cannot be interrupted, builds a tree of up to
 // 30 times the text's size, and does not tell where a value is.
-import { STEP, type Steps, windowsOf } from '../http/steps.js'
+import { STEP, windowsOf } from '../http/steps.js'
+import type { Steps } from '../singleflight/steps.js'
 
 export interface JsonValue {
   /** Such as `.result.value[]`. The message itself has the empty path, and a name with `.` or `[` in it stands as `?`. */

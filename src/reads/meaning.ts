@@ -1,7 +1,8 @@
 // What a request's JSON says, apart from its white space and the order of its members.
 import { LRUCache } from 'lru-cache'
 import { detach, digest } from '../http/digest.js'
-import { digestInSteps, type Steps } from '../http/steps.js'
+import { digestInSteps } from '../http/steps.js'
+import type { Steps } from '../singleflight/steps.js'
 import { END, type JsonValue, PAUSE, scalarOf, valuesIn } from './json.js'
 
 export interface Meaning {

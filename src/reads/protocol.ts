@@ -1,8 +1,8 @@
 // What the proxy needs to know of a protocol whose reads travel by POST. In any doubt, a request is a write.
 import type { Policy } from '../config/schema.js'
 import { NameTable } from '../http/name-table.js'
-import type { Steps } from '../http/steps.js'
 import type { Reading, Request } from '../key/request.js'
+import type { Steps } from '../singleflight/steps.js'
 import type { PersistedQueries } from './persisted-queries.js'
 
 export type ProtocolName = Policy['protocols'][number]

@@ -97,7 +97,8 @@ export class Server {
 
   /** Takes a connection that another process has accepted. */
   accept(socket: Socket): void {
-    socket.allowHalfOpen = true
+    // As Node's own servers have it. Under TLS a socket that stayed half open would wait for its handshake to time out.
+    socket.allowHalfOpen = this.#certificates === undefined
     this.#listener.server.emit('connection', socket.setNoDelay())
   }
 

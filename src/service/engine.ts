@@ -10,6 +10,7 @@ import type { Port } from '../fleet/channel.js'
 import type { Coordinator } from '../fleet/coordinator.js'
 import type { ForgetTarget, Forgotten } from '../flight/invalidation.js'
 import { Server } from '../server/server.js'
+import { runInSlices } from '../singleflight/steps.js'
 import type { Log } from '../telemetry/log.js'
 import {
   coordinatorMetrics,
@@ -17,7 +18,7 @@ import {
   logMetric,
   type Metric,
   nodeMetrics,
-  routeMetrics,
+  routeMetricsInSteps,
   type Series,
   startNodeMetrics,
 } from '../telemetry/metrics.js'
@@ -83,7 +84,7 @@ export class Engine implements Core {
 
   async reload(settings: Settings): Promise<void> {
     const renew = this.#server.prepareRenewal()
-    this.#wiring.configure(settings)
+    await runInSlices(this.#wiring.configureInSteps(settings))
     renew()
   }
 
@@ -104,7 +105,7 @@ export class Engine implements Core {
     ])
     return [
       [
-        ...routeMetrics([...this.#wiring.stats]),
+        ...(await runInSlices(routeMetricsInSteps([...this.#wiring.stats]))),
         ...coordination,
         ...this.#server.metrics,
         expiries,

@@ -1,15 +1,16 @@
 // A running proxy: its core and its admin listener, from start to shutdown.
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
 import { snippetForFile } from '../admin/snippets.js'
 import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { urlOf } from '../config/addresses.js'
-import { showSettings } from '../config/describe.js'
+import { showSettingsInSteps } from '../config/describe.js'
 import { messageOf } from '../config/error.js'
 import { allRoutes, processSettings, type Settings, withRoutesOf } from '../config/schema.js'
 import { listen } from '../server/listen.js'
+import { runInSlices } from '../singleflight/steps.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
 import { Monitor } from '../telemetry/monitor.js'
@@ -29,6 +30,9 @@ export class Service {
   #current: Settings
   #collector: NodeJS.Timeout | undefined
   #isReady = false
+  #reloading = Promise.resolve()
+  /** The status page asks for this every second. */
+  #shown: Promise<string> | undefined
   #closing: Promise<void> | undefined
 
   constructor(core: Core, settings: Settings, log: Log) {
@@ -44,7 +48,7 @@ export class Service {
         routes: () => allRoutes(this.#current),
         monitor: () => this.#read(),
         adviser: () => this.#collect(),
-        settings: () => showSettings(withRoutesOf(this.#current, this.#initial)),
+        settings: () => this.#show(),
         flights: async () => mergeRows(await core.flights()),
         urlOf: () => this.url,
         snippetFor: (change) => snippetForFile(this.#current, change),
@@ -78,13 +82,26 @@ export class Service {
   }
 
   /** If `load` throws or its settings cannot be used, the old ones stay in force and the error is rethrown. */
-  async reload(load: () => Settings): Promise<void> {
+  reload(load: () => Settings | Promise<Settings>): Promise<void> {
+    // Each takes several turns of the event loop, and the last to be asked for must be the one that stays.
+    this.#reloading = this.#reloading.catch(() => {}).then(() => this.#reload(load))
+    return this.#reloading
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#shutDown()
+    return this.#closing
+  }
+
+  async #reload(load: () => Settings | Promise<Settings>): Promise<void> {
     try {
-      const settings = load()
+      const settings = await load()
+      await nextTurn()
       await this.#collect()
       await this.#core.reload(settings)
       this.#adviser.reload(settings)
       this.#current = settings
+      this.#shown = undefined
     } catch (error) {
       this.#reloads.failed++
       this.#log.error({ cause: messageOf(error) }, 'reload failed; the old settings stay in force')
@@ -94,13 +111,9 @@ export class Service {
     const keys = Object.keys(processSettings) as Array<keyof Settings>
     const changed = keys.filter((key) => JSON.stringify(this.#current[key]) !== JSON.stringify(this.#initial[key]))
     if (changed.length > 0) this.#log.warn({ settings: changed }, 'these settings change only at a restart')
+    await nextTurn()
     this.#warnAbout(this.#current)
     this.#log.info('reloaded')
-  }
-
-  close(): Promise<void> {
-    this.#closing ??= this.#shutDown()
-    return this.#closing
   }
 
   async #shutDown(): Promise<void> {
@@ -119,6 +132,11 @@ export class Service {
     this.#admin.server.close()
     this.#admin.server.closeAllConnections()
     await this.#admin.close()
+  }
+
+  #show(): Promise<string> {
+    this.#shown ??= runInSlices(showSettingsInSteps(withRoutesOf(this.#current, this.#initial)))
+    return this.#shown
   }
 
   async #collect(): Promise<Adviser> {

@@ -12,6 +12,7 @@ import { Router } from '../routing/router.js'
 import { routeWithLookups } from '../scope/scope-lookup.js'
 import type { Gateway } from '../server/handler.js'
 import { ResponseEdits } from '../server/response-edits.js'
+import { mapInSteps, runNow, type Steps } from '../singleflight/steps.js'
 import type { Log } from '../telemetry/log.js'
 import { type Caller, Recorder } from '../telemetry/recorder.js'
 import { RouteStats } from '../telemetry/stats.js'
@@ -55,6 +56,11 @@ export class Wiring implements Gateway {
 
   /** Takes the routes and policy, at the start and at each reload. Changes nothing if it throws. */
   configure(settings: Settings): void {
+    runNow(this.configureInSteps(settings))
+  }
+
+  /** Requests take the old routes until the step that puts all the new ones in their place. */
+  *configureInSteps(settings: Settings): Steps<void> {
     const [before, routes] = [this.routes.map((route) => route.settings), allRoutes(settings)]
     const upstreams = this.#upstreams.configure(routes)
     const common = {
@@ -70,14 +76,16 @@ export class Wiring implements Gateway {
       // Routes may have one origin, which trusts the header on all its paths.
       hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
     }
-    this.routes = routes.map((route, i) =>
+    const changes = yield* mapInSteps(routes, (route, i) => !isDeepStrictEqual(route, before[i]))
+    this.routes = yield* mapInSteps(routes, (route, i) =>
       routeWithLookups(route, { ...common, upstream: upstreams[i] as Upstream, stats: this.#statsOf(route.name) }),
     )
     this.flights.serve(this.routes)
     this.router = new Router(this.routes)
     this.edits = ResponseEdits.of(settings.responseHeaders)
     // On all routes, since a new one may have taken over another's path.
-    if (!isDeepStrictEqual(before, routes)) for (const { differences } of this.stats.values()) differences.clear()
+    if (before.length !== routes.length || changes.includes(true))
+      for (const { differences } of this.stats.values()) differences.clear()
   }
 
   onRefusal(status: number, reason: string, caller: Caller): void {

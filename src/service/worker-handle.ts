@@ -6,6 +6,7 @@ import type { Readable } from 'node:stream'
 import { messageOf, SetupError } from '../config/error.js'
 import type { Settings } from '../config/schema.js'
 import { Channel, type Port, within } from '../fleet/channel.js'
+import { mapInSteps, runInSlices } from '../singleflight/steps.js'
 import { type Log, writeLines } from '../telemetry/log.js'
 import type { Metric } from '../telemetry/metrics.js'
 import type { PrimaryControl, WorkerControl } from './worker.js'
@@ -100,8 +101,8 @@ export class WorkerHandle {
 
   /** One at a time, so that nothing piles up before a frozen worker. */
   report(): Promise<void> {
-    this.#reporting ??= this.control.call('metrics').then(([metrics = []]) => {
-      this.metrics = metrics
+    this.#reporting ??= this.control.call('metrics').then(async (texts) => {
+      this.metrics = await runInSlices(mapInSteps(texts, (text) => JSON.parse(text) as Metric))
       this.#reporting = undefined
     })
     return this.#reporting

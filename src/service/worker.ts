@@ -3,12 +3,15 @@ import { Socket } from 'node:net'
 import type { Settings } from '../config/schema.js'
 import { Channel, type Port } from '../fleet/channel.js'
 import { PIPE_FD, PipePort } from '../fleet/pipe-port.js'
+import { mapInSteps, runInSlices } from '../singleflight/steps.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 import type { Core } from './core.js'
 import { createEngine, type Engine } from './engine.js'
 import { tuneV8 } from './runtime.js'
 
-export interface WorkerControl extends Omit<Core, 'listen' | 'isServing'> {
+export interface WorkerControl extends Omit<Core, 'listen' | 'isServing' | 'metrics'> {
+  /** Each as JSON. Node would copy all the objects in one go, which with hundreds of routes holds up both processes. */
+  metrics(): Promise<string[]>
   start(settings: Settings, salt: string): Promise<void>
   ping(): void
 }
@@ -34,7 +37,7 @@ const control: WorkerControl = {
   ping: () => {},
   reload: async (settings) => (await creating)?.reload(settings),
   drain: async () => engine?.drain(),
-  metrics: async () => (await engine?.metrics()) ?? [],
+  metrics: async () => runInSlices(mapInSteps((await engine?.metrics())?.flat() ?? [], (each) => JSON.stringify(each))),
   readings: async () => (await engine?.readings()) ?? [],
   flights: async () => (await engine?.flights()) ?? [],
   observations: async () => (await engine?.observations()) ?? [],

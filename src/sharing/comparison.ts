@@ -3,7 +3,8 @@
 import { codingOf, type Decoded } from '../http/content-coding.js'
 import { digest } from '../http/digest.js'
 import type { ResponseHead } from '../http/response.js'
-import { STEP, type Steps } from '../http/steps.js'
+import { STEP } from '../http/steps.js'
+import type { Steps } from '../singleflight/steps.js'
 
 /** A larger body is judged by its declared length and by this much of its start, both as sent and as decoded. */
 export const SAMPLE_SIZE = 2 ** 20

@@ -1,8 +1,9 @@
 // What stands at the place where two bodies first differ. That tells the operator which member it is, and `verify` which
 // of the requests' differences mattered.
 import { fullyDecoded } from '../http/path.js'
-import { STEP, type Steps } from '../http/steps.js'
+import { STEP } from '../http/steps.js'
 import { isParameter, type Traits } from '../key/traits.js'
+import type { Steps } from '../singleflight/steps.js'
 import { COLON, QUOTE } from './excuses.js'
 
 export interface Place {

@@ -4,9 +4,10 @@
 // pass for one. No pattern looks further than REACH, so a body is read window by window, in linear time.
 
 import type { Fields } from '../http/fields.js'
-import { STEP, type Steps } from '../http/steps.js'
+import { STEP } from '../http/steps.js'
 import type { NameTest } from '../key/names.js'
 import { isId } from '../key/names.js'
+import type { Steps } from '../singleflight/steps.js'
 import { carriesIds } from './echo.js'
 
 /** The usual names of durations. An id's name is no excuse: queues hand out a `request_id` by which to ask for a job. */

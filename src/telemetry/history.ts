@@ -18,6 +18,7 @@ const RECENT = 10_000
 
 export class History {
   #slots: Slot[] = []
+  #lastMinute: Slot[] = []
   #until = performance.now()
 
   /** Takes what has been counted since the last call. */
@@ -29,6 +30,7 @@ export class History {
       for (const old of this.#slots) if (old.until <= now - MINUTE) old.byRoute.clear()
     }
     slot.until = this.#until = now
+    this.#lastMinute = this.#slots.filter(({ until }) => until > now - MINUTE)
     slot.all = sumOfCounts([slot.all, ...byRoute.values()])
     for (const [route, counts] of byRoute) slot.byRoute.set(route, sumOfCounts([slot.byRoute.get(route), counts]))
   }
@@ -48,10 +50,6 @@ export class History {
     const slots = this.#lastMinute.filter(({ byRoute }) => byRoute.has(route))
     const since = (slots.at(-1)?.until ?? 0) - RECENT
     return sumOfCounts(slots.filter(({ until }) => until > since).map(({ byRoute }) => byRoute.get(route)))
-  }
-
-  get #lastMinute(): Slot[] {
-    return this.#slots.filter(({ until }) => until > this.#until - MINUTE)
   }
 }
 

@@ -1,7 +1,9 @@
 // Turns a process's plain counts into Prometheus metrics, and those of several processes into one page.
 import { createRequire } from 'node:module'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Registry } from 'prom-client'
 import { REASONS } from '../sharing/decision.js'
+import { mapInSteps, runNow, type Steps } from '../singleflight/steps.js'
 import { droppedLines } from './log.js'
 import { FORGET_REASONS, type Histogram, OUTCOMES, type RouteStats, SPOOL_FAILURES, type Tally } from './stats.js'
 
@@ -26,6 +28,7 @@ export interface LinkHealth {
   errors: number
 }
 
+const ROUTES_A_TURN = 50
 const PREFIX = 'singleflight_'
 export const METRICS_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
 
@@ -78,7 +81,11 @@ const HISTOGRAMS: ReadonlyArray<[name: string, KeyOf<Histogram>, help: string]> 
 type NamedStats = readonly [route: string, stats: RouteStats]
 
 export function routeMetrics(routes: readonly NamedStats[]): Metric[] {
-  const tallies = TALLIES.map(([name, key, help, label, ...known]) => {
+  return runNow(routeMetricsInSteps(routes))
+}
+
+export function* routeMetricsInSteps(routes: readonly NamedStats[]): Steps<Metric[]> {
+  const tallies = yield* mapInSteps(TALLIES, ([name, key, help, label, ...known]) => {
     const samplesOf = ([route, stats]: NamedStats): Series[] => {
       const { cells } = stats[key] as Tally
       const values = [...new Set([...known, ...cells.keys()])]
@@ -86,11 +93,11 @@ export function routeMetrics(routes: readonly NamedStats[]): Metric[] {
     }
     return metric(`${name}_total`, help, routes.flatMap(samplesOf))
   })
-  const numbers = NUMBERS.map(([name, key, help, aggregator]) => {
+  const numbers = yield* mapInSteps(NUMBERS, ([name, key, help, aggregator]) => {
     const samples = routes.map(([route, stats]) => ({ labels: { route }, value: stats[key] }))
     return metric(name, help, samples, aggregator)
   })
-  const histograms = HISTOGRAMS.map(([name, key, help]): Metric => {
+  const histograms = yield* mapInSteps(HISTOGRAMS, ([name, key, help]): Metric => {
     const samples = routes.flatMap(([route, stats]) => bucketsOf(PREFIX + name, route, stats[key]))
     return { ...metric(name, help, samples), type: 'histogram' }
   })
@@ -171,10 +178,35 @@ function asLag(entry: Metric): Metric {
   return { ...entry, values: entry.values.map((sample) => ({ ...sample, value: lagOf(sample.value) })) }
 }
 
-export function renderMetrics(processes: readonly Metric[][]): Promise<string> {
-  return promClient()
-    .AggregatorRegistry.aggregate([...processes])
-    .metrics()
+/** Hundreds of routes have tens of thousands of series. So each metric of a few routes gets a turn of the event loop. */
+export async function renderMetrics(processes: readonly Metric[][]): Promise<string> {
+  const places = new Map<unknown, number>()
+  const batchOf = ({ labels: { route } }: Series): number => {
+    if (!places.has(route)) places.set(route, places.size)
+    return Math.floor((places.get(route) as number) / ROUTES_A_TURN)
+  }
+  const texts: string[] = []
+  for (const [, parts] of groupBy(processes.flat(), ({ name }) => name)) {
+    const batches = groupBy(
+      parts.flatMap(({ values }) => values),
+      batchOf,
+    ).map(([, values]) => values)
+    for (const [i, values] of (batches.length > 0 ? batches : [[]]).entries()) {
+      const text = await promClient()
+        .AggregatorRegistry.aggregate([[{ ...parts[0], values }]])
+        .metrics()
+      texts.push(i === 0 ? `\n${text}` : text.replace(/^#.*\n/gm, ''))
+      if (places.size > ROUTES_A_TURN) await nextTurn()
+    }
+  }
+  return texts.join('').slice(1)
+}
+
+/** In the order in which the keys first appear. */
+export function groupBy<Item, Key>(items: readonly Item[], keyOf: (item: Item) => Key): Array<[Key, Item[]]> {
+  const groups = new Map<Key, Item[]>()
+  for (const item of items) groups.get(keyOf(item))?.push(item) ?? groups.set(keyOf(item), [item])
+  return [...groups]
 }
 
 /** What must outlive a worker so that no counter falls: the sum of the counters and histograms given. */

@@ -3,7 +3,7 @@ import { type Counts, countsBetween, NO_COUNTS, sumOfCounts } from './counts.js'
 import type { DifferingEndpoint } from './differences.js'
 import { type Health, healthOf, type MemberReading, mergeMember } from './health.js'
 import { History, MINUTE } from './history.js'
-import { type LinkHealth, type Metric, metric } from './metrics.js'
+import { groupBy, type LinkHealth, type Metric, metric } from './metrics.js'
 
 export interface RouteReading {
   name: string
@@ -139,11 +139,4 @@ export class Monitor {
     this.#sinceStart.set(later.name, { counts: sumOfCounts([all?.counts, counts]), failuresInARow })
     return counts
   }
-}
-
-/** In the order in which the keys first appear. */
-export function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => string): Array<[string, Item[]]> {
-  const groups = new Map<string, Item[]>()
-  for (const item of items) groups.get(keyOf(item))?.push(item) ?? groups.set(keyOf(item), [item])
-  return [...groups]
 }

@@ -1,10 +1,9 @@
-// Which held responses have a tag, and when each tag was last forgotten.
+// The ids by which tags are purged, and when each was last forgotten.
 import { detach } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
 import { inAnyCase, tagsIn } from '../http/tags.js'
 import type { Request } from '../key/request.js'
 import { hostnameOf } from '../routing/router.js'
-import type { Entry } from './entry.js'
 import { WriteTimes } from './write-times.js'
 
 /** An operator forgets a tag on all hosts. No host has a space in it. */
@@ -29,30 +28,18 @@ export function tagIdsOf(request: Request, response: Fields): string[] | undefin
 
 const MAX_LOGGED = 10_000
 
-export class TagIndex {
-  readonly #entries = new Map<string, Set<Entry>>()
+export class ForgottenTags {
   readonly #forgottenAt = new WriteTimes()
   /** The latest purges in their order. The table above knows only the last of each tag. */
   readonly #log: Array<{ id: string; at: number }> = []
 
-  add(entry: Entry): void {
-    for (const id of entry.parts.tags) this.#entries.set(id, (this.#entries.get(id) ?? new Set<Entry>()).add(entry))
-  }
-
-  delete(entry: Entry): void {
-    for (const id of entry.parts.tags) {
-      const entries = this.#entries.get(id)
-      if (entries?.delete(entry) && entries.size === 0) this.#entries.delete(id)
-    }
-  }
-
-  /** Gives the entries that have these tags. */
-  forget(named: readonly string[]): Entry[] {
+  /** Gives all the ids that a response with one of these tags may have. */
+  forget(named: readonly string[]): string[] {
     const ids = named.flatMap((id) => [id, inAnyCase(id)])
     const at = performance.now()
     this.#forgottenAt.note(ids, at)
     for (const id of ids) if (this.#log.push({ id, at }) > MAX_LOGGED) this.#log.splice(0, MAX_LOGGED / 2)
-    return ids.flatMap((id) => [...(this.#entries.get(id) ?? [])])
+    return ids
   }
 
   /** When one of a response's tags was first forgotten since its fetch began. Undefined if none has been. */
