@@ -19,6 +19,7 @@ import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
 import { savings, trial } from './savings/savings.js'
 import { sizes } from './sizes.js'
+import { sizing } from './sizing.js'
 import { start } from './start.js'
 import { steady } from './steady.js'
 import { PEERS } from './targets.js'
@@ -31,6 +32,7 @@ const PARTS = {
   latency,
   growth,
   sizes,
+  sizing,
   mixed,
   auto,
   rpc,
@@ -66,6 +68,7 @@ const SAVINGS_TOOLS = {
 const OWN_TOOLS = {
   'hostile-bodies': {},
   freshness: {},
+  sizing: { openssl: 'openssl' },
   sizes: { openssl: 'openssl' },
   start: {},
   steady: {},
@@ -101,7 +104,13 @@ const commit = values.commit && buildCommit(values.commit)
 console.log(`${cpus()[0].model}, Node ${process.version}, medians of ${values.rounds} rounds`)
 for (const part of parts) {
   // Savings are counted and not timed, and their browsers need both cores to send at once.
-  spawnSync('taskset', ['-a', '-p', '-c', COUNTED.includes(part) ? ALL_CORES : LOAD_CORE, String(process.pid)])
+  spawnSync('taskset', [
+    '-a',
+    '-p',
+    '-c',
+    COUNTED.includes(part) || part === 'sizing' ? ALL_CORES : LOAD_CORE,
+    String(process.pid),
+  ])
   await PARTS[part]({
     rounds: Number(values.rounds),
     // Side by side, a round is longer and steadier.

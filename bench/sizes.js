@@ -1,32 +1,19 @@
 // What a write, a purge, an expiry or an admin page costs beside much else, at the usual size and at ten times it.
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
-import { Agent, createServer } from 'node:http'
+import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from '../test/support/client.js'
 import { makeCertificate } from './certificate.js'
 import { startWatched } from './pauses.js'
 import { scratch, settle, waitFor } from './processes.js'
 import { printTable } from './table.js'
+import { walk } from './walk.js'
 
 const KEEP = { 'cache-control': 'max-age=3600' }
 const CACHE = { cache: '1h', staleIfError: '1m', memoryLimit: '2GiB' }
 const list = (count, each) => Array.from({ length: count }, (_, i) => each(i))
 const forget = (proxy, what) => proxy.admin('/forget', { method: 'POST', body: JSON.stringify(what) })
-
-/** So many requests over a few connections. Each function of `i` gives a path and options. */
-async function walk(proxy, count, requestOf, lanes = 16) {
-  const agent = new Agent({ keepAlive: true })
-  let next = 0
-  const lane = async () => {
-    while (next < count) {
-      const [path, options] = requestOf(next++)
-      await proxy.send(path, { ...options, agent })
-    }
-  }
-  await Promise.all(list(lanes, lane))
-  agent.destroy()
-}
 
 async function repeat(count, action) {
   for (let i = 0; i < count; i++) await action(i)

@@ -43,6 +43,7 @@ const COLUMNS = {
   stale: ['reads behind an own write', 0],
   fetches: ['origin fetches', 0],
   megabytes: ['peak MB', 0],
+  ofLimit: ["÷ the container's limit", 2],
   atRest: ['MB at rest', 0],
   wrong: ['wrong answers', 0],
   wrongWithoutAuto: ['wrong without `--auto`', 0],

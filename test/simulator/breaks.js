@@ -26,7 +26,7 @@ export const BREAKS = [
     '',
   ],
   ['A request with no-cache gets a new fetch.', 'flight/waiter', 'read.request.head.asksFresh ||', ''],
-  ['A tag can be purged.', 'hold/tag-index', '[...(this.#entries.get(id) ?? [])]', '[]'],
+  ['A tag can be purged.', 'hold/store', ', ...tags]', ']'],
   ['A held response expires.', 'hold/entry', '1 - Math.random() * JITTER', '2'],
   ['A cookie reaches its client beside another response.', 'flight/own-fetch', 'this.flight.leader?.owe(cookies)', ''],
   ['A stale copy answers in an outage.', 'sharing/verdict', 'if (hasStale && isTrouble(outcome))', 'if (false)'],
@@ -50,7 +50,7 @@ export const BREAKS = [
     'this.#freeSlots = slots + 1',
   ],
   ['A scope is held for its max-age.', 'sharing/scope', 'Math.min(seconds * 1000, MAX_LIFETIME)', '0'],
-  ['A dropped copy gives its memory back.', 'hold/held-responses', 'entry.parts.response.body.dropReplay()', ''],
+  ['A dropped copy gives its memory back.', 'hold/store', 'value.parts.response.body.dropReplay()', ''],
 ].map(([rule, file, text, replacement]) => ({ rule, file: `${file}.js`, text, replacement }))
 
 export const builtTextOf = ({ file }) => readFile(`${ROOT}dist/${file}`, 'utf8')
