@@ -14,10 +14,10 @@ export function readingOf(name: string, stats: RouteStats, upstream: Upstream | 
     failuresInARow: stats.failures,
     flights: stats.flightsActive,
     isBreakerOpen: upstream?.breaker?.isOpen ?? false,
-    members: (upstream?.members ?? []).map(({ url, fault, triedAt, silence }) => ({
+    members: (upstream?.members ?? []).map(({ url, fault, check, state: { triedAt, silence } }) => ({
       address: url,
       down: fault === undefined ? undefined : { why: fault, isLate: fault === TIMEOUT.detail },
-      triedAt: performance.timeOrigin + triedAt,
+      triedAt: performance.timeOrigin + Math.max(triedAt, check?.checkedAt ?? 0),
       answeredAt: performance.timeOrigin + silence.answeredAt,
       silence: silence.length(now),
       slowestAnswer: silence.slowestAnswer(now),

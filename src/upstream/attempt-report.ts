@@ -12,6 +12,7 @@ import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
+import type { Silence } from './silence.js'
 import type { Attempt, Outbound } from './transport.js'
 import type { Upstream } from './upstream.js'
 
@@ -24,11 +25,16 @@ export interface ReportTarget {
 }
 
 const RESULTS = ['2xx', '3xx', '4xx', '5xx']
+/** After a failure, a member gets no more than its turn until it has given so many good answers. */
+const PROBATION = 10
+/** A limit that runs out counts against the origin only if the origin had this share of it. The queue may have used the rest. */
+export const ENOUGH_TIME = 0.9
 
 /** In each method, `since` is when the fetch's `timeout` began to run. */
 export class AttemptReport {
   readonly member: Member
   readonly #to: ReportTarget
+  readonly #silence: Silence
   readonly #startedAt: number
   readonly #span: FetchSpan | undefined
   #phase: 'sending' | 'awaiting-answer' | 'over' = 'sending'
@@ -40,10 +46,11 @@ export class AttemptReport {
   constructor(to: ReportTarget, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
     this.#to = to
+    this.#silence = member.state.silence
     this.#startedAt = now
     this.#span = span
     this.#mustAnswer = !to.isForLookups && !asksToWait(outbound.request)
-    member.triedAt = now
+    member.state.triedAt = now
     if (!this.#mustAnswer) return
     // The origin is not silent while the client is still uploading.
     if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
@@ -59,12 +66,12 @@ export class AttemptReport {
     const now = performance.now()
     const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
-    this.member.silence.noteAnswer(now, taken)
+    this.#silence.noteAnswer(now, taken)
     if (status < 500) this.#noteLatency(since, true)
     const signal = status < 502 || status > 504 ? 'good' : isUploading ? 'unknown' : 'bad'
     // A lookup's 503 says as little of a member as that of an unfinished upload.
     if (signal === 'good' || (signal === 'bad' && !this.#to.isForLookups))
-      this.#to.upstream.noteAnswer(this.member, status, signal === 'bad', now)
+      this.#to.upstream.noteOutcome(this.member, status, signal === 'bad', now)
     this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
   }
 
@@ -81,22 +88,22 @@ export class AttemptReport {
     if (!this.#mustAnswer || isWanted === (this.#bodyAwaitedAt !== undefined)) return
     const now = performance.now()
     this.#bodyAwaitedAt = isWanted ? now : undefined
-    if (isWanted) this.member.silence.open(now)
-    else this.member.silence.close(now)
+    if (isWanted) this.#silence.open(now)
+    else this.#silence.close(now)
   }
 
   bodyProgressed(): void {
     if (this.#bodyAwaitedAt === undefined) return
     const now = performance.now()
-    this.member.silence.noteAnswer(now, now - this.#bodyAwaitedAt)
+    this.#silence.noteAnswer(now, now - this.#bodyAwaitedAt)
     this.#bodyAwaitedAt = now
   }
 
   upgraded(): void {
     const now = performance.now()
     this.#stopAwaiting(now)
-    this.member.silence.noteAnswer(now, 0)
-    this.#to.upstream.noteAnswer(this.member, 101, false, now)
+    this.#silence.noteAnswer(now, 0)
+    this.#to.upstream.noteOutcome(this.member, 101, false, now)
     this.record('upgrade', 'good', 101)
   }
 
@@ -116,10 +123,16 @@ export class AttemptReport {
     this.record(TIMEOUT.error, 'bad')
   }
 
+  /** Nobody waits for the head any longer: the clients have left, met `waitTimeout`, or been answered by another fetch. */
   abandoned(since: number): void {
-    this.record('aborted')
-    if (!this.#to.isForLookups)
-      this.#to.upstream.queue?.noteAbandoned(performance.now() - since, this.#startedAt - since)
+    const { upstream, isForLookups } = this.#to
+    const [now, from] = [performance.now(), Math.max(this.#startedAt, since)]
+    const isUnanswered = this.#phase === 'awaiting-answer' && this.#silence.answeredAt <= from
+    // Short waits add up here, since a member is skipped only in favour of one that answers.
+    if (isUnanswered && this.#silence.length(now) >= LEAST_PATIENCE)
+      upstream.noteOutcome(this.member, undefined, true, now)
+    this.record('aborted', isUnanswered && this.#wasLong(now - from, now) ? 'bad' : 'unknown')
+    if (!isForLookups) upstream.queue?.noteAbandoned(now - since, this.#startedAt - since)
   }
 
   record(result: string, signal: HealthSignal = 'unknown', status?: number): void {
@@ -132,17 +145,28 @@ export class AttemptReport {
     if (signal === 'bad' || result === '5xx') stats.failures++
     else if (signal === 'good') stats.failures = 0
     stats.upstreamSeconds.observe((now - this.#startedAt) / 1000)
-    if (!isForLookups) upstream.breaker?.report(this, signal)
+    if (isForLookups) return
+    upstream.breaker?.report(this, signal)
+    const { state } = this.member
+    if (signal === 'bad' || result === '5xx' || status === 429) state.probation = PROBATION
+    else if (signal === 'good' && state.probation > 0) state.probation--
+  }
+
+  /** The breaker turns everybody away, so a client that leaves sooner than the origin is known to answer must not open it. */
+  #wasLong(waited: number, now: number): boolean {
+    const { waitTimeout } = this.#to.settings
+    if (waitTimeout && waited >= ENOUGH_TIME * waitTimeout) return true
+    return waited >= LEAST_PATIENCE && (waited > this.#silence.slowestAnswer(now) || this.#silence.isHang(now))
   }
 
   #awaitAnswer(now: number): void {
     if (this.#phase !== 'sending') return
     this.#phase = 'awaiting-answer'
-    this.member.silence.open(now)
+    this.#silence.open(now)
   }
 
   #stopAwaiting(now: number): void {
-    if (this.#phase === 'awaiting-answer') this.member.silence.close(now)
+    if (this.#phase === 'awaiting-answer') this.#silence.close(now)
     this.#phase = 'over'
   }
 
@@ -157,6 +181,6 @@ export class AttemptReport {
   }
 
   #markDown(fault: string): void {
-    if (!this.#to.isForLookups) this.member.markDown(performance.now(), fault)
+    if (!this.#to.isForLookups) this.member.state.markDown(performance.now(), fault)
   }
 }

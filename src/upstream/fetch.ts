@@ -7,7 +7,7 @@ import type { Fields } from '../http/fields.js'
 import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
-import { AttemptReport, type ReportTarget } from './attempt-report.js'
+import { AttemptReport, ENOUGH_TIME, type ReportTarget } from './attempt-report.js'
 import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
@@ -75,8 +75,6 @@ const NO_MEMBERS: readonly Member[] = []
 const EMPTY = Buffer.alloc(0)
 const BACK_OFF = 50
 const MAX_BACK_OFF = 2000
-/** A timeout counts against the origin only if it had this share of `timeout`. The queue may have used the rest. */
-const ENOUGH_TIME = 0.9
 
 export class Fetch implements ResponseHandler {
   /** When its latest attempt was sent. It is infinite while the fetch is queued or backs off, since the next will be later. */

@@ -1,7 +1,5 @@
 // How long a server has had a request open since it last sent a head or a part of a body, whether or not that
 // request's client stayed.
-//
-// It is shown and logged, but steers nothing: impatient clients must not be able to take a server out of use.
 import { isHang } from '../telemetry/health.js'
 
 /** An answer counts as recent for between one and two of these. */
@@ -14,6 +12,11 @@ export class Silence {
   #earlier = 0
   #since = 0
   #slowest = { now: 0, before: 0, until: 0 }
+
+  /** The requests that wait for it now. Those that may take their time, such as long polls, are not among them. */
+  get awaited(): number {
+    return this.#open
+  }
 
   /** In milliseconds. */
   length(now: number): number {

@@ -7,15 +7,16 @@ import type { Log } from '../telemetry/log.js'
 import { Breaker } from './breaker.js'
 import { Certificates } from './certificates.js'
 import { ConnectionPool } from './connection-pool.js'
-import { connectorFor } from './connector.js'
+import { type Connector, connectorFor } from './connector.js'
 import { checkPlanOf, HealthCheck } from './health-check.js'
 import { Member } from './member.js'
 import { FairQueue, Latency } from './queue.js'
+import { ServerState } from './server-state.js'
 import type { Transport } from './transport.js'
 
 const LOG_INTERVAL = 1000
-/** The answers of 502, 503 or 504 in a row after which a member is skipped. */
-const BAD_ANSWERS = 3
+/** The answers of 502, 503 or 504, or unanswered waits, in a row after which a member is skipped. */
+const FAILURES_IN_A_ROW = 3
 
 export class Upstream {
   readonly members: readonly Member[]
@@ -25,6 +26,8 @@ export class Upstream {
   /** Of this route alone. It is kept only where there is a queue. */
   readonly latency = new Latency()
   readonly #log: Log
+  /** The members, beginning with the one that has gone longest without a request of this route. */
+  readonly #byLastUse: Set<Member>
   #turn = 0
   #quietUntil = 0
 
@@ -33,6 +36,7 @@ export class Upstream {
     log: Log,
   ) {
     this.members = members
+    this.#byLastUse = new Set(members)
     this.queue = queue
     this.breaker = breaker
     this.certificates = certificates
@@ -48,43 +52,57 @@ export class Upstream {
     return !breaker?.isOpen && (work === 'retry' || queue?.hasFreeSlot !== false)
   }
 
-  /** Where no member answers well, the trouble is not this one's, and skipping it would only crowd the others. */
-  noteAnswer(member: Member, status: number, isBad: boolean, now: number): void {
-    member.badAnswers = isBad ? (member.badAnswers ?? 0) + 1 : 0
+  /** `status` is absent for a wait that ended unanswered. */
+  noteOutcome({ url: upstream, state }: Member, status: number | undefined, isBad: boolean, now: number): void {
+    state.failuresInARow = isBad ? (state.failuresInARow ?? 0) + 1 : 0
+    // Where no member answers well, the trouble is not this one's, and skipping it would only crowd the others.
     const isSick =
-      member.badAnswers >= BAD_ANSWERS && this.members.some(({ badAnswers, isDown }) => badAnswers === 0 && !isDown)
-    if (!isSick) return member.markUp()
-    if (!member.isDown && this.#mayLog(now))
-      this.#log.warn({ upstream: member.url, status }, 'a member keeps failing, and is skipped')
-    member.markDown(now, `It answers ${status} while another member answers well.`)
+      state.failuresInARow >= FAILURES_IN_A_ROW &&
+      this.members.some((other) => other.state.failuresInARow === 0 && !other.isDown(now))
+    if (isSick) {
+      if (!state.fault && this.#mayLog(now))
+        this.#log.warn({ upstream, status }, 'a member keeps failing, and is skipped')
+      const symptom = status === undefined ? 'leaves requests unanswered' : `answers ${status}`
+      state.markDown(now, `It ${symptom} while another member answers well.`)
+    } else if (status !== undefined) state.fault = undefined
   }
 
-  /** The next member in turn that is up. When all are down they take turns anyway, since any may be back. */
+  /**
+   * The member with the fewest requests open, and on a tie the one that has gone longest without a request. A member
+   * that fails quickly always has the fewest, so one that has failed lately competes only when it is its turn.
+   */
   pick(now: number, tried: readonly Member[]): Member {
-    const { members } = this
-    if (members.length === 1) return members[0] as Member
-    for (let step = 0; step < members.length; step++) {
-      this.#turn = (this.#turn + 1) % members.length
-      const member = members[this.#turn] as Member
-      if (!tried.includes(member) && member.accepts(now)) return member
-    }
-    const untried = members.filter((member) => !tried.includes(member))
-    // A member that is up takes its own retry, rather than one that is known to be down.
-    const up = members.filter(({ isDown }) => !isDown)
-    const left = [up, untried, members].find(({ length }) => length > 0) as readonly Member[]
-    const member = left.reduce((a, b) => (b.lastResortAt < a.lastResortAt ? b : a))
-    member.lastResortAt = now
+    if (this.members.length === 1) return this.members[0] as Member
+    const candidates = this.#candidates(now, tried)
+    const inTurn = candidates[this.#turn % candidates.length] as Member
+    if (tried.length === 0) this.#turn++
+    const competes = (member: Member): boolean =>
+      member === inTurn || (candidates.includes(member) && member.state.probation === 0 && !member.isDown(now))
+    const lessBusy = (a: Member, b: Member): Member => (b.state.silence.awaited < a.state.silence.awaited ? b : a)
+    // One that is down takes its turn however busy it looks, since only a request can show that it is back.
+    const member = inTurn.isDown(now) ? inTurn : [...this.#byLastUse].filter(competes).reduce(lessBusy)
+    this.#byLastUse.delete(member)
+    this.#byLastUse.add(member)
     return member
   }
 
+  /** A member that is up takes its own retry, rather than one that is down. When all are down, any may be back. */
+  #candidates(now: number, tried: readonly Member[]): readonly Member[] {
+    const untried = this.members.filter((member) => !tried.includes(member))
+    const accepting = untried.filter((member) => member.accepts(now))
+    if (accepting.length > 0) return accepting
+    const up = this.members.filter((member) => !member.isDown(now))
+    return [up, untried].find(({ length }) => length > 0) ?? this.members
+  }
+
   /** One line when a member begins to hang, and one when it answers again. */
-  logSilence(member: Member, now: number): void {
-    const hangs = member.silence.isHang(now)
-    if (hangs === member.isLoggedAsHung) return
-    member.isLoggedAsHung = hangs
-    const seconds = Math.round(member.silence.length(now) / 1000)
-    if (hangs) this.#log.warn({ upstream: member.url, seconds }, 'the upstream takes requests, but answers none')
-    else this.#log.info({ upstream: member.url }, 'the upstream answers again')
+  logSilence({ url: upstream, state }: Member, now: number): void {
+    const hangs = state.silence.isHang(now)
+    if (hangs === state.isLoggedAsHung) return
+    state.isLoggedAsHung = hangs
+    const seconds = Math.round(state.silence.length(now) / 1000)
+    if (hangs) this.#log.warn({ upstream, seconds }, 'the upstream takes requests, but answers none')
+    else this.#log.info({ upstream }, 'the upstream answers again')
   }
 
   logFailure(route: string, { url: upstream }: Member, { error, detail, cause }: Failure): void {
@@ -100,18 +118,20 @@ export class Upstream {
   }
 }
 
-type Part = Member | FairQueue | Breaker | Certificates
+type Part = Transport | ServerState | HealthCheck | FairQueue | Breaker | Certificates
 
 /**
- * Builds the routes' upstreams. Routes that agree on an origin and on a limit share its pool, queue or breaker,
- * and so do a route's old and new settings across a reload.
+ * Builds the routes' upstreams. Routes that agree on an origin and on a limit share its pool, state, check, queue
+ * or breaker, and so do a route's old and new settings across a reload.
  */
 export class Upstreams {
   readonly #log: Log
   #parts = new Map<string, Part>()
+  /** By route and server. */
+  #checks = new Map<string, HealthCheck>()
   readonly #transportTo: ((url: string) => Transport) | undefined
 
-  /** Without `transportTo`, each member gets a pool of connections. */
+  /** Without `transportTo`, each member gets a pool of connections, and its health check. */
   constructor(log: Log, transportTo?: (url: string) => Transport) {
     this.#transportTo = transportTo
     this.#log = log
@@ -120,6 +140,7 @@ export class Upstreams {
   /** Changes nothing if it throws. */
   configure(routes: readonly RouteSettings[]): Upstream[] {
     const parts = new Map<string, Part>()
+    const checks = new Map<string, HealthCheck>()
     const shared = <Kind extends Part>(identity: unknown[], create: () => Kind): Kind => {
       const key = JSON.stringify(identity)
       const part = (parts.get(key) ?? this.#parts.get(key) ?? create()) as Kind
@@ -134,16 +155,25 @@ export class Upstreams {
       // A connection speaks for one client certificate, so routes that differ in theirs share none.
       const tls = [files, read?.current]
       const certificates = read && shared(['certificates', tls], () => read)
-      const plan = checkPlanOf(route)
+      const plan = this.#transportTo ? undefined : checkPlanOf(route)
       const memberAt = (url: string): Member => {
-        if (this.#transportTo) return new Member(url, this.#transportTo(url), this.#log)
-        const connector = connectorFor(url, certificates)
-        return new Member(url, new ConnectionPool(url, connector), this.#log, plan && new HealthCheck(plan, connector))
+        const server = serverOf(url)
+        const connect = (): Connector => connectorFor(server, certificates)
+        const transport = shared(
+          ['pool', url, tls],
+          () => this.#transportTo?.(url) ?? new ConnectionPool(url, connect()),
+        )
+        // A server may refuse one client certificate and take another.
+        const state = shared(['state', server, files], () => new ServerState())
+        const check =
+          plan && shared(['check', server, tls, plan], () => new HealthCheck(server, plan, connect(), state, this.#log))
+        if (check) checks.set(`${route.name} ${server}`, check)
+        return new Member(url, transport, state, check)
       }
-      const servers = upstream.map((url) => url.replace(/^(https?:\/\/[^/]+).*/, '$1')).sort()
+      const servers = upstream.map(serverOf).sort()
       const onChange = (isOpen: boolean): void =>
         this.#log.warn({ upstream }, isOpen ? 'breaker opened' : 'breaker closed')
-      const members = upstream.map((url) => shared(['member', url, tls, plan], () => memberAt(url)))
+      const members = upstream.map(memberAt)
       const queue = slots
         ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued))
         : undefined
@@ -153,12 +183,20 @@ export class Upstreams {
       return new Upstream({ members, queue, breaker, certificates }, this.#log)
     })
     for (const [key, part] of this.#parts) if ('close' in part && !parts.has(key)) part.close()
-    for (const part of parts.values()) if ('start' in part) part.start()
+    for (const part of parts.values()) if (part instanceof Certificates) part.start()
+    for (const [place, check] of checks) check.takeOverFrom(this.#checks.get(place))
+    HealthCheck.startAll(new Set(checks.values()))
     this.#parts = parts
+    this.#checks = checks
     return upstreams
   }
 
   close(): void {
     this.configure([])
   }
+}
+
+/** An upstream's URL without its base path. */
+function serverOf(url: string): string {
+  return url.replace(/^(https?:\/\/[^/]+).*/, '$1')
 }
