@@ -286,7 +286,7 @@ export const policySettings = {
   retries: setting(
     integer(0, 10),
     1,
-    'How many times a read is tried again after a connection fails. All clients that wait for it share each retry.',
+    'How many times a read is tried again after a connection fails, and a write if it could not connect. All clients that wait for a read share each retry.',
     0,
   ),
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),

@@ -12,11 +12,13 @@ import type { Requester } from './dispatcher.js'
 import { flatten, toObject } from './header-object.js'
 
 export class DispatcherTransport implements Transport {
+  readonly maySendTwice: boolean
   readonly #dispatcher: Requester
   readonly #agent: Dispatcher | undefined
 
   /** `agent` is the same dispatcher, if the plugin has made it. It then needs no stream for each response. */
   constructor(dispatcher: Requester, agent: Dispatcher | undefined) {
+    this.maySendTwice = !agent
     this.#agent = agent
     this.#dispatcher = dispatcher
   }

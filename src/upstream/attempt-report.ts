@@ -42,6 +42,8 @@ export class AttemptReport {
   #mustAnswer: boolean
   /** While more of the body is wanted, when the wait for it began. */
   #bodyAwaitedAt: number | undefined
+  /** An upload outlives each attempt that could not connect. */
+  #stopListening: (() => void) | undefined
 
   constructor(to: ReportTarget, member: Member, outbound: Outbound, span: FetchSpan | undefined, now: number) {
     this.member = member
@@ -53,8 +55,12 @@ export class AttemptReport {
     member.state.triedAt = now
     if (!this.#mustAnswer) return
     // The origin is not silent while the client is still uploading.
-    if (outbound.upload?.readableEnded === false) outbound.upload.on('end', () => this.#awaitAnswer(performance.now()))
-    else this.#awaitAnswer(now)
+    const { upload } = outbound
+    if (upload?.readableEnded === false) {
+      const onUploaded = (): void => this.#awaitAnswer(performance.now())
+      upload.on('end', onUploaded)
+      this.#stopListening = () => upload.off('end', onUploaded)
+    } else this.#awaitAnswer(now)
   }
 
   /** Whether the origin has been keeping back the rest of a body. */
@@ -160,7 +166,6 @@ export class AttemptReport {
   }
 
   #awaitAnswer(now: number): void {
-    if (this.#phase !== 'sending') return
     this.#phase = 'awaiting-answer'
     this.#silence.open(now)
   }
@@ -168,6 +173,7 @@ export class AttemptReport {
   #stopAwaiting(now: number): void {
     if (this.#phase === 'awaiting-answer') this.#silence.close(now)
     this.#phase = 'over'
+    this.#stopListening?.()
   }
 
   /** Leaves out the time of an upload. A timeout is a lower bound, so it counts only where it raises the mean. */

@@ -159,7 +159,9 @@ export class Fetch implements ResponseHandler {
       this.#handler.onCookies(head.fields.all('set-cookie'))
     }
     trying.report.answered(status, this.#since, this.#isUploading)
-    const delay = this.#to.settings.retryStatuses.includes(status) ? this.#retryDelay(retryAfterOf(head)) : undefined
+    const delay = this.#to.settings.retryStatuses.includes(status)
+      ? this.#retryDelay(trying, retryAfterOf(head))
+      : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
     this.#timer = undefined
@@ -212,9 +214,10 @@ export class Fetch implements ResponseHandler {
       trying.watcher?.onOver('cut')
       return this.#try()
     }
-    const delay = failure.status === 504 ? undefined : this.#retryDelay()
+    const delay = failure.status === 504 ? undefined : this.#retryDelay(trying)
     if (delay === undefined || (hasHead && !trying.buffered && !this.#handler.rewind?.())) return this.#fail(failure)
-    this.#arm(Math.ceil(this.#deadline - performance.now()))
+    // The head has ended the deadline's timer.
+    if (hasHead) this.#arm(Math.ceil(this.#deadline - performance.now()))
     this.#backOff(trying, delay)
   }
 
@@ -320,9 +323,11 @@ export class Fetch implements ResponseHandler {
   }
 
   /** Undefined where there is no retry left, or no time for one. */
-  #retryDelay(least = 0): number | undefined {
+  #retryDelay({ attempt, report }: Trying, least = 0): number | undefined {
     const { settings, upstream, retriesLoneRequests } = this.#to
-    if (!this.#outbound.isRepeatable || this.#retries >= settings.retries || !upstream.allows('retry')) return undefined
+    // A request that never left cannot be applied twice, whatever its method (RFC 9110 section 9.2.2).
+    const isHarmless = this.#outbound.isRepeatable || (!attempt.wasSent && !report.member.transport.maySendTwice)
+    if (!isHarmless || this.#retries >= settings.retries || !upstream.allows('retry')) return undefined
     if (!retriesLoneRequests && (this.#handler.waiters ?? 1) < 2) return undefined
     const now = performance.now()
     const delay = least + Math.ceil(Math.min(BACK_OFF * 2 ** this.#retries, MAX_BACK_OFF) * (0.5 + Math.random() / 2))

@@ -56,6 +56,8 @@ export interface Attempt {
 }
 
 export interface Transport {
+  /** It may retry or follow a redirect by itself, so a failure to connect can come after the request has been sent once. */
+  readonly maySendTwice?: boolean
   send(outbound: Outbound, route: RouteSettings, handler: ResponseHandler, now: number): Attempt
   /** Requests that are under way finish. */
   close(): void
