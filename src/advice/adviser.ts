@@ -74,7 +74,8 @@ export class Adviser {
   #stillHolds(name: string, sign: Cause): boolean {
     if (isOfTheProcess(sign)) return true
     const route = allRoutes(this.#settings).find((each) => each.name === name)
-    return route !== undefined && !(kindOf(sign) === 'host' ? route.preserveHost : this.#settings.spoolLimit)
+    const choosesHost = route?.preserveHost || route?.requestHeaders?.host
+    return route !== undefined && !(kindOf(sign) === 'host' ? choosesHost : this.#settings.spoolLimit)
   }
 }
 

@@ -9,12 +9,16 @@ type Given = string | Readonly<Record<string, string | number | boolean | null>>
 
 const MAX_HEADERS = 100
 const MAX_VALUE = 8192
+const HOST = /^([\w.-]{1,253}|\[[\da-f:.]+\])(:\d{1,5})?$/i
 const FRAMING =
   /^(connection|keep-alive|proxy-(connection|auth\w+)|te|trailer|transfer-encoding|upgrade|content-length)$/
 /** A request is classed by these as the client sent it, so a value that was added later would go unnoticed. */
 const CLIENTS_OWN = /^(if-.*|range|a-im|x-(http-)?method-override|x-http-method)$/
 
-/** No map changes these, not even by an asterisk. CDN-Loop finds loops where Via is gone (RFC 8586 section 2). */
+/**
+ * No map changes these, not even by an asterisk. CDN-Loop finds loops where Via is gone (RFC 8586 section 2). A map may give
+ * the origin another Host, but the client's still chooses the route and stays in the key.
+ */
 export function isFixedInRequest(name: string): boolean {
   return FRAMING.test(name) || /^(:.*|host|expect|cdn-loop|singleflight-scope)$/.test(name)
 }
@@ -24,11 +28,16 @@ export function isFixedInResponse(name: string): boolean {
 }
 
 export const requestHeaderMap: Kind<Given, HeaderMap> = {
-  ...headerMap((spelling, isSet) => {
+  ...headerMap((spelling, value) => {
     const name = spelling.replace(/[^a-z\d*]/g, '-')
-    if (name === 'host') return "cannot be changed. To send the client's, set preserveHost"
+    if (name === 'host')
+      return value === null || HOST.test(String(value))
+        ? undefined
+        : "needs a host name with or without a port, such as shop.internal. To send the client's, set preserveHost"
     if (isFixedInRequest(name)) return "is the proxy's own, and cannot be changed"
-    return isSet && CLIENTS_OWN.test(name) ? 'changes what a request asks for, so it can only be removed' : undefined
+    return value !== null && CLIENTS_OWN.test(name)
+      ? 'changes what a request asks for, so it can only be removed'
+      : undefined
   }),
   show: (map) => mapValues(map, () => MASK),
 }
@@ -53,7 +62,7 @@ export function mapValues(map: HeaderMap, change: (value: string, name: string) 
   return { ...map, ...Object.fromEntries(setBy(map).map(([name, value]) => [name, change(value, name)])) }
 }
 
-type Objection = (name: string, isSet: boolean) => string | undefined
+type Objection = (name: string, value: unknown) => string | undefined
 
 function headerMap(objection: Objection): Kind<Given, HeaderMap> {
   return {
@@ -88,7 +97,7 @@ function read(given: Given, objection: Objection): HeaderMap | string {
     const [valid = ''] = /^[\w!#$%&'+.^`|~-]*\*?/.exec(name) ?? []
     if (valid !== name || name === '') return `The name that begins with "${valid.slice(0, 64)}" is not a header name.`
     const value = /^(string|number|boolean)$/.test(typeof written) ? String(written).trim() : written
-    const fault = map.has(name) ? 'is there twice' : (objection(name, value !== null) ?? faultOf(name, value))
+    const fault = map.has(name) ? 'is there twice' : (objection(name, value) ?? faultOf(name, value))
     if (fault) return `${name} ${fault}.`
     map.set(name, value as string | null)
   }

@@ -160,7 +160,7 @@ export const policySettings = {
   healthInterval: setting(duration(1), '5s', 'How often healthPath is asked for, and how long its answer may take.'),
   requestHeaders: optional(
     requestHeaderMap,
-    "Headers to set on requests, or with null to remove. A name to remove may end in *. A route's map adds to the inherited one. The values are never shown.",
+    "Headers to set on requests, or with null to remove. A name to remove may end in *. A route's map adds to the inherited one. Its host overrides preserveHost. The values are never shown.",
     { redact: () => undefined },
   ),
   responseHeaders: optional(

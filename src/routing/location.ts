@@ -46,8 +46,9 @@ function inClientTerms(url: string, route: RouteSettings, request: Addressed): s
   const { toUpstream: fields } = request.head
   const [host = ''] = fields.tokens('x-forwarded-host')
   const named = canonical(authority)
+  const isGivenHost = canonical(route.requestHeaders?.host ?? '') === named
   const upstream = route.upstream.find(
-    (each) => canonical(each.startsWith('unix:') ? 'localhost' : new URL(each).host) === named,
+    (each) => isGivenHost || canonical(each.startsWith('unix:') ? 'localhost' : new URL(each).host) === named,
   )
   if (!upstream || authority.toLowerCase() === host) return url
   // The client chose it, as with OAuth's `redirect_uri`, and means its own machine.

@@ -54,6 +54,7 @@ function pathsNamedBy(
     'relative.invalid',
     head.host,
     clientHost ?? head.host,
+    route.requestHeaders?.host ?? head.host,
     ...head.toUpstream.tokens('x-forwarded-host'),
     ...head.toUpstream.tokens('forwarded').flatMap((element) => /\bhost="?([^";]+)/.exec(element)?.[1] ?? []),
     ...route.upstream.map((upstream) => new URL(upstream).host || 'localhost'),

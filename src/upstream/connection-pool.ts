@@ -116,5 +116,5 @@ export function headersFor(request: Request, fields: Fields, route: RouteSetting
           forwardedPrefixOf(route, request),
         ]
       : fields.list
-  return route.preserveHost && head.host ? ['host', head.host, ...list] : list
+  return route.preserveHost && head.host && !route.requestHeaders?.host ? ['host', head.host, ...list] : list
 }
