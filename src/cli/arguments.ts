@@ -1,7 +1,6 @@
 import { parseArgs } from 'node:util'
 import { SetupError, suggest } from '../config/error.js'
 import { isList } from '../config/kind.js'
-import { boolean } from '../config/kinds.js'
 import { otherNameFor } from '../config/other-names.js'
 import { flagOf, topLevelKeys, topLevelSettings } from '../config/schema.js'
 
@@ -30,7 +29,7 @@ const KEYS_BY_FLAG = new Map([...topLevelKeys, 'config'].map((key) => [flagOf(ke
 const SHORT: Record<string, string> = { help: 'h', version: 'v', port: 'p', config: 'c' }
 
 function isBoolean(key: string | undefined): boolean {
-  return key !== undefined && topLevelSettings[key]?.kind === boolean
+  return key !== undefined && topLevelSettings[key]?.kind.shape === 'boolean'
 }
 
 export function parseArguments(args: string[]): Arguments {
@@ -50,7 +49,8 @@ export function parseArguments(args: string[]): Arguments {
     const previous = open
     open = undefined
     if (token.kind === 'positional') {
-      if (previous && boolean.parse(token.value) !== undefined) parsed.flags[previous] = token.value
+      if (previous && topLevelSettings[previous]?.kind.parse(token.value) !== undefined)
+        parsed.flags[previous] = token.value
       else if (token.value === 'help' || token.value === 'version') parsed.switches.add(token.value)
       else if (parsed.command === 'explain' && parsed.request.url === undefined) parsed.request.url = token.value
       else if (isUpstream(token.value)) addFlag(parsed.flags, '--upstream', token.value)

@@ -24,7 +24,7 @@ export const network: Kind<Scalar, string> = {
   hint(text) {
     if (/^(localhost|loopback)$/i.test(text)) return 'Write 127.0.0.1,::1.'
     return /^(true|yes|on|all|\*|\d)$/i.test(text)
-      ? "Name your load balancer's addresses. If no client can go around it, write 0.0.0.0/0,::/0."
+      ? "Name your load balancer's addresses, or the network that it is in."
       : undefined
   },
 }

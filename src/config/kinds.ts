@@ -35,6 +35,13 @@ export const boolean: Kind<boolean | Scalar, boolean> = {
   },
 }
 
+export const booleanOrAlways: Kind<boolean | Scalar, boolean | 'always'> = {
+  ...boolean,
+  placeholder: 'true|false|always',
+  expected: 'true, false or always',
+  parse: (value) => (String(value).trim().toLowerCase() === 'always' ? 'always' : boolean.parse(value)),
+}
+
 /** A list, or its items in one text with commas between them. */
 export function listOf<Out>(item: Kind<Scalar, Out>): Kind<Scalar | readonly Scalar[], Out[]> {
   return {

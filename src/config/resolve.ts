@@ -72,9 +72,9 @@ export function resolveSettings(layers: readonly Layer[]): Settings {
     throw new SetupError('tlsCert, tlsKey: these go together, and only one is set.')
   const half = allRoutes(settings).find((route) => !route.upstreamCert !== !route.upstreamKey)
   if (half) throw new SetupError(`upstreamCert, upstreamKey: these go together, and route "${half.name}" has only one.`)
-  if (settings.proxyProtocol && settings.trustProxy.length === 0)
+  if (settings.proxyProtocol === true && settings.trustProxy.length === 0)
     throw new SetupError(
-      "proxyProtocol: it is read only from trustProxy, which is empty. Name your balancer's addresses there.",
+      "proxyProtocol: it is read only from trustProxy, which is empty. Name your balancer's addresses there. If it keeps its clients' source addresses, write always.",
     )
   const { host, port, adminHost, adminPort } = settings
   const overlaps = host === adminHost || [host, adminHost].some((address) => address === '0.0.0.0' || address === '::')

@@ -74,9 +74,9 @@ export const processSettings = {
   ),
   tlsKey: optional(kinds.filePath, 'The PEM private key of tlsCert.'),
   proxyProtocol: setting(
-    boolean,
+    kinds.booleanOrAlways,
     false,
-    "Connections from trustProxy begin with a PROXY header, version 1 or 2, which gives the client's address. Use it behind a TCP balancer.",
+    "Connections from trustProxy begin with a PROXY header, version 1 or 2, which gives the client's address. Use it behind a TCP balancer. With always, every connection does, so only the balancer may be able to reach the port.",
   ),
   memoryLimit: setting(
     size,

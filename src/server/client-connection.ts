@@ -9,6 +9,8 @@ export class ClientConnection {
   readonly peer: Peer
   readonly pipeline = new Pipeline()
   session: Http2Session | undefined
+  /** So many of its socket's `bytesRead` belong to no request. */
+  proxyHeaderLength = 0
   /** Requests whose responses have not been written out. */
   active = 0
   /** The bytes of those responses that wait for the client to take them. */

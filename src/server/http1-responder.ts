@@ -85,7 +85,7 @@ export class Http1Responder extends Responder<ServerResponse> {
   cut(): void {
     const { socket, req } = this.response
     // To an HTTP/1.0 client an orderly close is the end of the body.
-    if (req.httpVersion === '1.0' && socket && this.connection.peer.protocol === 'http') socket.resetAndDestroy()
+    if (req.httpVersion === '1.0' && socket && !('encrypted' in socket)) socket.resetAndDestroy()
     else this.response.destroy()
   }
 

@@ -14,7 +14,8 @@ import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
 import { createHttp2Server } from './http2-server.js'
 import { IncomingRequest, LeanRequest } from './incoming-request.js'
-import { type ProxyFault, ProxyHeaders } from './proxy-protocol.js'
+import { type ProxyFault, ProxyHeaders, type ProxySettings } from './proxy-protocol.js'
+import { addressOf, type Trusts, trustIn } from './trust.js'
 import { headToReadAgain } from './upgrade-offer.js'
 import { problemOf, serialize } from './wire.js'
 
@@ -24,11 +25,8 @@ const MAX_IDLE_SWEEP_INTERVAL = 1000
 const DRAIN_SWEEP_INTERVAL = 50
 const MALFORMED = badRequest('The request is not valid HTTP.')
 
-export interface ListenerOptions {
+export interface ListenerOptions extends ProxySettings {
   identity: Pems | undefined
-  trustProxy: readonly string[]
-  proxyProtocol: boolean
-  keepAliveTimeout: number
   hasPlugins: boolean
   /** Counts it, and gives its head as it is to be sent. */
   onRefusal(failure: Failure, head: OutgoingHead, caller: Caller): OutgoingHead
@@ -37,8 +35,8 @@ export interface ListenerOptions {
 
 export class Listener {
   readonly server: http.Server
+  readonly trusts: Trusts
   readonly #options: ListenerOptions
-  readonly #trusted = new net.BlockList()
   readonly #connections = new Map<object, ClientConnection>()
   readonly #bySession = new WeakMap<object, ClientConnection>()
   /** The sockets under TLS or PROXY. One that has not finished its handshake is not yet among `#connections`. */
@@ -51,11 +49,7 @@ export class Listener {
 
   constructor(options: ListenerOptions) {
     this.#options = options
-    for (const network of options.trustProxy) {
-      const [address = '', bits] = network.split('/')
-      const isV6 = net.isIPv6(address)
-      this.#trusted.addSubnet(address, Number(bits ?? (isV6 ? 128 : 32)), isV6 ? 'ipv6' : 'ipv4')
-    }
+    this.trusts = trustIn(options.trustProxy)
     const limits: http.ServerOptions = {
       IncomingMessage: options.hasPlugins ? IncomingRequest : LeanRequest,
       maxHeaderSize: MAX_HEAD,
@@ -71,8 +65,9 @@ export class Listener {
     const ready = options.identity ? 'secureConnection' : 'connection'
     this.#http1Listeners = this.server.listeners(ready)
     this.server.removeAllListeners(ready).on(ready, (socket: Socket) => this.#take(socket))
-    this.#proxyHeaders = options.proxyProtocol ? new ProxyHeaders() : undefined
-    if (this.#proxyHeaders) this.#readFirst(this.#proxyHeaders)
+    this.#proxyHeaders = options.proxyProtocol
+      ? new ProxyHeaders(this.server, options, options.onProxyFault)
+      : undefined
     if (options.identity || options.proxyProtocol)
       this.server.on('connection', (socket: Socket) => {
         this.#tcpSockets.add(socket.once('close', () => this.#tcpSockets.delete(socket)))
@@ -113,11 +108,9 @@ export class Listener {
   onClientError(error: Error, socket: Socket): void {
     const code = codeOf(error) ?? ''
     // Node also times a connection that has sent nothing, or that we have paused. It is timed anew when a request begins.
-    if (
-      code === 'ERR_HTTP_REQUEST_TIMEOUT' &&
-      (socket.bytesRead === 0 || this.#connections.get(socket)?.isPausedUntilIdle)
-    )
-      return
+    const connection = this.#connections.get(socket)
+    const isSilent = socket.bytesRead === (connection?.proxyHeaderLength ?? 0)
+    if (code === 'ERR_HTTP_REQUEST_TIMEOUT' && (isSilent || connection?.isPausedUntilIdle)) return
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') this.#refuse(socket, SLOW_REQUEST)
     else if (code === 'HPE_HEADER_OVERFLOW') this.#refuse(socket, LARGE_HEAD)
     else if (code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE') this.#refuse(socket, MALFORMED)
@@ -152,27 +145,9 @@ export class Listener {
     return server
   }
 
-  /** Puts the PROXY header's reader before whatever takes a new connection. */
-  #readFirst(headers: ProxyHeaders): void {
-    const listeners = this.server.listeners('connection')
-    this.server.removeAllListeners('connection').on('connection', (socket: Socket) => {
-      // A balancer's health check may be reset already. With no address it would be taken for a stranger's bad request.
-      if (!socket.remoteAddress) return void socket.destroy()
-      const address = addressOf(socket)
-      const proceed = (fault?: ProxyFault): void => {
-        if (fault) return this.#options.onProxyFault(fault, address)
-        for (const listener of listeners) listener.call(this.server, socket)
-        // TLS takes what is left in the socket by itself.
-        if (!this.#streams) socket.resume()
-      }
-      if (this.trusts(address)) headers.read(socket, proceed)
-      else proceed()
-    })
-  }
-
   #take(socket: Socket): void {
     const streams = this.#streams
-    const connection = this.#track(socket, streams ? 'https' : 'http')
+    const connection = this.#track(socket)
     if (!streams || (socket as TLSSocket).alpnProtocol !== 'h2') return this.#parseHttp1(socket)
     streams.once('session', (session) => {
       connection.session = session
@@ -185,8 +160,10 @@ export class Listener {
     for (const listener of this.#http1Listeners) listener.call(this.server, socket)
   }
 
-  #track(socket: Socket, protocol: 'http' | 'https'): ClientConnection {
-    const announced = this.#proxyHeaders?.of(socket)?.address
+  #track(socket: Socket): ClientConnection {
+    const header = this.#proxyHeaders?.of(socket)
+    const announced = header?.address
+    const protocol = this.#streams || header?.usedTls ? 'https' : 'http'
     // Plugins and tracers read the client's address from the socket too.
     if (announced) Object.defineProperty(socket, 'remoteAddress', { value: announced })
     const address = addressOf(socket)
@@ -194,6 +171,8 @@ export class Listener {
     const isTrusted = this.trusts(address) && (!this.#proxyHeaders || announced !== undefined)
     const connection = new ClientConnection(socket, { address, protocol, isTrusted, trusts: this.trusts })
     connection.isDraining = this.#isDraining
+    // A TLS socket counts only the bytes that it has decrypted.
+    if (header && !this.#streams) connection.proxyHeaderLength = header.length
     this.#connections.set(socket, connection)
     socket.on('close', () => {
       this.#connections.delete(socket)
@@ -201,12 +180,6 @@ export class Listener {
     })
     return connection
   }
-
-  /** Whether `trustProxy` covers an address. */
-  readonly trusts = (address: string): boolean =>
-    this.#options.trustProxy.length > 0 &&
-    net.isIP(address) > 0 &&
-    this.#trusted.check(address, address.includes(':') ? 'ipv6' : 'ipv4')
 
   #closeIdle(interval: number): void {
     for (const connection of this.#connections.values()) {
@@ -224,8 +197,4 @@ export class Listener {
     // Closing over unread bytes sends a reset, which could destroy the answer before the client reads it.
     setTimeout(() => socket.destroy(), LINGER).unref()
   }
-}
-
-function addressOf(socket: Socket): string {
-  return (socket.remoteAddress ?? 'unknown').replace(/^::ffff:(?=\d+\.)/, '')
 }

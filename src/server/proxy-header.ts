@@ -7,6 +7,8 @@ export interface ProxyHeader {
   length: number
   /** The client's. It is absent where the balancer speaks for itself, or does not know it. */
   address: string | undefined
+  /** Set where the balancer says that the client connected to it by TLS. */
+  usedTls?: true
 }
 
 export type HeaderFault = 'malformed' | 'too-long'
@@ -21,6 +23,7 @@ const V2_HEAD = 16
 const [LOCAL, PROXY] = [0x20, 0x21]
 /** By family: none, IPv4, IPv6 and Unix. */
 const ADDRESS_BLOCKS = [0, 12, 36, 216]
+const [PP2_TYPE_SSL, PP2_CLIENT_SSL] = [0x20, 0x01]
 
 /** The result depends on no byte after the header, nor on the pieces in which the bytes came. */
 export function parseProxyHeader(bytes: Buffer): Parsed {
@@ -43,7 +46,7 @@ function parseLine(text: string): Parsed {
   return { length, address: protocol === 'TCP4' ? source : canonical(source) }
 }
 
-/** Section 2.2. What follows the addresses is skipped. */
+/** Section 2.2. */
 function parseBinary(bytes: Buffer): Parsed {
   if (bytes.length < V2_HEAD) return 'incomplete'
   const [command, family, transport] = [bytes.readUInt8(12), bytes.readUInt8(13) >> 4, bytes.readUInt8(13) & 15]
@@ -53,9 +56,22 @@ function parseBinary(bytes: Buffer): Parsed {
   if (command !== LOCAL && !(command === PROXY && isWhole)) return 'malformed'
   if (length > MAX_V2) return 'too-long'
   if (bytes.length < length) return 'incomplete'
-  if (command === LOCAL || family === 0 || family === 3) return { length, address: undefined }
-  if (family === 1) return { length, address: bytes.subarray(V2_HEAD, V2_HEAD + 4).join('.') }
-  return { length, address: canonical(bytes.toString('hex', V2_HEAD, V2_HEAD + 16).replace(/.{4}(?!$)/g, '$&:')) }
+  if (command === LOCAL || family === 0) return { length, address: undefined }
+  const header = { length, address: sourceIn(bytes.subarray(V2_HEAD), family) }
+  return saysTls(bytes.subarray(V2_HEAD + (block as number), length)) ? { ...header, usedTls: true } : header
+}
+
+function sourceIn(block: Buffer, family: number): string | undefined {
+  if (family === 1) return block.subarray(0, 4).join('.')
+  return family === 2 ? canonical(block.toString('hex', 0, 16).replace(/.{4}(?!$)/g, '$&:')) : undefined
+}
+
+/** After the addresses come fields that each have a type, a length and a value. All but that for TLS are skipped. */
+function saysTls(fields: Buffer): boolean {
+  for (let at = 0; at + 3 < fields.length; at += 3 + fields.readUInt16BE(at + 1))
+    if (fields[at] === PP2_TYPE_SSL && fields.readUInt16BE(at + 1) > 0)
+      return (fields.readUInt8(at + 3) & PP2_CLIENT_SSL) !== 0
+  return false
 }
 
 /** As Node would give it for a socket of its own, so that one client has one spelling. */

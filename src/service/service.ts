@@ -10,6 +10,7 @@ import { showSettingsInSteps } from '../config/describe.js'
 import { messageOf } from '../config/error.js'
 import { allRoutes, processSettings, type Settings, withRoutesOf } from '../config/schema.js'
 import { listen } from '../server/listen.js'
+import { ProxyHeaders } from '../server/proxy-protocol.js'
 import { runInSlices } from '../singleflight/steps.js'
 import { flushLog, type Log } from '../telemetry/log.js'
 import { metric, renderMetrics } from '../telemetry/metrics.js'
@@ -23,6 +24,7 @@ export class Service {
   readonly #core: Core
   readonly #log: Log
   readonly #admin: FastifyInstance
+  readonly #adminProxyHeaders: ProxyHeaders | undefined
   readonly #adviser: Adviser
   readonly #monitor = new Monitor()
   readonly #initial: Settings
@@ -58,6 +60,8 @@ export class Service {
       () => this.#isReady && core.isServing(),
       settings.adminToken,
     )
+    // AWS's network balancer sends the header to the port of its health checks too, and a kubelet beside it sends none.
+    this.#adminProxyHeaders = settings.proxyProtocol ? new ProxyHeaders(this.#admin.server, settings) : undefined
   }
 
   /** Leaves nothing running if it fails. */
@@ -131,6 +135,7 @@ export class Service {
     await this.#core.drain()
     this.#admin.server.close()
     this.#admin.server.closeAllConnections()
+    this.#adminProxyHeaders?.close()
     await this.#admin.close()
   }
 

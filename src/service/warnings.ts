@@ -4,7 +4,13 @@ import { suggest } from '../config/error.js'
 import { namesInstead, variableInstead, whyUnlikely, whyUnreachable } from '../config/misreadings.js'
 import { allRoutes, type RouteSettings, type Settings } from '../config/schema.js'
 import { isForm, isForwarding, isIdentity, NOISE_HEADERS, nameTest } from '../key/names.js'
+import { trustIn } from '../server/trust.js'
 
+/** The two ends of the public addresses in each family. They also find a /0 that is written as two halves. */
+const EVERYBODY = [
+  ['1.0.0.0', '223.255.255.255'],
+  ['2000::', '3fff::'],
+]
 const HEADER_LISTS = ['keyHeaders', 'varyHeaders', 'ignoreHeaders'] as const
 const OTHER_LISTS = ['dropCookies', 'keepCookies', 'leaderOnlyCookies', 'ignoreQuery'] as const
 const SIZES = ['bufferLimit', 'maxSharedBody', 'maxKeyedBody'] as const
@@ -32,9 +38,14 @@ export function warningsAboutProcess({
   spoolDir,
   adminToken = '',
   redisUrl = '',
+  trustProxy = [],
 }: Settings): string[] {
   const warnings = memoryLimit < 64 * 1024 ? [tooSmall('memoryLimit', memoryLimit)] : []
   if (spoolLimit !== undefined && spoolLimit < 64 * 1024) warnings.push(tooSmall('spoolLimit', spoolLimit))
+  if (EVERYBODY.some((ends) => ends.every(trustIn(trustProxy))))
+    warnings.push(
+      "trustProxy covers everybody, so any visitor can forge its address, and headers such as X-Forwarded-User. Name your balancer's addresses. If it sends a PROXY header and keeps its clients' source addresses, set proxyProtocol: always instead",
+    )
   if (spoolDir && !spoolLimit) warnings.push('spoolLimit is not set, so spoolDir has no effect')
   if (/^(\$\{\w+\}|\$[A-Z_]+|\$\(\w+\)|\{\{.*\}\}|%\w+%|<.*>)$/.test(adminToken))
     warnings.push(
