@@ -96,7 +96,12 @@ export const processSettings = {
     '75s',
     "How long a client connection may be idle. Keep it above your load balancer's own limit.",
   ),
-  shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.', 0),
+  shutdownDelay: setting(
+    duration(0),
+    '0s',
+    'How long to go on serving after SIGTERM, while /readyz says 503. In its second half, clients are told to close their connections.',
+    0,
+  ),
   shutdownTimeout: setting(
     duration(0),
     '25s',

@@ -45,6 +45,8 @@ export class Http2Responder extends Responder<Http2ServerResponse> {
 
   #writeHead({ status, headers }: OutgoingHead): boolean {
     if (this.#isGone) return false
+    // GOAWAY goes before the answer, so that the client's next request cannot cross it and be refused (RFC 9113 section 6.8).
+    if (this.connection.isDraining) this.connection.session?.close()
     this.response.writeHead(status, joined(headers))
     return true
   }

@@ -117,11 +117,16 @@ export class Listener {
     else socket.destroy()
   }
 
+  /** From now on an answer tells its client to take further requests elsewhere, by `Connection: close` or GOAWAY. */
+  announceShutdown(): void {
+    this.#isDraining = true
+    for (const connection of this.#connections.values()) connection.isDraining = true
+  }
+
   /** Stops accepting, lets every response finish, and tells how many connections had to be cut at the deadline. */
   async drain(timeout: number): Promise<number> {
     const deadline = performance.now() + timeout
-    this.#isDraining = true
-    for (const connection of this.#connections.values()) connection.isDraining = true
+    this.announceShutdown()
     // http.Server's own `close` also destroys connections whose last bytes are still being read.
     if (this.server.listening) net.Server.prototype.close.call(this.server)
     while (this.#connections.size > 0 && performance.now() < deadline) {
@@ -184,7 +189,9 @@ export class Listener {
   #closeIdle(interval: number): void {
     for (const connection of this.#connections.values()) {
       connection.idleFor = connection.active > 0 ? 0 : connection.idleFor + interval
-      if (connection.idleFor > this.#options.keepAliveTimeout) connection.closeWhenIdle()
+      // Only HTTP/2 can tell a client to leave without an answer. A busy client hears it with its next one instead.
+      const limit = connection.isDraining && connection.session ? interval : this.#options.keepAliveTimeout
+      if (connection.idleFor > limit) connection.closeWhenIdle()
     }
   }
 

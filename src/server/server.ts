@@ -118,6 +118,10 @@ export class Server {
     }
   }
 
+  announceShutdown(): void {
+    this.#listener.announceShutdown()
+  }
+
   async drain(): Promise<void> {
     const { log } = this.#gateway
     this.#certificates?.close()

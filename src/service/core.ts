@@ -12,6 +12,8 @@ export interface Core {
   isServing(): boolean
   /** Takes the routes and policy. Changes nothing if it fails. */
   reload(settings: Settings): Promise<void>
+  /** It goes on serving, but tells clients not to keep their connections. */
+  announceShutdown(): void
   drain(): Promise<void>
   /** A list for each process. */
   metrics(): Promise<Metric[][]>

@@ -88,6 +88,10 @@ export class Engine implements Core {
     renew()
   }
 
+  announceShutdown(): void {
+    this.#server.announceShutdown()
+  }
+
   async drain(): Promise<void> {
     await this.#server.drain()
     await this.#wiring.close()

@@ -123,7 +123,11 @@ export class Service {
   async #shutDown(): Promise<void> {
     this.#isReady = false
     this.#log.info('draining')
-    await sleep(this.#initial.shutdownDelay)
+    // The balancer needs time to see /readyz. A client that was told sooner would come back here, on a new connection for
+    // each request.
+    await sleep(this.#initial.shutdownDelay / 2)
+    this.#core.announceShutdown()
+    await sleep(this.#initial.shutdownDelay / 2)
     await this.#stop()
     this.#log.info('stopped')
     await flushLog()

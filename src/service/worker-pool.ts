@@ -89,6 +89,10 @@ export class WorkerPool implements Core {
     }
   }
 
+  announceShutdown(): void {
+    for (const { control } of this.#serving) control.notify('announceShutdown')
+  }
+
   async drain(): Promise<void> {
     this.#state = 'draining'
     for (const timer of this.#timers) clearInterval(timer)

@@ -36,6 +36,7 @@ const control: WorkerControl = {
   },
   ping: () => {},
   reload: async (settings) => (await creating)?.reload(settings),
+  announceShutdown: () => engine?.announceShutdown(),
   drain: async () => engine?.drain(),
   metrics: async () => runInSlices(mapInSteps((await engine?.metrics())?.flat() ?? [], (each) => JSON.stringify(each))),
   readings: async () => (await engine?.readings()) ?? [],
