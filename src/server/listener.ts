@@ -1,4 +1,5 @@
 // The proxy's port: HTTP/1.1, or TLS with HTTP/2 as well; the limits at the front door; and the drain.
+import { hkdfSync } from 'node:crypto'
 import http, { type IncomingMessage } from 'node:http'
 import type { Http2Server } from 'node:http2'
 import https from 'node:https'
@@ -23,6 +24,7 @@ const HEAD_TIMEOUT = 10_000
 const LINGER = 1000
 const MAX_IDLE_SWEEP_INTERVAL = 1000
 const DRAIN_SWEEP_INTERVAL = 50
+const TICKET_KEYS_SIZE = 48
 const MALFORMED = badRequest('The request is not valid HTTP.')
 
 export interface ListenerOptions extends ProxySettings {
@@ -87,9 +89,16 @@ export class Listener {
     )
   }
 
-  /** For new connections. */
-  setIdentity(identity: Pems): void {
-    if (this.server instanceof https.Server) this.server.setSecureContext(identity)
+  /**
+   * For new connections. Workers resume each other's TLS sessions only if their ticket keys are equal, so those come from
+   * a secret that they share. A new certificate gives new keys, which ends the sessions of the old one.
+   */
+  setIdentity(identity: Pems, secret: string): void {
+    if (!(this.server instanceof https.Server)) return
+    this.server.setSecureContext(identity)
+    this.server.setTicketKeys(
+      Buffer.from(hkdfSync('sha256', secret, identity.cert ?? '', 'ticket keys', TICKET_KEYS_SIZE)),
+    )
   }
 
   connectionOf(request: RawRequest): ClientConnection | undefined {

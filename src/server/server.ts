@@ -32,13 +32,16 @@ const TOO_MANY = badRequest('Too many requests are pipelined on this connection.
 export class Server {
   readonly #settings: Settings
   readonly #gateway: Gateway
+  readonly #secret: string
   readonly #listener: Listener
   readonly #intake = new Intake()
   readonly #proxyFaults = new Tally<ProxyFault>()
   #certificates: Certificates | undefined
   #app: FastifyInstance | undefined
 
-  constructor(settings: Settings, gateway: Gateway) {
+  /** All workers have the same `secret`, and nobody else knows it. */
+  constructor(settings: Settings, gateway: Gateway, secret: string) {
+    this.#secret = secret
     this.#settings = settings
     this.#gateway = gateway
     this.#certificates = this.#readCertificates()
@@ -137,7 +140,7 @@ export class Server {
 
   #use(certificates: Certificates | undefined): void {
     if (!certificates) return
-    const serve = (): void => this.#listener.setIdentity(certificates.current)
+    const serve = (): void => this.#listener.setIdentity(certificates.current, this.#secret)
     this.#certificates = certificates
     certificates.start(serve)
     serve()

@@ -30,7 +30,7 @@ import { type Coordination, prepareCoordination } from './coordination.js'
 import type { Core } from './core.js'
 import { Wiring } from './wiring.js'
 
-/** A worker has a pipe to the primary, and the salt with which all workers' samples can be compared. */
+/** A worker has a pipe to the primary, and the secret salt with which all workers digest samples and seal TLS tickets. */
 export async function createEngine(
   settings: Settings,
   log: Log,
@@ -52,7 +52,7 @@ export class Engine implements Core {
     this.#coordinator = coordinator
     this.#wiring = new Wiring(settings, { processId, coordinator, log, upstreams, salt })
     try {
-      this.#server = new Server(settings, this.#wiring)
+      this.#server = new Server(settings, this.#wiring, salt)
     } catch (error) {
       // Health checks have begun.
       upstreams.close()
