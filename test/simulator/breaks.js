@@ -49,6 +49,15 @@ export const BREAKS = [
     'this.#freeSlots = slots',
     'this.#freeSlots = slots + 1',
   ],
+  ['The member with the fewest open requests is chosen.', 'upstream/upstream', '.reduce(lessBusy)', '[0]'],
+  [
+    'A wait that ends unanswered counts for the breaker.',
+    'upstream/attempt-report',
+    'this.#wasLong(now - from, now)',
+    'false',
+  ],
+  ['A write that never left is tried again.', 'upstream/fetch', '!report.member.transport.maySendTwice', 'false'],
+  ['A write that was sent is not tried again.', 'upstream/fetch', '(!attempt.wasSent && !report', '(!report'],
   ['A scope is held for its max-age.', 'sharing/scope', 'Math.min(seconds * 1000, MAX_LIFETIME)', '0'],
   ['A dropped copy gives its memory back.', 'hold/store', 'value.parts.response.body.dropReplay()', ''],
 ].map(([rule, file, text, replacement]) => ({ rule, file: `${file}.js`, text, replacement }))

@@ -7,7 +7,7 @@ export const DRAWN = {
   preserveHost: [true],
   via: [false],
   stripPrefix: [true],
-  requestHeaders: [{ 'x-api-key': 'gateway' }, { 'if-*': null }, { 'x-client-version': null }],
+  requestHeaders: [{ 'x-api-key': 'gateway' }, { 'if-*': null }, { 'x-client-version': null }, { host: 'app.test' }],
   responseHeaders: [{ 'cache-control': 'public, max-age=31536000' }, { 'x-served-by': 'edge', vary: null }],
   maxRequestBody: [500],
   coalesce: [false],
@@ -83,7 +83,7 @@ const CALLS_FOR = {
   stripPrefix: ['route'],
   freshness: ['write'],
   timeout: ['hang'],
-  retries: ['restart'],
+  retries: ['restart', 'write'],
   retryStatuses: ['fail', 'quota', 'forgetAfter'],
   forgetAfter: ['luck', 'write', 'maxUpstreamRequests'],
   linger: ['leaves'],
@@ -95,7 +95,7 @@ const CALLS_FOR = {
   staleIfError: ['hold', 'timeout', 'fail', 'hang', 'write'],
   maxUpstreamRequests: ['maxQueued'],
   maxQueued: ['maxUpstreamRequests'],
-  breakerFailures: ['fail'],
+  breakerFailures: ['fail', 'hang', 'waitTimeout', 'leaves'],
   breakerCooldown: ['breakerFailures', 'fail'],
 }
 

@@ -1,4 +1,5 @@
 // Few: the origin gets no request that the docs do not account for.
+import { byBreaker, byBusyMember } from './members.js'
 import {
   beginningOf,
   hangLimitOf,
@@ -22,7 +23,7 @@ const NOT_IN_A_LOOKUP = /^(range|if-.*|x-request-id|content-.*)$/
 export function* few(history) {
   for (const fetch of history.fetches) {
     const rules = fetch.isLookup ? [bySlots, byLookup] : fetch.visit.isCoalesced ? READ_RULES : [bySlots, byBypass]
-    for (const rule of rules) {
+    for (const rule of fetch.isLookup ? rules : [...rules, byBusyMember, byBreaker]) {
       const fault = rule(history, fetch)
       if (!fault) continue
       yield { fetch, visit: fetch.visit, ...fault }

@@ -1,4 +1,5 @@
 // Soon: no client waits longer than the docs allow, or gets an error while the origin or a stale copy would answer it.
+import { byRetries } from './members.js'
 import { beginningOf, hasScope, promisedCopy, promisedFetch } from './promised.js'
 import { isTrouble, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll } from './sharing.js'
@@ -13,7 +14,7 @@ export function* soon(history) {
     if (wasDisturbed(history, visit.sentAt, visit.endedAt)) continue
     const rules = visit.isCoalesced
       ? [byCopy, byFetch, byLimit, byIdleness, bySpare, byError, byBody]
-      : [byError, byBody]
+      : [byError, byRetries, byBody]
     for (const rule of rules) {
       const fault = rule(history, visit)
       if (!fault) continue
