@@ -1,11 +1,12 @@
 // One server of an upstream as a route reaches it, and whether it is taking requests.
+import { LEAST_PATIENCE } from '../telemetry/stats.js'
 import type { HealthCheck } from './health-check.js'
 import type { ServerState } from './server-state.js'
 import type { Transport } from './transport.js'
 
 /** How long a member that is down is skipped before one request tries it again. */
 const REST = 2000
-/** It rests longer while it has a request open, since an answer to that one would show just as well that it is back. */
+/** One that is silent rests longer. A request that it refuses moves on to another member, but one that it keeps is lost. */
 const LONG_REST = 10_000
 
 export class Member {
@@ -34,6 +35,6 @@ export class Member {
   accepts(now: number): boolean {
     if (!this.isDown(now)) return true
     if (this.check && this.fault !== undefined) return false
-    return now - this.state.triedAt >= (this.state.silence.awaited > 0 ? LONG_REST : REST)
+    return now - this.state.triedAt >= (this.state.silence.length(now) >= LEAST_PATIENCE ? LONG_REST : REST)
   }
 }

@@ -3,8 +3,8 @@ import { isTrouble, SLACK } from './record.js'
 import { isLongPoll } from './sharing.js'
 
 const LEAST_PATIENCE = 500
-/** A member that is down gets a request after so long, even if it has others open. */
-const LONG_REST = 10_000
+/** A member that is down may get a request after so long, even if it has others open. */
+const REST = 2000
 
 const earlierThan = ({ serial, process }, { fetches }) =>
   fetches.slice(0, serial).filter((each) => each.process === process)
@@ -18,7 +18,7 @@ export function byBusyMember(history, fetch) {
   const { sentAt, member } = fetch
   const earlier = earlierThan(fetch, history)
   const isAwaited = (each) =>
-    mustBeAnswered(each) && (each.headAt ?? each.endAt) > sentAt + SLACK && each.sentAt > sentAt - LONG_REST + SLACK
+    mustBeAnswered(each) && (each.headAt ?? each.endAt) > sentAt + SLACK && each.sentAt > sentAt - REST + SLACK
   const open = earlier.find((each) => each.member === member && each.sentAt + SLACK < sentAt && isAwaited(each))
   const isIdleAndSound = (_, other) =>
     earlier.every((each) => each.member !== other || (wentWell(each) && each.endAt < sentAt))
