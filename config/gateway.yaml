@@ -16,6 +16,8 @@ tlsKey: /etc/singleflight/tls/tls.key
 # Behind a TCP balancer that sends the PROXY header, name the balancer's own addresses and nobody else's.
 # trustProxy: [10.0.1.0/24]
 # proxyProtocol: true
+# If the balancer keeps its clients' source addresses, and nothing else can reach the port, set only this:
+# proxyProtocol: always
 
 # Go on serving while the balancer takes this replica out, and then drain.
 shutdownDelay: 10s

@@ -83,8 +83,9 @@ metadata:
   name: gateway
 spec:
   type: LoadBalancer
-  # This keeps the visitor's address if the balancer passes packets on. If it opens connections of its own,
-  # turn on its PROXY protocol, and proxyProtocol in gateway.yaml.
+  # This keeps the visitor's address if the balancer passes packets on. If it opens connections of its own, remove this
+  # line, and turn on its PROXY protocol and proxyProtocol in gateway.yaml. Do not use both: with Local, AWS's balancer
+  # checks a port of the node that does not understand the PROXY header.
   externalTrafficPolicy: Local
   selector: { app: gateway }
   ports:

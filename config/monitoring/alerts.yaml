@@ -2,7 +2,10 @@ groups:
   - name: singleflight-proxy
     rules:
       - alert: SingleflightDown
-        expr: up{job="singleflight-proxy"} == 0
+        # A pod that is found by its annotations is in a job of another name, so it is known by the metrics that it had.
+        expr: |
+          up{job="singleflight-proxy"} == 0
+            or (up == 0 and on (job, instance) last_over_time(singleflight_reloads_total[1d]))
         for: 2m
         labels: { severity: critical }
         annotations:

@@ -101,3 +101,15 @@ tests:
           - exp_labels: { severity: warning, route: bad, reason: full }
             exp_annotations:
               { summary: The spool of route bad cannot take downloads (full). Check spoolLimit and the disk. }
+  - interval: 1m
+    # Pods that are found by their annotations share a job with all others.
+    input_series:
+      - { series: 'up{job="kubernetes-pods",instance="ours"}', values: 1x5 0x60 }
+      - { series: 'singleflight_reloads_total{job="kubernetes-pods",instance="ours",result="ok"}', values: 0x5 stale }
+      - { series: 'up{job="kubernetes-pods",instance="theirs"}', values: 1x5 0x60 }
+    alert_rule_test:
+      - eval_time: 60m
+        alertname: SingleflightDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: kubernetes-pods, instance: ours }
+            exp_annotations: { summary: "ours does not answer scrapes." }
