@@ -8,6 +8,7 @@ const SLOW = [
   'test/e2e/{fail-over-with-sentinel,watch-the-status-page,send-damaged-messages}.test.js',
   'test/e2e/keep-pages-of-real-apps.test.js',
   'test/e2e/{ask-for-advice,apply-advice,add-plugins-to-the-command,run-at-the-edge}.test.js',
+  'test/e2e/{roll-out-behind-haproxy,leave-before-shutdown}.test.js',
 ]
 /** These run through the command's server and the Fastify plugin, each with responses in chunks and with a length. */
 const CORE = ['test/e2e/command-and-plugin/**/*.test.js']

@@ -45,7 +45,7 @@ test.each([
   [{ requestHeaders: { 'x-*': 'hush' } }, 'must be null'],
   [{ requestHeaders: { 'x-key': '********' } }, 'the mask'],
   [{ requestHeaders: { a: 'hush', A: 'hush' } }, 'a is there twice'],
-  [{ requestHeaders: { Host: 'hush' } }, 'preserveHost'],
+  [{ requestHeaders: { Host: 'https://hush/' } }, 'preserveHost'],
   [{ requestHeaders: { content_length: '1' } }, 'cannot be changed'],
   [{ requestHeaders: { connection: null } }, 'cannot be changed'],
   [{ requestHeaders: { 'singleflight-scope': 'hush' } }, 'cannot be changed'],
@@ -72,6 +72,25 @@ test('request values are never shown, and an advised config asks for each by a v
     requestHeaders: { 'x-key': '$' + '{HEADER_X_KEY}' },
     routes: [{ requestHeaders: { 'x-key': '$' + '{HEADER_SHOP_X_KEY}', b: null } }],
   })
+})
+
+test.each([
+  [['--proxy-protocol', 'always'], 'always'],
+  [['--proxy-protocol=ALWAYS'], 'always'],
+  [['--proxy-protocol', '--trust-proxy', '10.0.0.1'], true],
+  [['--no-proxy-protocol'], false],
+])('the flags %j set proxyProtocol to %s', (args, expected) => {
+  const { flags } = parseArguments([...args, 'a:1'])
+  expect(resolveSettings(readLayers({ flags, environment: {}, directory: folderWith() })).proxyProtocol).toBe(expected)
+})
+
+test.each([
+  ['0.0.0.0/0', 1],
+  ['::/0', 1],
+  ['0.0.0.0/1,128.0.0.0/1', 1],
+  ['10.0.0.0/8,192.168.0.0/16,fc00::/7', 0],
+])('a trustProxy of %s gets %i warning that it covers everybody', (trustProxy, count) => {
+  expect(warningsAbout(onRoute({}, { trustProxy }))).toEqual(Array(count).fill(expect.stringContaining('everybody')))
 })
 
 test('settings of the edge that cannot work say so', () => {

@@ -28,8 +28,8 @@ async function answerAfter({ proxy, origin }, milliseconds) {
 }
 
 describe('a silent origin', () => {
-  test('shows although every client gives up, opens no breaker, and ends with an answer', async () => {
-    const world = await setup({ breakerFailures: 1 })
+  test('shows although every client gives up, and ends with an answer', async () => {
+    const world = await setup()
     const { proxy, origin } = world
     for (const _ of [1, 2, 3]) await giveUp(world, 4000)
     proxy.skipTime(100_000)

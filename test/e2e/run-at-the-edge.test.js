@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import https from 'node:https'
 import { join } from 'node:path'
+import tls from 'node:tls'
 import { fileURLToPath } from 'node:url'
 import { expect, test } from 'vitest'
 import { WebSocket, WebSocketServer } from 'ws'
@@ -144,6 +145,33 @@ describeWith(['openssl'], 'with a certificate that is mounted as in Kubernetes',
     await clients.settles(50, ({ name }) => name === 'new')
     await clients.stop()
     expect(clients.results.filter(({ status }) => status !== 200)).toEqual([])
+  })
+
+  test("workers resume each other's TLS sessions, before and after a renewal, but not across it", async () => {
+    const files = mounted(await makeCertificate(undefined, 'old'))
+    const { proxy, origin } = await setup({ workers: 2, tlsCert: files.cert, tlsKey: files.key }, startCommand)
+    origin.handler = (hit) => hit.answer()
+    let session
+    const resumes = async () => {
+      const socket = tls.connect({
+        port: new URL(proxy.url).port,
+        host: '127.0.0.1',
+        rejectUnauthorized: false,
+        session,
+      })
+      socket.on('session', (ticket) => {
+        session = ticket
+      })
+      await once(socket, 'secureConnect')
+      const isResumed = socket.isSessionReused()
+      socket.write('GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n')
+      await once(socket.resume(), 'close')
+      return isResumed
+    }
+    expect([await resumes(), await resumes(), await resumes()]).toEqual([false, true, true])
+    files.renew(await makeCertificate(undefined, 'new'))
+    await expect.poll(() => proxy.logged(/renewed a certificate/)).toHaveLength(2)
+    expect([await resumes(), await resumes(), await resumes()]).toEqual([false, true, true])
   })
 
   test('the example gateway starts, and keeps visitors from its third party', async () => {

@@ -237,3 +237,14 @@ describe('the Fastify plugin', () => {
     expect(await all).toMatchObject(times(3, { text: 'ours', headers: HSTS }))
   })
 })
+
+test("a host in requestHeaders is the origin's only Host, and its Locations are given the client's", async () => {
+  const { proxy, origin } = await setup({ preserveHost: true, hold: '1m', requestHeaders: { host: 'shop.internal' } })
+  const created = { location: 'http://shop.internal/orders/1' }
+  origin.handler = (hit) => (hit.method === 'POST' ? hit.answer('', created, 201) : hit.answer(`${hit.n}`))
+  const read = async (host) => (await proxy.send('/orders/1', { headers: { host } })).text
+  expect([await read('api.test'), await read('api.test'), await read('other.test')]).toEqual(['1', '1', '2'])
+  expect((await proxy.send('/carts', { method: 'POST' })).headers.location).toBe('http://api.test/orders/1')
+  expect(await read('api.test')).toBe('4')
+  expect(origin.hits.map(({ req }) => req.headersDistinct.host)).toEqual(Array(4).fill(['shop.internal']))
+})

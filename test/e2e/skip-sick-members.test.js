@@ -108,6 +108,38 @@ describe('with healthPath', () => {
     expect(await membersOf(proxy, 1)).toMatchObject(times(2, { isUp: true }))
   })
 
+  test('a reload that changes the key of the checks does not bring a sick member back', async () => {
+    const { a, proxy, answers, settings } = await pair({ ...CHECKED, requestHeaders: { 'x-api-key': 'one' } })
+    a.health = 500
+    await proxy.reaches('members_down', 1)
+    const routes = [{ name: 'new', prefix: '/new' }]
+    await proxy.reload({ ...settings, routes, healthInterval: '1h', requestHeaders: { 'x-api-key': 'two' } })
+    expect(await answers(4)).toBe('bbbb')
+    await proxy.reload({ ...settings, healthPath: null })
+    expect(await answers(4)).toBe('aabb')
+  })
+
+  test('routes share the check of a server whatever their base paths, and checks begin apart', async () => {
+    const [a, b] = [await startOrigin(), await startOrigin()]
+    const routeAt = (_, i) => ({ name: `r${i}`, prefix: `/r${i}`, upstream: [`${a.url}/${i}`, `${b.url}/${i}`] })
+    const proxy = await startProxy({ ...CHECKED, healthInterval: '1h', routes: Array.from({ length: 50 }, routeAt) })
+    await a.next()
+    a.handler = b.handler = (hit) => hit.answer()
+    for (const _ of [1, 2]) await proxy.send('/r0')
+    expect([a, b].map(({ hits }) => hits.filter(({ url }) => url === '/healthz').length)).toEqual([1, 0])
+  })
+
+  test.each([
+    [{ hostname: 'api.test', preserveHost: true }, /^api\.test$/],
+    [{ hostname: 'api.test', preserveHost: true, requestHeaders: { host: 'shop.internal:81' } }, /^shop\.internal:81$/],
+    [{ hostname: '*.api.test', preserveHost: true }, /^127\.0\.0\.1:/],
+    [{ hostname: 'api.test' }, /^127\.0\.0\.1:/],
+  ])('on a route with %j a check names the Host %s', async (route, host) => {
+    const origin = await startOrigin()
+    await startProxy({ routes: [{ name: 'api', upstream: origin.url, ...CHECKED, ...route }] })
+    expect((await origin.next()).req.headersDistinct.host).toEqual([expect.stringMatching(host)])
+  })
+
   test.each(['reload', 'close'])('%s ends a check that is under way', async (step) => {
     const origin = await startOrigin()
     const proxy = await startProxy({ upstream: origin.url, ...CHECKED, healthInterval: '1m' })

@@ -8,7 +8,7 @@ import tls from 'node:tls'
 import { expect, test } from 'vitest'
 import { connect, sendRaw } from '../support/client.js'
 import { binaryHeader } from '../support/edge.js'
-import { fakeTimers, setup } from '../support/setup.js'
+import { fakeTimers, setup, setupWithShortHeadTimeout } from '../support/setup.js'
 import { describeWith, makeCertificate } from '../support/tools.js'
 
 const BEHIND = { proxyProtocol: true, trustProxy: ['127.0.0.1', '10.0.0.0/8'] }
@@ -82,6 +82,61 @@ test('a connection that still owes its header does not hold up the shutdown', as
   const { proxy } = await echoing()
   const silent = connect(proxy.url)
   await sendRaw(proxy.url, from('203.0.113.7') + GET)
+  await proxy.close()
+  expect(await silent.closed).toBe('')
+})
+
+test('a connection may be silent before its header for keepAliveTimeout, and that is no error', async () => {
+  const advance = fakeTimers()
+  const { proxy } = await echoing()
+  const [used, unused] = [connect(proxy.url), connect(proxy.url)]
+  await sendRaw(proxy.url, from('203.0.113.7') + GET)
+  advance(30_000)
+  used.write(from('203.0.113.8') + GET)
+  expect(await used.closed).toContain('<203.0.113.8>')
+  advance(45_000)
+  expect([await unused.closed, await proxy.metric('proxy_protocol_errors_total')]).toEqual(['', 0])
+})
+
+test('a connection may be silent after its header for longer than a head may take', async () => {
+  const { proxy, origin } = await setupWithShortHeadTimeout(BEHIND)
+  origin.handler = (hit) => hit.answer()
+  const early = connect(proxy.url)
+  await new Promise((written) => early.socket.write(from('203.0.113.7'), written))
+  expect(await sendRaw(proxy.url, `${from('203.0.113.8')}GET / HTTP/1.1\r\nX-Slow`)).toMatch(/^HTTP\/1.1 408/)
+  early.write(GET)
+  expect(await early.closed).toMatch(/^HTTP\/1.1 200/)
+})
+
+test("under always, every peer must send a header, and a visitor's own headers are not believed", async () => {
+  const { proxy } = await echoing({ proxyProtocol: 'always', trustProxy: [] })
+  expect(await sendRaw(proxy.url, from('203.0.113.7') + GET)).toContain('<203.0.113.7>')
+  expect(await sendRaw(proxy.url, GET)).toBe('')
+})
+
+test.each([
+  ['used TLS', [0x04, 0, 1, 0, 0x20, 0, 5, 1, 0, 0, 0, 0], 'https'],
+  ['used none', [0x20, 0, 5, 0, 0, 0, 0, 0], 'http'],
+  ['did something else, in the same bytes', [0x04, 0, 8, 0x20, 0, 5, 1, 0, 0, 0, 0], 'http'],
+])('a header that says that the client %s gives X-Forwarded-Proto', async (_, fields, protocol) => {
+  const { proxy, origin } = await echoing()
+  const header = binaryHeader(0x21, 0x11, Buffer.from([203, 0, 113, 7, 192, 0, 2, 1, 0, 1, 0, 2, ...fields]))
+  await sendRaw(proxy.url, header.toString('latin1') + GET)
+  expect(origin.hits[0].headers['x-forwarded-proto']).toBe(protocol)
+})
+
+test.each([
+  [BEHIND, '200'],
+  [{ proxyProtocol: 'always', trustProxy: [] }, '200'],
+  [{ trustProxy: ['10.0.0.0/8'] }, '400'],
+  [{ proxyProtocol: false }, '400'],
+])('under %j the admin port needs no header, and answers one with %s', async (settings, status) => {
+  const { proxy } = await echoing(settings)
+  const silent = connect(proxy.adminUrl)
+  const statusAfter = async (start) =>
+    (await sendRaw(proxy.adminUrl, `${start} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n`)).split(' ')[1]
+  expect(await statusAfter(`${from('203.0.113.7')}GET /readyz`)).toBe(status)
+  expect([await statusAfter('GET /readyz'), await statusAfter('PROPFIND /none')]).toEqual(['200', '404'])
   await proxy.close()
   expect(await silent.closed).toBe('')
 })

@@ -120,10 +120,10 @@ export async function setup(options = {}, start = startProxy) {
 }
 
 /** Node times a request's head by a clock that cannot be faked. So this checks the proxy's limit, and then lowers it. */
-export async function setupWithShortHeadTimeout() {
+export async function setupWithShortHeadTimeout(options) {
   const createServer = vi.spyOn(http, 'createServer')
   onTestFinished(() => createServer.mockRestore())
-  const world = await setup()
+  const world = await setup(options)
   const port = Number(new URL(world.proxy.url).port)
   const server = createServer.mock.results.map(({ value }) => value).find((each) => each.address().port === port)
   expect(server.headersTimeout).toBe(10_000)
