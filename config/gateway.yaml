@@ -6,7 +6,9 @@
 host: 0.0.0.0
 port: 8443
 workers: auto
+# These two are for each worker. With two workers they need a container of 2 GiB.
 memoryLimit: 128MiB
+maxConnections: 2500
 accessLog: true
 
 # Both are read again when they are renewed.

@@ -61,7 +61,7 @@ spec:
           # With workers: auto, the CPU limit is also the number of workers.
           resources:
             requests: { cpu: 500m, memory: 512Mi }
-            limits: { cpu: "2", memory: 1Gi }
+            limits: { cpu: "2", memory: 2Gi }
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

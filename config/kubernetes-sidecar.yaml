@@ -38,6 +38,7 @@ spec:
             - { name: SFP_SHUTDOWN_DELAY, value: 5s }
             - { name: SFP_SHUTDOWN_TIMEOUT, value: 25s }
             - { name: SFP_MEMORY_LIMIT, value: 128MiB }
+            - { name: SFP_MAX_CONNECTIONS, value: "2000" }
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9464 }
@@ -49,7 +50,7 @@ spec:
             timeoutSeconds: 3
           resources:
             requests: { cpu: 100m, memory: 192Mi }
-            limits: { memory: 512Mi }
+            limits: { memory: 640Mi }
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

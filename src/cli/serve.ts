@@ -3,6 +3,7 @@ import { constants } from 'node:os'
 import type { Settings } from '../config/schema.js'
 import { tuneV8, usableCpus } from '../service/runtime.js'
 import { Service } from '../service/service.js'
+import { warningAboutMemory } from '../service/sizing.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
@@ -29,6 +30,8 @@ export async function serve(load: () => Promise<Settings>): Promise<Service> {
 async function start(settings: Settings): Promise<Service> {
   const log = createLog(settings.logLevel)
   const workers = settings.workers === 'auto' ? usableCpus() : settings.workers
+  const warning = warningAboutMemory(settings, workers, process.constrainedMemory())
+  if (warning) log.warn(warning)
   const core =
     workers > 1
       ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)

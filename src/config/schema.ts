@@ -91,6 +91,10 @@ export const processSettings = {
     { ...kinds.filePath, placeholder: 'folder', expected: 'the path of a folder' },
     "The folder for the spool's files, which have no names and vanish with the process. Without one it is the system's temporary folder.",
   ),
+  maxConnections: optional(
+    count,
+    'How many client connections one process keeps open. At the limit it closes the longest idle one, or the new one if none is idle. The admin port does not count.',
+  ),
   keepAliveTimeout: setting(
     duration(1),
     '75s',

@@ -1,6 +1,7 @@
 import type { Http2Session } from 'node:http2'
 import type { Socket } from 'node:net'
 import type { Peer } from '../key/request-head.js'
+import type { Seat } from './connection-limit.js'
 import { Pipeline } from './pipeline.js'
 
 /** What the proxy keeps for one client connection. */
@@ -9,6 +10,8 @@ export class ClientConnection {
   readonly peer: Peer
   readonly pipeline = new Pipeline()
   session: Http2Session | undefined
+  /** Absent without `maxConnections`. */
+  readonly #seat: Seat | undefined
   /** So many of its socket's `bytesRead` belong to no request. */
   proxyHeaderLength = 0
   /** Requests whose responses have not been written out. */
@@ -25,9 +28,21 @@ export class ClientConnection {
   /** Whether its socket is paused until all responses so far have been written out. */
   isPausedUntilIdle = false
 
-  constructor(socket: Socket, peer: Peer) {
+  constructor(socket: Socket, peer: Peer, seat?: Seat) {
     this.socket = socket
     this.peer = peer
+    this.#seat = seat
+    if (seat) seat.close = () => this.closeWhenIdle()
+  }
+
+  onRequest(): void {
+    if (this.active++ === 0) this.#seat?.setIdle(false)
+  }
+
+  onResponseOver(): void {
+    if (--this.active === 0) this.#seat?.setIdle(true)
+    this.idleFor = 0
+    this.isMidResponse = false
   }
 
   /** Puts bytes back before whatever the socket has yet to give. */

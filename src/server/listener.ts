@@ -13,6 +13,7 @@ import { badRequest, type Failure, LARGE_HEAD, SLOW_REQUEST } from '../http/fail
 import type { Caller } from '../telemetry/recorder.js'
 import { MAX_HEAD, type RawRequest, UNSUPPORTED } from './admit.js'
 import { ClientConnection } from './client-connection.js'
+import { ConnectionLimit } from './connection-limit.js'
 import { createHttp2Server } from './http2-server.js'
 import { IncomingRequest, LeanRequest } from './incoming-request.js'
 import { type ProxyFault, ProxyHeaders, type ProxySettings } from './proxy-protocol.js'
@@ -30,6 +31,7 @@ const MALFORMED = badRequest('The request is not valid HTTP.')
 export interface ListenerOptions extends ProxySettings {
   identity: Pems | undefined
   hasPlugins: boolean
+  maxConnections?: number | undefined
   /** Counts it, and gives its head as it is to be sent. */
   onRefusal(failure: Failure, head: OutgoingHead, caller: Caller): OutgoingHead
   onProxyFault(fault: ProxyFault, balancer: string): void
@@ -38,6 +40,7 @@ export interface ListenerOptions extends ProxySettings {
 export class Listener {
   readonly server: http.Server
   readonly trusts: Trusts
+  readonly limit: ConnectionLimit | undefined
   readonly #options: ListenerOptions
   readonly #connections = new Map<object, ClientConnection>()
   readonly #bySession = new WeakMap<object, ClientConnection>()
@@ -74,6 +77,7 @@ export class Listener {
       this.server.on('connection', (socket: Socket) => {
         this.#tcpSockets.add(socket.once('close', () => this.#tcpSockets.delete(socket)))
       })
+    this.limit = options.maxConnections ? new ConnectionLimit(this.server, options.maxConnections) : undefined
     // Node would drop fields past its limit in silence, and one of them could be a credential.
     this.server.maxHeadersCount = 0
     this.server.once('listening', () => {
@@ -175,7 +179,7 @@ export class Listener {
   }
 
   #track(socket: Socket): ClientConnection {
-    const header = this.#proxyHeaders?.of(socket)
+    const [header, seat] = [this.#proxyHeaders?.of(socket), this.limit?.seatOf(socket)]
     const announced = header?.address
     const protocol = this.#streams || header?.usedTls ? 'https' : 'http'
     // Plugins and tracers read the client's address from the socket too.
@@ -183,7 +187,7 @@ export class Listener {
     const address = addressOf(socket)
     // A balancer that announces nobody still passes on whatever its client wrote.
     const isTrusted = this.trusts(address) && (!this.#proxyHeaders || announced !== undefined)
-    const connection = new ClientConnection(socket, { address, protocol, isTrusted, trusts: this.trusts })
+    const connection = new ClientConnection(socket, { address, protocol, isTrusted, trusts: this.trusts }, seat)
     connection.isDraining = this.#isDraining
     // A TLS socket counts only the bytes that it has decrypted.
     if (header && !this.#streams) connection.proxyHeaderLength = header.length

@@ -91,6 +91,6 @@ export class ProxyHeaders {
   }
 }
 
-function endsOf({ remoteAddress, remotePort, localAddress }: Socket): string {
+export function endsOf({ remoteAddress, remotePort, localAddress }: Socket): string {
   return `${remoteAddress} ${remotePort} ${localAddress}`
 }

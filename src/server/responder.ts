@@ -56,7 +56,7 @@ export abstract class Responder<
   constructor(response: Response, connection: ClientConnection) {
     this.response = response
     this.connection = connection
-    connection.active++
+    connection.onRequest()
     ;(response.req as WithResponder)[RESPONDER] = this
   }
 
@@ -114,9 +114,7 @@ export abstract class Responder<
   protected readonly close = (): void => {
     if (this.isClosed) return
     this.isClosed = true
-    this.connection.active--
-    this.connection.idleFor = 0
-    this.connection.isMidResponse = false
+    this.connection.onResponseOver()
     this.connection.pipelined?.delete(this.close)
     if (this.#idleTimer) clearTimeout(this.#idleTimer)
     this.watcher?.onGone()

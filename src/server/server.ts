@@ -13,6 +13,7 @@ import { Certificates } from '../upstream/certificates.js'
 import { makeRoutable, type RawRequest } from './admit.js'
 import { createApp } from './app.js'
 import type { ClientConnection } from './client-connection.js'
+import { CLOSINGS } from './connection-limit.js'
 import { type Gateway, refuse } from './handler.js'
 import { beforeHooks } from './hook-headers.js'
 import { Http1Responder } from './http1-responder.js'
@@ -50,6 +51,7 @@ export class Server {
       trustProxy: settings.trustProxy,
       proxyProtocol: settings.proxyProtocol,
       keepAliveTimeout: settings.keepAliveTimeout,
+      maxConnections: settings.maxConnections,
       hasPlugins: settings.plugins.length > 0,
       onRefusal: ({ status, error }, head, caller) => {
         gateway.onRefusal(status, error, caller)
@@ -76,12 +78,31 @@ export class Server {
   }
 
   get metrics(): Metric[] {
-    const values = PROXY_FAULTS.map((reason) => ({
-      labels: { reason },
-      value: this.#proxyFaults.cells.get(reason)?.count ?? 0,
-    }))
-    const help = 'Connections that were closed for their PROXY header, by reason.'
-    return this.#settings.proxyProtocol ? [metric('proxy_protocol_errors_total', help, values)] : []
+    const byReason = (name: string, help: string, reasons: readonly string[], tally: Tally | undefined): Metric[] =>
+      tally
+        ? [
+            metric(
+              name,
+              help,
+              reasons.map((reason) => ({ labels: { reason }, value: tally.of(reason) })),
+            ),
+          ]
+        : []
+    const faults = this.#settings.proxyProtocol ? this.#proxyFaults : undefined
+    return [
+      ...byReason(
+        'proxy_protocol_errors_total',
+        'Connections that were closed for their PROXY header, by reason.',
+        PROXY_FAULTS,
+        faults,
+      ),
+      ...byReason(
+        'connections_closed_total',
+        'Connections that were closed at maxConnections, by reason.',
+        CLOSINGS,
+        this.#listener.limit?.closed,
+      ),
+    ]
   }
 
   /** Loads the plugins. */

@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
+import { readdirSync, readFileSync } from 'node:fs'
 import { Agent } from 'node:http'
 import { join } from 'node:path'
 import { createServer as createTlsServer } from 'node:tls'
@@ -720,4 +720,28 @@ describe.runIf(process.platform === 'linux')('workers', () => {
     proxy.child.kill('SIGTERM')
     expect(await proxy.exited).toBe(0)
   })
+})
+
+describeWith(['openssl'], 'workers with TLS', () => {
+  test('a connection that closes before its handshake gives its descriptor back', async () => {
+    const { cert: tlsCert, key: tlsKey } = await makeCertificate()
+    const { proxy } = await setup({ workers: 2, tlsCert, tlsKey }, startCommand)
+    const open = () => workersOf(proxy).reduce((sum, pid) => sum + readdirSync(`/proc/${pid}/fd`).length, 0)
+    const before = open()
+    const checks = times(40).map(() => connect(proxy.url))
+    for (const { socket } of checks) socket.end()
+    await Promise.all(checks.map(({ closed }) => closed))
+    await expect.poll(open).toBeLessThan(before + 10)
+  })
+})
+
+test("the metrics of many routes and two workers have each name's help once, and each series once", async () => {
+  const routes = times(120).map((_, i) => ({ name: `r${i}`, prefix: `/r${i}` }))
+  const { proxy, origin } = await setup({ workers: 2, routes }, startCommand)
+  origin.handler = (hit) => hit.answer()
+  for (const i of [0, 1, 2, 3]) await proxy.send(`/r119/${i}`)
+  const lines = (await proxy.admin('/metrics')).bytes.toString().split('\n').filter(Boolean)
+  const names = lines.map((line) => (line.startsWith('#') ? line : line.replace(/ \S+$/, '')))
+  expect(new Set(names).size).toBe(names.length)
+  expect(lines).toContain('singleflight_requests_total{route="r119",outcome="leader"} 4')
 })
