@@ -10,6 +10,7 @@ import { parse, parseAllDocuments } from 'yaml'
 import { findTool } from '../../scripts/test-tools.js'
 import { resolveSettings } from '../../src/config/resolve.ts'
 import { readLayers } from '../../src/config/sources.ts'
+import { warningAboutMemory } from '../../src/service/sizing.ts'
 import { accepts, freePort, send } from '../support/client.js'
 import { setup, startCommand, startOrigin, startProxy, texts } from '../support/setup.js'
 import { describeWith, folderWith, launch, run } from '../support/tools.js'
@@ -95,6 +96,12 @@ describeWith(['nginx'], 'hashing by URL in nginx', () => {
   })
 })
 
+function expectToFit(settings, { resources: { limits } }) {
+  const bytes = Number.parseInt(limits.memory, 10) * (limits.memory.endsWith('Gi') ? 2 ** 30 : 2 ** 20)
+  expect(settings.maxConnections).toBeGreaterThan(0)
+  expect(warningAboutMemory(settings, Number(limits.cpu ?? 1), bytes)).toBeUndefined()
+}
+
 test("the Kubernetes manifest's settings load, and its drain fits", () => {
   const pod = parseAllDocuments(read('config/kubernetes-sidecar.yaml'))[0].toJS().spec.template.spec
   const [api, sidecar] = pod.containers
@@ -104,6 +111,7 @@ test("the Kubernetes manifest's settings load, and its drain fits", () => {
   expect((settings.shutdownDelay + settings.shutdownTimeout) / 1000).toBeLessThanOrEqual(apiStopsAt)
   expect(settings.trustProxy).not.toEqual([])
   expect(apiStopsAt).toBeLessThan(pod.terminationGracePeriodSeconds)
+  expectToFit(settings, sidecar)
 })
 
 test("the gateway's manifest fits its settings", () => {
@@ -116,6 +124,7 @@ test("the gateway's manifest fits its settings", () => {
   const { mountPath } = volumeMounts.find(({ name }) => name === volume.name)
   expect([settings.tlsCert, settings.tlsKey]).toEqual([`${mountPath}/tls.crt`, `${mountPath}/tls.key`])
   expect(ports.map(({ containerPort }) => containerPort)).toEqual([settings.port, settings.adminPort])
+  expectToFit(settings, pod.containers[0])
   expect(service.spec.ports[0].targetPort).toBe(ports[0].name)
   expect(certificate.spec.dnsNames).toEqual(
     expect.arrayContaining(settings.routes.flatMap(({ hostname }) => hostname ?? [])),
