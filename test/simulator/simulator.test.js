@@ -57,10 +57,8 @@ test('a seed replays its run exactly, whatever has run in between', async () => 
 test('a broken rule is noticed, and shrinks to a short story', async () => {
   const name = 'Right: a response is shared that may not be'
   const scenario = {
-    ...draw(5),
+    events: Array.from({ length: 20 }, (_, i) => ({ at: 30 * i, by: 'eve', target: '/a' })),
     settings: { retries: 3 },
-    route: undefined,
-    app: {},
     resources: { a: { setsCookie: true, size: 1000 } },
   }
   await withBreak(BREAKS[0], async (build) => {
