@@ -6,7 +6,7 @@ const SLOW = [
   'test/random/random.test.js',
   'test/e2e/{run-the-command,run-workers-and-replicas,run-short-of-resources}.test.js',
   'test/e2e/{fail-over-with-sentinel,watch-the-status-page,send-damaged-messages}.test.js',
-  'test/e2e/keep-pages-of-real-apps.test.js',
+  'test/e2e/{keep-pages-of-real-apps,keep-one-answer-for-all-processes}.test.js',
   'test/e2e/{ask-for-advice,apply-advice,add-plugins-to-the-command,run-at-the-edge}.test.js',
   'test/e2e/{roll-out-behind-haproxy,leave-before-shutdown}.test.js',
 ]

@@ -160,7 +160,8 @@ function drawHeader({ version, uptimeSeconds, state, problems }) {
 
 /** @param {Status} status */
 function drawTiles({ state, routes, lastMinute, sinceStart }) {
-  const { requests, saved, shared, hits, revalidations, serverErrors, cutOff, gaveUp, latencyMs } = lastMinute
+  const { requests, saved, shared, hits, revalidations, serverErrors, cutOff, gaveUp, throttled, latencyMs } =
+    lastMinute
   show('health', HEALTH[state].word, HEALTH[state].tone)
   const alike = routes.filter(({ health }) => health.state === state).length
   show('health-note', alike < routes.length ? `on ${number(alike)} of ${number(routes.length)} routes` : '')
@@ -170,6 +171,7 @@ function drawTiles({ state, routes, lastMinute, sinceStart }) {
     [serverErrors, 'got a 5xx'],
     [cutOff, 'cut off by the origin'],
     [gaveUp, 'gave up waiting'],
+    [throttled, "met the origin's rate limit"],
   ])
   show('errors-note', errors || `${number(sinceStart.errors)} since start`)
   show('saved', percent(saved, requests), saved > 0 && state !== 'failing' ? 'good' : '')

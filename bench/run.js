@@ -17,6 +17,7 @@ import { memory } from './memory.js'
 import { overload } from './overload.js'
 import { comparisons } from './peers.js'
 import { ALL_CORES, LOAD_CORE } from './processes.js'
+import { quota } from './quota.js'
 import { savings, trial } from './savings/savings.js'
 import { sizes } from './sizes.js'
 import { sizing } from './sizing.js'
@@ -46,6 +47,7 @@ const PARTS = {
   overload,
   upgrade,
   steady,
+  quota,
   savings,
   trial,
 }
@@ -72,6 +74,7 @@ const OWN_TOOLS = {
   sizes: { openssl: 'openssl' },
   start: {},
   steady: {},
+  quota: { nginx: 'nginx-light', 'redis-server': 'redis-server' },
   upgrade: { 'redis-server': 'redis-server' },
   change: { wrk: 'wrk' },
 }
@@ -108,7 +111,7 @@ for (const part of parts) {
     '-a',
     '-p',
     '-c',
-    COUNTED.includes(part) || part === 'sizing' ? ALL_CORES : LOAD_CORE,
+    COUNTED.includes(part) || ['sizing', 'quota'].includes(part) ? ALL_CORES : LOAD_CORE,
     String(process.pid),
   ])
   await PARTS[part]({

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from '../test/support/client.js'
 import { makeCertificate } from './certificate.js'
 import { startWatched } from './pauses.js'
-import { scratch, settle, waitFor } from './processes.js'
+import { ALL_CORES, scratch, settle, waitFor } from './processes.js'
 import { printTable } from './table.js'
 import { walk } from './walk.js'
 
@@ -143,7 +143,7 @@ const LOADS = {
         socket.end(() => socket.destroy())
         return closed
       })
-      await sleep(1000)
+      await settle()
     },
     times: 200 * n,
   }),
@@ -152,7 +152,10 @@ const LOADS = {
 async function measure(name, { settings, answer, prepare, act, times }, commit) {
   const server = createServer(answer)
   await once(server.listen({ port: 0, host: '127.0.0.1', backlog: 4096 }), 'listening')
-  const proxy = await startWatched(server.address(), settings, { command: commit?.command })
+  const proxy = await startWatched(server.address(), settings, {
+    command: commit?.command,
+    ...(settings.workers && { cores: ALL_CORES }),
+  })
   const { program } = proxy
   await proxy.metric('waiters')
   await prepare?.(proxy)

@@ -27,6 +27,15 @@ groups:
         annotations:
           summary: "Over 10% of upstream requests fail on route {{ $labels.route }}."
 
+      - alert: SingleflightThrottled
+        expr: |
+          sum by (route) (rate(singleflight_throttled_total[5m]))
+            / sum by (route) (rate(singleflight_upstream_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 5% of upstream requests meet the origin's rate limit on route {{ $labels.route }}. Set or lower maxUpstreamRate."
+
       - alert: SingleflightMemberDown
         expr: max by (route) (singleflight_members_down) > 0
         for: 5m
@@ -60,7 +69,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "Route {{ $labels.route }} answers 503 at maxWaiters or maxQueued."
+          summary: "Route {{ $labels.route }} answers 503 at maxWaiters, maxQueued or maxUpstreamRate."
 
       - alert: SingleflightCoordinatorDown
         expr: singleflight_coordinator_up == 0

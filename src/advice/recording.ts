@@ -133,7 +133,7 @@ export class Recording {
     const exchange = { request, response: head, now: Date.now(), delay: performance.now() - since }
     const reach = reachOf(route.sharing.personalMarksOf(head.fields), request.head)
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
-    const isComparable = isComplete && !provesNothing(head.status) && !reading?.ids && reading?.protocol !== 'git'
+    const isComparable = isComplete && !provesNothing(head.meaning) && !reading?.ids && reading?.protocol !== 'git'
     return {
       route: route.settings.name,
       method: request.method,

@@ -16,6 +16,8 @@ import {
 } from './schema.js'
 import { yaml } from './text.js'
 
+const OPTIONS = { aliasDuplicateObjects: false }
+
 export function defaultOf(setting: Setting): string {
   return (
     setting.unset ?? (Array.isArray(setting.default) ? setting.default.join(', ') || 'none' : String(setting.default))
@@ -36,13 +38,16 @@ export function* showSettingsInSteps(
     const changed = Object.entries({ ...routeSettings, ...policySettings }).filter(
       ([key]) => JSON.stringify(route[key as keyof Policy]) !== JSON.stringify(settings[key as keyof Policy]),
     )
-    return show(Object.fromEntries(changed), route)
+    return yaml()
+      .stringify([show(Object.fromEntries(changed), route)], OPTIONS)
+      .replace(/^(?=.)/gm, '  ')
   })
   const document = new (yaml().Document)(
-    Object.fromEntries(Object.entries({ ...show(topLevelSettings, settings), routes }).filter(([key]) => isShown(key))),
-    { aliasDuplicateObjects: false },
+    Object.fromEntries(
+      Object.entries({ ...show(topLevelSettings, settings), routes: [] }).filter(([key]) => isShown(key)),
+    ),
+    OPTIONS,
   )
-  yield
   for (const { key } of (document.contents as YAMLMap<Scalar<string>>).items) {
     const source = sourceOf(key.value)
     if (source) key.commentBefore = ` from ${source}`
@@ -58,7 +63,10 @@ export function* showSettingsInSteps(
     CAMPAIGN_PARAMETERS,
   )
   document.comment = [...cookies, ...parameters].join('\n') || null
-  return document.toString()
+  // Hundreds of routes in one document would hold the event loop, so each has been written by itself.
+  return document
+    .toString()
+    .replace(/^routes: \[\]\n/m, (none) => (routes.length > 0 ? `routes:\n${routes.join('')}` : none))
 }
 
 /** Values as a config file would spell them. A variable stands for each request header, so that the file fails without it. */

@@ -1,4 +1,4 @@
-// Durations and sizes, as people and other tools write them.
+// Durations, sizes and rates, as people and other tools write them.
 import { type Kind, numberIn, type Scalar, textual } from './kind.js'
 
 /** The largest comes first. Each has the name that is printed, and a pattern for all that are read. */
@@ -68,4 +68,21 @@ export const size: Kind<Scalar, number> = {
     return value >= 1 && value <= 2 ** 40 ? value : undefined
   }),
   show: shownIn(SIZE_UNITS),
+}
+
+/** So many in each period, which is in milliseconds. */
+export interface Rate {
+  count: number
+  period: number
+}
+
+/** nginx writes `10r/s`. */
+export const rate: Kind<Scalar, Rate> = {
+  ...textual('rate', 'a number for a period of up to 24d, such as 10/s, 600/m, 5000/h or 100/10s', (text) => {
+    const [, count = '', length = ''] = /^(\d{1,9})\s*r?\s*(?:\/|per )\s*(.+)$/i.exec(text) ?? []
+    const period = sumOf(length.replace(/^(?=[a-z])/i, '1'), TIME_UNITS, TIME_UNITS.length)
+    return Number(count) > 0 && period > 0 && period <= MAX_DURATION ? { count: Number(count), period } : undefined
+  }),
+  show: ({ count, period }) => `${count}/${String(shownIn(TIME_UNITS)(period)).replace(/^1(?=[a-z])/, '')}`,
+  hint: (text) => (numberIn(text) > 0 ? `Write ${text}/s or ${text}/m.` : undefined),
 }

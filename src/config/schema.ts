@@ -3,7 +3,7 @@ import * as addresses from './addresses.js'
 import { requestHeaderMap, responseHeaderMap } from './header-maps.js'
 import type { Kind } from './kind.js'
 import * as kinds from './kinds.js'
-import { duration, size } from './quantities.js'
+import { duration, rate, size } from './quantities.js'
 
 export interface Setting<In = unknown, Out = unknown> {
   kind: Kind<In, Out>
@@ -343,10 +343,14 @@ export const policySettings = {
     count,
     'How many requests one process may have open at an upstream. The rest wait in a queue.',
   ),
+  maxUpstreamRate: optional(
+    rate,
+    'How many requests may begin at an upstream in any one period, such as 10/s, 600/m or 5000/h, over all workers and, with Redis, all replicas. The rest wait in the queue.',
+  ),
   maxQueued: setting(
     integer(0, 10_000_000),
     10_000,
-    'How many fetches may wait in the queue of maxUpstreamRequests. Any more get 503.',
+    'How many fetches may wait in the queue of maxUpstreamRequests and maxUpstreamRate. Any more get 503.',
   ),
   breakerFailures: optional(
     count,

@@ -22,6 +22,7 @@ import { warningsAboutProcess, warningsAboutRoute } from '../service/warnings.js
 import { coordinatorMetrics, type Metric, routeMetrics } from '../telemetry/metrics.js'
 import { RouteStats } from '../telemetry/stats.js'
 import { tracingOf } from '../telemetry/tracing.js'
+import { Rates } from '../upstream/permits.js'
 import { type Upstream, Upstreams } from '../upstream/upstream.js'
 import { dispatcherFor, type Requester } from './dispatcher.js'
 import { DispatcherTransport } from './dispatcher-transport.js'
@@ -93,12 +94,14 @@ export class CoalescingDispatcher {
 
     const { dispatcher, isOwn, agent } = dispatcherFor(options)
     const transport = new DispatcherTransport(dispatcher, agent)
-    const upstream = new Upstreams(log, () => transport).configure([policy])[0] as Upstream
+    const siblings = registrationsIn(app)
+    const upstream = new Upstreams(log, () => transport, new Rates(coordinator, siblings.rateLogs)).configure([
+      policy,
+    ])[0] as Upstream
     const stats = new RouteStats()
     this.#ownDispatcher = isOwn ? dispatcher : undefined
     const metrics = (): Metric[] => [...routeMetrics([[name, stats]]), ...coordinatorMetrics(coordinator?.health ?? [])]
 
-    const siblings = registrationsIn(app)
     siblings.mounts.push({ from: app.prefix, to: options.rewritePrefix || basePathIn(options.upstream) })
     this.#mounts = siblings.mounts
     // Two registrations may differ only in a dispatcher, which cannot be compared. They must not share through Redis.

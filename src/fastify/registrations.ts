@@ -12,6 +12,7 @@ import type { Route } from '../route/route.js'
 import type { Mount } from '../routing/location.js'
 import type { Metric } from '../telemetry/metrics.js'
 import { Monitor, sharedNow } from '../telemetry/monitor.js'
+import type { RateLog } from '../upstream/rate-log.js'
 
 /** One that can coalesce, as `admin` sees it. */
 export interface Registration {
@@ -34,6 +35,7 @@ export interface Registrations {
   invalidations: Set<Invalidation>
   identities: string[]
   mounts: Mount[]
+  rateLogs: Map<string, RateLog>
 }
 
 /** An app's server is the one thing that all its scopes have in common. */
@@ -47,6 +49,7 @@ export function registrationsIn({ server }: FastifyInstance): Registrations {
     invalidations: new Set(),
     identities: [],
     mounts: [],
+    rateLogs: new Map(),
   }
   byServer.set(server, registrations)
   return registrations

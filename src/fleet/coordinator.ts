@@ -5,15 +5,20 @@ import { needsCompaction } from '../singleflight/compaction.js'
 import { atEndOfTurn } from '../singleflight/turn.js'
 import type { Log } from '../telemetry/log.js'
 import type { LinkHealth } from '../telemetry/metrics.js'
+import type { Grant, PermitRequest } from '../upstream/rate-log.js'
 import type { Backend } from './backend.js'
 import { FlightLock, type LockOptions } from './flight-lock.js'
 import { Link, type LinkEvent } from './link.js'
-import type { Forget } from './messages.js'
+import { type Answer, type Forget, holderOf } from './messages.js'
 
 const TICK = 50
+const GONE = { kind: 'gone' } as const
 /** A forget that has so many ids takes no further write. */
 const MAX_IDS = 256
 const KINDS = ['resources', 'parents', 'senders', 'addresses', 'tags'] as const
+
+/** Undefined where the response may not be given any more. */
+export type Giver = () => { result: Answer; body: Buffer[] } | undefined
 
 export class Coordinator {
   /** In order of preference: leases go through the first that is up, and forgets through all. */
@@ -21,6 +26,8 @@ export class Coordinator {
   /** Applies a forget that came from another process. */
   onForget: (forget: Forget) => void = () => {}
   #locks = new Map<string, FlightLock>()
+  /** By the flight that fetched it, each response that this process holds for the others. */
+  readonly #kept = new Map<string, Giver>()
   /** The writes of this turn, which one forget announces. */
   #written: { ids: Array<Set<string>>; count: number; confirmed: Promise<boolean> } | undefined
   #ticker: NodeJS.Timeout | undefined
@@ -38,6 +45,20 @@ export class Coordinator {
   /** Whether what it is told goes beyond this proxy's own processes. */
   get isShared(): boolean {
     return this.links[0]?.backend.name === 'redis'
+  }
+
+  /** Only the first back end knows of all processes. */
+  get keepsRates(): boolean {
+    return this.links[0]?.isUp === true
+  }
+
+  get processes(): number {
+    return Math.max(...this.links.map(({ backend }) => backend.processes))
+  }
+
+  takePermits(key: string, request: PermitRequest): Promise<Grant | undefined> {
+    const link = this.links[0] as Link
+    return link.guard(link.backend.takePermits(key, request))
   }
 
   get health(): LinkHealth[] {
@@ -59,16 +80,36 @@ export class Coordinator {
   }
 
   /** The caller keeps the lock and then calls its `claim`. The back end sees the key's digest only. */
-  lock({ flight, key, tag, maxAge, age, emit }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
+  lock({ flight, key, tag, maxAge, age, takesCopy, emit }: Omit<LockOptions, 'links' | 'onDone'>): FlightLock {
     const { links } = this
     const onDone = (): void => {
       this.#locks.delete(flight)
       if (needsCompaction(this.#locks)) this.#locks = new Map(this.#locks)
     }
-    const lock = new FlightLock({ flight, key: digest(key), tag: tag && digest(tag), maxAge, age, emit, links, onDone })
+    const lock = new FlightLock({
+      flight,
+      key: digest(key),
+      tag: tag && digest(tag),
+      maxAge,
+      age,
+      takesCopy,
+      emit,
+      links,
+      onDone,
+    })
     this.#locks.set(lock.flight, lock)
     this.#ticker ??= setInterval(() => this.#tick(), TICK).unref()
     return lock
+  }
+
+  /** Keeps these keys' leases for a flight that has ended. Gives the function that releases them. */
+  keep(flight: string, keys: readonly string[], lifetime: number, give: Giver): (() => void) | undefined {
+    const link = this.links.find(({ isUp }) => isUp)
+    if (!link) return undefined
+    const [holder, digests] = [holderOf(flight, true), keys.map(digest)]
+    this.#kept.set(flight, give)
+    for (const key of digests) link.leases.add(['keep', key, holder, lifetime])
+    return this.#releaserOf(link, flight, digests)
   }
 
   /**
@@ -103,6 +144,14 @@ export class Coordinator {
     return waiting
   }
 
+  /** It stands apart, so that its closure keeps only the digests alive. */
+  #releaserOf({ leases }: Link, flight: string, digests: readonly string[]): () => void {
+    return () => {
+      this.#kept.delete(flight)
+      for (const key of digests) leases.addLazily(['release', key, holderOf(flight, true)])
+    }
+  }
+
   #announceNow(forget: Forget): Promise<boolean> {
     return Promise.all(this.links.map((link) => link.announce(forget))).then((taken) => taken.every(Boolean))
   }
@@ -117,6 +166,11 @@ export class Coordinator {
     if (message.type !== 'wait') {
       for (const flight of [message.to].flat()) this.#locks.get(flight)?.receive(message, body)
       return
+    }
+    if (message.wantsCopy) {
+      // A process that is out of touch may have missed a write.
+      const { result = GONE, body } = (link.isUp && this.#kept.get(message.to)?.()) || {}
+      return void link.sendResult(message.to, [message.from], result, body)
     }
     const kind = this.#locks.get(message.to)?.admit(link, message) ?? 'gone'
     if (kind !== 'admitted') void link.sendResult(message.to, [message.from], { kind })

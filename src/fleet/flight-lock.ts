@@ -3,11 +3,21 @@
 // The back end keeps only the lease. A flight that finds it taken writes to the holder, which treats it like any
 // follower: it is let in while the flight is open and told `gone` otherwise. So a result cannot be missed, is never
 // stored, and travels only when someone waits for it.
-import { LEASE_TIME, type Lease } from './backend.js'
+//
+// A lease can outlive its flight, for as long as its process holds the response. Whoever meets it asks for a copy.
+import { KEPT, LEASE_TIME, type Lease } from './backend.js'
 import type { FlightMessage, Link } from './link.js'
-import { flightOf, holderOf, type Result } from './messages.js'
+import { type Answer, flightOf, holderOf, type Result } from './messages.js'
 
 export type DeliveredResult = Exclude<Result, { kind: 'gone' | 'alone' }>
+
+/** Another process's held response. */
+export interface Copy {
+  result: Answer & { held: NonNullable<Answer['held']> }
+  body: Buffer
+  flightId: string
+  askedAt: number
+}
 
 export type LockEvent =
   /** No fetch is chosen: whichever it will be begins after now, or is announced by `follow`. */
@@ -19,6 +29,8 @@ export type LockEvent =
   /** That flight's request has been at the origin for so long. It is 0 while the fetch is queued or backs off. */
   | { type: 'beat'; age: number }
   | { type: 'result'; result: DeliveredResult; body: Buffer }
+  /** Nothing more happens until `finish`, or `decline`. */
+  | { type: 'copy'; copy: Copy }
   /** The last process that waited for this flight has left. */
   | { type: 'unwanted' }
 
@@ -31,6 +43,8 @@ export interface LockOptions {
   maxAge: number
   /** For how long this flight's own fetch has been at the origin. */
   age: () => number
+  /** Whether another process's held response could spare this fetch. */
+  takesCopy: boolean
   /** In order of preference. */
   links: readonly Link[]
   emit: (event: LockEvent) => void
@@ -41,11 +55,14 @@ type State =
   | { name: 'claiming'; link: Link }
   | { name: 'leading'; link: Link; renewedAt: number }
   | { name: 'following'; link: Link; owner: string; heardAt: number }
+  | { name: 'copying'; link: Link; owner: string; askedAt: number; until: number }
   | { name: 'done' }
 
 const RENEWAL = LEASE_TIME / 4
 /** How long the holder of an old lease has to say that its fetch is not as old as the lease. */
 const OBJECTION_TIME = 100
+/** How long the holder of a response has to begin its answer. With the coordinator's tick that makes 200 ms at most. */
+const COPY_TIME = 150
 const MAX_FOLLOWING_PROCESSES = 10_000
 
 export class FlightLock {
@@ -56,6 +73,8 @@ export class FlightLock {
   readonly #followers = new Set<string>()
   #state: State = { name: 'done' }
   #isOpen = true
+  /** It asks for one copy at most, so that holders which have none cannot keep it waiting in turn. */
+  #hasAskedForCopy = false
 
   constructor(options: LockOptions) {
     this.flight = options.flight
@@ -78,8 +97,14 @@ export class FlightLock {
       if (this.#state !== claiming) return
       if (lease === undefined) this.claim()
       else if (lease === null) this.#lead(link, askedAt)
+      else if (lease.holder.endsWith(KEPT)) void this.#askForCopy(link, lease)
       else void this.#follow(link, lease, askedAt)
     })
+  }
+
+  /** For a copy that is of no use here. */
+  decline({ flightId }: Copy): void {
+    if (this.#state.name === 'copying') this.claim(holderOf(flightId, true))
   }
 
   /** Lets no more processes in. Those that wait still get the result. */
@@ -126,6 +151,7 @@ export class FlightLock {
   receive(message: FlightMessage, body: Buffer): void {
     if (message.type === 'leave') return this.#dismiss(message.from)
     const state = this.#state
+    if (state.name === 'copying' && state.owner === message.from) return this.#receiveCopy(state, message, body)
     if (state.name !== 'following' || state.owner !== message.from) return
     state.heardAt = performance.now()
     if (message.type === 'beat' && message.age !== undefined) this.#options.emit({ type: 'beat', age: message.age })
@@ -139,7 +165,7 @@ export class FlightLock {
   }
 
   onInterrupted(link: Link, cause: 'down' | 'unreadable'): void {
-    if (this.#state.name !== 'following' || this.#state.link !== link) return
+    if ((this.#state.name !== 'following' && this.#state.name !== 'copying') || this.#state.link !== link) return
     if (cause === 'down') this.claim()
     else this.#fetchWithoutLock()
   }
@@ -148,6 +174,7 @@ export class FlightLock {
   tick(now: number): void {
     const state = this.#state
     if (state.name === 'following' && now - state.heardAt > LEASE_TIME) this.claim(holderOf(state.owner))
+    if (state.name === 'copying' && now > state.until) this.claim(holderOf(state.owner, true))
     if (state.name !== 'leading' || now - state.renewedAt < RENEWAL || !state.link.isUp) return
     state.renewedAt = now
     if (this.#isOpen) state.link.leases.add(['renew', this.#options.key, this.#holder])
@@ -177,6 +204,26 @@ export class FlightLock {
     this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
     if (maxAge !== undefined) this.#options.emit({ type: 'beat', age: 0 })
     if ((await sent) === 0 && this.#state === following) this.claim(lease.holder)
+  }
+
+  async #askForCopy(link: Link, { holder }: Lease): Promise<void> {
+    const [owner, askedAt] = [flightOf(holder), performance.now()]
+    if (!owner || !this.#options.takesCopy || this.#hasAskedForCopy) return this.claim(holder)
+    const copying: State = { name: 'copying', link, owner, askedAt, until: askedAt + COPY_TIME }
+    this.#state = copying
+    this.#hasAskedForCopy = true
+    const listeners = await link.send([owner], { type: 'wait', from: this.flight, to: owner, wantsCopy: true })
+    if (listeners === 0 && this.#state === copying) this.claim(holder)
+  }
+
+  #receiveCopy(state: State & { name: 'copying' }, message: FlightMessage, body: Buffer): void {
+    // A beat says that a large body is on its way.
+    state.until = performance.now() + LEASE_TIME
+    if (message.type !== 'result') return
+    const { result } = message
+    if (result.kind !== 'answer' || !result.held) return this.claim(holderOf(state.owner, true))
+    const copy = { result: { ...result, held: result.held }, body, flightId: state.owner, askedAt: state.askedAt }
+    this.#options.emit({ type: 'copy', copy })
   }
 
   #dismiss(follower: string): void {

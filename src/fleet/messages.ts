@@ -5,6 +5,7 @@
 import { z } from 'zod'
 import { MAX_VARY, REASONS } from '../sharing/decision.js'
 import { isIdText, MAX_IDS } from '../sharing/excuses.js'
+import { KEPT } from './backend.js'
 
 const VERSION = 1
 
@@ -15,6 +16,17 @@ const text = z.string().regex(/^[\t -~\x80-\xff]*$/)
 const status = z.int().min(200).max(999)
 const traits = z.array(z.tuple([z.string(), z.string()]))
 const refusal = z.object({ traits, ruledOut: z.array(z.string()).optional() }).optional()
+
+const lifetime = z.object({
+  fresh: z.number(),
+  staleWhileRevalidate: z.number(),
+  staleIfError: z.number(),
+  allowed: z.number().optional(),
+  isStated: z.boolean(),
+  isForCaches: z.boolean(),
+  mayBeStale: z.boolean(),
+  hiddenAge: z.number(),
+})
 
 const result = z.discriminatedUnion('kind', [
   z.object({
@@ -46,6 +58,8 @@ const result = z.discriminatedUnion('kind', [
       .optional(),
     /** Under `verify`, set where the sender has seen this very answer agree: the traits in which its pairs differed. */
     proven: z.array(z.string()).optional(),
+    /** Set for a held response: what is left of its lifetime, how long ago its fetch began, and how long that took. */
+    held: z.object({ lifetime, age: z.number().min(0), took: z.number() }).optional(),
   }),
   z.object({
     kind: z.literal('objection'),
@@ -98,6 +112,8 @@ const message = z.discriminatedUnion('type', [
     to: flightId,
     tag: z.string().optional(),
     maxAge: z.number().optional(),
+    /** It asks for the response that the flight's process holds. */
+    wantsCopy: z.boolean().optional(),
   }),
   z.object({ type: z.literal('beat'), from: flightId, to: z.array(flightId), age: z.number().optional() }),
   z.object({ type: z.literal('result'), from: flightId, to: z.array(flightId), result }),
@@ -107,6 +123,7 @@ const message = z.discriminatedUnion('type', [
 
 export type Message = z.infer<typeof message>
 export type Result = z.infer<typeof result>
+export type Answer = Extract<Result, { kind: 'answer' }>
 /** It rides on a forget, because a release ignores members that it does not know, but not a message's unknown type. */
 export type News = z.infer<typeof news>
 export type Written = z.infer<typeof written>
@@ -134,14 +151,14 @@ export function decode(bytes: Buffer): { content: Message; body: Buffer } | unde
   }
 }
 
-export function holderOf(flight: string): string {
-  return `${VERSION}/${flight}`
+export function holderOf(flight: string, isKept = false): string {
+  return `${VERSION}/${flight}${isKept ? KEPT : ''}`
 }
 
 /** The flight that a lease names, unless the lease is broken or of another version. */
 export function flightOf(holder: string): string | undefined {
-  const flight = holder.slice(holderOf('').length)
-  return holder === holderOf(flight) && flightId.safeParse(flight).success ? flight : undefined
+  const flight = holder.slice(holderOf('').length).replace(KEPT, '')
+  return holder === holderOf(flight, holder.endsWith(KEPT)) && flightId.safeParse(flight).success ? flight : undefined
 }
 
 export function processOf(flight: string): string {

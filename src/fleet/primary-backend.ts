@@ -1,7 +1,8 @@
 // Leases and messages kept by the primary process, for workers that have no Redis.
 
 import { needsCompaction } from '../singleflight/compaction.js'
-import type { Backend, Inbox, Lease, LeaseStep } from './backend.js'
+import { type Grant, type PermitRequest, RateLog } from '../upstream/rate-log.js'
+import { type Backend, type Inbox, KEPT, type Lease, type LeaseStep } from './backend.js'
 import { Channel, type Port } from './channel.js'
 
 /** A worker that has this much unread is frozen. It is sent no more, and learns of the gap when it wakes. */
@@ -13,18 +14,23 @@ const RECEIPT_INTERVAL = 2 ** 20
 interface BrokerMethods {
   subscribe(processId: string): void
   lease(steps: readonly LeaseStep[]): Array<Lease | null>
+  takePermits(key: string, request: PermitRequest): Grant
   send(processIds: readonly string[] | null, message: Buffer): number
 }
 
 interface WorkerMethods {
   deliver(message: Buffer): void
   overflowed(): void
+  counted(workers: number): void
 }
 
 /** The primary's side. */
 export class PrimaryBroker {
   /** These need no expiry: a lease goes with its worker, and followers replace one whose holder is silent. */
   #leases = new Map<string, { holder: string; since: number; port: Port }>()
+  /** One for each upstream and rate that the settings have had. */
+  readonly #rateLogs = new Map<string, RateLog>()
+  readonly #channels = new Set<Channel<WorkerMethods>>()
   readonly #inboxes = new Map<string, (message: Buffer) => void>()
 
   attach(port: Port): void {
@@ -55,6 +61,11 @@ export class PrimaryBroker {
         this.#inboxes.set(id, deliver)
         // It released none while it took the primary for unreachable.
         dropLeases()
+        for (const each of this.#channels.add(channel)) each.notify('counted', this.#channels.size)
+      },
+      takePermits: (key, request) => {
+        if (!this.#rateLogs.has(key)) this.#rateLogs.set(key, new RateLog())
+        return (this.#rateLogs.get(key) as RateLog).take(performance.now(), request)
       },
       lease: (steps) => this.#lease(port, steps),
       send: (processIds, message) => {
@@ -66,6 +77,7 @@ export class PrimaryBroker {
     const channel = new Channel<WorkerMethods>(port, methods)
     port.once('disconnect', () => {
       this.#inboxes.delete(processId)
+      this.#channels.delete(channel)
       dropLeases()
     })
   }
@@ -76,6 +88,8 @@ export class PrimaryBroker {
     for (const [name, key, holder, replacing] of steps) {
       const lease = this.#leases.get(key)
       if (name === 'release' && lease?.holder === holder) this.#leases.delete(key)
+      if (name === 'keep' && (!lease || lease.holder.endsWith(KEPT) || lease.holder + KEPT === holder))
+        this.#leases.set(key, { holder, since: now, port })
       if (name !== 'claim') continue
       const isTaken = lease && lease.holder !== replacing && lease.holder !== holder
       answers.push(isTaken ? { holder: lease.holder, age: now - lease.since } : null)
@@ -91,6 +105,7 @@ export class PrimaryBackend implements Backend {
   readonly name = 'primary'
   /** Longer than for Redis: the primary competes with its workers for the same CPUs. */
   readonly patience = 1000
+  processes = 1
   readonly #channel: Channel<BrokerMethods>
   readonly #processId: string
   #inbox: Inbox | undefined
@@ -98,6 +113,9 @@ export class PrimaryBackend implements Backend {
   constructor(port: Port, processId: string) {
     const methods: WorkerMethods = {
       deliver: (message) => this.#inbox?.onMessage(message),
+      counted: (workers) => {
+        this.processes = workers
+      },
       overflowed: () => this.#inbox?.onLost(new Error('too many unread messages')),
     }
     this.#channel = new Channel<BrokerMethods>(port, methods)
@@ -116,6 +134,10 @@ export class PrimaryBackend implements Backend {
     if (steps.some(([name]) => name === 'claim')) return this.#channel.call('lease', steps)
     this.#channel.notify('lease', steps)
     return []
+  }
+
+  takePermits(key: string, request: PermitRequest): Promise<Grant> {
+    return this.#channel.call('takePermits', key, request)
   }
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {

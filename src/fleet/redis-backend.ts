@@ -7,6 +7,7 @@ import { isIP } from 'node:net'
 import { Redis, type RedisOptions } from 'ioredis'
 import { type Address, type SentinelGroup, sentinelGroupOf } from '../config/addresses.js'
 import { messageOf, SetupError } from '../config/error.js'
+import type { Grant, PermitRequest, Places } from '../upstream/rate-log.js'
 import type { Backend, Inbox, Lease, LeaseStep } from './backend.js'
 import { within } from './channel.js'
 import { encode, FORGET_ALL } from './messages.js'
@@ -28,6 +29,7 @@ const DROPPED =
 const IS_FULL =
   'Redis is at its maxmemory, so each replica makes its own fetches. Writes and purges still reach them all'
 const WARNING_INTERVAL = 60_000
+const COUNTS_KEPT = 25
 /** Shows where a subscriber is, and says nothing. It never goes to another process. */
 const EMPTY = Buffer.alloc(0)
 
@@ -53,6 +55,7 @@ export class RedisBackend implements Backend {
   #bytesInTransit = 0
   #inbox: Inbox | undefined
   #quietUntil = 0
+  #counts: number[] = []
   #keepAlive: NodeJS.Timeout | undefined
 
   constructor(url: string, namespace: string, processId: string) {
@@ -84,6 +87,10 @@ export class RedisBackend implements Backend {
     this.#prefix = `${namespace}:${this.#commands.options.db ?? 0}:`
   }
 
+  get processes(): number {
+    return Math.max(1, ...this.#counts)
+  }
+
   async open(inbox: Inbox): Promise<void> {
     this.#inbox = inbox
     for (const subscriber of [this.#subscriber, this.#bodySubscriber]) this.#listenTo(subscriber, inbox)
@@ -98,6 +105,7 @@ export class RedisBackend implements Backend {
     // Subscribers too: `socketTimeout` notices a server that hangs only while an answer is due.
     this.#keepAlive = setInterval(() => {
       for (const connection of this.#connections) connection.ping().catch(() => {})
+      this.#countProcesses().catch(() => {})
     }, KEEP_ALIVE_INTERVAL).unref()
     await within(FIRST_CONNECT_WAIT, this.#group ? this.#followSentinels(this.#group, inbox) : this.#connect())
   }
@@ -112,6 +120,7 @@ export class RedisBackend implements Backend {
         ['release', this.#processId, 'probe'],
       ]),
     ])
+    this.#countProcesses().catch(() => {})
     if (!this.#hasMoved) return
     // The old primary may have taken this process's forgets after the others had left it.
     await this.broadcast(encode({ type: 'forget', from: this.#processId, serial: 0, forget: FORGET_ALL }))
@@ -123,18 +132,32 @@ export class RedisBackend implements Backend {
     const commands = this.#commands
     const { stream } = commands
     stream?.cork()
-    const sent = steps.map((step) =>
-      this.#withLease<[string, number] | number>(step[1], (lease) =>
-        step[0] === 'claim'
-          ? commands.claim(lease, step[2], step[3]).catch((error: unknown) => this.#grantIfFull(error, step[2]))
-          : commands[step[0]](lease, step[2]),
-      ),
-    )
+    const take = (step: LeaseStep, lease: string): Promise<[string, number] | number> => {
+      if (step[0] === 'keep') return commands.keep(lease, step[2], step[3]).catch(this.#ifFull(0))
+      if (step[0] !== 'claim') return commands[step[0]](lease, step[2])
+      return commands.claim(lease, step[2], step[3]).catch(this.#ifFull<[string, number]>([step[2], 0]))
+    }
+    const sent = steps.map((step) => this.#withLease(step[1], (lease) => take(step, lease)))
     stream?.uncork()
     return (await Promise.all(sent)).flatMap((answer, i) => {
       if (typeof answer === 'number') return []
       return answer[0] === steps[i]?.[2] ? null : { holder: answer[0], age: answer[1] / 1000 }
     })
+  }
+
+  async takePermits(
+    key: string,
+    { count, period, wanted, margin, maxWait }: PermitRequest,
+  ): Promise<Grant | undefined> {
+    const answer = await this.#withLease(`rate:${key}`, (log) =>
+      this.#commands.takePermits(log, count, period, wanted, margin, maxWait).catch(this.#ifFull(undefined)),
+    )
+    if (!answer) return undefined
+    const [granted, delay, now, text] = answer
+    const log = [...text.matchAll(/(\d+):(\d+)/g)].map(
+      ([, at, places]): Places => [Number(at) - Number(now), Number(places)],
+    )
+    return { granted, delay: Number(delay), log }
   }
 
   send(processIds: readonly string[], message: Buffer): Promise<number> {
@@ -241,13 +264,21 @@ export class RedisBackend implements Backend {
   }
 
   /** A full Redis stores no lease, but still passes messages on. So each process fetches for itself, and hears of every write. */
-  #grantIfFull(error: unknown, holder: string): [string, number] {
-    if (!/\bOOM\b/.test(messageOf(error))) throw error
-    if (performance.now() > this.#quietUntil) {
-      this.#inbox?.onWarning(IS_FULL)
-      this.#quietUntil = performance.now() + WARNING_INTERVAL
+  #ifFull<Answer>(answer: Answer): (error: unknown) => Answer {
+    return (error) => {
+      if (!/\bOOM\b/.test(messageOf(error))) throw error
+      if (performance.now() > this.#quietUntil) {
+        this.#inbox?.onWarning(IS_FULL)
+        this.#quietUntil = performance.now() + WARNING_INTERVAL
+      }
+      return answer
     }
-    return [holder, 0]
+  }
+
+  /** A Redis that is going away may lose the other processes first, so the count falls only after a while. */
+  async #countProcesses(): Promise<void> {
+    const [, count] = await this.#commands.pubsub('NUMSUB', this.#channelOf('all'))
+    this.#counts = [Number(count), ...this.#counts.slice(0, COUNTS_KEPT)]
   }
 
   #publishAtPrimary(channel: string, message: Buffer): Promise<number> {

@@ -2,7 +2,8 @@
 
 import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
-import type { FlightLock, LockEvent } from '../fleet/flight-lock.js'
+import type { Copy, FlightLock, LockEvent } from '../fleet/flight-lock.js'
+import { holderOf } from '../fleet/messages.js'
 import type { Ending, FlightView } from '../route/observer.js'
 import { refused } from '../sharing/decision.js'
 import { isTooLate } from '../sharing/placement.js'
@@ -10,17 +11,27 @@ import { ABANDONED, type Flight, type Source } from './flight.js'
 import type { KeyFlights } from './key-flights.js'
 import { endingOf, resultOf, unsharedResult } from './remote-result.js'
 
+/** For a flight that could do with another process's held response. */
+export interface CopyTaker {
+  /** The flight whose response this process has already. */
+  readonly known: string | undefined
+  /** Absent where the flight must fetch all the same. It tells whether the copy is now held, and the flight ended. */
+  readonly take: ((copy: Copy) => boolean) | undefined
+}
+
 export class FleetSource implements Source {
   remote: { flightId: string; beganAfter: number; sentAt: number } | undefined
   readonly #flight: Flight
   readonly #own: Source
   readonly #coordinator: Coordinator
   readonly #key: KeyFlights
+  readonly #taker: CopyTaker | undefined
   #lock!: FlightLock
   /** Whether its waiters have been checked against every write that had finished when they came. */
   #isChecked = false
 
-  constructor(flight: Flight, own: Source, coordinator: Coordinator, key: KeyFlights) {
+  constructor(flight: Flight, own: Source, coordinator: Coordinator, key: KeyFlights, taker?: CopyTaker) {
+    this.#taker = taker
     this.#flight = flight
     this.#own = own
     this.#coordinator = coordinator
@@ -49,9 +60,10 @@ export class FleetSource implements Source {
       tag: plan.validators,
       maxAge: typeof maxAge === 'number' ? maxAge : Number.POSITIVE_INFINITY,
       age: () => this.#flight.age,
+      takesCopy: this.#taker?.take !== undefined,
       emit: (event) => this.#onLock(event),
     })
-    this.#lock.claim()
+    this.#lock.claim(this.#taker?.known && holderOf(this.#taker.known, true))
   }
 
   /** A flight that follows another process tells the next flight when to start, even with no waiter of its own. */
@@ -63,7 +75,7 @@ export class FleetSource implements Source {
   /** The others need not wait for a body that they cannot have. */
   afterHead(_: FlightView, { head, decision }: SharedResponse): void {
     const unshared = decision.unshared ?? (decision.refusal && !decision.refusal.ruledOut && refused(decision.refusal))
-    if (unshared) this.#lock.finish(unsharedResult(unshared, head.status, decision.isTentative))
+    if (unshared) this.#lock.finish(unsharedResult(unshared, head.meaning, decision.isTentative))
   }
 
   afterStreamBegins(): void {
@@ -126,6 +138,11 @@ export class FleetSource implements Source {
         if (!ending) return this.#onLock({ type: 'lead' })
         if (ending.name === 'complete') flight.receive(ending.response)
         return flight.end(ending)
+      }
+      case 'copy': {
+        const behind = this.#coordinator.catchUp(event.copy.askedAt)
+        if (behind) return void behind.then(() => this.#onLock(event))
+        return flight.phase === 'ended' || this.#taker?.take?.(event.copy) ? undefined : this.#lock.decline(event.copy)
       }
       case 'unwanted':
         return void flight.endIfUnwanted()

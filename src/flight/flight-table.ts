@@ -3,6 +3,7 @@
 import type { Client } from '../body/client.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import type { Coordinator } from '../fleet/coordinator.js'
+import type { Copy } from '../fleet/flight-lock.js'
 import type { News } from '../fleet/messages.js'
 import { type Entry, MIN_PATIENCE } from '../hold/entry.js'
 import { type HeldAnswer, HeldResponses, wishesOf } from '../hold/held-responses.js'
@@ -24,8 +25,9 @@ import { Agreements } from '../verify/agreements.js'
 import { Gate, type Testify } from '../verify/gate.js'
 import type { Witness } from '../verify/witness.js'
 import { bypass } from './bypass.js'
+import { Copies } from './copies.js'
 import { FanOut } from './fan-out.js'
-import { FleetSource } from './fleet-source.js'
+import { type CopyTaker, FleetSource } from './fleet-source.js'
 import { ABANDONED, Flight, type FlightContext } from './flight.js'
 import { Invalidation } from './invalidation.js'
 import { Linger } from './linger.js'
@@ -63,6 +65,7 @@ export class FlightTable {
   readonly #lingering = new Set<Linger>()
   readonly #held: HeldResponses
   readonly #coordinator: Coordinator | undefined
+  readonly #copies: Copies | undefined
   readonly #context: FlightContext
   #routeIds: ReadonlySet<string> = new Set()
 
@@ -71,6 +74,8 @@ export class FlightTable {
     this.#held = new HeldResponses(memoryLimit, this.#memory, (news) => this.#tellOthers(news))
     this.#coordinator = coordinator
     this.invalidation = new Invalidation(this.#live, this.#held, coordinator, siblings)
+    this.#copies = coordinator && new Copies(coordinator, this.#held, this.#memory, this.invalidation.freshness)
+    this.#held.onKept = this.#copies?.offer.bind(this.#copies)
     this.#context = {
       tables: {
         afterHead: (flight: Flight, response) => this.#afterHead(flight, response),
@@ -220,7 +225,8 @@ export class FlightTable {
   /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that answer can be served. */
   #refresh(read: Read, stale?: Entry): void {
     const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#live, false)
-    if (this.#live.of(plan.key)?.makeWayForRefresh(read) === false || !this.#live.hasRoomForRefresh) return
+    if (this.#live.of(plan.key)?.makeWayForRefresh(read) === false) return
+    if (!this.#live.hasRoomForRefresh || !read.route.upstream.allows('refresh')) return
     this.#start({ ...plan, kind: 'refresh', hangsAfter: stale?.takePatience() ?? MIN_PATIENCE, isSecond: !stale })
   }
 
@@ -247,16 +253,39 @@ export class FlightTable {
     // Skip the sharing rules only for a key with nothing on record. Otherwise this response may have to clear an old hint.
     const mayRelay = facts === NO_FACTS && !route.holds && !linger
     const own = this.#fetchFor(flight, held)
-    const source = mayBeShared && this.#coordinator?.isUp ? new FleetSource(flight, own, this.#coordinator, owner) : own
+    const source =
+      mayBeShared && this.#coordinator?.isUp
+        ? new FleetSource(flight, own, this.#coordinator, owner, held && this.#takerFor(flight, first))
+        : own
     if (first && (owner.hasMadeWayForWrite || this.#replacesWrittenCopy(flight))) first.followsWrite = true
     owner.add(flight)
     flight.start(source, { owner, gate, linger, mayRelay }, first)
   }
 
+  /** A read may be given a copy of another variant first. After a second that is of no use to it, it fetches. */
+  #takerFor(flight: Flight, first: Waiter | undefined): CopyTaker {
+    const { kind, isSecond, read } = flight.plan
+    const mustFetch = kind === 'spare' || isSecond || read.request.head.asksFresh || (first?.copiesTaken ?? 0) >= 2
+    return {
+      known: this.#copies?.knownTo(flight),
+      take: mustFetch ? undefined : (copy) => this.#takeCopy(flight, copy),
+    }
+  }
+
+  #takeCopy(flight: Flight, copy: Copy): boolean {
+    if (!this.#copies?.take(flight, copy)) return false
+    const waiters = flight.waiting.all()
+    flight.waiting.drop(waiters)
+    flight.end(ABANDONED)
+    for (const waiter of waiters) waiter.copiesTaken++
+    this.fanOut.run(waiters, (waiter) => this.#find(waiter))
+    return true
+  }
+
   #afterHead(flight: Flight, response: SharedResponse): void {
     const [{ read }, { decision, head }] = [flight, response]
     // An outage, or an error for one user, says nothing of what the key's next response will be like.
-    const saysNothing = decision.isTentative || (provesNothing(head.status) && !decision.unshared)
+    const saysNothing = decision.isTentative || (provesNothing(head.meaning) && !decision.unshared)
     if (!saysNothing) this.#memory.noteSharing(read.key, decision)
     if (isSeenByHold(flight)) this.#held.afterHead(flight, response)
     if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight, head.fields)

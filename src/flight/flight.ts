@@ -333,7 +333,7 @@ export class Flight implements FlightView {
     const { mayRelay, owner } = this.#parts
     if (!mayRelay || owner?.hasOneFlight === false || this.isWantedByOthers) return false
     this.#answerAll([leader], (waiter) => waiter.answerAlone(head, body, this))
-    this.end({ name: 'relayed', status: head.status })
+    this.end({ name: 'relayed', status: head.meaning })
     return true
   }
 

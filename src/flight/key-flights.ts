@@ -150,7 +150,7 @@ export class KeyFlights implements FlightObserver {
   }
 
   afterHead(flight: Flight, response: SharedResponse): void {
-    this.#onAnswer(flight, response.head.status, response.decision.unshared, response)
+    this.#onAnswer(flight, response.head.meaning, response.decision.unshared, response)
   }
 
   afterStreamBegins(flight: Flight): void {

@@ -49,6 +49,11 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     return this.flight.waiters
   }
 
+  get isOptional(): boolean {
+    const { plan, waiters } = this.flight
+    return plan.kind === 'spare' || (plan.kind === 'refresh' && waiters === 0)
+  }
+
   get wantedUntil(): number {
     const { read, isWantedByOthers, waiting } = this.flight
     const { waitTimeout } = read.route.settings

@@ -109,7 +109,7 @@ export class ProtocolFetch extends OwnFetch {
     if (ahead)
       this.#afterForgetting(ahead.head, () => {
         endBody(ahead, trailers)
-        if (!pending) this.flight.end({ name: 'relayed', status: ahead.head.status })
+        if (!pending) this.flight.end({ name: 'relayed', status: ahead.head.meaning })
       })
     else if (!pending) this.#end(trailers)
   }

@@ -3,7 +3,7 @@
 import { Body } from '../body/body.js'
 import { SharedResponse } from '../body/shared-response.js'
 import type { DeliveredResult } from '../fleet/flight-lock.js'
-import type { Result } from '../fleet/messages.js'
+import type { Answer, Result } from '../fleet/messages.js'
 import { Failure } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { parseResponseHead } from '../http/response.js'
@@ -29,10 +29,19 @@ export function resultOf(ending: Ending, flight: Flight): { result: Result; body
       : { result: { kind: 'failure', status: status as 502 | 504, error, detail, onlyClient: ending.onlyClient } }
   }
   if (ending.name !== 'complete') return { result: { kind: 'gone' } }
-  const { head, decision, body, fetchIds, proof } = ending.response
-  if (body.trailers || !body.isInMemory || body.size > MAX_TRAVELLING_BODY || decision.vary.length > MAX_VARY)
-    return ALONE
-  const result: Result = {
+  const { response } = ending
+  if (!canTravel(response)) return ALONE
+  const result = answerOf(response, route.recorder.parts.accessLog || request.tracing !== undefined)
+  if (result.leader) result.leader = { ...result.leader, writerIds: flight.writerIds }
+  return { result, body: response.body.chunks() }
+}
+
+export function canTravel({ body, decision }: SharedResponse): boolean {
+  return !body.trailers && body.isInMemory && body.size <= MAX_TRAVELLING_BODY && decision.vary.length <= MAX_VARY
+}
+
+export function answerOf({ head, decision, body, fetchIds, proof }: SharedResponse, isTraced: boolean): Answer {
+  return {
     kind: 'answer',
     status: head.status,
     phrase: head.phrase,
@@ -42,22 +51,21 @@ export function resultOf(ending: Ending, flight: Flight): { result: Result; body
     variant: decision.variant,
     echoes: [...decision.echoes],
     refusal: decision.refusal,
-    trace: route.recorder.parts.accessLog || request.tracing ? fetchIds.leaderTrace : {},
-    leader: proof && { ...proof.seal(), writerIds: flight.writerIds },
+    trace: isTraced ? fetchIds.leaderTrace : {},
+    leader: proof?.seal(),
     proven: proof?.proven && [...proof.proven],
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],
   }
-  return { result, body: body.chunks() }
 }
 
 export function unsharedResult({ reason, names, refusal }: Unshared, status: number, isTentative: boolean): Result {
   return { kind: 'objection', reason, names: [...names], status, refusal, isTentative }
 }
 
-/** The sender's word is not taken: the sharing rules are applied here again. Undefined means fetching here. */
+/** Undefined means fetching here. */
 export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight): Ending | undefined {
-  const { route, request } = flight.read
+  const { route } = flight.read
   if (result.kind === 'mismatch') return { name: 'other-validators' }
   if (result.kind === 'failure')
     return failed(new Failure(result.status, result.error, result.detail), route.settings, result.onlyClient)
@@ -65,6 +73,17 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
     const { reason, names, refusal, status, isTentative } = result
     return { name: 'unshared', unshared: { reason, names, refusal, isTentative }, status }
   }
+  const response = responseOf(result, bytes, flight, { flightId: flight.flightId, validators: flight.plan.validators })
+  return response && { name: 'complete', response }
+}
+
+/** The sender's word is not taken: the sharing rules are applied here again. Undefined where it fails them. */
+export function responseOf(
+  result: Answer,
+  bytes: Buffer,
+  { read: { route, request } }: Flight,
+  { flightId, validators }: { flightId: string; validators: string | undefined },
+): SharedResponse | undefined {
   const { vary, variant, echoes, refusal, carriesError, slots } = result
   const head = parseResponseHead(request.method, result.status, result.phrase, Fields.from(result.headers))
   const isWhole = head.hasBody ? (head.length ?? bytes.length) === bytes.length : bytes.length === 0
@@ -90,8 +109,6 @@ export function endingOf(result: DeliveredResult, bytes: Buffer, flight: Flight)
   }
   const proof = result.leader && new Proof(result.leader, route.isVouchedFor(head, request), result.proven)
   if (route.needsProof(head, decision, request) && !proof) return undefined
-  const fetchIds = { flightId: flight.flightId, leaderTrace: result.trace }
-  const body = Body.of(bytes, route, route.buffers)
-  const response = new SharedResponse({ head, decision, body, fetchIds, validators: flight.plan.validators, proof })
-  return { name: 'complete', response }
+  const [fetchIds, body] = [{ flightId, leaderTrace: result.trace }, Body.of(bytes, route, route.buffers)]
+  return new SharedResponse({ head, decision, body, fetchIds, validators, proof })
 }

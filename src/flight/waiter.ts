@@ -87,6 +87,8 @@ export class Waiter implements ClientWatcher, Recipient {
   /** On the outcome that it was last screened for. */
   verdict: Verdict | undefined
   isWitness = false
+  /** How many of other processes' held responses have been taken while it waited. */
+  copiesTaken = 0
   /** Whether a write has kept it from a response that it could otherwise have had. */
   followsWrite = false
   /** When it was first sent back because two responses disagreed. */

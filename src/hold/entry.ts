@@ -1,7 +1,7 @@
 // One held response, and what it may be used for as time passes.
 import type { SharedResponse } from '../body/shared-response.js'
 import type { Request } from '../key/request.js'
-import type { Lifetime, Wishes } from '../sharing/lifetime.js'
+import { type Lifetime, olderBy, type Wishes } from '../sharing/lifetime.js'
 import { appliesTo, type Refusal, refusalOf } from '../sharing/refusal.js'
 
 export type HeldState = 'fresh' | 'stale-while-revalidate' | 'stale-if-error'
@@ -10,7 +10,6 @@ export type Staleness = 'any' | 'if-error'
 
 export const MIN_PATIENCE = 1000
 const [FIRST_PAUSE, MAX_PAUSE] = [1000, 30_000]
-const JITTER = 0.1
 
 export interface EntryParts {
   readonly key: string
@@ -22,11 +21,15 @@ export interface EntryParts {
   readonly routeId: string
   /** Its fetch began after this. */
   readonly beganAfter: number
+  /** How long that fetch took. */
+  readonly took: number
 }
 
 export class Entry {
   readonly parts: EntryParts
   readonly lifetime: Lifetime
+  /** Runs when it is no longer held. */
+  onGone: (() => void) | undefined
   readonly #heldAt = performance.now()
   #freshUntil: number
   #allowedUntil: number
@@ -39,11 +42,10 @@ export class Entry {
   constructor(parts: EntryParts, lifetime: Lifetime) {
     this.parts = parts
     this.lifetime = lifetime
-    // Responses that were held together for one time must not all expire together.
-    this.#freshUntil = this.#heldAt + lifetime.fresh * (lifetime.isStated ? 1 : 1 - Math.random() * JITTER)
+    this.#freshUntil = this.#heldAt + lifetime.fresh
     this.#allowedUntil = this.#heldAt + (lifetime.allowed ?? 0)
     this.#staleWhileRevalidate = lifetime.staleWhileRevalidate
-    this.#patience = Math.max(MIN_PATIENCE, 3 * (this.#heldAt - parts.beganAfter))
+    this.#patience = Math.max(MIN_PATIENCE, 3 * parts.took)
   }
 
   /** `hasFailed` says that a fetch has just failed. During a pause that is taken for granted. */
@@ -61,6 +63,17 @@ export class Entry {
     if (left > 0) return hasFailed ? 'stale-if-error' : 'fresh'
     if (!hasFailed && mayRefresh && left + this.#staleWhileRevalidate > 0) return 'stale-while-revalidate'
     return (hasFailed || this.isPausedFor(request, now)) && this.coversOutageAt(now) ? 'stale-if-error' : undefined
+  }
+
+  /** What is left of its lifetime, after any purge that has left it stale. */
+  lifetimeFrom(now: number): Lifetime {
+    const [fresh, allowed] = [this.#freshUntil - now, this.#allowedUntil - now]
+    return {
+      ...olderBy(this.lifetime, now - this.#heldAt),
+      fresh,
+      allowed,
+      staleWhileRevalidate: this.#staleWhileRevalidate,
+    }
   }
 
   coversOutageAt(now: number): boolean {

@@ -35,9 +35,14 @@ export interface HeldAnswer {
   now: number
 }
 
+/** The fetch that a response came from. */
+type Source = Pick<FlightView, 'read' | 'resource' | 'beganAfter'> & { took: number }
+
 /** A read that looks for a held response. */
 type Seeker = Arrival & { readonly read: Read; readonly arrivedAt: number }
 
+/** Responses that were held together for one time must not all expire together. */
+const JITTER = 0.1
 const ENTRY_OVERHEAD = 2048
 /** The whole response came and could not be held, so for a minute conditional requests go as they are. */
 const IN_VAIN = { until: 0 }
@@ -45,6 +50,8 @@ const IN_VAIN = { until: 0 }
 export class HeldResponses implements FlightObserver {
   readonly versions: RangeVersions
   readonly tags = new ForgottenTags()
+  /** Hears of each response that this process has fetched and now holds, and for how long it may stay. */
+  onKept: ((flight: FlightView, entry: Entry, ttl: number) => void) | undefined
   readonly #entries: Store
   readonly #memory: KeyMemory
   /** Set by a reload: the routes that are in force. */
@@ -114,20 +121,29 @@ export class HeldResponses implements FlightObserver {
   }
 
   /** Under `verify` a response is served only once its proof allows. Until then it is here to be compared with the next. */
-  latest(read: Read, status: number): SharedResponse | undefined {
+  latest(read: Read, status?: number): SharedResponse | undefined {
     const response = this.#entryFor(read)?.parts.response
-    return response?.head.status === status ? response : undefined
+    return status === undefined || response?.head.status === status ? response : undefined
+  }
+
+  has(entry: Entry): boolean {
+    return this.#entries.get(entry.parts.key) === entry
+  }
+
+  /** Holds another process's response for what is left of its lifetime. Tells whether it did. */
+  adopt(source: Source, copy: SharedResponse, lifetime: Lifetime): boolean {
+    return isKeepable(copy) && this.#hold(source, copy, lifetime) !== undefined
   }
 
   afterHead(flight: FlightView, response: SharedResponse): void {
     const { head, decision } = response
     this.versions.note(flight.read, response, flight.beganAfter)
-    if (provesNothing(head.status)) this.#pause(flight, head.status, retryAfterOf(head))
-    if (endsHeld(head.status, decision.unshared)) this.#supersede(flight, head.status)
+    if (provesNothing(head.meaning)) this.#pause(flight, head.meaning, retryAfterOf(head))
+    if (endsHeld(head.meaning, decision.unshared)) this.#supersede(flight, head.meaning)
   }
 
   afterOutdating(flight: FlightView): void {
-    if (flight.response && flight.outdatedBy === 'size') this.#supersede(flight, flight.response.head.status)
+    if (flight.response && flight.outdatedBy === 'size') this.#supersede(flight, flight.response.head.meaning)
   }
 
   afterEnd(flight: FlightView, ending: Ending): void {
@@ -138,7 +154,7 @@ export class HeldResponses implements FlightObserver {
     // Another process's leader may be of another variant than the request that this flight knows.
     const { vary, variant } = ending.response.decision
     if (flight.isRemote && variantOf(vary, flight.read.request) !== variant) return
-    this.#supersede(flight, ending.response.head.status)
+    this.#supersede(flight, ending.response.head.meaning)
     if (!flight.outdatedBy && !flight.overlapsWrite) this.#keep(flight, ending.response)
   }
 
@@ -191,35 +207,55 @@ export class HeldResponses implements FlightObserver {
     const dependsOnValidators = decision.vary.some(isValidator)
     const isUnfiltered = head.status === 200 && request.head.ifModifiedSince === undefined && !dependsOnValidators
     if ((validators === undefined && head.status !== 304) || isUnfiltered) {
-      const isHeld = lifetime !== undefined && this.#hold(flight, complete, lifetime)
-      if (wanted && !provesNothing(head.status)) this.#memory.set(key, 'wholeWanted', isHeld ? undefined : IN_VAIN)
+      const isHeld = lifetime !== undefined && this.#holdOwn(flight, complete, lifetime)
+      if (wanted && !provesNothing(head.meaning)) this.#memory.set(key, 'wholeWanted', isHeld ? undefined : IN_VAIN)
     } else if (lifetime && validators !== undefined && !dependsOnValidators && wanted !== IN_VAIN) {
       const useful = lifetime.fresh + (this.#entryFor(flight.read) ? 0 : staleTimeOf(lifetime))
       if (useful > 0) this.#memory.set(key, 'wholeWanted', { until: performance.now() + useful })
     }
   }
 
-  /** Tells whether it did. */
-  #hold({ read, resource, beganAfter }: FlightView, complete: SharedResponse, lifetime: Lifetime): boolean {
+  #holdOwn(flight: FlightView, complete: SharedResponse, lifetime: Lifetime): boolean {
+    const { read, resource, beganAfter, isRemote } = flight
+    const fresh = lifetime.fresh * (lifetime.isStated ? 1 : 1 - Math.random() * JITTER)
+    const held = this.#hold({ read, resource, beganAfter, took: performance.now() - beganAfter }, complete, {
+      ...lifetime,
+      fresh,
+    })
+    if (held) read.route.noteHeld(lifetime, read.request)
+    if (held && !isRemote) this.onKept?.(flight, held.entry, held.ttl)
+    return held !== undefined
+  }
+
+  #hold(
+    { read, resource, beganAfter, took }: Source,
+    complete: SharedResponse,
+    lifetime: Lifetime,
+  ): { entry: Entry; ttl: number } | undefined {
     const { route, request } = read
     const { head, decision, body, fetchIds, proof } = complete
     const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
     const wanted = Math.max(lifetime.fresh + staleTimeOf(lifetime), toRenew && Math.max(0, lifetime.fresh) + toRenew)
     const ttl = Math.ceil(wanted)
     const tags = ttl > 0 && this.#routeIds?.has(route.id) !== false ? tagIdsOf(request, head.fields) : undefined
-    if (!tags || this.tags.forgottenSince(beganAfter, request, head.fields) !== undefined) return false
-    const other = this.#entryFor(read)?.parts
+    if (!tags || this.tags.forgottenSince(beganAfter, request, head.fields) !== undefined) return undefined
+    const key = detach(decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key)
+    // A copy may be of another variant than the read that it was taken for.
+    const other = (
+      variantOf(decision.vary, request) === decision.variant
+        ? this.#entryFor(read)
+        : (this.#entries.get(key) as Entry | undefined)
+    )?.parts
     // An outage does not take the place of an answer.
     if (other && (other.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(other.response.head.status))))
-      return false
+      return undefined
 
-    const key = detach(decision.vary.length > 0 ? keyOfVariant(read.key, decision.variant) : read.key)
     const texts = key.length + resource.path.length + head.fields.list.join().length
     const { ids, size: sizeOfIds } = idsOf(resource, route.settings.freshness === 'loose', tags)
     const others = (proof ? JSON.stringify(proof.seal()).length : 0) + sizeOfIds
     // The bytes that are prepared for its clients repeat its headers, and a small body too.
     const size = body.size + Math.min(body.size, MAX_COPIED_BODY) + 3 * texts + others + ENTRY_OVERHEAD
-    if (size > this.#entries.maxSize) return false
+    if (size > this.#entries.maxSize) return undefined
 
     // A copy of its own: the chunks are views that would pin the socket's larger buffers.
     const bytes = Buffer.allocUnsafeSlow(body.size)
@@ -229,7 +265,7 @@ export class HeldResponses implements FlightObserver {
     const copy = Body.of(bytes, route, route.heldBuffers)
     const response = new SharedResponse({ head, decision, body: copy, fetchIds: origin, validators: undefined, proof })
     const entry = new Entry(
-      { key, path: detach(resource.path), response, bytes, routeId: route.id, beganAfter },
+      { key, path: detach(resource.path), response, bytes, routeId: route.id, beganAfter, took },
       lifetime,
     )
     if (key !== read.key)
@@ -239,8 +275,7 @@ export class HeldResponses implements FlightObserver {
         { ids: [], ttl, size: Math.min(size, ENTRY_OVERHEAD) },
       )
     this.#entries.set(key, entry, { ids, ttl, size })
-    route.noteHeld(lifetime, request)
-    return true
+    return { entry, ttl }
   }
 
   #entryFor({ key, request }: Read): Entry | undefined {
@@ -250,12 +285,16 @@ export class HeldResponses implements FlightObserver {
   }
 }
 
-/** Undefined for a response that is never held. `auto` lets a private one be shared, but not kept. */
-function lifetimeFor({ read, beganAfter }: FlightView, { head, decision, body }: SharedResponse): Lifetime | undefined {
+/** `auto` lets a private response be shared, but not kept. */
+function isKeepable({ head, decision, body }: SharedResponse): boolean {
   const isWhole = body.isInMemory && head.isFramed && !body.trailers
-  if (!isWhole || decision.unshared || decision.refusal || decision.carriesError || isPersonal(decision.vary))
-    return undefined
-  return read.route.lifetimeOf(read.request, head, performance.now() - beganAfter)
+  return isWhole && !decision.unshared && !decision.refusal && !decision.carriesError && !isPersonal(decision.vary)
+}
+
+function lifetimeFor({ read, beganAfter }: FlightView, response: SharedResponse): Lifetime | undefined {
+  return isKeepable(response)
+    ? read.route.lifetimeOf(read.request, response.head, performance.now() - beganAfter)
+    : undefined
 }
 
 function staleTimeOf({ staleWhileRevalidate, staleIfError }: Lifetime): number {

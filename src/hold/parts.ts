@@ -50,5 +50,5 @@ export function cut({ response, bytes }: EntryParts, part: Exclude<Part, 'whole'
   if (part === 'head') return withHead({ hasBody: false, length: bytes.length })
   const fields = head.fields.filter((name) => !OF_THE_WHOLE.test(name))
   fields.add('content-range', `bytes ${part.start}-${part.end}/${bytes.length}`)
-  return withHead({ status: 206, phrase: undefined, fields, length: view.length })
+  return withHead({ status: 206, meaning: 206, phrase: undefined, fields, length: view.length })
 }

@@ -197,7 +197,9 @@ export class Store {
     item.index = undefined
     for (const id of ids) index?.delete(id, item)
     if (slot?.items.delete(item) && slot.items.size === 0 && this.#slots.delete(item.slot)) clearTimeout(slot.timer)
-    if (value instanceof Entry) value.parts.response.body.dropReplay()
+    if (!(value instanceof Entry)) return
+    value.parts.response.body.dropReplay()
+    value.onGone?.()
   }
 }
 

@@ -3,6 +3,8 @@ import { type Fields, hopByHopIn } from './fields.js'
 
 export interface ResponseHead {
   readonly status: number
+  /** The status that the rules go by. It is 429 for a 403 that tells of a rate limit, as GitHub's does. */
+  readonly meaning: number
   /** Absent where the origin's is not plain ASCII, which Node would refuse to write. */
   readonly phrase: string | undefined
   /** As received. Sharing is judged on these, so that Connection cannot hide a Set-Cookie from it. */
@@ -13,8 +15,8 @@ export interface ResponseHead {
   readonly hasBody: boolean
   /** False when only the end of the connection ends the body, so that a cut can look like the end. */
   readonly isFramed: boolean
-  /** Set where a URL in it named the upstream's own address, and has been given the client's. */
-  readonly wasRelocated?: true
+  /** Whether its Location named the upstream's own address, and has been given the client's. */
+  readonly wasRelocated?: boolean
   /** Where the proxy asked whether a held response is still right, the status with which the origin answered. */
   readonly renewedBy?: number
 }
@@ -30,6 +32,8 @@ export function parseResponseHead(
   const hasBody = method !== 'HEAD' && status !== 204 && status !== 304
   return {
     status,
+    meaning:
+      status === 403 && (fields.has('retry-after') || fields.get('x-ratelimit-remaining') === '0') ? 429 : status,
     phrase: phrase && /^[ -~]+$/.test(phrase) ? phrase : undefined,
     fields,
     length,

@@ -57,6 +57,8 @@ export const ADDRESS_HEADERS = [
 /** The client's software and address, and the page that it came from. */
 const CLIENT_HEADERS = [
   ...['user-agent', 'x-amz-user-agent', 'referer', 'sec-ch-ua', 'sec-ch-ua-mobile', 'sec-ch-ua-platform'],
+  // The first has the name of the client's machine in it, and the second an id for each call.
+  ...['x-stripe-client-user-agent', 'x-goog-api-client'],
   ...['x-forwarded-for', ...ADDRESS_HEADERS],
 ]
 
@@ -74,6 +76,8 @@ const CIRCUMSTANCE_HEADERS = [
   ],
   ...['x-request-start', 'x-queue-start', 'x-timer', 'connect-time', 'total-route-time'],
   ...['x-envoy-attempt-count', 'x-envoy-expected-rq-timeout-ms', 'amz-sdk-request', 'amz-sdk-retry'],
+  // What SDKs report of their earlier calls. A header that selects an API's version or form is not among these.
+  ...['x-stripe-client-telemetry', 'x-stainless-retry-count'],
 ]
 
 export const NOISE_HEADERS = [...ID_HEADERS, ...CIRCUMSTANCE_HEADERS]

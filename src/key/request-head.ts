@@ -226,6 +226,11 @@ export class RequestHead {
   }
 
   /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
+  /** Where the client sent it. Both parts are in the key. */
+  get origin(): string | undefined {
+    return this.host ? `${this.#message.peer.protocol}://${this.host}` : undefined
+  }
+
   get clientAddress(): string {
     const { address, trusts } = this.#message.peer
     if (!this.#forwardedFor) return address

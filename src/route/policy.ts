@@ -13,7 +13,7 @@ import { Excuses } from '../sharing/excuses.js'
 import { lifetimeOf } from '../sharing/lifetime.js'
 
 /** Raise it when the key or the sharing rules change, so that releases with other rules never share a flight. */
-const KEY_VERSION = 5
+const KEY_VERSION = 6
 
 export interface PolicyContext {
   /** For Via. It is absent in the Fastify plugin, which adds no headers of its own. */
@@ -60,8 +60,8 @@ export class RoutePolicy {
   }
 
   /** Trouble is shared without a witness, so that a failing origin meets no herd. */
-  needsProof({ status }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
-    return (this.verifies(request) || isPersonal(vary)) && !unshared && !provesNothing(status)
+  needsProof({ meaning }: ResponseHead, { unshared, vary }: SharingDecision, request: Request): boolean {
+    return (this.verifies(request) || isPersonal(vary)) && !unshared && !provesNothing(meaning)
   }
 
   /** Under `cache`, a lifetime is the origin's own word that the response is for others too. */

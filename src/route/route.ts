@@ -78,7 +78,7 @@ export class Route extends RoutePolicy {
   /** In the plugin @fastify/http-proxy sees to that. */
   inClientTerms(head: ResponseHead, request: Request): ResponseHead {
     const fields = this.headers.processId === undefined ? undefined : relocate(head.fields, this.settings, request)
-    return fields ? { ...head, fields, wasRelocated: true } : head
+    return fields ? { ...head, fields, wasRelocated: fields.get('location') !== head.fields.get('location') } : head
   }
 
   /** It runs from now, which is `delay` after the fetch began. */

@@ -9,7 +9,7 @@ export interface Addressed {
   /** Path and query, as sent. */
   readonly target: string
   readonly path: string
-  readonly head: { readonly toUpstream: Fields; readonly host: string }
+  readonly head: { readonly toUpstream: Fields; readonly host: string; readonly origin?: string | undefined }
   /** In the Fastify plugin, the Host that the client named. It need not go upstream. */
   readonly clientHost?: string | undefined
   /** In the Fastify plugin `path` is the origin's. These tell what the app's registrations make of a client's. */
@@ -23,13 +23,19 @@ export interface Mount {
 }
 
 const LOCATIONS = ['location', 'content-location']
+/** A link's target, or a quoted parameter, in which angle brackets mean nothing (RFC 8288 section 3). */
+const LINK_PARTS = /<([^<>]*)>|"(?:[^"\\]|\\.)*"?/g
 
 /** Gives the fields with the client's host and prefix in such URLs, or undefined where there is none. */
 export function relocate(fields: Fields, route: RouteSettings, request: Addressed): Fields | undefined {
-  if (!fields.has('location') && !fields.has('content-location')) return undefined
-  const list = fields.list.map((text, i) =>
-    i % 2 === 1 && LOCATIONS.includes(fields.names[i >> 1] as string) ? inClientTerms(text, route, request) : text,
-  )
+  if (!fields.has('location') && !fields.has('content-location') && !fields.has('link')) return undefined
+  const list = fields.list.map((text, i) => {
+    const name = i % 2 === 1 ? (fields.names[i >> 1] as string) : ''
+    if (name !== 'link') return LOCATIONS.includes(name) ? inClientTerms(text, route, request) : text
+    return text.replace(LINK_PARTS, (part, url?: string) =>
+      url ? `<${inClientTerms(url, route, request, request.head.origin)}>` : part,
+    )
+  })
   return list.some((text, i) => text !== fields.list[i]) ? Fields.from(list) : undefined
 }
 
@@ -40,7 +46,8 @@ export function forwardedPrefixOf(route: RouteSettings, { head, path }: Addresse
   return route.requestHeaders?.['x-forwarded-prefix'] ? outer : outer + strippedPrefixOf(route, path)
 }
 
-function inClientTerms(url: string, route: RouteSettings, request: Addressed): string {
+/** Without X-Forwarded-Host the URL begins with `origin`. A link needs that, since many clients cannot follow a relative one. */
+function inClientTerms(url: string, route: RouteSettings, request: Addressed, origin = ''): string {
   const [, scheme = '', authority, rest = ''] = /^(https?:)?\/\/([^/?#]+)(.*)$/is.exec(url) ?? []
   if (authority === undefined) return url
   const { toUpstream: fields } = request.head
@@ -61,7 +68,7 @@ function inClientTerms(url: string, route: RouteSettings, request: Addressed): s
   const hasPrefix = prefix !== '' && isWithin(path, prefix) && !(base !== '' && isWithin(path, base))
   const mapped = hasPrefix ? rest : prefix + (isWithin(path, base) ? rest.slice(base.length) : rest)
   const target = mapped.startsWith('/') ? mapped : `/${mapped}`
-  if (!host) return target.replace(/^[/\\]+/, '/')
+  if (!host) return origin + target.replace(/^[/\\]+/, '/')
   // A plain origin that says https asks the client to switch to it.
   const asksForTls = scheme.toLowerCase() === 'https:' && !upstream.startsWith('https:')
   return `${asksForTls ? 'https' : (fields.tokens('x-forwarded-proto')[0] ?? 'http')}://${host}${target}`

@@ -24,6 +24,7 @@ import {
 } from '../telemetry/metrics.js'
 import { type Reading, sharedNow } from '../telemetry/monitor.js'
 import { flushSpans } from '../telemetry/tracing.js'
+import { Rates } from '../upstream/permits.js'
 import { undici } from '../upstream/undici.js'
 import { Upstreams } from '../upstream/upstream.js'
 import { type Coordination, prepareCoordination } from './coordination.js'
@@ -47,7 +48,7 @@ export class Engine implements Core {
   readonly #server: Server
 
   constructor(settings: Settings, log: Log, { processId, coordinator }: Coordination, salt: string) {
-    const upstreams = new Upstreams(log)
+    const upstreams = new Upstreams(log, undefined, new Rates(coordinator))
     this.#processId = processId
     this.#coordinator = coordinator
     this.#wiring = new Wiring(settings, { processId, coordinator, log, upstreams, salt })

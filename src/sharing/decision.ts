@@ -96,7 +96,7 @@ export class SharingRules {
   }
 
   /** Every reason, in order of rank. */
-  whyUnshareable({ status, fields, length, hasBody }: ResponseHead, leader: Request): Unshareable[] {
+  whyUnshareable({ meaning, fields, length, hasBody }: ResponseHead, leader: Request): Unshareable[] {
     const { shareDespite, maxSharedBody } = this.#policy
     const [cookies, tokens]: [string[], string[]] = [[], []]
     for (let index = 0; index < fields.names.length; index++) {
@@ -113,7 +113,7 @@ export class SharingRules {
     add('set-cookie', cookies)
     if (!shareDespite.includes('token')) add('token', tokens)
     // Trouble is never verified, so there the mark stands.
-    const personal = this.#sharesOnceVerified && !provesNothing(status) ? [] : this.personalMarksOf(fields)
+    const personal = this.#sharesOnceVerified && !provesNothing(meaning) ? [] : this.personalMarksOf(fields)
     if (personal[0]) add(personal[0], personal)
     const vary = fields.tokens('vary')
     if (vary.includes('*') || vary.length > MAX_VARY) found.push({ reason: 'vary-star', names: NO_NAMES })
@@ -125,7 +125,7 @@ export class SharingRules {
 
   /** What the response itself shows that it varies on. */
   varyOf(response: ResponseHead, { head }: Request, leaderScope: string | undefined): string[] {
-    const { status, fields } = response
+    const { meaning: status, fields } = response
     const names = fields.tokens('vary').filter((name) => !this.#headers.keysWhole(name))
     if (names.some(isValidator)) names.push(...VALIDATORS)
     // A redirect may be the origin's way of removing, or of passing on, a parameter that the key ignores.

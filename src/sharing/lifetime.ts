@@ -20,7 +20,7 @@ export interface Lifetime {
   staleWhileRevalidate: number
   staleIfError: number
   /** What the origin allows a shared cache, from the response's arrival. Undefined where it says nothing. */
-  allowed: number | undefined
+  allowed?: number | undefined
   /** Whether `fresh` is the origin's word, and not the operator's. */
   isStated: boolean
   /** Whether the origin expects shared caches to refresh it by themselves, and so sets no cookie that must not be lost. */
@@ -106,6 +106,12 @@ export function lifetimeOf(exchange: Exchange, settings: Settings): Lifetime | u
     mayBeStale,
     hiddenAge: allowed === undefined ? 0 : age - given,
   }
+}
+
+/** The same lifetime, as it is from a later moment on. */
+export function olderBy(lifetime: Lifetime, time: number): Lifetime {
+  const { fresh, allowed, hiddenAge } = lifetime
+  return { ...lifetime, fresh: fresh - time, allowed: allowed && allowed - time, hiddenAge: hiddenAge + time }
 }
 
 /** Surrogate-Control may be meant for another CDN, so it can shorten a lifetime and never lengthens one. */

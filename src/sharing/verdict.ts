@@ -111,7 +111,7 @@ export function givesResponse({ name }: Verdict): boolean {
 }
 
 export function isTrouble(outcome: FetchOutcome): boolean {
-  if (outcome.name === 'response') return provesNothing(outcome.head.status)
+  if (outcome.name === 'response') return provesNothing(outcome.head.meaning)
   return outcome.name === 'failed' || (outcome.name === 'unshared' && provesNothing(outcome.status ?? 0))
 }
 

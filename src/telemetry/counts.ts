@@ -17,6 +17,8 @@ const NONE = {
   fetches: 0,
   /** Those among them that got a status below 500. */
   answers: 0,
+  /** Those among the answers that told of a rate limit. */
+  throttled: 0,
   /** What all attempts took, each until its head or its failure. */
   fetchSeconds: 0,
 }
@@ -38,6 +40,7 @@ export function countsOf(stats: RouteStats): Counts {
     gaveUp: stats.gaveUp,
     fetches: totalOf(attempts),
     answers: attempts.of('2xx') + attempts.of('3xx') + attempts.of('4xx') + attempts.of('upgrade'),
+    throttled: stats.throttled,
     fetchSeconds: stats.upstreamSeconds.sum,
   }
 }

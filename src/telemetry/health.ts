@@ -83,6 +83,12 @@ export function healthOf(symptoms: Symptoms, now: number): Health {
     return health(5, 'failing', `The last ${failuresInARow.toLocaleString('en')} requests to the origin failed.`)
   if (errorsIn(recent) >= LEAST_FAILURES && errorShareIn(recent) > 0.5) return health(5, 'failing', share)
   if (members.some(({ isUp }) => !isUp)) return health(3, 'degraded')
+  if (recent.throttled > recent.fetches / 2)
+    return health(
+      3,
+      'degraded',
+      `The origin has refused ${Math.floor((100 * recent.throttled) / recent.fetches)}% of recent requests for its rate limit.`,
+    )
   if (errorShareIn(recent) > 0.01) return health(2, 'degraded', share)
   if (failuresInARow > 0) return health(2, 'degraded', 'The last request to the origin failed.')
   return hasAnswered ? health(1, 'healthy') : health(0, 'unknown')

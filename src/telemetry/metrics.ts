@@ -60,6 +60,7 @@ const NUMBERS: ReadonlyArray<[name: string, KeyOf<number>, help: string, overWor
   ['duplicates_total', 'duplicates', "Followers answered from another's fetch."],
   ['gave_up_total', 'gaveUp', 'Clients that left while the origin kept them waiting.'],
   ['revalidations_total', 'revalidations', 'Fetches that the origin answered with 304 for a held response.'],
+  ['throttled_total', 'throttled', 'Attempts that got a 429, or a 403 that tells of a rate limit.'],
   ['retries_total', 'retries', 'Attempts that repeated a failed one.'],
   ['failovers_total', 'failovers', 'Requests moved on from a member that could not be reached.'],
   ['flights_active', 'flightsActive', 'Flights whose fetch is queued or under way.'],

@@ -94,6 +94,8 @@ export class RouteStats {
   gaveUp = 0
   /** Fetches that the origin answered with 304 for a held response. */
   revalidations = 0
+  /** Attempts that got a 429, or a 403 that means the same. */
+  throttled = 0
   retries = 0
   failovers = 0
   flightsActive = 0

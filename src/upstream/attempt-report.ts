@@ -68,7 +68,7 @@ export class AttemptReport {
     return this.#bodyAwaitedAt !== undefined && performance.now() - this.#bodyAwaitedAt >= LEAST_PATIENCE
   }
 
-  answered(status: number, since: number, isUploading: boolean): void {
+  answered({ status: sent, meaning: status }: ResponseHead, since: number, isUploading: boolean): void {
     const now = performance.now()
     const taken = this.#phase === 'awaiting-answer' ? now - Math.max(this.#startedAt, since) : 0
     this.#stopAwaiting(now)
@@ -78,7 +78,7 @@ export class AttemptReport {
     // A lookup's 503 says as little of a member as that of an unfinished upload.
     if (signal === 'good' || (signal === 'bad' && !this.#to.isForLookups))
       this.#to.upstream.noteOutcome(this.member, status, signal === 'bad', now)
-    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, status)
+    this.record(RESULTS[Math.floor(status / 100) - 2] ?? 'other', signal, sent, status === 429)
   }
 
   /** The body did not come with this head. A feed may pause, and so may the answer to an unfinished upload. */
@@ -141,20 +141,21 @@ export class AttemptReport {
     if (!isForLookups) upstream.queue?.noteAbandoned(now - since, this.#startedAt - since)
   }
 
-  record(result: string, signal: HealthSignal = 'unknown', status?: number): void {
+  record(result: string, signal: HealthSignal = 'unknown', status?: number, isThrottled = false): void {
     const { stats, upstream, isForLookups } = this.#to
     const now = performance.now()
     this.#stopAwaiting(now)
     upstream.logSilence(this.member, now)
     this.#span?.end(result, status)
     stats.attempts.add(result)
+    if (isThrottled) stats.throttled++
     if (signal === 'bad' || result === '5xx') stats.failures++
     else if (signal === 'good') stats.failures = 0
     stats.upstreamSeconds.observe((now - this.#startedAt) / 1000)
     if (isForLookups) return
     upstream.breaker?.report(this, signal)
     const { state } = this.member
-    if (signal === 'bad' || result === '5xx' || status === 429) state.probation = PROBATION
+    if (signal === 'bad' || result === '5xx' || isThrottled) state.probation = PROBATION
     else if (signal === 'good' && state.probation > 0) state.probation--
   }
 

@@ -90,7 +90,13 @@ function isOutOfDescriptors(): boolean {
 }
 
 export function isQueueRefusal(failure: Failure): boolean {
-  return failure === QUEUE_FULL || failure === QUEUE_TOO_LONG
+  return failure.isRejection && failure.error === QUEUE_FULL.error
+}
+
+/** `wait` is the milliseconds until it could have been sent. */
+export function overRate(wait: number): Failure {
+  const detail = 'The rate that is allowed for the origin leaves no room for this request in time.'
+  return new Failure(503, QUEUE_FULL.error, detail, Math.max(1, Math.ceil(wait / 1000)))
 }
 
 /** Whether the request cannot have left. */

@@ -8,7 +8,7 @@ import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
 import { AttemptReport, ENOUGH_TIME, type ReportTarget } from './attempt-report.js'
-import { QUEUE_FULL, QUEUE_TIMEOUT, QUEUE_TOO_LONG, STALLED, TIMEOUT } from './failures.js'
+import { QUEUE_TIMEOUT, STALLED, TIMEOUT } from './failures.js'
 import type { Member } from './member.js'
 import type { FairQueue, QueueEntry } from './queue.js'
 import { type Attempt, MAX_WHOLE_BODY, type Outbound, type ResponseHandler, type Upload } from './transport.js'
@@ -35,6 +35,8 @@ export interface FetchHandler extends ResponseHandler {
   readonly waiters?: number
   /** After this nobody will be left to take a response. */
   readonly wantedUntil?: number
+  /** Whether the proxy makes it for its own reasons, and no client depends on it. */
+  readonly isOptional?: boolean
   /** Hears of every response that sets cookies, also of one that is retried. */
   onCookies(cookies: string[]): void
   /** `sentAt` has changed. */
@@ -152,14 +154,14 @@ export class Fetch implements ResponseHandler {
   onHead(received: ResponseHead): void {
     const trying = this.#state as Trying
     const head = this.#to.inClientTerms(received, this.#outbound.request)
-    const { status } = head
+    const { status, meaning } = head
     trying.hasHead = true
     if (head.fields.has('set-cookie')) {
       this.#to.noteCookies(head)
       this.#handler.onCookies(head.fields.all('set-cookie'))
     }
-    trying.report.answered(status, this.#since, this.#isUploading)
-    const delay = this.#to.settings.retryStatuses.includes(status)
+    trying.report.answered(head, this.#since, this.#isUploading)
+    const delay = this.#to.settings.retryStatuses.some((each) => each === status || each === meaning)
       ? this.#retryDelay(trying, retryAfterOf(head))
       : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
@@ -212,7 +214,7 @@ export class Fetch implements ResponseHandler {
     if (failsOver) {
       stats.failovers++
       trying.watcher?.onOver('cut')
-      return this.#try()
+      return upstream.queue?.hasRate ? this.#queueAgain() : this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay(trying)
     if (delay === undefined || (hasHead && !trying.buffered && !this.#handler.rewind?.())) return this.#fail(failure)
@@ -251,6 +253,14 @@ export class Fetch implements ResponseHandler {
     else this.#try()
   }
 
+  /** Each attempt needs a permit of its own, since the last one may be long out of date. */
+  #queueAgain(): void {
+    this.#state = UNSENT
+    this.sentAt = Number.POSITIVE_INFINITY
+    this.#releaseSlot()
+    this.#askForSlot()
+  }
+
   #releaseSlot(): void {
     if (!this.#hasSlot) return
     this.#hasSlot = false
@@ -261,6 +271,7 @@ export class Fetch implements ResponseHandler {
     const { upstream, stats } = this.#to
     const entry: QueueEntry = {
       client: this.#outbound.request.head.clientAddress,
+      isOptional: () => this.#handler.isOptional === true,
       latestStart: (patience) => {
         const end = Math.min(this.#deadline, this.#since + patience, this.#handler.wantedUntil ?? this.#deadline)
         return end - upstream.latency.neededWithin(end - this.#since)
@@ -270,13 +281,13 @@ export class Fetch implements ResponseHandler {
         this.#hasSlot = true
         this.#try()
       },
-      onTooLate: () => {
+      onRefused: (failure) => {
         stats.queued--
-        this.#failSoon(QUEUE_TOO_LONG)
+        this.#failSoon(failure)
       },
     }
     const place = queue.enter(entry)
-    if (place === 'full' || place === 'too-late') return this.#failSoon(place === 'full' ? QUEUE_FULL : QUEUE_TOO_LONG)
+    if (typeof place !== 'string') return this.#failSoon(place)
     stats.queued++
     this.#state = { name: 'queued', entry }
     if (place === 'admitted') entry.onSlot()
@@ -362,7 +373,8 @@ export class Fetch implements ResponseHandler {
   #onTimer(): void {
     const trying = this.#state
     const { upstream, settings } = this.#to
-    if (trying.name !== 'trying') return this.#fail(trying.name === 'queued' ? QUEUE_TIMEOUT : TIMEOUT)
+    if (trying.name !== 'trying')
+      return this.#fail((trying.name === 'queued' && upstream.queue?.failureAtDeadline) || TIMEOUT)
     // A pause is caused by slow clients and not by the origin. Each client has an idle timer of its own.
     if (trying.hasHead) return this.#isPaused ? undefined : this.#fail(STALLED)
     if (this.#isUploading && trying.attempt.wasSent && this.#outbound.upload?.readableLength === 0) {

@@ -10,6 +10,7 @@ import { ConnectionPool } from './connection-pool.js'
 import { type Connector, connectorFor } from './connector.js'
 import { checkPlanOf, HealthCheck } from './health-check.js'
 import { Member } from './member.js'
+import { Rates } from './permits.js'
 import { FairQueue, Latency } from './queue.js'
 import { ServerState } from './server-state.js'
 import type { Transport } from './transport.js'
@@ -44,8 +45,10 @@ export class Upstream {
   }
 
   /** Whether the origin may be given work that no client has asked for. Under pressure it gets none. */
-  allows(work: 'retry' | 'linger' | 'spare' | 'next-flight'): boolean {
+  allows(work: 'retry' | 'linger' | 'spare' | 'refresh' | 'next-flight'): boolean {
     const { queue, breaker } = this
+    if ((work === 'spare' || work === 'refresh') && queue?.hasSpareRate === false) return false
+    if (work === 'refresh') return true
     // A fetch that lingers keeps its slot, and a next flight takes that of the last. Neither may if others wait for one.
     if (work === 'linger' || work === 'next-flight') return !queue?.hasQueued
     // A retry may wait in the queue. A spare that did so would most likely wait for the very fetch that hangs.
@@ -129,10 +132,12 @@ export class Upstreams {
   #parts = new Map<string, Part>()
   /** By route and server. */
   #checks = new Map<string, HealthCheck>()
+  readonly #rates: Rates
   readonly #transportTo: ((url: string) => Transport) | undefined
 
   /** Without `transportTo`, each member gets a pool of connections, and its health check. */
-  constructor(log: Log, transportTo?: (url: string) => Transport) {
+  constructor(log: Log, transportTo?: (url: string) => Transport, rates = new Rates()) {
+    this.#rates = rates
     this.#transportTo = transportTo
     this.#log = log
   }
@@ -148,7 +153,7 @@ export class Upstreams {
       return part
     }
     const upstreams = routes.map((route) => {
-      const { upstream, maxUpstreamRequests: slots, maxQueued } = route
+      const { upstream, maxUpstreamRequests: slots, maxUpstreamRate: rate, maxQueued } = route
       const { breakerFailures: failures, breakerCooldown: cooldown } = route
       const files = upstreamFiles(route)
       const read = files && new Certificates(files, this.#log)
@@ -174,9 +179,9 @@ export class Upstreams {
       const onChange = (isOpen: boolean): void =>
         this.#log.warn({ upstream }, isOpen ? 'breaker opened' : 'breaker closed')
       const members = upstream.map(memberAt)
-      const queue = slots
-        ? shared(['queue', servers, slots, maxQueued], () => new FairQueue(slots, maxQueued))
-        : undefined
+      const newQueue = (): FairQueue =>
+        new FairQueue(slots ?? Number.POSITIVE_INFINITY, maxQueued, rate && this.#rates.permitsFor(servers, rate))
+      const queue = slots || rate ? shared(['queue', servers, slots, maxQueued, rate], newQueue) : undefined
       const breaker = failures
         ? shared(['breaker', servers, failures, cooldown], () => new Breaker(failures, cooldown, onChange))
         : undefined

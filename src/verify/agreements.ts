@@ -125,7 +125,7 @@ export class Agreements {
     const { vary, variant } = response.decision
     // Each variant needs an agreement of its own.
     if (!vary.every((name) => this.#vary.includes(name))) this.#key = variantKey(this.#flightKey, variant)
-    if (provesNothing(response.head.status)) return undefined
+    if (provesNothing(response.head.meaning)) return undefined
     const found = this.#candidateFor(response)
     if (!found) this.#noteChange()
     return found

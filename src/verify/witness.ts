@@ -38,7 +38,7 @@ export class Witness implements FlightObserver {
   afterHead({ read: { route, request }, beganAfter, writerIds }: FlightView, response: SharedResponse): void {
     if (this.state !== 'fetching') return
     this.#reset()
-    if (provesNothing(response.head.status)) this.state = 'lost'
+    if (provesNothing(response.head.meaning)) this.state = 'lost'
     const proof = response.proof ?? new Proof({ request, response: response.head.fields })
     this.response = response
     this.writerIds = writerIds

@@ -10,6 +10,8 @@ tests:
       - { series: 'singleflight_upstream_requests_total{route="good",result="4xx"}', values: 0+60x60 }
       - { series: 'singleflight_upstream_requests_total{route="good",result="aborted"}', values: 0+60x60 }
       - { series: 'singleflight_upstream_requests_total{route="good",result="5xx"}', values: 0+1x60 }
+      - { series: 'singleflight_throttled_total{route="bad"}', values: 0+30x60 }
+      - { series: 'singleflight_throttled_total{route="good"}', values: 0+1x60 }
       - { series: 'singleflight_breaker_open{route="bad"}', values: 1x60 }
       - { series: 'singleflight_breaker_open{route="good"}', values: 0x60 }
       - { series: 'singleflight_rejections_total{route="bad",error="connection_limit_reached"}', values: 0+5x60 }
@@ -74,7 +76,7 @@ tests:
         alertname: SingleflightShedding
         exp_alerts:
           - exp_labels: { severity: warning, route: bad }
-            exp_annotations: { summary: Route bad answers 503 at maxWaiters or maxQueued. }
+            exp_annotations: { summary: Route bad answers 503 at maxWaiters, maxQueued or maxUpstreamRate. }
       - eval_time: 5m
         alertname: SingleflightCoordinatorDown
         exp_alerts:
@@ -95,6 +97,12 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, route: bad }
             exp_annotations: { summary: A member of route bad is down. The status page names it. }
+      - eval_time: 15m
+        alertname: SingleflightThrottled
+        exp_alerts:
+          - exp_labels: { severity: warning, route: bad }
+            exp_annotations:
+              summary: Over 5% of upstream requests meet the origin's rate limit on route bad. Set or lower maxUpstreamRate.
       - eval_time: 15m
         alertname: SingleflightSpoolFailing
         exp_alerts:

@@ -1,9 +1,10 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { runNow, STEP } from '../../src/http/steps.ts'
+import { STEP } from '../../src/http/steps.ts'
 import { END, PAUSE, valuesIn } from '../../src/reads/json.ts'
 import { jsonRpc } from '../../src/reads/json-rpc.ts'
 import { meaningOf } from '../../src/reads/meaning.ts'
+import { runNow } from '../../src/singleflight/steps.ts'
 
 const SEEDED = { seed: 1, numRuns: 1000 }
 const all = (text, ...options) => [...valuesIn(Buffer.from(text), ...options)]

@@ -2,11 +2,11 @@ import { hash } from 'node:crypto'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Splice } from '../../src/body/splice.ts'
-import { runNow } from '../../src/http/steps.ts'
 import { inspect } from '../../src/reads/inspection.ts'
 import { jsonRpc } from '../../src/reads/json-rpc.ts'
 import { PersistedQueries } from '../../src/reads/persisted-queries.ts'
 import { treatmentOf } from '../../src/reads/treatment.ts'
+import { runNow } from '../../src/singleflight/steps.ts'
 import { requestWith, responseWith, routeWith } from '../support/messages.js'
 
 const SEEDED = { seed: 1, numRuns: 500 }

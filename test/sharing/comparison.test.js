@@ -5,10 +5,11 @@ import { Inspector } from '../../src/body/inspector.ts'
 import { MemoryAccount, MemoryBudget } from '../../src/body/memory.ts'
 import { ResponseSample } from '../../src/body/sample.ts'
 import { Fields } from '../../src/http/fields.ts'
-import { runNow, STEP } from '../../src/http/steps.ts'
+import { STEP } from '../../src/http/steps.ts'
 import { compare as compareFingerprints, SAMPLE_SIZE } from '../../src/sharing/comparison.ts'
 import { placeOfDifference } from '../../src/sharing/difference.ts'
 import { Excuses, idsIn } from '../../src/sharing/excuses.ts'
+import { runNow } from '../../src/singleflight/steps.ts'
 import { responseWith } from '../support/messages.js'
 
 const NOW = Date.parse('2026-03-01T12:00:00Z')

@@ -58,6 +58,14 @@ export const BREAKS = [
   ],
   ['A write that never left is tried again.', 'upstream/fetch', '!report.member.transport.maySendTwice', 'false'],
   ['A write that was sent is not tried again.', 'upstream/fetch', '(!attempt.wasSent && !report', '(!report'],
+  [
+    'maxUpstreamRate holds over all processes.',
+    'upstream/permits',
+    'this.#keeper?.keepsRates === true && now >= this.#restsUntil',
+    'this.#keeper && (this.#keeper = undefined)',
+  ],
+  ['A process gives a copy of what it holds.', 'flight/copies', '!canTravel(response)', 'true'],
+  ['A copy does not live longer for being passed on.', 'flight/copies', 'entry.lifetimeFrom(now)', 'entry.lifetime'],
   ['A scope is held for its max-age.', 'sharing/scope', 'Math.min(seconds * 1000, MAX_LIFETIME)', '0'],
   ['A dropped copy gives its memory back.', 'hold/store', 'value.parts.response.body.dropReplay()', ''],
 ].map(([rule, file, text, replacement]) => ({ rule, file: `${file}.js`, text, replacement }))

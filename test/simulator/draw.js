@@ -101,7 +101,7 @@ function drawResource(random, settings, readsByPost) {
 function drawApp(random) {
   const { chance, has, pick } = random
   const limits = { limit: pick([1, 3, 8]), window: pick([1000, 6000]), per: pick(['address', 'all']) }
-  const quota = has('quota', 0.1) && { ...limits, status: pick([429, 429, 503]), saysWhen: chance(0.7) }
+  const quota = has('quota', 0.1) && { ...limits, status: pick([429, 429, 403, 503]), saysWhen: chance(0.7) }
   return { ...drawFrom(random, APP_HABITS), ...(quota && { quota }) }
 }
 
@@ -213,7 +213,7 @@ function happeningsOf(random, { members, processes }, names, { people, place, wr
       do: 'fleet',
       process: process(),
       lasts: pick([150, 700, 3000]),
-      ...pick([{ how: 'freeze' }, { how: 'cut off' }, { how: 'delay', by: pick([40, 400]) }]),
+      ...pick([{ how: 'freeze' }, { how: 'cut off' }, { how: 'kill' }, { how: 'delay', by: pick([40, 400]) }]),
     }),
   }
 }
@@ -227,7 +227,9 @@ export function draw(seed) {
     ...(chance(0.5) && { stripPrefix: true }),
   }
   const random = { ...plain, has: chooserFor(plain, { ...settings, ...route }) }
-  const processes = pick([1, 1, 1, 1, 2, 3])
+  const processes = pick(
+    settings.hold || settings.cache || settings.maxUpstreamRate ? [1, 1, 2, 3] : [1, 1, 1, 1, 2, 3],
+  )
   const knowsPosts = Object.keys({ ...settings, ...route }).some((name) =>
     /auto|methods|graphql|protocols|rpc/.test(name),
   )

@@ -1,3 +1,3 @@
 // Faults that the simulator finds and that are not fixed yet, each as `{ name, seed }` with a seed that shows it. Random runs
 // pass over every fault with such a name, so the list must be empty at a release.
-export const KNOWN_FAILURES = [{ name: 'Soon: a read is refused beside a fetch that would answer it', seed: 627 }]
+export const KNOWN_FAILURES = []

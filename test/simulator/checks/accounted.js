@@ -13,6 +13,8 @@ export function* accounted(history) {
     if (flights > 0) yield { rule: 'a flight is left over' }
     for (const name of GAUGES) if (sumOf(name) !== 0) yield { rule: `${name} does not return to zero` }
 
+    // Its counts have died with it.
+    if (history.disturbances.some((each) => each.how === 'kill' && each.process === process)) continue
     const own = visits.filter((visit) => visit.process === process)
     const sent = fetches.filter((fetch) => fetch.process === process && !fetch.isLookup)
     const count = (list, test) => list.filter(test).length
@@ -30,6 +32,7 @@ export function* accounted(history) {
         sumOf('upstream_requests_total', '5xx'),
         count(sent, ({ result }) => result?.status >= 500),
       ],
+      throttled_total: [sumOf('throttled_total'), count(sent, ({ result }) => result?.status === 429)],
       revalidations_total: [sumOf('revalidations_total'), count(sent, ({ result }) => result?.renewal)],
       'requests in /endpoints': [inRows('requests'), own.length],
       'saved in /endpoints': [inRows('saved'), count(own, isSaved)],

@@ -13,6 +13,7 @@ import {
   streams,
   wereToldApart,
 } from './promised.js'
+import { byRate } from './rate.js'
 import { isTrouble, overlaps, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
 import { mayBeOutdated, wantsNewest } from './writes.js'
@@ -23,7 +24,7 @@ const NOT_IN_A_LOOKUP = /^(range|if-.*|x-request-id|content-.*)$/
 export function* few(history) {
   for (const fetch of history.fetches) {
     const rules = fetch.isLookup ? [bySlots, byLookup] : fetch.visit.isCoalesced ? READ_RULES : [bySlots, byBypass]
-    for (const rule of fetch.isLookup ? rules : [...rules, byBusyMember, byBreaker]) {
+    for (const rule of fetch.isLookup ? [...rules, byRate] : [...rules, byRate, byBusyMember, byBreaker]) {
       const fault = rule(history, fetch)
       if (!fault) continue
       yield { fetch, visit: fetch.visit, ...fault }
@@ -40,8 +41,9 @@ const openAt = (fetches, { sentAt, process }) =>
 function bySlots({ fetches, reloads }, fetch) {
   // Requests that are under way finish on their old settings, and so in their old queue.
   if (reloads.some(({ at }) => at < fetch.sentAt)) return undefined
-  const { maxUpstreamRequests: slots, maxQueued } = fetch.visit.policy
-  const sharesQueue = ({ visit: { policy } }) => policy.maxUpstreamRequests === slots && policy.maxQueued === maxQueued
+  const { maxUpstreamRequests: slots, maxQueued, maxUpstreamRate } = fetch.visit.policy
+  const sharesQueue = ({ visit: { policy } }) =>
+    policy.maxUpstreamRequests === slots && policy.maxQueued === maxQueued && policy.maxUpstreamRate === maxUpstreamRate
   return (
     slots && openAt(fetches, fetch).filter(sharesQueue).length > slots && { rule: 'a fetch past maxUpstreamRequests' }
   )
@@ -128,7 +130,7 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
 /** Flights that began apart stay apart, and so do their retries. */
 function mayHaveBegunApart({ scenario }, open, { visit: read, sentAt, process }) {
   const { policy, page } = read
-  const decidesAlone = mayGroupOtherwise(read) || policy.breakerFailures || policy.maxUpstreamRequests
+  const decidesAlone = mayGroupOtherwise(read) || policy.breakerFailures || policy.isQueued
   if (open.process !== process && decidesAlone) return true
   const since = Math.min(read.arrivedAt, open.visit.arrivedAt) - SLACK
   const isIrregular = (each) => each.how !== 'complete' || streams(each) || isTrouble(each.result.status)

@@ -46,7 +46,7 @@ export function byBreaker(history, fetch) {
     each.endAt - each.sentAt > slowest + SLACK &&
     answered.every(({ endAt }) => endAt < each.sentAt)
   // A timeout after a wait in the queue does not count.
-  if (!ended.every(wasGivenUp) || fetch.visit.policy.maxUpstreamRequests) return undefined
+  if (!ended.every(wasGivenUp) || fetch.visit.policy.isQueued) return undefined
   const openedAt = Math.max(...ended.map(({ endAt }) => endAt))
   return fetch.sentAt < openedAt + breakerCooldown - SLACK && { rule: 'a fetch although the breaker must be open' }
 }

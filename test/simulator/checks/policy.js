@@ -50,10 +50,17 @@ function resolve(name, top, own) {
   return {
     ...policy,
     id: JSON.stringify(Object.entries(policy).sort()),
+    rate: policy.maxUpstreamRate && rateOf(policy.maxUpstreamRate),
+    isQueued: Boolean(policy.maxUpstreamRequests || policy.maxUpstreamRate),
     keeps: Boolean(keeps) && policy.freshness !== 'strict',
     crosses: Boolean(policy.sharePublic || policy.scopePath),
     ignoresCampaigns: policy.ignoreQuery.length > 0 || Boolean(policy.auto && policy.verify),
   }
+}
+
+function rateOf(text) {
+  const [, count, seconds] = /^(\d+)\/(\d*)s$/.exec(text)
+  return { text, count: Number(count), period: 1000 * (seconds || 1) }
 }
 
 export const isRemoved = ({ requestHeaders = {} }, name) =>

@@ -15,7 +15,7 @@ export const beginningOf = remembered((fetch) => {
     const mayBeRetried = how === 'failed' || visit.policy.retryStatuses.includes(result?.status) || isSentAgain
     return mayBeRetried && other.key === visit.key && endAt <= fetch.sentAt && endAt > visit.arrivedAt - 7000
   })
-  const own = visit.policy.maxUpstreamRequests ? visit.arrivedAt : fetch.sentAt
+  const own = visit.policy.isQueued ? visit.arrivedAt : fetch.sentAt
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
@@ -101,7 +101,15 @@ export function promisedCopy(history, read, time) {
     (!mayGroupOtherwise(read) &&
       page.reads.some((other) => other.source === fetch && other.process === read.process && !other.isHit))
   const lifetime = lifetimeOf(fetch)
-  if (!isHere || !lifetime || !isAnswer(fetch.result.status) || fetch.result.body.length > policy.bufferLimit)
+  // Another process gives its copy of a plain read, where both know the key alike.
+  const isGiven =
+    !mayGroupOtherwise(read) && !policy.verify && policy.freshness !== 'loose' && !validatorsOf(read.request)
+  if (
+    !(isHere || isGiven) ||
+    !lifetime ||
+    !isAnswer(fetch.result.status) ||
+    fetch.result.body.length > policy.bufferLimit
+  )
     return undefined
   if (!isSurelyFor(fetch, read) || hasScope(fetch.visit) || !isProven(fetch, read, lifetime)) return undefined
   const left = fetch.endAt + lifetime.least - arrivedAt - SLACK
@@ -116,6 +124,7 @@ export function promisedCopy(history, read, time) {
         : left + lifetime.staleIfError > 0 && 'stale-if-error'
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
+  if (!isHere && state !== 'fresh') return undefined
   if (!state || mayBeOutdated(history, read, beginningOf(fetch), time, use, fetch)) return undefined
   // What a write overlapped is never kept.
   if (use === 'outage' && mayBeOutdated(history, read, beginningOf(fetch), fetch.endAt, 'vouched', fetch))
@@ -177,7 +186,7 @@ function isSharedWith(fetch, read) {
 function reachesProcessOf(fetch, read) {
   const { policy, page } = read
   if (fetch.process === read.process) return true
-  const decidesAlone = policy.forgetAfter || policy.maxUpstreamRequests || policy.breakerFailures
+  const decidesAlone = policy.forgetAfter || policy.isQueued || policy.breakerFailures
   return (
     !decidesAlone && !mayGroupOtherwise(read) && !page.fetches.some((each) => each.how === 'failed' || streams(each))
   )

@@ -16,6 +16,9 @@ export function annotate(history) {
     if (!byPage.has(id)) byPage.set(id, { reads: [], fetches: [] })
     return byPage.get(id)
   }
+  // A 403 that tells of a rate limit is a 429 in all but its status.
+  for (const response of [...visits.map(({ answer }) => answer), ...fetches.map(({ response }) => response)])
+    if (response?.status === 403 && response.headers['x-ratelimit-remaining'] === '0') response.status = 429
   for (const visit of visits) {
     const policy = policyOf(visit.config, visit.target)
     const target = policy.stripPrefix && policy.name === 'api' ? visit.target.slice('/api'.length) : visit.target

@@ -1,6 +1,7 @@
 // Soon: no client waits longer than the docs allow, or gets an error while the origin or a stale copy would answer it.
 import { byRetries } from './members.js'
 import { beginningOf, hasScope, promisedCopy, promisedFetch } from './promised.js'
+import { byRetryAfterOfRate, mayBeAtRate } from './rate.js'
 import { isTrouble, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll } from './sharing.js'
 
@@ -13,8 +14,8 @@ export function* soon(history) {
   for (const visit of history.visits) {
     if (wasDisturbed(history, visit.sentAt, visit.endedAt)) continue
     const rules = visit.isCoalesced
-      ? [byCopy, byFetch, byLimit, byIdleness, bySpare, byError, byBody]
-      : [byError, byRetries, byBody]
+      ? [byCopy, byFetch, byLimit, byIdleness, bySpare, byError, byRetryAfterOfRate, byBody]
+      : [byError, byRetryAfterOfRate, byRetries, byBody]
     for (const rule of rules) {
       const fault = rule(history, visit)
       if (!fault) continue
@@ -74,6 +75,10 @@ function byIdleness(history, read) {
   const blocking = history.fetches.filter(
     ({ isLookup, visit }) => (isLookup && hasScope(read)) || visit.policy.maxUpstreamRequests,
   )
+  // A process may wait out a period for a place that another has booked and not used.
+  const forPlace = policy.rate && 1.03 * policy.rate.period * (history.scenario.processes > 1 ? 3 : 1)
+  for (const { sentAt, visit } of policy.rate ? history.fetches : [])
+    if (visit.policy.rate) spans.push([sentAt, sentAt + forPlace])
   if (hasScope(read)) spans.push([read.arrivedAt, read.arrivedAt + 1000])
   let until = read.wholeAt
   for (const [from, to] of [
@@ -88,7 +93,7 @@ function byIdleness(history, read) {
 function bySpare(history, read) {
   const { policy, page, arrivedAt, waitedUntil, process } = read
   const isPlain = read.method === 'GET' && !isLongPoll(read) && !hasScope(read) && history.reloads.length === 0
-  const mayBeSpared = policy.forgetAfter === 'auto' && !policy.maxUpstreamRequests && !policy.breakerFailures
+  const mayBeSpared = policy.forgetAfter === 'auto' && !policy.isQueued && !policy.breakerFailures
   if (!isPlain || !mayBeSpared || waitedUntil - arrivedAt < LEAST_HANG) return undefined
   const isOpenBefore = (time) => (fetch) => fetch.sentAt < time && (fetch.headAt ?? fetch.endAt) > arrivedAt
   const hung = page.fetches.find((fetch) => fetch.key === read.key && isOpenBefore(arrivedAt)(fetch))
@@ -136,6 +141,7 @@ function byError(history, visit) {
     http_response_timeout: hasTimedOut,
     connection_read_timeout: () => during.some(({ headAt }) => headAt < answeredAt - policy.idleTimeout + SLACK),
     connection_limit_reached: () =>
+      mayBeAtRate(history, policy, answeredAt) ||
       (policy.maxUpstreamRequests &&
         inProcess.some(({ sentAt, endAt }) => sentAt < answeredAt && endAt + 7000 > arrivedAt)) ||
       (history.scenario.processes > 1 && answer.status === 504),

@@ -231,7 +231,7 @@ export class App {
     const retryAfter = quota.saysWhen && { 'retry-after': `${Math.ceil(((window + 1) * quota.window - time) / 1000)}` }
     return {
       status: quota.status,
-      headers: { ...retryAfter },
+      headers: { ...retryAfter, ...(quota.status === 403 && { 'x-ratelimit-remaining': '0' }) },
       body: 'slow down',
       isFor: quota.per === 'address' && address,
     }

@@ -22,17 +22,22 @@ export function primaryFor({ clock, product }) {
     worker.send = (message) => up(() => primary.emit('message', message))
     primary.send = (message) => down(() => worker.emit('message', message))
     broker.attach(primary)
+    process.onKilled = () => primary.emit('disconnect')
     return new product.PrimaryBackend(worker, process.id)
   }
 }
 
-export function redisFor({ clock }) {
+export function redisFor({ clock, product, processes }) {
+  const rates = new Map()
   const leases = new Map()
   const subscribers = new Map()
 
   const take = ([name, key, holder, replacing]) => {
     const now = clock.now()
     const lease = leases.get(key)?.until > now ? leases.get(key) : undefined
+    if (name === 'keep' && (!lease || lease.holder.endsWith('+') || `${lease.holder}+` === holder))
+      leases.set(key, { holder, since: now, until: now + replacing })
+    if (name === 'keep') return []
     if (name === 'claim' && lease && lease.holder !== replacing)
       return [lease.holder === holder ? null : { holder: lease.holder, age: now - lease.since }]
     if (name === 'claim') leases.set(key, { holder, since: now, until: now + LEASE_TIME })
@@ -52,8 +57,17 @@ export function redisFor({ clock }) {
         })
       })
     const send = (ids, message) => call(() => publish(ids, message))
+    process.onKilled = () => subscribers.delete(process.id)
     return {
       name: 'redis',
+      processes: processes.length,
+      takePermits: (key, request) =>
+        call(() =>
+          rates
+            .set(key, rates.get(key) ?? new product.RateLog())
+            .get(key)
+            .take(clock.now(), request),
+        ),
       patience: 200,
       async open(inbox) {
         process.onCutOff = () => inbox.onLost(new Error('Connection is closed.'))

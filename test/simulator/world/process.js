@@ -12,6 +12,7 @@ const MODULES = [
   ],
   ...['http/fields', 'http/response', 'routing/router', 'server/handler', 'server/wire', 'service/wiring'],
   ...['telemetry/metrics', 'upstream/connection-pool', 'upstream/failures', 'upstream/upstream'],
+  ...['upstream/permits', 'upstream/rate-log'],
 ]
 
 /** `build` is a folder like `dist`. */
@@ -30,6 +31,7 @@ export function optionsOf({ members = 1, memoryLimit }, { settings, route }) {
 export class Process {
   frozenUntil = 0
   cutOffUntil = 0
+  readyAt = 0
   delay = { by: 0, until: 0 }
   /** The settings in force, as the scenario has them. */
   config
@@ -37,10 +39,10 @@ export class Process {
   #wiring
   #adviser
 
-  constructor(world, index) {
+  constructor(world, index, serial = index + 1) {
     this.#world = world
     this.index = index
-    this.id = `${index + 1}`.padStart(12, '0')
+    this.id = `${serial}`.padStart(12, '0')
   }
 
   /** `backendFor` is absent where it is the only process. */
@@ -49,7 +51,11 @@ export class Process {
     const log = { child: () => log, debug() {}, info() {}, warn() {}, error: (what) => history.errors.push(what.err) }
     const settings = product.resolveOptions(optionsOf(scenario, config))
     const coordinator = backendFor && new product.Coordinator([backendFor(this)], this.id, log)
-    const upstreams = new product.Upstreams(log, (url) => members.transportTo(url, this))
+    const upstreams = new product.Upstreams(
+      log,
+      (url) => members.transportTo(url, this),
+      new product.Rates(coordinator),
+    )
     this.config = config
     this.#wiring = new product.Wiring(settings, { processId: this.id, coordinator, log, upstreams, salt: 'salt' })
     this.#adviser = new product.Adviser(settings, log)

@@ -26,7 +26,7 @@ export class Visitors {
     const { address } = personOf(by)
     const visit = { id, event, by, address, method, target, headers, body, process: process.index, sentAt: clock.now() }
     history.visits.push(visit)
-    clock.after(0, process, () => this.#arrive(visit, process))
+    clock.after(process.readyAt - clock.now(), process, () => this.#arrive(visit, process))
   }
 
   #headersFor({ by, target, body, revalidates, headers }) {

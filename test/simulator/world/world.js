@@ -36,11 +36,13 @@ const EVENTS = {
         process.reload(config)
       })
   },
-  /** `how` is `freeze`, `delay` or `cut off`. Only a connection to Redis can be cut. */
-  fleet({ clock, history, processes }, { how, lasts, by }, process) {
+  /** `how` is `freeze`, `delay`, `kill` or `cut off`. Only a connection to Redis can be cut. */
+  fleet(world, { how, lasts, by }, process) {
+    const { clock, history, processes } = world
     const now = Math.floor(clock.now())
     const until = now + lasts
     if (processes.length === 1 || (how === 'cut off' && !process.onCutOff)) return
+    if (how === 'kill') return replace(world, process)
     history.disturbances.push({ how, by, process: process.index, from: now, until })
     if (how === 'freeze') process.frozenUntil = Math.max(process.frozenUntil, until)
     else if (how === 'delay') process.delay = { by, until }
@@ -49,6 +51,23 @@ const EVENTS = {
       clock.after(0, process, process.onCutOff)
     }
   },
+}
+
+/** A process that has no request open dies with all that it holds, and a new one takes its place. */
+function replace(world, old) {
+  const { clock, history, processes, backendFor } = world
+  const { index } = old
+  const isBusy = (each) => each.process === index && !each.how
+  if (history.visits.some(isBusy) || history.fetches.some(isBusy)) return
+  const now = Math.floor(clock.now())
+  const fresh = new Process(world, index, 100 + history.disturbances.length)
+  history.disturbances.push({ how: 'kill', process: index, from: now, until: now })
+  old.frozenUntil = Number.POSITIVE_INFINITY
+  old.onKilled()
+  // As the command does, it takes requests only once it has reached its coordinator.
+  fresh.readyAt = now + 20
+  processes[index] = fresh
+  clock.after(0, fresh, () => fresh.start(old.config, backendFor))
 }
 
 export async function play(product, scenario) {
@@ -63,15 +82,19 @@ export async function play(product, scenario) {
   process.on('unhandledRejection', onError).on('uncaughtException', onError)
   try {
     const backendFor = processes.length > 1 && (scenario.hasRedis ? redisFor : primaryFor)(world)
+    world.backendFor = backendFor
     const config = { settings: scenario.settings, route: scenario.route }
     for (const each of processes) clock.after(0, each, () => each.start(config, backendFor || undefined))
     for (const event of scenario.events) {
-      const named = processes[(event.process ?? 0) % processes.length]
-      clock.after(ZERO - START + event.at, undefined, () => EVENTS[event.do ?? 'send'](world, event, named))
+      const named = () => processes[(event.process ?? 0) % processes.length]
+      clock.after(ZERO - START + event.at, undefined, () => EVENTS[event.do ?? 'send'](world, event, named()))
     }
     await clock.runUntil(ZERO + Math.max(0, ...scenario.events.map(({ at }) => at)) + SETTLING_TIME, onError)
     if (history.errors.length > 0) return history
-    history.atRest = { timers: clock.pending.length, reports: processes.map((each) => each.report()) }
+    history.atRest = {
+      timers: clock.pending.filter(({ owner }) => processes.includes(owner)).length,
+      reports: processes.map((each) => each.report()),
+    }
   } finally {
     uninstall()
     process.off('unhandledRejection', onError).off('uncaughtException', onError)
