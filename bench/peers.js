@@ -18,6 +18,8 @@ export const WORKLOADS = {
   'auto-unique': [startFastOrigin, MOSTLY_UNIQUE, { auto: true }],
   'auto-crowd': [startSlowOrigin, { ...CROWD, crowd: 'tracked' }, { auto: true }],
   'auto-writes': [startFastOrigin, WRITES, { auto: true }],
+  'two-workers-unique': [startFastOrigin, UNIQUE, { workers: 2 }],
+  hits: [async () => Object.assign(await startSlowOrigin(), { control: 'max-age=3600' }), CROWD, { cache: '1h' }],
   'two-workers-writes': [startFastOrigin, WRITES, { workers: 2 }],
 }
 const SIGNED_IN = {

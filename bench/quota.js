@@ -1,7 +1,9 @@
 // Before an API with a quota: what several processes cost it, beside one nginx, and how much of its rate they use.
 import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
-import { createServer } from 'node:http'
+import { Agent, createServer } from 'node:http'
+import net from 'node:net'
+import { pipeline } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parse, stringify } from 'yaml'
 import { freePort, send } from '../test/support/client.js'
@@ -48,6 +50,17 @@ async function startApi(limit) {
   return Object.assign(api, { port, url: `http://127.0.0.1:${port}` })
 }
 
+/** Replicas share only what is asked for under one Host, so their clients reach them through one address. */
+async function startBalancer(ports) {
+  let turn = 0
+  const server = net.createServer({ noDelay: true }, (client) => {
+    const replica = net.connect({ port: ports[turn++ % ports.length], host: '127.0.0.1', noDelay: true })
+    pipeline(client, replica, client, () => {})
+  })
+  await once(server.listen(0, '127.0.0.1').unref(), 'listening')
+  return server.address().port
+}
+
 async function startReplicas(api, count, settings = {}) {
   const redis = count > 1 ? await spawnRedis() : undefined
   const config = `${scratch}/quota.yaml`
@@ -55,7 +68,7 @@ async function startReplicas(api, count, settings = {}) {
   const replicas = []
   while (replicas.length < count) replicas.push(await startOurs(api, { config }, { cores: ALL_CORES }))
   return {
-    ports: replicas.map(({ port }) => port),
+    port: await startBalancer(replicas.map(({ port }) => port)),
     stop: () => Promise.all([...replicas.map(({ program }) => program.stop()), redis?.stop()]),
   }
 }
@@ -72,7 +85,7 @@ async function startCachingNginx(api) {
      server { listen 127.0.0.1:${inner}; location / { limit_req zone=api burst=1000; proxy_pass ${api.url}; } }`,
   )
   await program.listensOn(port)
-  return { ports: [port], stop: program.stop }
+  return { port, stop: program.stop }
 }
 
 /** So many calls, at a steady rate a second. Tells how many of them failed. */
@@ -84,11 +97,9 @@ async function callSteadily(count, rate, call) {
 /** Three services take turns. One call in 20 creates a customer, and the others read one of 20 prices. */
 async function withStripe(name, start, { Stripe }) {
   const api = await startApi(10)
-  const { ports, stop } = await start(api)
-  const clients = list(
-    3,
-    (i) => new Stripe('sk_test_1', { host: '127.0.0.1', port: ports[i % ports.length], protocol: 'http' }),
-  )
+  const { port, stop } = await start(api)
+  const options = () => ({ host: '127.0.0.1', port, protocol: 'http', httpAgent: new Agent({ keepAlive: true }) })
+  const clients = list(3, () => new Stripe('sk_test_1', options()))
   let wrong = 0
   const failed = await callSteadily(400, 20, async (i) => {
     const id = `price_${(i + Math.floor(i / 20)) % 20}`
@@ -103,13 +114,11 @@ async function withStripe(name, start, { Stripe }) {
 async function withOctokit({ Octokit, paginateRest }) {
   const api = await startApi(10)
   const requestHeaders = { ...parse(guide).requestHeaders, authorization: 'Bearer one' }
-  const { ports, stop } = await startReplicas(api, 3, { requestHeaders })
-  const clients = ports.map(
-    (port) => new (Octokit.plugin(paginateRest))({ baseUrl: `http://127.0.0.1:${port}`, request: {} }),
-  )
+  const { port, stop } = await startReplicas(api, 3, { requestHeaders })
+  const client = new (Octokit.plugin(paginateRest))({ baseUrl: `http://127.0.0.1:${port}` })
   let wrong = 0
   const failed = await callSteadily(60, 10, async (i) => {
-    const issues = await clients[i % 3].paginate(`GET /repos/acme/app${i % 4}/issues`)
+    const issues = await client.paginate(`GET /repos/acme/app${i % 4}/issues`)
     if (issues.map(({ page }) => page).join() !== '1,2,3') wrong++
   })
   await stop()
@@ -121,8 +130,8 @@ const asService = (port, path) =>
 
 async function onHeldKeys(workers) {
   const api = await startApi(1000)
-  const { ports, stop } = await startReplicas(api, 1, { workers, hold: '2s', maxUpstreamRate: null })
-  await callSteadily(6000, 300, (i) => asService(ports[0], `/v1/prices/${i % 21}`))
+  const { port, stop } = await startReplicas(api, 1, { workers, hold: '2s', maxUpstreamRate: null })
+  await callSteadily(6000, 300, (i) => asService(port, `/v1/prices/${i % 21}`))
   await stop()
   return { name: `${workers} worker(s)`, fetches: api.fetches }
 }
@@ -130,8 +139,8 @@ async function onHeldKeys(workers) {
 /** Three times as many requests as the rate allows, of which no two are alike. */
 async function underOverload(limit) {
   const api = await startApi(limit)
-  const { ports, stop } = await startReplicas(api, 3, { maxUpstreamRate: `${limit}/s`, timeout: '3s' })
-  await callSteadily(3 * limit * 20, 3 * limit, (i) => asService(ports[i % 3], `/v1/prices/${i}`))
+  const { port, stop } = await startReplicas(api, 3, { maxUpstreamRate: `${limit}/s`, timeout: '3s' })
+  await callSteadily(3 * limit * 20, 3 * limit, (i) => asService(port, `/v1/prices/${i}`))
   await stop()
   // Any run of as many requests as the limit takes a second at the full rate.
   const seconds = (api.taken[19 * limit] - api.taken[limit]) / 1000
@@ -142,7 +151,7 @@ export async function quota() {
   installPackages()
   const sdks = await import('./savings/sdks.js')
   printTable('400 calls of stripe-node, to an API that allows 10 a second', [
-    await withStripe('direct', ({ port }) => ({ ports: [port], stop() {} }), sdks),
+    await withStripe('direct', ({ port }) => ({ port, stop() {} }), sdks),
     await withStripe('three replicas with Redis', (api) => startReplicas(api, 3), sdks),
     await withStripe('one nginx', startCachingNginx, sdks),
     await withOctokit(sdks),

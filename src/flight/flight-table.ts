@@ -186,7 +186,7 @@ export class FlightTable {
         flight.forget('age')
         return this.#start(plan, waiter)
       case 'overtake':
-        flight.forget()
+        flight.makeWay()
         return this.#start(plan, waiter)
       case 'alone': {
         const hinted = hint?.unshared && ({ name: 'unshared', unshared: hint.unshared } as const)

@@ -300,7 +300,13 @@ export class Flight implements FlightView {
         : { ...read, request: withoutValidators(read.request), validators: undefined }
   }
 
-  /** Closes it to newcomers. Without a reason that is not counted: a streaming flight merely makes way for the next. */
+  /** For a read that is too late for it, and starts the next flight. Its response is as good for others as it was. */
+  makeWay(): void {
+    this.#close()
+    this.endIfUnwanted()
+  }
+
+  /** Closes it to newcomers, and keeps its response from being held. Without a reason that is not counted. */
   forget(reason?: ForgetReason): void {
     if (reason && this.isOpen) this.read.route.stats.forgets.add(reason)
     // Age alone does not make its answer wrong. Otherwise a key whose fetches all take that long would never be held.

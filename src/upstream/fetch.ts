@@ -272,6 +272,7 @@ export class Fetch implements ResponseHandler {
     const entry: QueueEntry = {
       client: this.#outbound.request.head.clientAddress,
       isOptional: () => this.#handler.isOptional === true,
+      refusal: () => (this.#to.isForLookups ? undefined : upstream.breaker?.refusal()),
       latestStart: (patience) => {
         const end = Math.min(this.#deadline, this.#since + patience, this.#handler.wantedUntil ?? this.#deadline)
         return end - upstream.latency.neededWithin(end - this.#since)

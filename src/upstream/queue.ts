@@ -11,6 +11,8 @@ export interface QueueEntry {
   readonly client: string
   /** Whether no client needs it. It then gets only a permit for which nobody has to wait. */
   isOptional(): boolean
+  /** Why it would not be sent even with a slot, as while the breaker is open. */
+  refusal(): Failure | undefined
   /** The last moment at which it is worth starting, if its clients wait for `patience` at most. */
   latestStart(patience: number): number
   /** A slot is now this entry's, until it calls `release`. */
@@ -152,7 +154,7 @@ export class FairQueue {
   }
 
   #refuses(entry: QueueEntry, ahead: number): boolean {
-    const refusal = this.#refusalOf(entry, ahead, 0)
+    const refusal = entry.refusal() ?? this.#refusalOf(entry, ahead, 0)
     if (!refusal) return false
     this.leave(entry)
     entry.onRefused(refusal)

@@ -120,7 +120,8 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
 
   test('nor is a range that it cuts from a whole response', async () => {
     const { proxies, origin } = await replicas(2, { hold: '1m' })
-    origin.handler = (hit) => hit.answer(hit.n === 1 ? 'AA' : 'BB', { etag: hit.n === 1 ? '"A"' : '"B"' })
+    origin.handler = (hit) =>
+      hit.answer(hit.n === 1 ? 'AA' : 'BB', { etag: hit.n === 1 ? '"A"' : '"B"', 'accept-ranges': 'bytes' })
     const part = async () => (await proxies[0].send('/f', headers({ range: 'bytes=0-0' }))).text
     await proxies[0].send('/f')
     expect(await part()).toBe('A')

@@ -16,7 +16,7 @@ export const BREAKS = [
     'sharePublic && isPublic(response)',
     'sharePublic',
   ],
-  ['Under verify a follower needs a proof.', 'route/policy', '&& !unshared && !provesNothing(status)', '&& false'],
+  ['Under verify a follower needs a proof.', 'route/policy', '&& !unshared && !provesNothing(meaning)', '&& false'],
   ['A sender sees its own writes.', 'flight/freshness', 'last = Math.max(last, senders.endOf(id))', ''],
   ['A write to an item counts for its list.', 'routing/writes', "['PUT', 'PATCH', 'DELETE']", '[]'],
   [
@@ -27,7 +27,7 @@ export const BREAKS = [
   ],
   ['A request with no-cache gets a new fetch.', 'flight/waiter', 'read.request.head.asksFresh ||', ''],
   ['A tag can be purged.', 'hold/store', ', ...tags]', ']'],
-  ['A held response expires.', 'hold/entry', '1 - Math.random() * JITTER', '2'],
+  ['A held response expires.', 'hold/held-responses', '1 - Math.random() * JITTER', '2'],
   ['A cookie reaches its client beside another response.', 'flight/own-fetch', 'this.flight.leader?.owe(cookies)', ''],
   ['A stale copy answers in an outage.', 'sharing/verdict', 'if (hasStale && isTrouble(outcome))', 'if (false)'],
   ['waitTimeout limits a wait.', 'flight/waiter', 'this.arrivedAt + milliseconds', 'this.arrivedAt + 2 * milliseconds'],

@@ -34,7 +34,7 @@ const HABITS = {
   offersRanges: [0.4, [true]],
   tags: [0.4, ['spaces', 'commas', 'capitals', 'groups', 'many']],
   changesEvery: [0.3, [400, 1000, 5000]],
-  size: [0.25, [1000, 3000, 6000]],
+  size: [0.25, [1000, 3000, 6000, 9000]],
   pieces: [0.2, [2, 4]],
   gap: [0.8, [10, 60, 400]],
   isChunked: [0.3, [true]],

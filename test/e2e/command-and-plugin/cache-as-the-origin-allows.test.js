@@ -373,13 +373,13 @@ describe.skipIf(IS_PLUGIN)('for the operator', () => {
     for (const path of ['/soft', '/hard']) await states(path)
     expect(JSON.parse((await forget(proxy, { tag: 'x', stale: true })).text)).toEqual({ forgotten: 4 })
     expect([await states('/hard'), (await states('/soft'))[0]]).toEqual([
-      times(2, 'fwd=miss'),
+      ['fwd=miss', 'hit'],
       'hit; detail=stale-while-revalidate',
     ])
     await forget(proxy, { tag: 'x' })
     const before = origin.hits.length
     await states('/hard')
-    expect(origin.hits.slice(before).filter(({ url }) => url === '/hard')).toHaveLength(2)
+    expect(origin.hits.slice(before).filter(({ url }) => url === '/hard')).toHaveLength(1)
     for (const body of [{ tag: '' }, { tag: 'x', path: '/' }, { tag: 'x', stale: 'yes' }])
       expect((await forget(proxy, body)).status).toBe(400)
   })

@@ -27,12 +27,14 @@ test.each([{ bufferLimit: 8 }, { memoryLimit: 8 }])(
     const { proxy, origin } = await setup(options)
     const early = proxy.send('/r')
     const { res } = await origin.next()
-    res.write('more than eight')
-    await early.response
+    // A body of up to 8 KiB is not subject to memoryLimit.
+    const start = 'x'.repeat(9000)
+    res.write(start)
+    await expect.poll(early.received).toBe(start)
     const late = proxy.send('/r')
     ;(await origin.next()).answer('own')
     res.end('!')
-    expect(texts([await early, await late])).toEqual(['more than eight!', 'own'])
+    expect(texts([await early, await late])).toEqual([`${start}!`, 'own'])
     expect(await proxy.metric('forgets_total', 'size')).toBeGreaterThan(0)
     await proxy.isAtRest()
   },

@@ -497,7 +497,7 @@ describe('a crowd of 1,000 never passes', () => {
 
   test('because memory is full', async () => {
     const world = await start({ memoryLimit: '1KiB' })
-    const { results, fetches } = await burst(world, CROWD, (hit) => hit.answer('x'.repeat(2000)))
+    const { results, fetches } = await burst(world, CROWD, (hit) => hit.answer('x'.repeat(9000)))
     expect([tally(statuses(results)), fetches]).toEqual([{ 200: CROWD }, 3])
     await world.proxy.isAtRest()
   })

@@ -123,6 +123,8 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
+    const hasOvertaken = (other) => other.key === open.key && other.sentAt > open.sentAt && other.sentAt < sentAt
+    if (overtakes && read.page.fetches.some(hasOvertaken)) return false
     return !mayHaveForgotten(read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)
   })
 }
@@ -166,7 +168,13 @@ function byWitness(history, fetch) {
     fetch,
     ({ visit, process }) => visit.by === read.by && visit.target === read.target && process === fetch.process,
   )
-  if (!open) return undefined
+  // A witness cannot be joined, and a route that a reload has changed starts with nothing.
+  if (
+    !open ||
+    /witness/.test(open.visit.answer?.headers['cache-status']) ||
+    history.reloads.some(({ at }) => at < sentAt)
+  )
+    return undefined
   const ended = read.page.fetches.filter(
     ({ visit, endAt, process }) =>
       visit.key === read.key &&

@@ -124,7 +124,10 @@ export function promisedCopy(history, read, time) {
         : left + lifetime.staleIfError > 0 && 'stale-if-error'
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
-  if (!isHere && state !== 'fresh') return undefined
+  // A process asks for a copy only when it is about to fetch.
+  const isOpen = (other) =>
+    other.process === read.process && beginningOf(other) < arrivedAt && other.endAt > arrivedAt && other.visit !== read
+  if (!isHere && (state !== 'fresh' || page.fetches.some(isOpen))) return undefined
   if (!state || mayBeOutdated(history, read, beginningOf(fetch), time, use, fetch)) return undefined
   // What a write overlapped is never kept.
   if (use === 'outage' && mayBeOutdated(history, read, beginningOf(fetch), fetch.endAt, 'vouched', fetch))

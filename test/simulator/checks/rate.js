@@ -32,11 +32,12 @@ export function mayBeAtRate(history, policy, time) {
 }
 
 /** A client that is told to come back is not told too early a time. */
-export function byRetryAfterOfRate(history, { policy, error, answer, answeredAt }) {
+export function byRetryAfterOfRate(history, { policy, page, fetches, error, answer, arrivedAt, answeredAt }) {
   const { rate, maxUpstreamRequests } = policy
   if (!rate || maxUpstreamRequests || error !== 'connection_limit_reached' || history.scenario.processes > 1)
     return undefined
-  if (answer.status !== 503) return { rule: 'a request waits out its timeout for the rate' }
+  const wasSent = [...fetches, ...page.fetches].some(({ sentAt, endAt }) => sentAt < answeredAt && endAt > arrivedAt)
+  if (answer.status !== 503) return !wasSent && { rule: 'a request waits out its timeout for the rate' }
   const recent = begunBefore(history, policy, answeredAt - 1, rate.period)
   const freeAt = recent.length >= rate.count ? recent.at(-rate.count).sentAt + rate.period : 0
   return (

@@ -43,6 +43,7 @@ export function annotate(history) {
   for (const fetch of fetches) {
     const { visit } = fetch
     fetch.endAt ??= NEVER
+    fetch.isChunked = history.app.habitsOf(fetch.path).isChunked
     fetch.isLookup = fetch.path === '/scope'
     if (fetch.isLookup) continue
     fetch.isRefresh = fetch.sentAt > visit.answeredAt && visit.isHit

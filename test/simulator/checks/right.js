@@ -2,6 +2,7 @@
 import { userOf } from '../world/app.js'
 import { isRemoved } from './policy.js'
 import { beginningOf } from './promised.js'
+import { mayBeAtRate } from './rate.js'
 import { isTrouble, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
 import { crossingOf, isRefusal, lifetimeOf, marksOf, whyUnshared } from './sharing.js'
 import { missedWrite, purgesOf, wantsNewest } from './writes.js'
@@ -145,8 +146,8 @@ function faultOfSharing(history, visit) {
 }
 
 /** What `verify` compares. */
-const textOf = remembered(({ method, result: { status, body } }) => {
-  return `${status} ${method === 'HEAD' ? body.length : withoutExcused(body).replace(/"id":\d+/, '')}`
+const textOf = remembered(({ method, isChunked, result: { status, body } }) => {
+  return `${status} ${method === 'HEAD' ? isChunked || body.length : withoutExcused(body).replace(/"id":\d+/, '')}`
 })
 
 /** Under `verify`, the origin must have given this very answer twice. */
@@ -203,7 +204,7 @@ function faultOfMoment(history, visit) {
   })
   if (purges.some(({ stale }) => !stale || !isHeld)) return { rule: 'a response outlives its purge' }
 
-  const isForOutage = isHeld && hasOutage(visit)
+  const isForOutage = isHeld && hasOutage(history, visit)
   if (isHeld) {
     const late = isDisturbed ? 3000 + SLACK : SLACK
     const expiredAt = Math.min(fetch.endAt + lifetime.most, ...purges.map(({ endedAt }) => endedAt)) + late
@@ -224,9 +225,10 @@ function faultOfMoment(history, visit) {
 }
 
 /** Whether `staleIfError` may apply: its own wait met trouble, or a fetch has failed lately for it or for two clients. */
-function hasOutage(visit) {
+function hasOutage(history, visit) {
   const { policy, arrivedAt, answeredAt, address } = visit
   if (answeredAt - arrivedAt > SLACK || policy.maxUpstreamRequests || policy.breakerFailures) return true
+  if (mayBeAtRate(history, policy, answeredAt)) return true
   const failed = visit.page.fetches.filter(({ result, how, endAt }) => {
     return (
       (how !== 'complete' || isTrouble(result.status)) &&

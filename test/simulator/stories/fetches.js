@@ -103,4 +103,21 @@ export default {
     resources: { a: { latency: 2000, pieces: 4, gap: 400, protocol: 'json-rpc' } },
     events: [call(0, 'shop_get', 0.7), call(1190, 'eth_blockNumber', 1.2), call(1193, 'eth_blockNumber', 1)],
   },
+  'a fetch that the queue refuses as the first is answered leaves its reads that answer': {
+    settings: { forgetAfter: '200ms', maxUpstreamRequests: 1, waitTimeout: '2s' },
+    resources: { a: { kind: 'poll' } },
+    events: [
+      get(0, 'dan', '/a?since=1&wait=2'),
+      { at: 503, do: 'change', path: '/a' },
+      get(1542, 'dan', '/a?since=1&wait=2'),
+      { at: 1833, do: 'change', path: '/a' },
+    ],
+  },
+  'what waits for the rate is turned away together once the breaker opens': {
+    settings: { breakerFailures: 2, maxUpstreamRate: '2/s' },
+    events: [
+      trouble(28, 'fail', 4000, { status: 503 }),
+      ...[0, 2, 13, 14, 72, 75, 85].map((at) => get(at, 'eve', `/a?page=${at}`)),
+    ],
+  },
 }

@@ -154,4 +154,9 @@ export default {
     resources: { a: { latency: 2000, tags: 'spaces' } },
     events: [get(0, 'eve'), get(12, 'kim'), { at: 639, do: 'purge', tag: 'a' }, get(700, 'gus')],
   },
+  'a stream that a reload in a browser overtakes is still held': {
+    settings: { hold: '5s' },
+    resources: { a: { latency: 2000, pieces: 4, gap: 60 } },
+    events: [get(0, 'gus'), get(488, 'gus', '/a', { headers: { 'cache-control': 'max-age=0' } }), get(3091, 'gus')],
+  },
 }
