@@ -7,6 +7,7 @@ import type { Copy } from '../fleet/flight-lock.js'
 import type { Entry } from '../hold/entry.js'
 import type { HeldResponses } from '../hold/held-responses.js'
 import { detach } from '../http/digest.js'
+import { isTransient } from '../http/status.js'
 import { variantKey } from '../key/variant.js'
 import type { FlightView } from '../route/observer.js'
 import { conditionalKey } from '../route/route.js'
@@ -45,6 +46,13 @@ export class Copies {
     )
   }
 
+  /** For a flight that has ended. Other processes may still hold what its answer has replaced here. */
+  noteEnd({ read, beganAfter, response }: FlightView): void {
+    const status = response?.head.meaning
+    if (status && status !== 304 && !isTransient(status) && !this.#held.latest(read))
+      this.#memory.set(read.key, 'unheld', { beganAfter })
+  }
+
   /** The fetch of the response that this flight's read has here already, and so need not ask for. */
   knownTo({ read }: FlightView): string | undefined {
     return this.#held.latest(read)?.fetchIds.flightId
@@ -58,6 +66,7 @@ export class Copies {
     const beganAfter = askedAt - age
     // This also holds if the fetch began before this process was there to hear of writes.
     if (outdatedBy || this.#freshness.wasWrittenSince(resource.id, beganAfter)) return false
+    if (beganAfter < (this.#memory.get(read.key, 'unheld')?.beganAfter ?? Number.NEGATIVE_INFINITY)) return false
     const response = responseOf(result, body, flight, { flightId, validators: undefined })
     if (!response) return false
     const isHeld = this.#held.adopt(

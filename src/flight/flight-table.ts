@@ -301,7 +301,10 @@ export class FlightTable {
     this.#live.delete(flight)
     if (ending.name === 'unshared' && ending.unshared.reason !== 'refused' && !ending.unshared.isTentative)
       this.#memory.noteSharing(read.key, ending)
-    if (isSeenByHold(flight)) this.#held.afterEnd(flight, ending)
+    if (isSeenByHold(flight)) {
+      this.#held.afterEnd(flight, ending)
+      this.#copies?.noteEnd(flight)
+    }
     if (plan.kind === 'refresh' && !plan.isSecond && flight.gate)
       void this.#confirmRefresh(flight, this.#live.of(plan.key)?.lastStaleRead)
   }

@@ -52,6 +52,8 @@ export interface Facts {
   splitBy?: readonly string[]
   /** Until this time its last answer would have been of use, had it been a whole response and not a conditional one. */
   wholeWanted?: { readonly until: number }
+  /** An answer whose fetch began after this could not be held. No other process's older one may take its place. */
+  unheld?: { readonly beganAfter: number }
   agreement?: Agreement
   /** Two 304s have no bodies, so what they show is kept apart. */
   agreementOn304?: Agreement

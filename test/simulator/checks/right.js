@@ -204,6 +204,9 @@ function faultOfMoment(history, visit) {
   })
   if (purges.some(({ stale }) => !stale || !isHeld)) return { rule: 'a response outlives its purge' }
 
+  if (isHit && !policy.verify && visit.page.fetches.some((later) => hasReplaced(later, fetch, visit)))
+    return { rule: 'a response comes back after a denial has replaced it' }
+
   const isForOutage = isHeld && hasOutage(history, visit)
   if (isHeld) {
     const late = isDisturbed ? 3000 + SLACK : SLACK
@@ -222,6 +225,14 @@ function faultOfMoment(history, visit) {
   const isVouched = isHeld && age < lifetime.vouchedFor
   const write = missedWrite(history, visit, fetch, { isHeld, isVouched, isForOutage })
   return write && { rule: 'a read misses a write', detail: `That is request ${write.id}.` }
+}
+
+/** Whether this client has been denied the same thing, by the same process, since that response was fetched. */
+function hasReplaced({ visit: reader, result, sentAt, endAt, how, key, process }, fetch, read) {
+  const isAlike = reader.by === read.by && process === read.process && key === read.key && key === fetch.key
+  const isBetween = sentAt > fetch.endAt + SLACK && endAt + SLACK < read.sentAt && read.sentAt < endAt + 50_000
+  const isDenial = how === 'complete' && [401, 403].includes(result.status) && fetch.result.status === 200
+  return isAlike && isBetween && isDenial && reader.credentials === read.credentials && !read.policy.scopePath
 }
 
 /** Whether `staleIfError` may apply: its own wait met trouble, or a fetch has failed lately for it or for two clients. */

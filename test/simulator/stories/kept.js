@@ -149,6 +149,17 @@ export default {
       ...[get(15, 'eve'), get(25, 'joe'), get(330, 'joe')].map((each) => ({ ...each, process: 1 })),
     ],
   },
+  "a denial is not followed by another process's older answer": {
+    settings: { hold: '30s' },
+    processes: 2,
+    resources: { a: { audience: 'owner', validators: 'etag' } },
+    events: [
+      get(0, 'eve'),
+      { at: 500, do: 'access' },
+      get(1000, 'eve', '/a', { process: 1, ...AGAIN, headers: { 'cache-control': 'max-age=0' } }),
+      get(2000, 'eve', '/a', { process: 1 }),
+    ],
+  },
   'a follower that came before a purge keeps its flight': {
     settings: {},
     resources: { a: { latency: 2000, tags: 'spaces' } },
