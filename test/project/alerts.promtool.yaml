@@ -76,7 +76,7 @@ tests:
         alertname: SingleflightShedding
         exp_alerts:
           - exp_labels: { severity: warning, route: bad }
-            exp_annotations: { summary: Route bad answers 503 at maxWaiters, maxQueued or maxUpstreamRate. }
+            exp_annotations: { summary: "Route bad answers 503 at maxWaiters, maxQueued or maxUpstreamRate." }
       - eval_time: 5m
         alertname: SingleflightCoordinatorDown
         exp_alerts:
