@@ -2,7 +2,7 @@
 
 /** @typedef {import('../src/admin/status.js').Status & import('../src/admin/pages.js').About} Status */
 /** @typedef {import('../src/admin/status.js').Figures} Figures */
-/** @typedef {import('../src/admin/snippets.js').Snippet} Snippet */
+/** @typedef {import('../src/admin/status.js').Offer} Offer */
 /** @typedef {string | Node} Child */
 
 /** A list shows so many rows until it is opened. */
@@ -31,6 +31,8 @@ let latest
 let timer
 /** The ids of the lists that show all their rows. */
 const opened = new Set()
+/** The ids of the offers whose box the reader has changed. */
+const flipped = new Set()
 
 /** @param {string} id */
 function byId(id) {
@@ -82,9 +84,10 @@ function errorRateOf({ errors, requests, errorShare }) {
   return { text: percent(errors, Math.max(errors, requests)), tone }
 }
 
-/** @param {Snippet | null} snippet */
-function snippetOf(snippet) {
-  return snippet ? [element('p', snippet.where, 'note'), element('pre', snippet.text)] : []
+/** @param {Offer} offer */
+function boxFor({ id, isChosen, setting, path }) {
+  const box = Object.assign(document.createElement('input'), { type: 'checkbox', value: id, defaultChecked: isChosen })
+  return element('label', [box, element('code', setting.replaceAll('\n', ', ')), path ? ` for ${path}` : ''])
 }
 
 /** Gives a list its filter, and the line that says what is left out. @param {HTMLElement} list */
@@ -225,10 +228,8 @@ function drawDiffering({ differing, routes }) {
   byId('differing-section').hidden = differing.length === 0
   const cells = differing.map(({ route, path, what, apart, anyway }) => [
     [element('p', path + (routes.length > 1 ? ` (${route})` : '')), element('p', what, 'note')],
-    apart ? snippetOf(apart) : 'This path cannot be given a route of its own.',
-    anyway
-      ? [element('p', "Clients then get each other's value.", 'warn'), ...snippetOf(anyway)]
-      : 'No setting is offered.',
+    apart ? boxFor(apart) : 'This path cannot be given a route of its own.',
+    anyway ? [element('p', "Clients then get each other's value.", 'warn'), boxFor(anyway)] : 'No setting is offered.',
   ])
   fillTable('differing', cells)
 }
@@ -284,17 +285,24 @@ function drawAdvice({ advice, gain: { requests, saved, savedWithLiveLines, saved
   const gain = `Estimated from samples, since the settings were loaded. Saved now: ≈${now}. With the settings that need no question: ≈${live}. If the answer to each question is yes: ≈${asked}.`
   show('gain', savedWithQuestions > saved ? gain : '')
   byId('offer').hidden = !advice.some(({ setting }) => setting)
-  const items = advice.map(({ summary, fetches, example, snippet, setting, risk, confirm }) => {
+  const items = advice.map(({ summary, fetches, example, offer, setting, risk, confirm }) => {
     const cost = `That cost about ${counted(fetches, 'fetch')}, for example on ${example}.`
     return element('li', [
       element('strong', summary),
       ...(example ? [element('p', fetches > 0 ? cost : `It was seen on ${example}.`)] : []),
       ...(confirm ? [element('p', `Question: ${confirm}`, 'warn')] : []),
-      ...snippetOf(snippet),
+      ...(offer ? [boxFor(offer)] : []),
       element('p', setting ? `Risk: ${risk}` : risk, 'note'),
     ])
   })
   fillList('advice', items)
+}
+
+/** @param {Status} status */
+function drawSnippets({ snippets }) {
+  byId('snippets-section').hidden = snippets.length === 0
+  const items = snippets.map(({ where, text }) => element('li', [element('p', where, 'note'), element('pre', text)]))
+  fillList('snippets', items)
 }
 
 /** @param {Status} status */
@@ -311,7 +319,7 @@ function drawFlights({ flights: { rows, omitted } }) {
 /** @param {Status} status */
 function draw(status) {
   const parts = [drawHeader, drawTiles, drawFirstSteps, drawEndpoints, drawDiffering]
-  for (const part of [...parts, drawChart, drawRoutes, drawAdvice, drawFlights]) part(status)
+  for (const part of [...parts, drawChart, drawRoutes, drawAdvice, drawSnippets, drawFlights]) part(status)
   byId('quiet').hidden = status.lastMinute.requests > 0 || byId('scale').textContent !== ''
   show('settings', status.settings)
 }
@@ -356,10 +364,13 @@ function askForToken() {
 }
 
 async function refresh() {
-  const response = await load('status').catch(() => undefined)
+  const flips = [...flipped].join()
+  const response = await load(flips ? `status?flip=${flips}` : 'status').catch(() => undefined)
   if (response?.status === 401) return askForToken()
   /** @type {Status | undefined} */
   const status = response?.ok ? await response.json().catch(() => undefined) : undefined
+  // A box has been changed meanwhile, and a later answer is on its way.
+  if (flips !== [...flipped].join()) return
   clearTimeout(timer)
   timer = setTimeout(refresh, 1000)
   byId('status').classList.toggle('stale', !status)
@@ -379,6 +390,11 @@ byId('login').addEventListener('submit', (event) => {
   const field = inputById('token')
   token = field.value.trim().replace(/[^ -~]/g, '?')
   field.value = ''
+  refresh()
+})
+byId('status').addEventListener('change', ({ target }) => {
+  if (!(target instanceof HTMLInputElement) || target.type !== 'checkbox') return
+  if (!flipped.delete(target.value)) flipped.add(target.value)
   refresh()
 })
 byId('copy').addEventListener('click', copyConfig)

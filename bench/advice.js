@@ -21,7 +21,7 @@ function adviceShare({ nodes }) {
     )
   }
   const busy = hits(nodes[0], () => true) - hits(nodes[0], ({ functionName }) => functionName === '(idle)')
-  return (100 * hits(nodes[0], ({ url }) => url.includes('/dist/advice/'))) / busy
+  return (100 * hits(nodes[0], ({ url }) => /\/dist\/(advice\/|telemetry\/(traffic|endpoints))/.test(url))) / busy
 }
 
 export async function advice() {

@@ -8,6 +8,7 @@ import { change } from './change.js'
 import { buildCommit } from './commit.js'
 import { download } from './download.js'
 import { fleet } from './fleet.js'
+import { forecast } from './forecast/forecast.js'
 import { freshness } from './freshness.js'
 import { auto, growth, mixed, rpc } from './growth.js'
 import { hits } from './hits.js'
@@ -50,6 +51,7 @@ const PARTS = {
   quota,
   savings,
   trial,
+  forecast,
 }
 const COUNTED = ['savings', 'trial']
 const TOOLS = {
@@ -70,6 +72,7 @@ const SAVINGS_TOOLS = {
 const OWN_TOOLS = {
   'hostile-bodies': {},
   freshness: {},
+  forecast: {},
   sizing: { openssl: 'openssl' },
   sizes: { openssl: 'openssl' },
   start: {},
@@ -111,7 +114,7 @@ for (const part of parts) {
     '-a',
     '-p',
     '-c',
-    COUNTED.includes(part) || ['sizing', 'quota'].includes(part) ? ALL_CORES : LOAD_CORE,
+    COUNTED.includes(part) || ['sizing', 'quota', 'forecast'].includes(part) ? ALL_CORES : LOAD_CORE,
     String(process.pid),
   ])
   await PARTS[part]({

@@ -97,6 +97,7 @@ async function measure(clients, delay, proxy) {
   return {
     first: saved([first], 'fetches'),
     later: saved(later, 'fetches'),
+    all: saved([first, ...later], 'fetches'),
     best: saved(later, 'needed'),
     bestByLanguage: saved(later, 'neededByLanguage'),
     wrong: sum([first, ...later], 'wrong'),
@@ -126,7 +127,7 @@ async function withStack(stack, run) {
 
 async function underAuto(stack, start, measure) {
   // This one comes first, so that its first burst finds the clients and the server as cold as the proxy.
-  const { counts, ...auto } = await start({ auto: true }).then(measure)
+  const { counts, all: _, ...auto } = await start({ auto: true }).then(measure)
   const plain = await start({}).then(measure)
   console.log(`${stack.name}: fetches/requests ${counts}, and without --auto ${plain.counts}`)
   if (plain.wrong > 0 && !stack.needsVerify) process.exitCode = 1
@@ -155,10 +156,10 @@ async function afterTrial(stack, start, measure) {
   const all = questions.length > 0 ? await reload(2) : live
   const foretold = (100 * total.savedWithQuestions) / total.requests
   return {
-    live: live.later,
+    live: live.all,
     questions: questions.length,
     foretold,
-    answered: all.later,
+    answered: all.all,
     best: all.best,
     wrong: live.wrong + (all === live ? 0 : all.wrong),
   }

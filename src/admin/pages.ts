@@ -16,7 +16,7 @@ import { buildPage, type Page } from './page.js'
 import { type Status, type StatusParts, statusOf } from './status.js'
 
 /** What the pages show and do, for one process, for all workers, or for an app's registrations. */
-export interface PagesBackend extends Pick<StatusParts, 'urlOf' | 'snippetFor'> {
+export interface PagesBackend extends Pick<StatusParts, 'urlOf' | 'snippetsFor' | 'reloadFailure'> {
   /** On the clock of `performance.now`. */
   readonly startedAt: number
   metrics(): Promise<string>
@@ -60,13 +60,14 @@ export function addPages(app: FastifyInstance, backend: PagesBackend): void {
   app.get('/metrics', async (_request, reply) => reply.type(METRICS_TYPE).send(await backend.metrics()))
   app.get('/', (_request, reply) => sendPage(reply))
   app.get('/about', () => aboutOf(backend))
-  app.get('/status', async (): Promise<About & Status> => {
+  app.get<{ Querystring: { flip?: string | string[] } }>('/status', async ({ query }): Promise<About & Status> => {
     const [monitor, adviser, flights] = await Promise.all([backend.monitor(), backend.adviser(), backend.flights()])
     // With hundreds of routes each of these takes some milliseconds, so other requests get turns in between.
     const endpoints = await nextTurn().then(() => adviser.endpoints())
     const report = await nextTurn().then(() => adviser.report())
     const [about] = await Promise.all([aboutOf(backend), nextTurn()])
-    return { ...about, ...statusOf({ ...backend, monitor, flights, routes: backend.routes(), endpoints, report }) }
+    const [routes, flipped] = [backend.routes(), String(query.flip).split(',')]
+    return { ...about, ...statusOf({ ...backend, monitor, flights, routes, endpoints, report, flipped }) }
   })
   app.get('/routes', async () => {
     const states = (await backend.monitor()).routes()

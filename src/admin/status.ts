@@ -1,9 +1,11 @@
 // All that the status page shows, worked out and put in order here, so that its script only draws.
-import type { Advice, Report, Total } from '../advice/advice.js'
-import type { EndpointRow } from '../advice/endpoints.js'
+import { type Advice, canHaveRoute, type Report, type Total } from '../advice/advice.js'
 import { isParameter } from '../config/addresses.js'
+import { settingLine } from '../config/describe.js'
 import type { RouteSettings } from '../config/schema.js'
+import { digest } from '../http/digest.js'
 import { type Counts, errorShareIn, errorsIn, savedIn } from '../telemetry/counts.js'
+import type { EndpointRow } from '../telemetry/endpoints.js'
 import type { Health } from '../telemetry/health.js'
 import type { Slot } from '../telemetry/history.js'
 import { groupBy } from '../telemetry/metrics.js'
@@ -19,7 +21,17 @@ export interface StatusParts {
   report: Report
   /** Where clients send a route's requests, less the route's own prefix or path. */
   urlOf(route: string): string
-  snippetFor(change: Change): Snippet | null
+  snippetsFor(changes: readonly Change[]): Snippet[]
+  /** Why the last reload failed, if it did. */
+  reloadFailure?(): string | undefined
+  /** The ids of the offers whose box the reader has changed. */
+  flipped: readonly string[]
+}
+
+/** A change with a box to tick. One that needs no question is chosen from the start. */
+export interface Offer extends Change {
+  id: string
+  isChosen: boolean
 }
 
 export interface Figures extends Counts {
@@ -53,9 +65,11 @@ export interface Status {
   routes: RouteRow[]
   links: Array<{ name: string; isUp: boolean }>
   endpoints: List<EndpointRow>
-  differing: Array<{ route: string; path: string; what: string; apart: Snippet | null; anyway: Snippet | null }>
+  differing: Array<{ route: string; path: string; what: string; apart: Offer | null; anyway: Offer | null }>
   flights: List<FlightRow & { isLate: boolean }>
-  advice: Array<Advice & { snippet: Snippet | null }>
+  advice: Array<Advice & { offer: Offer | null }>
+  /** For all the offers that are chosen. */
+  snippets: Snippet[]
   gain: Total
 }
 
@@ -64,7 +78,7 @@ const LATE = 5000
 const MAX_NAMED_ROUTES = 3
 
 export function statusOf(parts: StatusParts): Status {
-  const { monitor, report, snippetFor } = parts
+  const { monitor, report } = parts
   const states = monitor.routes()
   const routes = parts.routes
     .flatMap((settings) => routeRowOf(settings, states.get(settings.name), monitor))
@@ -77,7 +91,19 @@ export function statusOf(parts: StatusParts): Status {
   const lost = links
     .filter(({ isUp }) => !isUp)
     .map(({ name }) => `${name} cannot be reached, so fetches and writes are not shared through it.`)
+  const failure = parts.reloadFailure?.()
+  if (failure) lost.push(`The last reload failed, so the old settings stay in force. ${failure}`)
   const { sinceStart, history } = monitor
+  const differing = [...states.values()].flatMap((route) => differingOn(route, parts))
+  // A warning costs no fetches, but says that something is broken.
+  const advice = report.advice
+    .toSorted((a, b) => Number(isWarning(b)) - Number(isWarning(a)))
+    .map(({ setting, ...item }) => ({
+      ...item,
+      setting,
+      offer: setting ? offerOf({ ...item, setting }, !item.confirm, parts) : null,
+    }))
+  const offers = [...advice.map(({ offer }) => offer), ...differing.flatMap(({ apart, anyway }) => [apart, anyway])]
   return {
     state,
     problems: [...problemsOf(routes), ...lost.map((text) => ({ text, isFailure: false }))],
@@ -88,14 +114,17 @@ export function statusOf(parts: StatusParts): Status {
     routes,
     links,
     endpoints: endpointListOf(parts.endpoints),
-    differing: [...states.values()].flatMap((route) => differingOn(route, parts)),
+    differing,
     flights: flightListOf(parts.flights, [...states.values()]),
-    // A warning costs no fetches, but says that something is broken.
-    advice: report.advice
-      .toSorted((a, b) => Number(isWarning(b)) - Number(isWarning(a)))
-      .map((item) => ({ ...item, snippet: item.setting ? snippetFor({ ...item, setting: item.setting }) : null })),
+    advice,
+    snippets: parts.snippetsFor(offers.flatMap((offer) => (offer?.isChosen ? offer : []))),
     gain: report.total,
   }
+}
+
+function offerOf({ route, path, reason, setting }: Change, isLive: boolean, { flipped }: StatusParts): Offer {
+  const id = digest(`${route} ${path} ${setting}`).slice(0, 8)
+  return { route, path, reason, setting, id, isChosen: isLive !== flipped.includes(id) }
 }
 
 function isWarning({ summary }: Advice): boolean {
@@ -179,12 +208,21 @@ function flightListOf(flights: readonly FlightRow[], routes: readonly RouteState
   }
 }
 
-function differingOn({ name: route, differing }: RouteState, { snippetFor }: StatusParts): Status['differing'] {
-  return differing.map(({ path, difference, member, traits, setting }) => ({
-    route,
-    path,
-    what: `The ${member ? `member ${member}` : difference}${traits && `, between requests that differed in ${traits}`}`,
-    apart: snippetFor({ route, path, reason: 'differs', setting: 'coalesce: false' }),
-    anyway: setting.startsWith('verifyIgnore') ? snippetFor({ route, path, reason: 'differs', setting }) : null,
-  }))
+function differingOn({ name: route, differing }: RouteState, parts: StatusParts): Status['differing'] {
+  const parent = differing.length > 0 ? parts.routes.find(({ name }) => name === route) : undefined
+  return differing.map(({ path, difference, member, traits, setting }) => {
+    const offer = (line: string): Offer | null =>
+      parent && canHaveRoute(path, parent, parts.routes)
+        ? offerOf({ route, path, reason: 'differs', setting: line }, false, parts)
+        : null
+    // A route's own list takes the place of the one that it would inherit.
+    const verifyIgnore = [...(parent?.verifyIgnore ?? []), member]
+    return {
+      route,
+      path,
+      what: `The ${member ? `member ${member}` : difference}${traits && `, between requests that differed in ${traits}`}`,
+      apart: offer('coalesce: false'),
+      anyway: setting.startsWith('verifyIgnore') ? offer(settingLine('verifyIgnore', { verifyIgnore })) : null,
+    }
+  })
 }

@@ -3,8 +3,11 @@ import { isParameter, pathPrefix } from '../config/addresses.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
 import { allRoutes, DEFAULT_ROUTE, type RouteSettings, type Settings } from '../config/schema.js'
+import { groupBy } from '../telemetry/metrics.js'
 import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL, sentenceFor } from './causes.js'
 import type { Cost, Endpoint, Evidence } from './evidence.js'
+import type { Savings } from './forecast.js'
+import { cacheCostOf, type ForecastRow, forecastOf, holdFor, questionOnHold } from './keeping.js'
 
 export interface Advice {
   route: string
@@ -16,7 +19,7 @@ export interface Advice {
   responses: 'identical' | 'different' | 'unknown'
   samples: number
   summary: string
-  /** A line for the route's settings, or null where none is advised. */
+  /** One or more lines for the route's settings, or null where none is advised. */
   setting: string | null
   /** The path pattern for which the setting is meant, or null where it is for the whole route. */
   path: string | null
@@ -37,10 +40,17 @@ export interface Total {
 export interface Report {
   advice: Advice[]
   total: Total
+  forecasts: ForecastRow[]
 }
+
+/** An endpoint, and all that decides what may be offered for it. */
+type Place = { at: Endpoint; route: RouteSettings; settings: Settings; evidence: Evidence }
+type Items = Map<string, Advice & { dearest: number }>
 
 const MAX_QUESTIONS_A_CAUSE = 3
 const MAX_UNREMEDIED = 10
+/** Both of questions about `hold`, and of forecasts. */
+const MAX_KEEPING = 20
 const MIB = 2 ** 20
 
 /** A top level that does not coalesce is a trial, unless some route has been chosen to. */
@@ -54,73 +64,98 @@ export function reportOn(
   { requests, saved }: Pick<Total, 'requests' | 'saved'>,
 ): Report {
   const routes = new Map(allRoutes(settings).map((route) => [route.name, route]))
-  const items = new Map<string, Advice & { dearest: number }>()
-  const gains = [0, 0, 0]
-  const warnings: Advice[] = []
+  const items: Items = new Map()
   if (isTrial(settings))
     items.set('trial', { ...itemFor(cause('trial'), DEFAULT_ROUTE, ''), setting: 'auto: true', dearest: 0 })
-
-  for (const at of evidence.endpoints) {
+  const endpoints = evidence.endpoints.flatMap((at) => {
     const route = routes.get(at.route)
     // The operator has turned sharing off there, and needs no advice on it.
-    if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) continue
-    if (at.differsNow)
-      warnings.push({
-        ...itemFor(cause('differs', `${at.method} ${at.pattern}`), at.route, at.example),
-        responses: 'different',
-        samples: at.differing,
-      })
-    for (const cost of at.costs.values()) {
-      const causes = causesUnder(route, cost)
-      const whyNot = (each: Cause): string | undefined => whyNotOffered(each, at, route, settings, evidence)
-      const stays = causes.filter((each) => whyNot(each) !== undefined)
-      const effort = stays.length > 0 ? 2 : effortFor(causes)
-      if (causes.length > 0) gains[effort] = (gains[effort] as number) + cost.fetches
-      // Where something must stay, lifting the rest would gain nothing.
-      for (const [id, group] of groupedBy(stays.length > 0 ? stays : causes, (each) =>
-        idOf(each, at, stays.length > 0),
-      )) {
-        const first = group[0] as Cause
-        const item = items.get(id) ?? { ...itemFor(first, at.route, at.example), dearest: 0 }
-        const names = [
-          ...new Set([...item.names, ...group.flatMap((each) => nameOf(each).split(', ').filter(Boolean))]),
-        ]
-        const offer =
-          stays.length > 0 ? { risk: whyNot(first) as string } : offerFor(first, at, route, cost, item.setting)
-        const samples = item.samples + cost.identical
-        items.set(id, {
-          ...item,
-          ...offer,
-          ...(cost.fetches > item.dearest && { example: at.example, dearest: cost.fetches }),
-          names,
-          summary: sentenceFor(first, names.join(', ')),
-          fetches: item.fetches + cost.fetches,
-          responses: samples > 0 ? 'identical' : 'unknown',
-          samples,
-        })
-      }
-    }
-  }
-
+    if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) return []
+    const add = (cost?: Cost): string[] => (cost ? addItems(items, cost, { at, route, settings, evidence }) : [])
+    return { at, route, add, ids: [...at.costs.values()].flatMap(add), cacheIds: add(cacheCostOf(at, route)) }
+  })
   const counts = new Map<string, number>()
-  const isFew = ({ setting, confirm, names }: Advice): boolean => {
+  for (const [id, { setting, confirm, names }] of [...items].sort(([, a], [, b]) => b.fetches - a.fetches)) {
     const group = confirm ? `? ${names}` : (setting ?? '')
     counts.set(group, (counts.get(group) ?? 0) + 1)
-    return (counts.get(group) as number) <= (confirm ? MAX_QUESTIONS_A_CAUSE : MAX_UNREMEDIED)
+    if ((counts.get(group) as number) > (confirm ? MAX_QUESTIONS_A_CAUSE : MAX_UNREMEDIED)) items.delete(id)
   }
-  const advice = [...items.values()]
+
+  // The totals are those of the replay, under the settings that have been offered for each endpoint.
+  const hasCache = [...items.values()].some(({ reason }) => reason === 'lifetime')
+  const outlooks = endpoints.map(({ at, route, add, ids, cacheIds }) => {
+    const offered = [...ids, ...cacheIds].flatMap((id) => (items.get(id)?.setting ? (items.get(id) as Advice) : []))
+    const hasQuestion = offered.some(({ confirm }) => confirm)
+    const [live, answered] = [at.savings[0], at.savings[Number(hasQuestion)]] as [Savings[number], Savings[number]]
+    const plan = cacheIds.some((id) => items.get(id)?.setting) ? 'cache' : 'join'
+    const gain = offered.some(({ confirm }) => !confirm) ? live[plan].fetches : 0
+    const hold = whyNoRoute({ at, route, settings, evidence }) ? undefined : holdFor(at, answered)
+    const withYes = hasQuestion ? Math.max(gain, answered[plan].fetches) : gain
+    return { at, route, add, gain, withYes, hold: hold && { plan: hold, saving: answered[hold] } }
+  })
+  const holds = outlooks
+    .flatMap((each) => (each.hold ? { each, ...each.hold } : []))
+    .sort((a, b) => b.saving.fetches - a.saving.fetches)
+    .slice(0, MAX_KEEPING)
+    .map(({ each, plan, saving }): Advice => {
+      const { at, route, add } = each
+      each.withYes = Math.max(each.withYes, saving.fetches)
+      add({ causes: saving.needs.filter((need) => effortFor([need]) === 0), fetches: 0, identical: 0, size: 0 })
+      return {
+        ...itemFor(cause('repeat'), at.route, at.example),
+        ...questionOnHold(at, route, plan, saving, hasCache || route.cache !== undefined),
+        ...{ path: route.path ?? at.pattern, fetches: saving.fetches, responses: 'identical', samples: saving.telling },
+      }
+    })
+  // Under `verify` nobody gets another's answer. Data that merely changes agrees more often than not.
+  const warnings = endpoints
+    .filter(({ at, route }) => at.excessDiffering > 0 && !(route.verify && route.coalesce))
+    .map(({ at }): Advice => {
+      const item = itemFor(cause('differs', `${at.method} ${at.pattern}`), at.route, at.example)
+      return { ...item, responses: 'different', samples: at.differing }
+    })
+  const advice = [...[...items.values()].map(({ dearest: _, ...item }) => item), ...holds]
+    .map((item) => ({ ...item, fetches: Math.round(item.fetches) }))
     .sort((a, b) => b.fetches - a.fetches)
-    .filter(isFew)
-    .map(({ dearest: _, ...item }) => item)
-  const plus = (...efforts: number[]): number =>
-    Math.min(
-      requests,
-      efforts.reduce((sum, effort) => sum + (gains[effort] as number), saved),
-    )
+  const plus = (name: 'gain' | 'withYes'): number =>
+    Math.min(requests, Math.round(outlooks.reduce((sum, each) => sum + each[name], saved)))
+  const forecasts = endpoints.map(({ at }) => at).sort((a, b) => b.fetches - a.fetches)
   return {
     advice: [...advice, ...warnings],
-    total: { requests, saved, savedWithLiveLines: plus(0), savedWithQuestions: plus(0, 1) },
+    total: { requests, saved, savedWithLiveLines: plus('gain'), savedWithQuestions: plus('withYes') },
+    forecasts: forecasts
+      .filter(({ fetches }) => fetches > 0)
+      .slice(0, MAX_KEEPING)
+      .map(forecastOf),
   }
+}
+
+/** Adds a cost to the items of its causes, and gives their ids. */
+function addItems(items: Items, cost: Cost, place: Place): string[] {
+  const { at, route } = place
+  const causes = causesUnder(route, cost)
+  const stays = causes.filter((each) => whyNotOffered(each, place) !== undefined)
+  // Where something must stay, lifting the rest would gain nothing.
+  const groups = groupBy(stays.length > 0 ? stays : causes, (each) => idOf(each, at, stays.length > 0))
+  return groups.map(([id, group]) => {
+    const first = group[0] as Cause
+    const item = items.get(id) ?? { ...itemFor(first, at.route, at.example), dearest: 0 }
+    const names = [...new Set([...item.names, ...group.flatMap((each) => nameOf(each).split(', ').filter(Boolean))])]
+    const samples = item.samples + cost.identical
+    items.set(id, {
+      ...item,
+      ...(stays.length > 0
+        ? { risk: whyNotOffered(first, place) as string }
+        : offerFor(first, at, route, cost, item.setting)),
+      ...(cost.fetches > item.dearest && { example: at.example, dearest: cost.fetches }),
+      names,
+      summary: sentenceFor(first, names.join(', ')),
+      fetches: item.fetches + cost.fetches,
+      responses: samples > 0 ? 'identical' : 'unknown',
+      samples,
+    })
+    return id
+  })
 }
 
 export function itemFor(of: Cause, route: string, example: string): Advice {
@@ -154,13 +189,8 @@ function idOf(of: Cause, { route, method, pattern }: Endpoint, stays: boolean): 
   return live === 'auto' ? kindOf(of) : live ? `${route} ${live}` : `${route} ${method} ${pattern} ${of}`
 }
 
-function whyNotOffered(
-  of: Cause,
-  at: Endpoint,
-  route: RouteSettings,
-  settings: Settings,
-  evidence: Evidence,
-): string | undefined {
+function whyNotOffered(of: Cause, place: Place): string | undefined {
+  const { at, route, settings, evidence } = place
   const { live, ask, risk } = descriptionOf(of)
   if (live === 'auto') {
     const isTakenBack = (route.auto && route.coalesce) || givenFor(route).auto === false
@@ -168,7 +198,7 @@ function whyNotOffered(
       ? 'auto would lift this, but the settings of this route take that back.'
       : undefined
   }
-  if (live === 'cache') return undefined
+  if (live === 'cache' || kindOf(of) === 'large') return undefined
   const largest = Math.max(...[...at.costs.values()].map(({ size }) => size))
   if (live)
     return settings.spoolLimit || largest <= settings.memoryLimit / 4
@@ -180,6 +210,10 @@ function whyNotOffered(
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
   if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))
     return 'No two successful responses have been compared yet.'
+  return whyNoRoute(place)
+}
+
+function whyNoRoute({ at, route, settings, evidence }: Place): string | undefined {
   // What was true of /users/17 need not be of /users/me.
   const isCovered = new RegExp(`^${at.pattern.replace(/[.$]/g, '\\$&').replaceAll(':id', '[^/]+')}$`)
   if (!route.path && evidence.paths.some((other) => other !== at.pattern && isCovered.test(other)))
@@ -229,10 +263,4 @@ function offerFor(
   const [path, own] = [route.path ?? at.pattern, route[key]]
   const value = Array.isArray(own) ? [...new Set([...own, ...nameOf(of).split(', ')])] : true
   return { setting: settingLine(key, { [key]: value }), path, confirm: question(at.method, path, nameOf(of)) }
-}
-
-function groupedBy(causes: readonly Cause[], idOf: (each: Cause) => string): Map<string, Cause[]> {
-  const groups = new Map<string, Cause[]>()
-  for (const each of causes) groups.set(idOf(each), [...(groups.get(idOf(each)) ?? []), each])
-  return groups
 }

@@ -66,9 +66,9 @@ export function entryOf(route: Values): string[] {
   return Object.entries(route).map(([key, value], i) => `${i === 0 ? '  - ' : '    '}${lineOf(key, value)}`)
 }
 
-function commentOn({ summary, setting, risk, confirm }: Advice): string[] {
+function commentOn({ reason, summary, setting, risk, confirm }: Advice): string[] {
   const text = confirm
-    ? `Question: ${confirm} Risk: ${risk}`
+    ? `${reason === 'repeat' ? `${summary} ` : ''}Question: ${confirm} Risk: ${risk}`
     : `${summary} ${setting ? `${setting} lifts that. Risk: ` : ''}${risk}`
   return (text.match(new RegExp(`\\S.{0,${WIDTH}}(?=\\s|$)|\\S+`, 'g')) ?? []).map((line) => `# ${line}`)
 }

@@ -2,11 +2,12 @@
 
 import { allRoutes, type Settings } from '../config/schema.js'
 import { MAX_REPORTED } from '../reads/persisted-queries.js'
+import { type EndpointRow, Endpoints } from '../telemetry/endpoints.js'
 import type { Log } from '../telemetry/log.js'
+import { whyNotKeptIn } from '../telemetry/reasons.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
-import { type Cause, descriptionOf, kindOf } from './causes.js'
-import { type EndpointRow, Endpoints } from './endpoints.js'
+import { type Cause, cause, descriptionOf, kindOf } from './causes.js'
 import { Evidence } from './evidence.js'
 import type { Observations } from './sampler.js'
 
@@ -21,7 +22,6 @@ export class Adviser {
   readonly #warnings = new Map<string, { sign: Cause; item: Advice }>()
   readonly #persistedQueries = new Set<string>()
   #settings: Settings
-  #counted = { requests: 0, saved: 0 }
   #reloadedAt = 0
 
   constructor(settings: Settings, log: Log) {
@@ -31,12 +31,8 @@ export class Adviser {
 
   add(observations: readonly Observations[]): void {
     const samples = observations.flatMap((each) => each.samples)
-    const counts = observations.flatMap((each) => each.counts)
-    this.#endpoints.add(counts, this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt)))
-    for (const { result, requests } of counts) {
-      this.#counted.requests += requests
-      if (result === 'saved') this.#counted.saved += requests
-    }
+    this.#endpoints.add(observations.flatMap((each) => each.counts))
+    this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt))
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
     for (const { route, sign, path } of observations.flatMap(({ signs }) => signs)) {
@@ -51,15 +47,24 @@ export class Adviser {
   reload(settings: Settings): void {
     this.#settings = settings
     this.#reloadedAt = performance.timeOrigin + performance.now()
-    this.#counted = { requests: 0, saved: 0 }
     this.#evidence.resetCosts()
-    this.#endpoints.forgetReasons()
+    this.#endpoints.noteReload()
   }
 
   report(): Report {
-    const { advice, total } = reportOn(this.#settings, this.#evidence, this.#counted)
+    const { advice, ...rest } = reportOn(this.#settings, this.#evidence, this.#endpoints.sinceReload)
+    const unkept = this.#endpoints.unkept().map(({ route, method, path, reason, names, count: fetches }) => {
+      const { summary, remedy: risk } = whyNotKeptIn(reason, names)
+      return {
+        ...itemFor(cause('not-kept'), route, path),
+        names,
+        fetches,
+        summary: `${method} ${path}: ${summary}`,
+        risk,
+      }
+    })
     const warnings = [...this.#warnings.values()].filter(({ sign, item }) => this.#stillHolds(item.route, sign))
-    return { advice: [...advice, ...warnings.map(({ item }) => item)], total }
+    return { advice: [...advice, ...unkept, ...warnings.map(({ item }) => item)], ...rest }
   }
 
   endpoints(): EndpointRow[] {

@@ -5,14 +5,14 @@
 import type { Policy } from '../config/schema.js'
 import type { ProtocolName } from '../reads/protocol.js'
 import type { Reason } from '../sharing/decision.js'
-import { summaryOf } from './reasons.js'
+import { summaryOf } from '../telemetry/reasons.js'
 
 /** A kind, a space, and the name of a header, cookie, parameter or method if the kind has one. */
 export type Cause = `${Kind} ${string}`
 
 interface Description {
   /** As `/advice` gives it. */
-  reason: Reason | 'key' | 'lifetime' | 'method' | 'route' | 'host' | 'untrusted' | ProtocolName
+  reason: Reason | 'key' | 'lifetime' | 'repeat' | 'not-kept' | 'method' | 'route' | 'host' | 'untrusted' | ProtocolName
   /** Where that of the reason would not say enough. */
   summary?(names: string): string
   /** What the remedy risks, or why there is none. */
@@ -78,6 +78,12 @@ const KINDS = {
     live: 'cache',
     risk: 'Clients will get responses as old as the origin allows, and the origin will not see those requests.',
   },
+  large: {
+    reason: 'too-large',
+    summary: () => 'Responses with a lifetime were fetched again, and are larger than bufferLimit lets cache keep.',
+    live: 'bufferLimit',
+    risk: MEMORY,
+  },
   late: {
     reason: 'too-large',
     summary: () => 'Clients came too late for a response that had passed bufferLimit, and it was fetched again.',
@@ -103,6 +109,16 @@ const KINDS = {
     summary: (names) => `${marked(names)}, and their clients were at different addresses.`,
     ask: ['shareDespite', (_, path) => `Is ${path} the same for every visitor, wherever they are?`],
     risk: MIX_UP,
+  },
+  member: {
+    reason: 'differs',
+    summary: (names) => `Equal requests got answers that differed only in the member ${names}.`,
+    ask: ['verifyIgnore', (method, path, name) => `Is ${name} in the answer to ${method} ${path} only for logs?`],
+    risk: "Clients will get each other's value of it. If they use it to ask for a job or a result, they get another's.",
+  },
+  repeat: {
+    reason: 'repeat',
+    risk: 'The origin will not see the repeats. A change that passes no write through the proxy, such as a right that is taken away, shows that much later. Requests with different credentials stay apart.',
   },
   method: {
     reason: 'method',
@@ -130,6 +146,7 @@ const KINDS = {
   token: { reason: 'token', risk: 'It may be a secret, which each client needs for itself.' },
   'event-stream': { reason: 'event-stream', risk: 'Each client needs its own stream.' },
   refused: { reason: 'refused', risk: 'A refusal that was meant for one client is kept from the others.' },
+  'not-kept': { reason: 'not-kept', risk: '' },
   persisted: fixed(
     'graphql',
     () => 'Equal persisted GraphQL operations overlapped, and the proxy had not seen their document.',

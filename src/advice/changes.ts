@@ -14,7 +14,10 @@ export function withAdvice(
   items: ReadonlyArray<Pick<Advice, 'route' | 'path' | 'setting' | 'reason'>>,
 ): Config {
   const next = structuredClone(config)
-  for (const { route, path, setting, reason } of items) {
+  // A new route repeats its parent's settings, so those come first.
+  for (const { route, path, setting, reason } of items.toSorted(
+    (a, b) => Number(a.path !== null) - Number(b.path !== null),
+  )) {
     if (setting === null) continue
     if (reason === 'route') delete next.coalesce
     const parent = route === DEFAULT_ROUTE ? next : next.routes?.find(({ name }) => name === route)
@@ -23,6 +26,9 @@ export function withAdvice(
       path === null || parent.path !== undefined ? parent : routeFor(path, parent === next ? {} : parent, next)
     // Samples can only forbid, so a person's answer gets a net beneath it.
     if (path !== null && reason !== 'differs') place.verify = true
+    // An inherited `cache` would put the origin's word in the place of a route's own `hold`.
+    if (place === next && setting.startsWith('cache'))
+      for (const each of next.routes ?? []) if (each.hold !== undefined) each.cache ??= 'none'
     for (const [key, value] of Object.entries(parseYaml(setting, 'advice') as Values))
       place[key] = Array.isArray(value) ? [...new Set([...listIn(place[key]), ...value])] : value
   }

@@ -1,14 +1,13 @@
-// What the samples and counts of all workers show, for each endpoint.
+// What the samples of all workers show, for each endpoint.
 //
 // Invariant: that two values got different answers is never forgotten. When there is no room for it, nothing is offered.
 
 import { LRUCache } from 'lru-cache'
 import { PathPatterns, patternOf } from '../http/path-pattern.js'
 import { differencesBetween } from '../key/traits.js'
-import { compare } from '../sharing/comparison.js'
 import { type Cause, cause, effortFor, kindOf, nameOf } from './causes.js'
-import type { Loss } from './endpoints.js'
-import type { Answer, SampledFetch } from './sampled-fetch.js'
+import { addSaving, Forecast, noSavings, PLANS, type Savings } from './forecast.js'
+import { compareAnswers, type SampledFetch } from './sampled-fetch.js'
 
 /** The fetches that one set of causes has cost together. */
 export interface Cost {
@@ -25,12 +24,15 @@ export interface Endpoint {
   method: string
   pattern: string
   example: string
+  /** The fetches that its samples stand for, and how many of those each plan would have saved. */
+  fetches: number
+  savings: Savings
   /** By their causes, joined. */
   costs: Map<string, Cost>
   /** Overlapping pairs of equal requests that got different answers. */
   differing: number
-  /** Whether there has been such a pair under the present settings. */
-  differsNow: boolean
+  /** Under the present settings, how many more such pairs there have been than pairs that agreed. */
+  excessDiffering: number
   /** Something sent to it with this method was a write. */
   takesWrites: boolean
 }
@@ -46,6 +48,7 @@ export class Evidence {
   readonly patterns = new PathPatterns()
   readonly #endpoints = new LRUCache<string, Endpoint>({ max: MAX_ENDPOINTS })
   readonly #earlier = new LRUCache<string, SampledFetch[]>({ max: MAX_QUESTIONS, ttl: EARLIER_TIME })
+  #forecast = new Forecast()
   /** The endpoints at which two values of a part got different answers. */
   readonly #matteredAt = new Map<Cause, Set<Endpoint>>()
 
@@ -55,13 +58,12 @@ export class Evidence {
     for (const each of this.#endpoints.values()) {
       const pattern = this.patterns.widen(each.pattern)
       const id = `${each.route} ${each.method} ${pattern}`
-      const all = merged.get(id) ?? { ...each, pattern, costs: new Map(), differing: 0 }
-      merged.set(id, {
-        ...all,
-        differing: all.differing + each.differing,
-        differsNow: all.differsNow || each.differsNow,
-        takesWrites: all.takesWrites || each.takesWrites,
-      })
+      const all = merged.get(id) ?? { ...each, ...noCosts(), pattern, differing: 0 }
+      merged.set(id, all)
+      for (const name of ['fetches', 'differing', 'excessDiffering'] as const) all[name] += each[name]
+      all.takesWrites ||= each.takesWrites
+      for (const [i, byPlan] of all.savings.entries())
+        for (const plan of PLANS) addSaving(byPlan[plan], (each.savings[i] as Savings[number])[plan])
       for (const cost of each.costs.values()) addCost(all, cost)
     }
     return [...merged.values()]
@@ -79,25 +81,22 @@ export class Evidence {
     )
   }
 
-  /** Gives what each of them has cost. */
-  add(samples: readonly SampledFetch[]): Loss[] {
-    return samples
-      .toSorted((a, b) => a.startedAt - b.startedAt)
-      .flatMap((sample) => {
-        const at = this.#endpointOf(sample)
-        at.takesWrites ||= sample.question === ''
-        const cost = sample.question === '' ? undefined : this.#compareWithEarlier(sample, at)
-        return cost ? { route: at.route, method: at.method, pattern: at.pattern, ...cost } : []
-      })
+  add(samples: readonly SampledFetch[]): void {
+    for (const sample of samples.toSorted((a, b) => a.startedAt - b.startedAt)) {
+      const at = this.#endpointOf(sample)
+      at.takesWrites ||= sample.question === ''
+      if (sample.question === '') continue
+      at.fetches += sample.share.weight * (1 + sample.share.more)
+      this.#forecast.add(sample, at.savings)
+      this.#compareWithEarlier(sample, at)
+    }
   }
 
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
   resetCosts(): void {
     this.#earlier.clear()
-    for (const at of this.#endpoints.values()) {
-      at.costs.clear()
-      at.differsNow = false
-    }
+    this.#forecast = new Forecast()
+    for (const at of this.#endpoints.values()) Object.assign(at, noCosts())
   }
 
   #endpointOf({ route, method, path }: SampledFetch): Endpoint {
@@ -108,48 +107,44 @@ export class Evidence {
       method,
       pattern,
       example: path,
-      costs: new Map(),
       differing: 0,
-      differsNow: false,
       takesWrites: false,
+      ...noCosts(),
     }
     this.#endpoints.set(id, at)
     return at
   }
 
   /** The fetch is put down to the causes that set it apart from the earlier one with which it could most easily have shared. */
-  #compareWithEarlier(sample: SampledFetch, at: Endpoint): Cost | undefined {
+  #compareWithEarlier(sample: SampledFetch, at: Endpoint): void {
     const earlier = this.#earlier.get(sample.question) ?? []
+    const { weight, more } = sample.share
+    const own = new Map(sample.parts)
     let nearest: (Cost & { rank: number }) | undefined
     for (const other of earlier) {
-      const parts = differencesBetween(new Map(sample.parts), new Map(other.parts)) as Cause[]
+      const others = new Map(other.parts)
+      // These two kinds come from the response. That only one of two responses has such a part says nothing of the requests.
+      const isKnown = (part: Cause): boolean => !/^(vary|member) /.test(part) || (own.has(part) && others.has(part))
+      const parts = (differencesBetween(own, others) as Cause[]).filter(isKnown)
       const overlaps = sample.startedAt < other.endedAt && other.startedAt < sample.endedAt
       const verdict = compareAnswers(sample.answer, other.answer)
       const differs = verdict === 'different' || (verdict === 'unlike' && effortFor(parts) > 0)
       if (differs) this.#noteDifference(parts, overlaps, sample, at)
-      const isRepeat = !overlaps && parts.length === 0 && sample.startedAt < other.endedAt + other.lifetime
-      if (differs || !(overlaps || isRepeat)) continue
-      const causes = [...new Set([...(isRepeat ? [cause('lifetime')] : parts), ...sample.causes, ...other.causes])]
+      if (differs || !overlaps) continue
+      if (verdict === 'identical' && effortFor(parts) === 0) at.excessDiffering--
+      const causes = [...new Set([...parts, ...sample.causes, ...other.causes])]
         .map((each) =>
           kindOf(each) === 'marks' && sample.network === other.network ? cause('inside', nameOf(each)) : each,
         )
         .sort()
-      const rank = 1000 * effortFor(causes) + causes.length
-      const size = Math.max(sample.size, other.size)
+      const [rank, size] = [1000 * effortFor(causes) + causes.length, Math.max(sample.size, other.size)]
       if (!nearest || rank < nearest.rank)
-        nearest = {
-          causes,
-          rank,
-          size,
-          fetches: sample.weight * (isRepeat ? sample.stride : 1),
-          identical: Number(verdict === 'identical'),
-        }
+        nearest = { causes, rank, size, fetches: weight * (1 + more), identical: Number(verdict === 'identical') }
     }
     if (nearest) addCost(at, nearest)
     // A fetch that live lines would have saved could not have been joined. Where few are sampled, each must stand in for its leader.
-    if (nearest && effortFor(nearest.causes) === 0 && sample.weight === 1) return nearest
-    this.#earlier.set(sample.question, [...earlier.slice(1 - MAX_EARLIER), sample])
-    return nearest
+    if (!nearest || effortFor(nearest.causes) > 0 || weight > 1)
+      this.#earlier.set(sample.question, [...earlier.slice(1 - MAX_EARLIER), sample])
   }
 
   #noteDifference(parts: readonly Cause[], overlaps: boolean, { causes }: SampledFetch, at: Endpoint): void {
@@ -157,12 +152,12 @@ export class Evidence {
     if (effortFor(parts) === 2) return
     if (overlaps && effortFor(parts) === 0) {
       if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
-      else Object.assign(at, { differing: at.differing + 1, differsNow: true })
+      else for (const name of ['differing', 'excessDiffering'] as const) at[name]++
     }
-    // Each counts even where the data could have changed in between, except a cache buster. A parameter is the likelier.
+    // Each counts even where the data could have changed in between, except a cache buster or an id. A parameter is the likelier.
     const parameters = parts.filter((each) => kindOf(each) === 'query')
     for (const part of parameters.length > 0 ? parameters : parts) {
-      if (!overlaps && part === cause('query', '_')) continue
+      if (!overlaps && (part === cause('query', '_') || kindOf(part) === 'member')) continue
       const where = this.#matteredAt.get(part) ?? new Set<Endpoint>()
       if (where.size < 8 && this.#matteredAt.size < MAX_PARTS) this.#matteredAt.set(part, where.add(at))
     }
@@ -180,14 +175,6 @@ function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost
   if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), sum)
 }
 
-/** Bodies that differ as sent, and were too dear to look into, are `unlike`: no proof of anything, but reason for caution. */
-function compareAnswers(
-  a: Answer | undefined,
-  b: Answer | undefined,
-): 'identical' | 'different' | 'unlike' | undefined {
-  if (!a || !b) return undefined
-  const byTag = a.tag && b.tag ? (a.tag === b.tag ? 'agreed' : 'body') : undefined
-  const result = a.fingerprint && b.fingerprint ? compare(a.fingerprint, b.fingerprint) : byTag
-  if (result !== 'agreed') return result && (result === 'unknown' ? 'unlike' : 'different')
-  return a.isTelling && b.isTelling ? 'identical' : undefined
+function noCosts(): Pick<Endpoint, 'fetches' | 'savings' | 'costs' | 'excessDiffering'> {
+  return { fetches: 0, savings: noSavings(), costs: new Map(), excessDiffering: 0 }
 }

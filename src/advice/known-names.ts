@@ -1,16 +1,27 @@
-// What advice knows of headers and parameters by their looks alone.
-
-/** Stands for a name that is not shown, because it is odd or may really be a value. */
-export const UNNAMED = '(unnamed)'
+// What advice knows of headers, parameters, paths and bodies by their looks alone.
+import { CAMPAIGN_PARAMETERS } from '../config/auto.js'
 
 /**
  * Equal answers cannot tell noise from a licence, an invitation or a product that is in stock, since a trial sees only
  * good values. So advice asks only about cache busters, and about what a client reports of itself for telemetry.
  */
+const CACHE_BUSTERS = '_|_dc|cb|rnd|rand|no_?cache|cache[-_]?bust(?:er)?'
 const NOISE = {
-  query: /^(_|_dc|cb|rnd|rand|no_?cache|cache[-_]?bust(er)?)$/i,
+  query: new RegExp(`^(${CACHE_BUSTERS})$`, 'i'),
   header: /(^|-)(build|screen|viewport|trace|span|request|req|correlation)(-?(id|number|size|width|time))?$/,
 }
+const CAMPAIGNS = CAMPAIGN_PARAMETERS.join('|').replace('*', '\\w+')
+export const NOISY_PARAMETERS = new RegExp(`[?&](?:${CACHE_BUSTERS}|${CAMPAIGNS})=[^&]*`, 'g')
+
+/** Such a path tells who is let in or whether a server is up, or it does something. An answer that stays says nothing there. */
+export const MUST_BE_LIVE =
+  /[/._-](health\w*|ready\w*|live\w*|ping|heartbeat|keep-?alive|(un)?lock\w*|lease\w*|claim|acquire|next|poll|o?auth\w*|log-?(in|out)|sign-?(in|out)|sessions?|tokens?|nonce|csrf|verify|track\w*|beacon|pixel|click|collect|vote|cron)(?![a-z])/i
+
+const SHORT = 128
+const ACKNOWLEDGEMENT =
+  /\b(ok|true|yes|done|success\w*|pong|thanks?|sent|saved|accepted|granted)\b|^\W*\d?\W*$|^GIF8|^.PNG/i
+const REQUEST_ID = /"((?:request|req|trace|correlation)_?id)"\s{0,8}:\s{0,8}"([\w.:-]{8,128})"/i
+const JOB = /queued|pending|accepted|processing|submitted|scheduled|\b(job|task|poll|ticket|callback|upload)/i
 
 /** A long opaque value is a session, whatever its name. */
 export function looksLikeNoise(kind: keyof typeof NOISE, name: string, value: string): boolean {
@@ -18,6 +29,14 @@ export function looksLikeNoise(kind: keyof typeof NOISE, name: string, value: st
   return NOISE[kind].test(name) && !isOpaque
 }
 
-export function shown(name: string): string {
-  return /^[\w.[\]-]{1,64}$/.test(name) ? name : UNNAMED
+/** Whether it only says that the request has come. Then the request is what mattered, as for a counter or a tracking pixel. */
+export function isAcknowledgement(text: string): boolean {
+  return text.length < SHORT && ACKNOWLEDGEMENT.test(text)
+}
+
+/** The member that names the request, in an answer with a list of things. In a receipt it is how a client asks for its job. */
+export function requestIdIn(text: string): RegExpExecArray | undefined {
+  const isAnswer = text.length > 4 * SHORT && text.length < 2 ** 18 && /":\s{0,8}\[\s{0,64}\{/.test(text)
+  const found = isAnswer ? REQUEST_ID.exec(text) : null
+  return found && !JOB.test(text.slice(Math.max(0, found.index - SHORT), found.index + 2 * SHORT)) ? found : undefined
 }

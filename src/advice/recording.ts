@@ -4,15 +4,16 @@ import { BUSY } from '../body/inspector.js'
 import { ResponseSample, Sample } from '../body/sample.js'
 import { withAuto } from '../config/auto.js'
 import { METHODS } from '../config/schema.js'
-import type { Decoded } from '../http/content-coding.js'
-import { codingOf } from '../http/content-coding.js'
+import type { Freshness } from '../flight/freshness.js'
+import { codingOf, type Decoded } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
 import { fullyDecoded, showPath, withoutLastSlash } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
 import { provesNothing } from '../http/status.js'
-import type { Reading } from '../key/request.js'
+import { isSafe, type Reading } from '../key/request.js'
 import { variantOf } from '../key/variant.js'
 import { judgeGraphql } from '../reads/graphql.js'
+import { asksToWait } from '../reads/long-poll.js'
 import type { PersistedQueries } from '../reads/persisted-queries.js'
 import { Protocols } from '../reads/protocols.js'
 import { treatmentOf } from '../reads/treatment.js'
@@ -23,22 +24,22 @@ import { Proof } from '../sharing/proof.js'
 import { tagOf } from '../sharing/revalidation.js'
 import type { Steps } from '../singleflight/steps.js'
 import type { Outbound } from '../upstream/transport.js'
-import type { Budget } from './budget.js'
+import { type Budget, PARSING } from './budget.js'
 import { type Cause, cause } from './causes.js'
+import type { Share } from './key-choice.js'
+import { isAcknowledgement, requestIdIn } from './known-names.js'
 import { type Answer, causesIn, partsOf, type SampledFetch, saltedDigest } from './sampled-fetch.js'
 
 export interface RecordingContext {
   salt: string
   persisted: PersistedQueries
+  freshness: Freshness
   budget: Budget
 }
 
-/** A larger body is looked into only where the budget has much to spare. */
 const CHEAP_BODY = 64 * 1024
 const MAX_PARTS = 128
-const ADVISED_CACHE = { cache: 600_000, hold: undefined, staleWhileRevalidate: undefined, staleIfError: undefined }
-/** Parsing a body costs about as much as digesting so many times its size. */
-const PARSING_FACTOR = 32
+const KEEPS_NOTHING = { cache: undefined, hold: undefined, staleWhileRevalidate: undefined, staleIfError: undefined }
 const SQL =
   /\b(insert\s+into|select\b[\s\S]{0,200}\bfrom|select\s+\d|delete\s+from|update\s+\S+\s+set|(create|alter|drop|truncate)\s+(table|database|view))/i
 /** A search answers with a list. Any other answer to a POST may be a bare acknowledgement, as of a vote. */
@@ -63,23 +64,25 @@ export function widenedFor(route: Route): NonNullable<ReturnType<typeof widened.
 type WhyBypassed = { causes: Cause[] | undefined; reading?: Reading | undefined }
 
 export class Recording {
-  stride = 1
   readonly #context: RecordingContext
   readonly #route: Route
   readonly #outbound: Outbound
-  readonly #weight: number
+  readonly #share: Share
+  readonly #startedAt = performance.now()
+  readonly #lastWrites: SampledFetch['notBefore']
   readonly #asked: Sample
-  /** False where some of a body went by unseen. */
-  #seesAll: boolean
+  /** Those of which some bytes went by unseen. */
+  readonly #unseen = new Set<Sample>()
   #response: { head: ResponseHead; sample: ResponseSample; size: number } | undefined
 
-  constructor(context: RecordingContext, route: Route, outbound: Outbound, weight: number) {
+  constructor(context: RecordingContext, route: Route, outbound: Outbound, share: Share) {
     this.#context = context
     this.#route = route
     this.#outbound = outbound
-    this.#weight = weight
+    this.#share = share
+    this.#lastWrites = context.freshness.lastWritesFor({ route, request: outbound.request })
     this.#asked = new Sample(route.buffers, route.settings.maxKeyedBody, context.salt)
-    this.#seesAll = outbound.upload?.watch((chunk) => this.#add(this.#asked, chunk)) !== false
+    if (outbound.upload?.watch((chunk) => this.#add(this.#asked, chunk)) === false) this.#unseen.add(this.#asked)
     if (outbound.request.body && !outbound.isCoalesced) this.#add(this.#asked, outbound.request.body)
   }
 
@@ -97,7 +100,8 @@ export class Recording {
   async finish(isComplete: boolean): Promise<SampledFetch | undefined> {
     try {
       this.#asked.onEnd()
-      const isWhole = this.#seesAll && this.#asked.result?.isWhole && this.#outbound.upload?.readableEnded !== false
+      const isWhole =
+        !this.#unseen.has(this.#asked) && this.#asked.result?.isWhole && this.#outbound.upload?.readableEnded !== false
       return isWhole ? await this.#describe(isComplete) : undefined
     } finally {
       this.#asked.release()
@@ -106,19 +110,21 @@ export class Recording {
   }
 
   #add(sample: Sample, chunk: Buffer): void {
-    this.#seesAll &&= !sample.wantsMore || this.#context.budget.takeBytes(chunk.length)
-    if (this.#seesAll) sample.onData(chunk)
+    if (!sample.wantsMore || this.#unseen.has(sample)) return
+    if (this.#context.budget.take(chunk.length)) sample.onData(chunk)
+    else this.#unseen.add(sample)
   }
 
   async #describe(isComplete: boolean): Promise<SampledFetch | undefined> {
-    const [route, { request, isCoalesced, since }, { salt, budget }] = [this.#route, this.#outbound, this.#context]
+    const [route, { request, isCoalesced }, { salt, budget }] = [this.#route, this.#outbound, this.#context]
     const [asked, endedAt] = [this.#asked.encoded(''), performance.timeOrigin + performance.now()]
     if (!this.#response || !asked || request.head.toUpstream.names.length > MAX_PARTS) return undefined
-    if (!budget.takeBytes(PARSING_FACTOR * (request.target.length + request.head.keyed.join().length))) return undefined
+    const headSize = request.target.length + request.head.keyed.join().length
+    if (PARSING * headSize > CHEAP_BODY && !budget.take(PARSING * headSize)) return undefined
     const { head, sample, size } = this.#response
     const parts = partsOf(route, request, head, salt)
     if (parts.length > MAX_PARTS) return undefined
-    const bodies = [asked, sample.encoded(codingOf(head.fields)) ?? []].flat()
+    const bodies = [asked, (request.method === 'POST' && sample.encoded(codingOf(head.fields))) || []].flat()
     const work = ([body, answer]: Array<Decoded | undefined>): Steps<WhyBypassed> => {
       const hasResults =
         request.method === 'POST' ? LIST.test(answer?.bytes.toString('latin1', 0, 4096) ?? '') : size > 0
@@ -130,27 +136,52 @@ export class Recording {
     if (why === BUSY) return undefined
     const { causes, reading } = why
     const body = reading?.key ?? request.bodyDigest ?? this.#asked.result?.digest
-    const exchange = { request, response: head, now: Date.now(), delay: performance.now() - since }
     const reach = reachOf(route.sharing.personalMarksOf(head.fields), request.head)
+    const isAnswer = isComplete && !provesNothing(head.meaning)
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
-    const isComparable = isComplete && !provesNothing(head.meaning) && !reading?.ids && reading?.protocol !== 'git'
+    const isComparable = isAnswer && !reading?.ids && reading?.protocol !== 'git'
+    const asksFresh = request.head.asksFresh || route.settings.freshness === 'strict'
+    // A read by POST that is not known for one has counted as a write, and so have those like it.
+    const timeOf = (write: number): number =>
+      performance.timeOrigin +
+      (asksFresh
+        ? this.#startedAt
+        : isCoalesced || isSafe(request.method)
+          ? Math.min(Math.max(0, write), this.#startedAt)
+          : 0)
+    const { flight, held, vouched } = this.#lastWrites
     return {
       route: route.settings.name,
       method: request.method,
       path: detach(showPath(withoutLastSlash(request.path))),
       question: causes ? saltedDigest(salt, `${request.method} ${request.path} ${body}`) : '',
-      startedAt: performance.timeOrigin + since,
+      startedAt: performance.timeOrigin + this.#startedAt,
       endedAt,
-      weight: this.#weight,
-      stride: this.stride,
-      lifetime:
-        route.holds || route.settings.freshness === 'strict' ? 0 : (lifetimeOf(exchange, ADVISED_CACHE)?.fresh ?? 0),
+      share: this.#share,
+      notBefore: { flight: timeOf(flight), held: timeOf(held), vouched: timeOf(vouched) },
+      keeps: this.#keeps(head, size),
+      isAnswer,
+      needsProof: reading?.protocol !== 'git',
+      traits: [...request.head.traits].map(([name, value]) => [detach(name), saltedDigest(salt, value)]),
       parts,
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
       network: saltedDigest(salt, variantOf([reach], request)),
       size: head.length ?? size,
-      answer: causes && isComparable ? await this.#answerOf(head, sample) : undefined,
+      answer: causes && isComparable ? await this.#answerOf(head, sample, size, parts) : undefined,
     }
+  }
+
+  #keeps(response: ResponseHead, size: number): SampledFetch['keeps'] {
+    const [route, { request }] = [this.#route, this.#outbound]
+    const exchange = { request, response, now: Date.now(), delay: performance.now() - this.#startedAt }
+    const freshUnder = (settings: Parameters<typeof lifetimeOf>[1]): number =>
+      Math.max(0, lifetimeOf(exchange, settings)?.fresh ?? 0)
+    const fits = size <= route.settings.bufferLimit
+    const isKept = fits && freshUnder(route.settings) > 0 && route.sharing.personalMarksOf(response.fields).length === 0
+    if (isKept || !response.isFramed || size > route.buffers.memory.limit / 4) return { cache: 0, hold: false }
+    const mayHold = fits && request.method === 'GET' && !asksToWait(request)
+    const cache = freshUnder({ ...KEEPS_NOTHING, cache: route.settings.cache ?? 600_000 })
+    return { cache, hold: mayHold && freshUnder({ ...KEEPS_NOTHING, hold: 1 }) > 0 }
   }
 
   *#whyBypassed({ status }: ResponseHead, hasResults: boolean, body: Buffer): Steps<WhyBypassed> {
@@ -159,7 +190,7 @@ export class Recording {
     const causes = settings.coalesce ? [] : [cause('trial')]
     const { coalescing, underAuto } = widenedFor(route)
     if (treatmentOf(request, coalescing, 'other').name === 'coalesce') return { causes }
-    budget.takeBytes(PARSING_FACTOR * body.length)
+    budget.take(PARSING * body.length)
     const found = yield* underAuto.read(request, body, persisted)
     if (typeof found === 'object') return { causes: [...causes, cause('protocol', found.protocol)], reading: found }
     if (
@@ -173,17 +204,30 @@ export class Recording {
     return { causes: isWrite ? undefined : [...causes, cause('method', request.method)] }
   }
 
-  async #answerOf({ status, fields }: ResponseHead, sample: ResponseSample): Promise<Answer> {
+  /** A request's id in the body is left out of the comparison, and added to `parts`, since it keeps answers apart. */
+  async #answerOf(
+    { status, fields }: ResponseHead,
+    sample: ResponseSample,
+    size: number,
+    parts: SampledFetch['parts'],
+  ): Promise<Answer> {
     const { salt, budget } = this.#context
-    const { size, fingerprint } = sample
+    const isSeen = !this.#unseen.has(sample)
+    let mayBeAcknowledgement = status !== 304 && size < 256
     sample.onEnd()
-    const isAffordable = size <= CHEAP_BODY || budget.take('spare', performance.now())
-    if (isAffordable && budget.takeBytes(PARSING_FACTOR * size)) await sample.lookInto()
+    if (isSeen && sample.size <= 4 * CHEAP_BODY && budget.take(PARSING * sample.size, true))
+      await sample.lookInto((text) => {
+        const [whole, name = '', value = ''] = (status === 200 && requestIdIn(text)) || []
+        mayBeAcknowledgement &&= isAcknowledgement(text)
+        if (whole) parts.push([cause('member', detach(name)), saltedDigest(salt, value)])
+        return whole ? text.replace(whole, '') : text
+      })
     const tag = tagOf(fields)
     const isPreflight =
       this.#outbound.request.method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
     return {
-      fingerprint: status === 304 ? undefined : fingerprint,
+      fingerprint: status === 304 || !isSeen ? undefined : sample.fingerprint,
+      isAcknowledgement: mayBeAcknowledgement,
       tag: tag && saltedDigest(salt, tag),
       isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && size > '[]'.length),
     }

@@ -2,18 +2,20 @@
 
 import { hash } from 'node:crypto'
 import { analyticsEntryFor, CAMPAIGN_PARAMETERS } from '../config/auto.js'
-import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { detach } from '../http/digest.js'
-import type { ResponseHead } from '../http/response.js'
-import { isPage } from '../http/response.js'
+import { isPage, type ResponseHead } from '../http/response.js'
 import { isRefusal } from '../http/status.js'
+import { mayCrossCredentials } from '../key/header-rules.js'
 import { isForm, isIdentity, nameTest, SCOPE } from '../key/names.js'
+import { keyPartsOf, type Part, shown } from '../key/parts.js'
 import type { Request } from '../key/request.js'
 import type { Route } from '../route/route.js'
-import type { Fingerprint } from '../sharing/comparison.js'
+import { compare, type Fingerprint } from '../sharing/comparison.js'
+import { crosses, crossingOf } from '../sharing/crossing.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
-import { type Cause, cause, kindOf, nameOf } from './causes.js'
-import { looksLikeNoise, shown, UNNAMED } from './known-names.js'
+import { type Cause, cause } from './causes.js'
+import type { Share } from './key-choice.js'
+import { looksLikeNoise } from './known-names.js'
 
 export interface SampledFetch {
   route: string
@@ -25,12 +27,16 @@ export interface SampledFetch {
   /** On a clock that all workers share. */
   startedAt: number
   endedAt: number
-  /** The fetches that it stands for, since under load not all are sampled. */
-  weight: number
-  /** The same for fetches that overlap no other. */
-  stride: number
-  /** For how long `cache` would have kept its response, on a route that keeps none. */
-  lifetime: number
+  share: Share
+  /** By what it would take, the time after which that response's fetch must have begun. */
+  notBefore: Record<'flight' | 'held' | 'vouched', number>
+  /** For how long `cache` would keep its response, and whether `hold` would. Neither counts where it is kept already. */
+  keeps: { cache: number; hold: boolean }
+  /** Whether its response came whole and is no passing fault, and whether `verify` would want to see it twice. */
+  isAnswer: boolean
+  needsProof: boolean
+  /** A digest of each of its request's traits. */
+  traits: Array<[name: string, digest: string]>
   /** A digest of each part of the request that is in the key. */
   parts: Array<[part: Cause, digest: string]>
   /** What would keep even an equal request from sharing this fetch. */
@@ -44,11 +50,24 @@ export interface SampledFetch {
 }
 
 export interface Answer {
-  /** Absent for a 304, which has only its tag to compare. */
+  /** Absent for a 304 or a body that was too dear to read, which have only their tags to compare. */
   fingerprint: Fingerprint | undefined
   tag: string | undefined
   /** Two errors, or two empty bodies, are alike whatever was asked. */
   isTelling: boolean
+  isAcknowledgement: boolean
+}
+
+/**
+ * Answers are `alike` where they agree and tell nothing. Bodies that differ as sent, and were too dear to look into, are
+ * `unlike`: no proof of anything, but reason for caution.
+ */
+export function compareAnswers(a?: Answer, b?: Answer): 'identical' | 'alike' | 'different' | 'unlike' | undefined {
+  if (!a || !b) return undefined
+  const byTag = a.tag && b.tag ? (a.tag === b.tag ? 'agreed' : 'body') : undefined
+  const result = a.fingerprint && b.fingerprint ? compare(a.fingerprint, b.fingerprint) : byTag
+  if (result !== 'agreed') return result && (result === 'unknown' ? 'unlike' : 'different')
+  return a.isTelling && b.isTelling ? 'identical' : 'alike'
 }
 
 export function saltedDigest(salt: string, text: string): string {
@@ -56,38 +75,34 @@ export function saltedDigest(salt: string, text: string): string {
 }
 
 export function partsOf(route: Route, request: Request, response: ResponseHead, salt: string): SampledFetch['parts'] {
-  const { toUpstream: fields, host } = request.head
-  const values = new Map<Cause, string>([[cause('form', 'host'), host]])
+  const { settings } = route
+  const values = new Map<Cause, string>()
   const add = (part: Cause, value: string): void => void values.set(part, `${values.get(part) ?? ''}\n${value}`)
-  const isForced = nameTest(route.settings.keyHeaders)
+  // A trial looks up no scopes, so the response must name its own.
+  const scope = request.head.scope ?? response.fields.get(SCOPE)
+  const crossing = mayCrossCredentials(settings) ? crossingOf(response, settings, scope) : 'unmarked'
+  if (crossing === 'scope') add(cause('personal-header', SCOPE), scope ?? request.head.credentials)
+  const isForced = nameTest(settings.keyHeaders)
+  for (const part of keyPartsOf(route, request, !crosses(crossing))) {
+    const [kind, name, value] = part
+    const isOfForm =
+      kind === 'header' && (isForm(name) || /^(accept|accept-language|origin|host)$/.test(name) || isForced(name))
+    if (kind !== 'header' || !(name === SCOPE || (isValidator(name) && isRevalidation(request))))
+      add(isOfForm ? cause('form', name) : causeFor(part, response), value)
+  }
   // Vary keeps these apart whatever the settings say. Taking cookies out of the request is the one way around it.
-  const varied = response.fields.tokens('vary').filter((name) => !isForm(name) && !isIdentity(name))
-  for (const name of varied) add(cause('vary', shown(name)), JSON.stringify(fields.all(name)))
-
-  for (const [index, name] of fields.names.entries()) {
-    const rule = route.headers.of(name)
-    const value = rule.isCredential || name === SCOPE ? fields.valueAt(index) : rule.keyer?.(fields.valueAt(index))
-    if (value === undefined || varied.includes(name) || (isValidator(name) && isRevalidation(request))) continue
-    if (name === 'cookie')
-      for (const cookie of cookiesIn(value)) add(partFor('cookie', cookieNameOf(cookie), cookie), cookie)
-    else if (isForm(name) || /^(accept|accept-language|origin)$/.test(name) || isForced(name))
-      add(cause('form', shown(name)), value)
-    else add(partFor('header', name, value), `${name} ${value}`)
-  }
-  // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
-  for (const [name, text] of route.keys.parametersOf(request)) {
-    const part = partFor('query', /=[^=]/.test(text) ? name : UNNAMED, text)
-    add(kindOf(part) !== 'campaign' || isPage(response) ? part : cause('personal-query', nameOf(part)), text)
-  }
+  for (const name of response.fields.tokens('vary'))
+    if (!isForm(name) && !isIdentity(name) && !values.has(cause('form', name)) && name !== SCOPE)
+      add(cause('vary', shown(name)), JSON.stringify(request.head.toUpstream.all(name)))
   return [...values].map(([part, value]) => [detach(part) as Cause, saltedDigest(salt, value)])
 }
 
-function partFor(kind: 'header' | 'cookie' | 'query', name: string, value: string): Cause {
-  const campaign = kind === 'query' && CAMPAIGN_PARAMETERS.find((entry) => nameTest([entry])(name))
+function causeFor([kind, name, value]: Part, response: ResponseHead): Cause {
+  const campaign = kind === 'query' && isPage(response) && CAMPAIGN_PARAMETERS.find((entry) => nameTest([entry])(name))
   const known = kind === 'cookie' ? analyticsEntryFor(name) : campaign
   if (known) return cause(kind === 'cookie' ? 'analytics' : 'campaign', known)
-  const isNoise = kind !== 'cookie' && looksLikeNoise(kind, shown(name), value) && !isIdentity(name)
-  return cause(isNoise ? kind : `personal-${kind}`, shown(name))
+  const isNoise = kind !== 'cookie' && looksLikeNoise(kind, name, value) && !isIdentity(name)
+  return cause(isNoise ? kind : `personal-${kind}`, name)
 }
 
 /** All the reasons for which this response could not be shared, and not only the first. */

@@ -1,17 +1,19 @@
-// Chooses fetches to sample, within a budget. Those that overlap another on their path come first.
+// Sees each fetch start. It has that counted with its cause, and has a few recorded for advice.
 
+import type { FlightTable } from '../flight/flight-table.js'
 import type { ResponseHead } from '../http/response.js'
-import type { PersistedQueries } from '../reads/persisted-queries.js'
+import type { Request } from '../key/request.js'
 import { treatmentOf } from '../reads/treatment.js'
 import type { Route } from '../route/route.js'
 import { needsCompaction } from '../singleflight/compaction.js'
+import { type Count, Traffic } from '../telemetry/traffic.js'
 import type { FetchWatcher } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import { Budget } from './budget.js'
+import { KeyChoice } from './key-choice.js'
 import { Recording, type RecordingContext, widenedFor } from './recording.js'
 import type { SampledFetch } from './sampled-fetch.js'
 import { type Sign, Signs } from './signs.js'
-import { type Count, Traffic } from './traffic.js'
 
 /** What a process has seen since it was last asked. */
 export interface Observations {
@@ -24,21 +26,19 @@ export interface Observations {
 type WatchEvent = ResponseHead | Parameters<FetchWatcher['onOver']>[0]
 
 const MAX_UNCOLLECTED = 1000
+const LOOKUP = { reason: 'lookup', names: [] } as const
 
 export class Sampler {
   readonly traffic = new Traffic()
-  readonly #budget = new Budget()
+  readonly #choice = new KeyChoice()
   readonly #context: RecordingContext
   /** By path, the latest fetch, while it lasts. */
   #latest = new Map<string, Watch>()
-  /** Fetches that overlapped another and were not sampled. The next sample stands for them too. */
-  #skipped = 0
-  #skippedAlone = 0
   #samples: SampledFetch[] = []
   readonly #signs = new Signs()
 
-  constructor(salt: string, persisted: PersistedQueries) {
-    this.#context = { salt, persisted, budget: this.#budget }
+  constructor(salt: string, { persistedQueries: persisted, invalidation }: FlightTable) {
+    this.#context = { salt, persisted, freshness: invalidation.freshness, budget: new Budget() }
   }
 
   collect(): Observations {
@@ -49,39 +49,38 @@ export class Sampler {
       counts: this.traffic.collect(),
     }
     this.#samples = []
+    this.#choice.noteCollected()
     return observations
   }
 
   readonly watch = (route: Route, outbound: Outbound): FetchWatcher => {
-    const watch = new Watch(route, outbound, this.#onEvent)
-    const { request, isCoalesced, upgrade } = outbound
+    const { request, isCoalesced, upgrade, since } = outbound
+    const latest = this.#latest.get(request.path)
+    const other = latest?.route === route && latest.outbound.request.method === request.method ? latest : undefined
+    const watch = new Watch(route, outbound, other?.outbound.request, this.#onEvent)
+    if (route.isForLookups) return watch
     if (request.head.lostForwarding) this.#signs.onLostForwarding(route, request)
     if (!isCoalesced && (upgrade || 'reason' in treatmentOf(request, widenedFor(route).withAllMethods))) return watch
-    const other = this.#latest.get(request.path)
     this.#latest.set(request.path, watch)
     if (isCoalesced && other && other.received > route.settings.bufferLimit)
       this.#signs.onLateFetch(route, request, other.outbound.request)
-
-    // A lone fetch may overlap one in another worker, so it is sampled when there is budget to spare.
-    const priority = !other ? 'spare' : other.recording ? 'second-of-pair' : 'first-of-pair'
-    if (!this.#budget.take(priority, outbound.since)) {
-      if (other) this.#skipped++
-      else this.#skippedAlone++
-      return watch
-    }
-    if (other?.canStillBeRecorded) other.recording = new Recording(this.#context, other.route, other.outbound, 1)
-    watch.recording = new Recording(this.#context, route, outbound, other ? 1 + this.#skipped : 1)
-    if (other) this.#skipped = 0
-    else [watch.recording.stride, this.#skippedAlone] = [1 + this.#skippedAlone, 0]
+    const share = this.#choice.choose(request, since)
+    if (share) watch.recording = new Recording(this.#context, route, outbound, share)
     return watch
   }
 
   readonly #onEvent = (watch: Watch, event: WatchEvent): void => {
-    const { route, outbound } = watch
-    const { path } = outbound.request
-    if (typeof event !== 'string') return this.#signs.onHead(route, outbound.request, event)
-    if (outbound.isCoalesced) this.#signs.onOver(route, outbound.request)
-    if (this.#latest.get(path) === watch) this.#latest.delete(path)
+    const { route, outbound, beside } = watch
+    const { request, cause } = outbound
+    // It counts once the origin is known to have had it.
+    if (!watch.isCounted && event !== 'unsent')
+      this.traffic.addFetch(route.settings.name, route, request, route.isForLookups ? LOOKUP : cause, beside)
+    watch.isCounted = true
+    watch.beside = undefined
+    if (route.isForLookups) return
+    if (typeof event !== 'string') return this.#signs.onHead(route, request, event)
+    if (outbound.isCoalesced) this.#signs.onOver(route, request)
+    if (this.#latest.get(request.path) === watch) this.#latest.delete(request.path)
     if (needsCompaction(this.#latest)) this.#latest = new Map(this.#latest)
     watch.recording?.finish(event === 'complete').then(
       (sample) => sample && this.#samples.length < MAX_UNCOLLECTED && this.#samples.push(sample),
@@ -94,25 +93,28 @@ export class Sampler {
 class Watch implements FetchWatcher {
   readonly route: Route
   readonly outbound: Outbound
+  /** A request to the same path whose fetch was under way when this one started. */
+  beside: Request | undefined
   recording: Recording | undefined
   received = 0
+  isCounted = false
   readonly #report: (watch: Watch, event: WatchEvent) => void
-  #hasHead = false
 
-  constructor(route: Route, outbound: Outbound, report: (watch: Watch, event: WatchEvent) => void) {
+  constructor(
+    route: Route,
+    outbound: Outbound,
+    beside: Request | undefined,
+    report: (watch: Watch, event: WatchEvent) => void,
+  ) {
     this.route = route
     this.outbound = outbound
+    this.beside = beside
     this.#report = report
   }
 
-  get canStillBeRecorded(): boolean {
-    return !this.recording && !this.#hasHead && !this.outbound.upload
-  }
-
   onHead(head: ResponseHead): void {
-    this.#hasHead = true
     this.recording?.onHead(head)
-    if (head.status === 403 || (head.wasRelocated && head.status >= 300 && head.status < 400)) this.#report(this, head)
+    this.#report(this, head)
   }
 
   onData(chunk: Buffer): void {

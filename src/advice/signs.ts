@@ -24,7 +24,8 @@ export class Signs {
   }
 
   /** A framework's CSRF check compares Origin or Referer with Host, and so fails for the site's own pages. */
-  onHead(route: Route, request: Request, { wasRelocated }: ResponseHead): void {
+  onHead(route: Route, request: Request, { status, wasRelocated }: ResponseHead): void {
+    if (status !== 403 && !(wasRelocated && status >= 300 && status < 400)) return
     const { toUpstream: fields } = request.head
     const from = /^https?:\/\/([^/]+)/.exec(fields.get('origin') ?? fields.get('referer') ?? '')?.[1]
     const isSameSite = from !== undefined && fields.tokens('x-forwarded-host')[0] === from.toLowerCase()

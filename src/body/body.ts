@@ -29,6 +29,7 @@ export interface BodyTap {
 
 interface Reader extends ClientWatcher {
   client: Client
+  onCut: (() => void) | undefined
   splice: Splice | undefined
   at: Link
   sent: number
@@ -154,9 +155,10 @@ export class Body {
   }
 
   /** From the first byte. Allowed while the replay is kept or readers are expected. */
-  addReader(client: Client, splice?: Splice): void {
+  addReader(client: Client, onCut?: () => void, splice?: Splice): void {
     const reader: Reader = {
       client,
+      onCut,
       splice,
       at: this.#store.first,
       sent: 0,
@@ -296,6 +298,7 @@ export class Body {
 
   #cutOff(reader: Reader, reason: 'behind' | 'upstream' | 'spool'): void {
     this.#route.stats.cutOffs.add(reason)
+    reader.onCut?.()
     this.#remove(reader)
     reader.client.cut()
   }

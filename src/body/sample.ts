@@ -102,13 +102,16 @@ export class ResponseSample extends Sample {
     this.onDone?.(this)
   }
 
-  /** Adds the content to the fingerprint, unless there is no time or no memory for that. It never rejects. */
-  lookInto(): Promise<unknown> {
+  /**
+   * Adds the content to the fingerprint, unless there is no time or no memory for that. It never rejects. `edit` sees the
+   * text, and may excuse more of it.
+   */
+  lookInto(edit = (text: string): string => text): Promise<unknown> {
     const [{ fingerprint }, head, salt] = [this, this.#head, this.#salt]
     this.#looking ??= this.readWith([], function* ([read]): Steps<void> {
       // A body that cannot be decoded agrees only byte for byte.
       fingerprint.content = read
-        ? yield* contentOf(head, read.plain, read.text, salt)
+        ? yield* contentOf(head, read.plain, edit(read.text), salt)
         : { blocks: `${fingerprint.asSent}`, isWhole: true, length: undefined }
     })
     return this.#looking

@@ -39,7 +39,7 @@ async function ask({ adminHost, adminPort, adminToken }: Settings, path: string,
 
 function formatReport({ advice, total }: Report): string {
   const hasOffers = advice.some(({ setting }) => setting)
-  const nothing = total?.requests ? 'Nothing keeps overlapping requests apart.' : 'The proxy has had no requests yet.'
+  const nothing = total?.requests ? 'No setting is known that would save more.' : 'The proxy has had no requests yet.'
   return `${[
     // A proxy of an earlier release gives no total.
     ...(total?.requests ? [formatTotal(total)] : []),
@@ -72,7 +72,7 @@ function formatItem({ route, summary, fetches, example, setting, path, risk, con
     ...(confirm ? [`Question: ${confirm}`] : []),
     ...(setting
       ? [
-          `${confirm ? 'If so, set' : 'Set'} ${path ? `on a route for ${path}` : wholeRoute}:  ${setting}`,
+          `${confirm ? 'If so, set' : 'Set'} ${path ? `on a route for ${path}` : wholeRoute}:  ${setting.replaceAll('\n', ', ')}`,
           `Risk: ${risk}`,
         ]
       : [risk]),

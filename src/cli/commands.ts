@@ -5,7 +5,7 @@ import { SetupError } from '../config/error.js'
 import { checkPems, listenerFiles, readPems, upstreamFiles } from '../config/pem.js'
 import { type Layer, resolveSettings } from '../config/resolve.js'
 import { allRoutes, type Settings } from '../config/schema.js'
-import { flagLayer, readLayers, readLayersInSteps, type Sources, sourceIn } from '../config/sources.js'
+import { configNameIn, flagLayer, readLayers, readLayersInSteps, type Sources, sourceIn } from '../config/sources.js'
 import { warningsAbout } from '../service/warnings.js'
 import { runInSlices, runNow, type Steps } from '../singleflight/steps.js'
 import { parseArguments } from './arguments.js'
@@ -63,7 +63,7 @@ async function dispatch(stopIgnoringHangUps: () => void): Promise<void> {
     await demo(flagLayer(flags), switches.has('serve'))
   } else {
     const { serve } = await import('./serve.js')
-    await serve(() => runInSlices(load(sources)))
+    await serve(() => runInSlices(load(sources)), Boolean(configNameIn(sources)))
   }
 }
 

@@ -1,7 +1,6 @@
 // The `explain` command: what the proxy would make of one request. It prints names, and never a value.
 
 import { validateHeaderName } from 'node:http'
-import { summaryOf } from '../advice/reasons.js'
 import { SetupError } from '../config/error.js'
 import type { RouteSettings } from '../config/schema.js'
 import { allRoutes, type Settings } from '../config/schema.js'
@@ -21,6 +20,7 @@ import { FORWARDED_METHODS } from '../server/admit.js'
 import { isHandshake } from '../server/upgrade-offer.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
 import { runNow } from '../singleflight/steps.js'
+import { summaryOf } from '../telemetry/reasons.js'
 import type { GivenRequest } from './arguments.js'
 
 type Line = [label: string, text: string]

@@ -7,8 +7,8 @@ import { warningAboutMemory } from '../service/sizing.js'
 import { createLog, exitNow } from '../telemetry/log.js'
 
 /** `load` reads the settings, now and at each SIGHUP. Resolves once the proxy listens. */
-export async function serve(load: () => Promise<Settings>): Promise<Service> {
-  const started = load().then(start)
+export async function serve(load: () => Promise<Settings>, hasFile = false): Promise<Service> {
+  const started = load().then((settings) => start(settings, hasFile))
 
   // A signal that comes during start-up or a reload waits its turn.
   let turn: Promise<unknown> = started.catch(() => new Promise(() => {}))
@@ -27,7 +27,7 @@ export async function serve(load: () => Promise<Settings>): Promise<Service> {
   return started
 }
 
-async function start(settings: Settings): Promise<Service> {
+async function start(settings: Settings, hasFile: boolean): Promise<Service> {
   const log = createLog(settings.logLevel)
   const workers = settings.workers === 'auto' ? usableCpus() : settings.workers
   const warning = warningAboutMemory(settings, workers, process.constrainedMemory())
@@ -36,7 +36,7 @@ async function start(settings: Settings): Promise<Service> {
     workers > 1
       ? new (await import('../service/worker-pool.js')).WorkerPool(workers, settings, log)
       : await (await import('../service/engine.js')).createEngine(settings, log)
-  const service = new Service(core, settings, log)
+  const service = new Service(core, settings, log, hasFile)
   await service.start()
   // Not sooner: once a flag has changed, V8 refuses the compiled code that Node ships for its own modules.
   setImmediate(tuneV8)

@@ -3,7 +3,7 @@ import type { FastifyInstance } from 'fastify'
 import { mergeRows, rowsOf } from '../admin/flight-rows.js'
 import { denialOfOtherSites } from '../admin/guard.js'
 import { addPages, type PagesBackend, problem } from '../admin/pages.js'
-import { snippetForPlugin } from '../admin/snippets.js'
+import { snippetsForPlugin } from '../admin/snippets.js'
 import type { Report } from '../advice/advice.js'
 import { advisedConfig } from '../advice/advised-config.js'
 import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
@@ -68,7 +68,7 @@ function backendFor(registrations: Registrations, app: FastifyInstance): PagesBa
       // The app may stand behind anything, so the page puts in the address by which it was reached itself.
       return prefix.replace(/\/$/, '')
     },
-    snippetFor: (change) => snippetForPlugin(change),
+    snippetsFor: snippetsForPlugin,
     settings: () =>
       all
         .map(({ route, settings }) => `# ${route.settings.name}\n${showSettings(settings, undefined, isPluginSetting)}`)

@@ -111,7 +111,7 @@ export class CoalescingDispatcher {
 
     const memory = new MemoryBudget(memoryLimit)
     this.#flights = new FlightTable({ processId, memoryLimit, coordinator, siblings: siblings.invalidations })
-    const sampler = new Sampler(SALT, this.#flights.persistedQueries)
+    const sampler = new Sampler(SALT, this.#flights)
     this.#route = routeWithLookups(policy, {
       upstream,
       stats,
@@ -125,7 +125,7 @@ export class CoalescingDispatcher {
       retriesLoneRequests: retries !== undefined,
       onCookies: this.#flights.neededCookies.onResponse,
       observer: (route, outbound) => (siblings.isWatched ? sampler.watch(route, outbound) : undefined),
-      counter: (route, request, record) => siblings.isWatched && sampler.traffic.add(route, request, record),
+      traffic: () => (siblings.isWatched ? sampler.traffic : undefined),
     })
     this.#flights.serve([this.#route])
     siblings.all.push({

@@ -8,6 +8,7 @@ import { type Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import { cacheStatus, endToEnd, type ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import { NO_NAMES } from '../key/variant.js'
 import { isStateful } from '../reads/stateful.js'
 import type { Bypassing, BypassReason } from '../reads/treatment.js'
 import type { Route } from '../route/route.js'
@@ -79,6 +80,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
       isRepeatable: !this.#write && !unread && !isStateful(request),
       since: this.#arrivedAt,
       isCoalesced: false,
+      cause: { reason: this.#reason, names: NO_NAMES },
       upgrade: tunnel && 'websocket',
     })
   }
@@ -101,7 +103,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
   }
 
   onHead(head: ResponseHead): void {
-    const { route, client } = this.#exchange
+    const { route, request, client } = this.#exchange
     const body = new Body(route, route.buffers, this)
     this.#head = head
     this.#body = body
@@ -109,7 +111,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     this.#afterReporting(() => {
       this.#relay(head, (outgoing) => {
         client.open(outgoing)
-        body.addReader(client)
+        body.addReader(client, route.recorder.onCut(request, 'bypass', head.status))
       })
       body.stopExpecting()
     })

@@ -21,10 +21,12 @@ import { lookupFor, ScopeLookup } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
 import { placeFor } from '../sharing/placement.js'
 import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
+import type { FetchCause } from '../telemetry/reasons.js'
 import { Agreements } from '../verify/agreements.js'
 import { Gate, type Testify } from '../verify/gate.js'
 import type { Witness } from '../verify/witness.js'
 import { bypass } from './bypass.js'
+import { causeOf } from './cause.js'
 import { Copies } from './copies.js'
 import { FanOut } from './fan-out.js'
 import { type CopyTaker, FleetSource } from './fleet-source.js'
@@ -252,12 +254,13 @@ export class FlightTable {
       lingerTime && mayBeShared ? new Linger(flight, this.#lingering, () => flight.endIfUnwanted(false)) : undefined
     // Skip the sharing rules only for a key with nothing on record. Otherwise this response may have to clear an old hint.
     const mayRelay = facts === NO_FACTS && !route.holds && !linger
-    const own = this.#fetchFor(flight, held)
+    const cause = causeOf(plan, first, owner.closed, held)
+    const own = this.#fetchFor(flight, cause, held)
     const source =
       mayBeShared && this.#coordinator?.isUp
         ? new FleetSource(flight, own, this.#coordinator, owner, held && this.#takerFor(flight, first))
         : own
-    if (first && (owner.hasMadeWayForWrite || this.#replacesWrittenCopy(flight))) first.followsWrite = true
+    if (first && cause.reason === 'written') first.tooLateBy = 'written'
     owner.add(flight)
     flight.start(source, { owner, gate, linger, mayRelay }, first)
   }
@@ -303,6 +306,7 @@ export class FlightTable {
       this.#memory.noteSharing(read.key, ending)
     if (isSeenByHold(flight)) {
       this.#held.afterEnd(flight, ending)
+      if (ending.name === 'complete') this.#held.account(flight, ending.response, plan.kind === 'refetch')
       this.#copies?.noteEnd(flight)
     }
     if (plan.kind === 'refresh' && !plan.isSecond && flight.gate)
@@ -319,23 +323,19 @@ export class FlightTable {
     for (const waiter of late) this.#place(waiter, true)
   }
 
-  /** Whether a write may just have ended the held response that would have answered this flight's leader. */
-  #replacesWrittenCopy({ resource, read: { route } }: Flight): boolean {
-    const hold = route.settings.hold ?? route.settings.cache
-    return hold !== undefined && this.invalidation.freshness.wasWrittenSince(resource.id, performance.now() - hold)
-  }
-
   #fetchAlone(waiter: Waiter, validators: string | undefined, witness?: Witness): void {
     const { read } = waiter
     const kind = witness ? 'witness' : 'refetch'
     const flight = this.#create({ read, key: read.key, kind, validators, vary: NO_NAMES })
     const mayRelay = !witness && !read.route.holds && !this.#memory.of(read.key).hint
-    flight.start(this.#fetchFor(flight), { owner: witness, mayRelay }, waiter)
+    flight.start(this.#fetchFor(flight, causeOf(flight.plan, waiter)), { owner: witness, mayRelay }, waiter)
   }
 
-  #fetchFor(flight: Flight, held?: HeldResponses): OwnFetch {
+  #fetchFor(flight: Flight, cause: FetchCause, held?: HeldResponses): OwnFetch {
     const protocol = flight.read.route.protocols.of(flight.read.request)
-    return protocol ? new ProtocolFetch(flight, held, protocol, this.invalidation) : new OwnFetch(flight, held)
+    return protocol
+      ? new ProtocolFetch(flight, held, cause, protocol, this.invalidation)
+      : new OwnFetch(flight, held, cause)
   }
 
   #create(plan: FlightPlan): Flight {
@@ -367,7 +367,8 @@ export class FlightTable {
       return false
     const verdict = verdictFor(waiter, outcome, waiter === flight?.leader, stale !== undefined)
     waiter.verdict = verdict
-    if ('unshared' in verdict) waiter.noteSentBack(verdict.unshared)
+    if ('unshared' in verdict)
+      waiter.noteSentBack(verdict.unshared, flight?.isRemote ? undefined : flight?.read.request)
     switch (verdict.name) {
       case 'stale':
         this.#answerFromHold(waiter, stale as HeldAnswer)

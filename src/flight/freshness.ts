@@ -47,7 +47,7 @@ export class Freshness {
   readonly idOf = (name: string): string => (this.#isShared ? digest(name) : shorten(name))
 
   /** The end of the last write that the read must see, which is infinite while one is under way. Any before `horizon` may be left out. */
-  lastWrite({ route, request }: Read, ids: ReadIds, horizon: number, use: Use): number {
+  lastWrite({ route, request }: Pick<Read, 'route' | 'request'>, ids: ReadIds, horizon: number, use: Use): number {
     const [places, senders] = [this.#places, this.#senders]
     const [asksPlaces, asksSenders] = [
       // Another's write that hangs in an outage must not take the stale copy away.
@@ -67,6 +67,14 @@ export class Freshness {
     if (use !== 'flight' || ids.senders.length > 0) return last
     ids.address ??= this.#addressOf(upstreamNameOf(route.settings), request)
     return Math.max(last, places.endOf(ids.address))
+  }
+
+  /** For each use, the end of the last write that keeps this read from an earlier fetch's response. Advice replays by these. */
+  lastWritesFor(read: Pick<Read, 'route' | 'request'>): Record<Exclude<Use, 'outage'>, number> {
+    const ids: ReadIds = {}
+    const [flight, held] = [this.lastWrite(read, ids, 0, 'flight'), this.lastWrite(read, ids, 0, 'held')]
+    const vouched = this.#places.isQuietSince(0) ? NEVER : this.#places.endOf(this.idOf(resourceOf(read.request.path)))
+    return { flight, held: Math.max(held, vouched), vouched }
   }
 
   wasWrittenSince(resource: string, since: number): boolean {

@@ -65,11 +65,10 @@ export class KeyFlights implements FlightObserver {
     return this.#flights.length === 1
   }
 
-  /** Whether a write has closed a flight whose response has yet to come. */
-  get hasMadeWayForWrite(): boolean {
-    return this.#flights.some(
-      ({ closedFor, phase, waiters }) => closedFor === 'write' && phase !== 'streaming' && waiters > 0,
-    )
+  /** Its latest flight, if that goes on but takes no newcomers. */
+  get closed(): Flight | undefined {
+    const newest = this.#flights.at(-1)
+    return newest?.isOpen ? undefined : newest
   }
 
   add(flight: Flight): void {
@@ -96,7 +95,9 @@ export class KeyFlights implements FlightObserver {
   makeWayForWrite(flight: Flight): void {
     // A fetch that has yet to be sent will see the write.
     if (flight.hasBegun && !flight.isSent) return
-    const mustStay = flight.isOpen && flight.phase !== 'streaming' && flight.waiters > 0 && this.hasMadeWayForWrite
+    const isAwaited = ({ phase, waiters }: Flight): boolean => phase !== 'streaming' && waiters > 0
+    const mustStay =
+      flight.isOpen && isAwaited(flight) && this.#flights.some((each) => each.closedFor === 'write' && isAwaited(each))
     if (mustStay && flight.read.route.settings.freshness !== 'loose') flight.outdate()
     else flight.forget('write')
   }

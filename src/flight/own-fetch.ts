@@ -14,6 +14,7 @@ import { type SharingDecision, sharedTrailers } from '../sharing/decision.js'
 import { Proof } from '../sharing/proof.js'
 import { unlikeFirst } from '../sharing/refusal.js'
 import { failed } from '../sharing/verdict.js'
+import { type FetchCause, RETRY } from '../telemetry/reasons.js'
 import { Fetch, type FetchHandler } from '../upstream/fetch.js'
 import type { Outbound } from '../upstream/transport.js'
 import type { Flight, Source } from './flight.js'
@@ -25,14 +26,15 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   fetch: Fetch
   /** The one client whose request has failed in every try so far, or null once a second has been tried. */
   #onlyClient: string | null | undefined
-
+  #cause: FetchCause
   #held: HeldResponses | undefined
   /** The held response about which the origin is asked, and the function that lets its body go. */
   #renewing: { parts: EntryParts; release: () => void } | undefined
 
   /** `timeout` runs from now, whenever `start` follows. With `held`, it may ask whether a held response is still right. */
-  constructor(flight: Flight, held: HeldResponses | undefined) {
+  constructor(flight: Flight, held: HeldResponses | undefined, cause: FetchCause) {
     this.#held = held
+    this.#cause = cause
     this.flight = flight
     this.fetch = new Fetch(flight.read.route, this, flight.startedAt)
   }
@@ -187,6 +189,7 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   #fetchWhole(): void {
     this.fetch.abort()
     this.#held = undefined
+    this.#cause = RETRY
     this.fetch = new Fetch(this.flight.read.route, this, this.flight.startedAt)
     this.fetch.send(this.#outboundOf(this.flight.waiting.first))
   }
@@ -200,7 +203,7 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
       this.flight.plan.validators === undefined ? this.#held?.renewable(this.flight.read) : undefined,
     )
     const fields = condition ? Fields.from([...request.head.toUpstream.list, ...condition]) : request.head.toUpstream
-    return { request, fields, isRepeatable: this.isRepeatable, since, isCoalesced: true }
+    return { request, fields, isRepeatable: this.isRepeatable, since, isCoalesced: true, cause: this.#cause }
   }
 
   /** Gives the header that asks about this entry. */

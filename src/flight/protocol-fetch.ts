@@ -19,6 +19,7 @@ import { type Inspected, inspect } from '../reads/inspection.js'
 import type { Protocol } from '../reads/protocol.js'
 import { forLeaderAlone, refused, type SharingDecision, type Unshared } from '../sharing/decision.js'
 import type { Steps } from '../singleflight/steps.js'
+import type { FetchCause } from '../telemetry/reasons.js'
 import { BUFFERING_TIME, type Flight } from './flight.js'
 import type { Invalidation } from './invalidation.js'
 import { endBody, OwnFetch } from './own-fetch.js'
@@ -54,8 +55,14 @@ export class ProtocolFetch extends OwnFetch {
   #isInspecting = false
   #inspectsAtEnd = false
 
-  constructor(flight: Flight, held: HeldResponses | undefined, protocol: Protocol, invalidation: Invalidation) {
-    super(flight, held)
+  constructor(
+    flight: Flight,
+    held: HeldResponses | undefined,
+    cause: FetchCause,
+    protocol: Protocol,
+    invalidation: Invalidation,
+  ) {
+    super(flight, held, cause)
     this.#protocol = protocol
     this.#invalidation = invalidation
     this.#wasSure = flight.read.route.protocols.isSureRead(flight.read.request)

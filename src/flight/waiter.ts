@@ -15,6 +15,7 @@ import type { HeldAnswer } from '../hold/held-responses.js'
 import { cut } from '../hold/parts.js'
 import { Failure, INTERNAL_ERROR } from '../http/failure.js'
 import { cacheStatus, type ResponseHead } from '../http/response.js'
+import type { Request } from '../key/request.js'
 import { NO_NAMES, union } from '../key/variant.js'
 import { asksToWait } from '../reads/long-poll.js'
 import type { Read } from '../route/route.js'
@@ -89,8 +90,10 @@ export class Waiter implements ClientWatcher, Recipient {
   isWitness = false
   /** How many of other processes' held responses have been taken while it waited. */
   copiesTaken = 0
-  /** Whether a write has kept it from a response that it could otherwise have had. */
-  followsWrite = false
+  /** What has kept it from a response that it could otherwise have had: a write, or its own wish for a fresh one. */
+  tooLateBy: 'written' | 'fresh' | undefined
+  /** The request whose response it was last sent back from, unless that was made in another process. */
+  sentBackFrom: Request | undefined
   /** When it was first sent back because two responses disagreed. */
   disagreedAt = Number.POSITIVE_INFINITY
   isSettled = false
@@ -115,14 +118,21 @@ export class Waiter implements ClientWatcher, Recipient {
     return asksToWait(this.read.request)
   }
 
+  get leadsAsWitness(): boolean {
+    return this.isWitness || this.unshared?.takesNext === true
+  }
+
   /** It is asked anew each time, since another process's word of a write may come after the read. */
   notBefore(horizon: number, use: Use): number {
     const { read, arrivedAt } = this
-    if (read.request.head.asksFresh || read.route.settings.freshness === 'strict') return arrivedAt
+    if (read.request.head.asksFresh || read.route.settings.freshness === 'strict') {
+      if (arrivedAt >= horizon) this.tooLateBy = 'fresh'
+      return arrivedAt
+    }
     if (use === 'flight' ? horizon >= this.#inTimeFrom : horizon > arrivedAt) return Number.NEGATIVE_INFINITY
     this.#ids ??= {}
     const time = Math.min(arrivedAt, this.#freshness.lastWrite(read, this.#ids, horizon, use))
-    this.followsWrite ||= time >= horizon
+    if (time >= horizon) this.tooLateBy = 'written'
     return time
   }
 
@@ -142,7 +152,8 @@ export class Waiter implements ClientWatcher, Recipient {
     this.#timer = setTimeout(onTimeout, Math.ceil(this.arrivedAt + milliseconds - performance.now()))
   }
 
-  noteSentBack(unshared: Unshared): void {
+  noteSentBack(unshared: Unshared, leader?: Request): void {
+    this.sentBackFrom = leader
     // Waiting for a witness is the usual course of `verify`, also where that is the next flight.
     if (!unshared.takesNext) this.read.route.stats.unshared.add(unshared.reason)
     this.unshared = unshared
@@ -218,11 +229,9 @@ export class Waiter implements ClientWatcher, Recipient {
     if (this.#isRefused()) return
     if (head.status === 304) client.send(head, EMPTY)
     else if (decision.slots)
-      this.#sendWithOwnIds(head, body, new Splice(decision.slots, this.read.request.reading?.ids ?? []))
-    else if (!body.whole) {
-      client.open(head)
-      body.addReader(client)
-    } else if (!client.send(head, body.whole)) client.whenClosed(body.retain())
+      this.#sendWithOwnIds(head, body, outcome, new Splice(decision.slots, this.read.request.reading?.ids ?? []))
+    else if (!body.whole) this.#stream(head, body, outcome)
+    else if (!client.send(head, body.whole)) client.whenClosed(body.retain())
     this.#settle(outcome, head.status, reason, fetchIds)
   }
 
@@ -232,35 +241,38 @@ export class Waiter implements ClientWatcher, Recipient {
     return true
   }
 
-  #sendWithOwnIds(shared: OutgoingHead, body: Body, splice: Splice): void {
+  #sendWithOwnIds(shared: OutgoingHead, body: Body, outcome: Outcome, splice: Splice): void {
     // The length is the last header.
     const length = Number(shared.headers.at(-1)) + splice.addedLength
     const head = { ...shared, headers: shared.headers.with(-1, String(length)), wire: undefined }
     if (body.whole && body.size <= MAX_COPIED_BODY)
       return void this.#client.send(head, Buffer.concat(splice.piecesOf(body.whole)))
-    this.#client.open(head)
-    body.addReader(this.#client, splice)
+    this.#stream(head, body, outcome, splice)
   }
 
-  get #leadsAsWitness(): boolean {
-    return this.isWitness || this.unshared?.takesNext === true
+  #stream(head: OutgoingHead, body: Body, outcome: Outcome, splice?: Splice): void {
+    const { route, request } = this.read
+    this.#client.open(head)
+    body.addReader(this.#client, route.recorder.onCut(request, outcome, head.status), splice)
   }
 
   #outcome(isLeader: boolean): Outcome {
     if (!isLeader) return 'duplicate'
-    if (this.#leadsAsWitness) return 'witness'
+    if (this.leadsAsWitness) return 'witness'
     return this.unshared ? 'refetch' : 'leader'
   }
 
   #reason(isLeader: boolean): string | undefined {
     if (this.unshared?.takesNext) return undefined
-    return this.unshared?.reason ?? (isLeader && this.followsWrite && !this.isWitness ? 'written' : undefined)
+    return (
+      this.unshared?.reason ?? (isLeader && this.tooLateBy === 'written' && !this.isWitness ? 'written' : undefined)
+    )
   }
 
   #cacheStatus(isLeader: boolean, renewedBy?: number): string {
     const sent = renewedBy ? cacheStatus(`fwd=stale; fwd-status=${renewedBy}`) : LEADER
     if (!isLeader) return renewedBy ? `${sent}; collapsed` : DUPLICATE
-    const detail = this.#leadsAsWitness ? 'witness' : this.unshared?.reason
+    const detail = this.leadsAsWitness ? 'witness' : this.unshared?.reason
     return detail ? `${sent}; collapsed=?0; detail=${detail}` : sent
   }
 

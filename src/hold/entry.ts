@@ -48,6 +48,10 @@ export class Entry {
     this.#patience = Math.max(MIN_PATIENCE, 3 * parts.took)
   }
 
+  get freshUntil(): number {
+    return this.#freshUntil
+  }
+
   /** `hasFailed` says that a fetch has just failed. During a pause that is taken for granted. */
   stateAt(now: number, request: Request, hasFailed: boolean, wishes: Wishes | undefined): HeldState | undefined {
     const left = this.#freshUntil - now

@@ -22,8 +22,9 @@ import { Entry, type HeldState } from './entry.js'
 import { type Part, partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
 import { conditionFor } from './renewal.js'
-import { idsOf, type Purge, Store } from './store.js'
+import { type Fate, idsOf, type Purge, Store } from './store.js'
 import { ForgottenTags, tagIdsOf } from './tag-ids.js'
+import { whyNotKept } from './why-not-kept.js'
 
 export interface HeldAnswer {
   entry: Entry
@@ -158,6 +159,21 @@ export class HeldResponses implements FlightObserver {
     if (!flight.outdatedBy && !flight.overlapsWrite) this.#keep(flight, ending.response)
   }
 
+  /** Records why a response that has just been fetched here will answer nobody later. `isOwn` says that it was one waiter's. */
+  account(flight: FlightView, response: SharedResponse, isOwn: boolean): void {
+    const { route, request } = flight.read
+    if (flight.isRemote || !(route.settings.cache ?? route.settings.hold)) return
+    const entry = this.#entryFor(flight.read)
+    const isUseful = entry && entry.lifetime.fresh + Math.max(0, entry.lifetime.staleWhileRevalidate) > 0
+    if (!isUseful || entry.parts.beganAfter !== flight.beganAfter)
+      route.recorder.recordNotKept(request, whyNotKept(flight, response, isOwn))
+  }
+
+  /** What has ended the response that would have answered this read. It is told once. */
+  takeFate(read: Read): Fate | undefined {
+    return this.#entries.hasFates ? this.#entries.takeFate(this.#keyFor(read)) : undefined
+  }
+
   forget(purge: Purge): void {
     this.#entries.purge(purge)
   }
@@ -276,6 +292,11 @@ export class HeldResponses implements FlightObserver {
       )
     this.#entries.set(key, entry, { ids, ttl, size })
     return { entry, ttl }
+  }
+
+  #keyFor({ key, request }: Read): string {
+    const found = this.#entries.get(key)
+    return found === undefined || found instanceof Entry ? key : keyOfVariant(key, variantOf(found.vary, request))
   }
 
   #entryFor({ key, request }: Read): Entry | undefined {

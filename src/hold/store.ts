@@ -18,6 +18,8 @@ export interface VaryMarker {
 
 /** What to purge. The lists have the ids of resources and tags, and `parents` leaves out routes whose freshness is loose. */
 export interface Purge {
+  /** Absent where a reload or a shutdown asks for it. */
+  reason?: string
   resources?: readonly string[] | undefined
   parents?: readonly string[] | undefined
   tags?: readonly string[] | undefined
@@ -28,6 +30,8 @@ export interface Purge {
   /** Gets the number of responses that were named. */
   onDone?: (count: number) => void
 }
+
+export type Fate = 'written' | 'purged'
 
 interface Item {
   readonly key: string
@@ -60,6 +64,7 @@ const LONGEST_TIMER = 2 ** 31 - 1
 const SLICE = 2000
 /** Every lookup asks each running purge. Past this number a new one runs to its end at once. */
 const MAX_RUNNING = 256
+const MAX_FATES = 2000
 /** What an id takes in the index, beyond its text. */
 const ID_OVERHEAD = 128
 
@@ -72,6 +77,11 @@ export class Store {
   readonly #running = new Set<RunningPurge>()
   /** The rest of each long job. One of them gets a slice in each turn of the event loop. */
   readonly #jobs: Steps<void>[] = []
+  /** By key, what ended a response before its time, so that the next fetch can be put down to that. */
+  readonly #fates = new LRUCache<string, { fate: Fate; until: number }>({
+    maxSize: MAX_FATES,
+    sizeCalculation: () => 1,
+  })
   #serial = 0
 
   constructor(maxSize: number) {
@@ -84,6 +94,16 @@ export class Store {
 
   get maxSize(): number {
     return this.#items.maxSize
+  }
+
+  get hasFates(): boolean {
+    return this.#fates.size > 0
+  }
+
+  takeFate(key: string): Fate | undefined {
+    const { fate, until = 0 } = this.#fates.peek(key) ?? {}
+    this.#fates.delete(key)
+    return performance.now() < until ? fate : undefined
   }
 
   get(key: string): Entry | VaryMarker | undefined {
@@ -144,6 +164,9 @@ export class Store {
     if ((purge.prefix && !isWithin(entry.parts.path, purge.prefix)) || purge.except?.(entry)) return
     item.purgedBy = purge.serial
     purge.count++
+    // A prefix stands for writes that may have gone unheard, and none is known to have happened.
+    const fate = purge.reason === 'write' && !purge.prefix ? 'written' : 'purged'
+    if (purge.reason && entry.freshUntil > purge.at) this.#fates.set(item.key, { fate, until: entry.freshUntil })
     if (!purge.stale) return void this.#items.delete(item.key)
     entry.expire(purge.stale, purge.at)
     if (purge.stale !== 'if-error' || index === this.#forOutages) return

@@ -106,9 +106,10 @@ export class Route extends RoutePolicy {
   noteHeld({ fresh, allowed }: Lifetime, { path }: Request): void {
     if (allowed === undefined || fresh <= (allowed > 0 ? allowed + 1000 : 0) || this.#hasOutlastedOrigin) return
     this.#hasOutlastedOrigin = true
+    const remedy = allowed > 0 ? '. To follow the origin, set cache' : ', which is not at all. cache would not keep it'
     this.log.warn(
       { route: this.settings.name, path: patternOf(path) },
-      'hold keeps a response for longer than the origin allows. To follow the origin, set cache',
+      `hold keeps a response for longer than the origin allows${remedy}`,
     )
   }
 

@@ -27,7 +27,6 @@ export function routeWithLookups(settings: RouteSettings, parts: RouteParts): Ro
   const route = new Route(settings, parts)
   const own = {
     stats: new RouteStats(),
-    observer: undefined,
     hidesScope: false,
     isForLookups: true,
     identity: route.id,

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import type { FastifyInstance } from 'fastify'
 import { createAdmin } from '../admin/admin.js'
 import { mergeRows } from '../admin/flight-rows.js'
-import { snippetForFile } from '../admin/snippets.js'
+import { snippetsForFile } from '../admin/snippets.js'
 import { Adviser, COLLECT_INTERVAL } from '../advice/adviser.js'
 import { urlOf } from '../config/addresses.js'
 import { showSettingsInSteps } from '../config/describe.js'
@@ -32,12 +32,13 @@ export class Service {
   #current: Settings
   #collector: NodeJS.Timeout | undefined
   #isReady = false
+  #reloadFailure: string | undefined
   #reloading = Promise.resolve()
   /** The status page asks for this every second. */
   #shown: Promise<string> | undefined
   #closing: Promise<void> | undefined
 
-  constructor(core: Core, settings: Settings, log: Log) {
+  constructor(core: Core, settings: Settings, log: Log, hasFile = false) {
     this.#core = core
     this.#log = log
     this.#adviser = new Adviser(settings, log)
@@ -53,7 +54,8 @@ export class Service {
         settings: () => this.#show(),
         flights: async () => mergeRows(await core.flights()),
         urlOf: () => this.url,
-        snippetFor: (change) => snippetForFile(this.#current, change),
+        snippetsFor: (changes) => snippetsForFile(this.#current, hasFile, changes),
+        reloadFailure: () => this.#reloadFailure,
         advisedConfig: (includesAll) => this.#collect().then((adviser) => adviser.config(includesAll)),
         forget: (target) => core.forget(target, true),
       },
@@ -108,10 +110,12 @@ export class Service {
       this.#shown = undefined
     } catch (error) {
       this.#reloads.failed++
-      this.#log.error({ cause: messageOf(error) }, 'reload failed; the old settings stay in force')
+      this.#reloadFailure = messageOf(error)
+      this.#log.error({ cause: this.#reloadFailure }, 'reload failed; the old settings stay in force')
       throw error
     }
     this.#reloads.ok++
+    this.#reloadFailure = undefined
     const keys = Object.keys(processSettings) as Array<keyof Settings>
     const changed = keys.filter((key) => JSON.stringify(this.#current[key]) !== JSON.stringify(this.#initial[key]))
     if (changed.length > 0) this.#log.warn({ settings: changed }, 'these settings change only at a restart')

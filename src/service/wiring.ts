@@ -50,7 +50,7 @@ export class Wiring implements Gateway {
     this.#spool = spoolFor(settings)
     this.#upstreams = upstreams
     this.flights = new FlightTable({ processId, memoryLimit: settings.memoryLimit, coordinator })
-    this.sampler = new Sampler(salt, this.flights.persistedQueries)
+    this.sampler = new Sampler(salt, this.flights)
     this.configure(settings)
   }
 
@@ -72,7 +72,7 @@ export class Wiring implements Gateway {
       processId: this.#processId,
       onCookies: this.flights.neededCookies.onResponse,
       observer: this.sampler.watch,
-      counter: this.sampler.traffic.add,
+      traffic: () => this.sampler.traffic,
       // Routes may have one origin, which trusts the header on all its paths.
       hidesScope: routes.some(({ scopePath }) => scopePath !== undefined),
     }

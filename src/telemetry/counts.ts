@@ -35,7 +35,7 @@ export function countsOf(stats: RouteStats): Counts {
     shared: requests.of('duplicate') - errors.of('duplicate'),
     hits: requests.of('held') - errors.of('held'),
     revalidations: stats.revalidations,
-    serverErrors: totalOf(errors),
+    serverErrors: totalOf(errors) - stats.notHeld,
     cutOff: stats.cutOffs.of('upstream'),
     gaveUp: stats.gaveUp,
     fetches: totalOf(attempts),
@@ -73,4 +73,10 @@ export function errorsIn({ serverErrors, cutOff, gaveUp }: Counts): number {
 /** A request is counted when its answer begins, and may break off in a later period. So the share is capped at 1. */
 export function errorShareIn(counts: Counts): number {
   return errorsIn(counts) / Math.max(1, counts.requests, errorsIn(counts))
+}
+
+export const LEAST_FAILURES = 3
+
+export function isFailing(counts: Counts): boolean {
+  return errorsIn(counts) >= LEAST_FAILURES && errorShareIn(counts) > 0.5
 }

@@ -1,5 +1,5 @@
 // Whether a route's origin is all right. The status page, `/routes`, the metrics and the alert all have it from here.
-import { type Counts, errorShareIn, errorsIn } from './counts.js'
+import { type Counts, errorShareIn, isFailing, LEAST_FAILURES } from './counts.js'
 
 /** One server of an upstream. Times are in milliseconds, on a clock that all workers share. */
 export interface MemberReading {
@@ -33,6 +33,7 @@ export interface Symptoms {
   members: readonly MemberReading[]
   isBreakerOpen: boolean
   failuresInARow: number
+  stalledBodies: number
   recent: Counts
   hasAnswered: boolean
 }
@@ -42,7 +43,6 @@ export interface Symptoms {
  * may itself have ended a hang, and must not hide the next.
  */
 const [LEAST_HANG, FACTOR] = [10_000, 1.2]
-const LEAST_FAILURES = 3
 
 export function isHang(silence: number, slowestAnswer: number): boolean {
   return silence > Math.max(LEAST_HANG, FACTOR * slowestAnswer)
@@ -65,7 +65,7 @@ export function mergeMember(readings: readonly MemberReading[], now: number): Me
 }
 
 export function healthOf(symptoms: Symptoms, now: number): Health {
-  const { isBreakerOpen, failuresInARow, recent, hasAnswered } = symptoms
+  const { isBreakerOpen, failuresInARow, stalledBodies, recent, hasAnswered } = symptoms
   const members = symptoms.members.map((member) => memberHealthOf(member, now))
   const health = (rank: number, state: Health['state'], problem: string | null = null): Health => ({
     state,
@@ -74,6 +74,7 @@ export function healthOf(symptoms: Symptoms, now: number): Health {
     members,
   })
   const share = `${Math.floor(100 * errorShareIn(recent))}% of recent requests got a 5xx, were cut off or gave up waiting.`
+  const stalled = 'The origin has stopped in the middle of its responses, and has finished none since.'
   const isAllDown = members.every(({ isUp }) => !isUp)
 
   if (isBreakerOpen) return health(6, 'failing', 'The breaker is open, so requests are not being sent to the origin.')
@@ -81,7 +82,9 @@ export function healthOf(symptoms: Symptoms, now: number): Health {
   if (isAllDown) return health(symptoms.members.every(({ down }) => down && !down.isLate) ? 6 : 4, 'failing')
   if (failuresInARow >= LEAST_FAILURES)
     return health(5, 'failing', `The last ${failuresInARow.toLocaleString('en')} requests to the origin failed.`)
-  if (errorsIn(recent) >= LEAST_FAILURES && errorShareIn(recent) > 0.5) return health(5, 'failing', share)
+  if (isFailing(recent)) return health(5, 'failing', share)
+  if (stalledBodies >= LEAST_FAILURES) return health(5, 'failing', stalled)
+  if (stalledBodies > 0) return health(3, 'degraded', stalled)
   if (members.some(({ isUp }) => !isUp)) return health(3, 'degraded')
   if (recent.throttled > recent.fetches / 2)
     return health(

@@ -1,5 +1,5 @@
 // A ring of what was counted in the last minutes, in slots of about a second.
-import { type Counts, sumOfCounts } from './counts.js'
+import { type Counts, isFailing, NO_COUNTS, sumOfCounts } from './counts.js'
 
 export interface Slot {
   since: number
@@ -20,6 +20,8 @@ export class History {
   #slots: Slot[] = []
   #lastMinute: Slot[] = []
   #until = performance.now()
+  /** By route, its last seconds that had anything in them. They stay past the minute, for a route that was failing. */
+  readonly #recent = new Map<string, Array<{ until: number; counts: Counts }>>()
 
   /** Takes what has been counted since the last call. */
   add(byRoute: ReadonlyMap<string, Counts>, now: number): void {
@@ -32,7 +34,13 @@ export class History {
     slot.until = this.#until = now
     this.#lastMinute = this.#slots.filter(({ until }) => until > now - MINUTE)
     slot.all = sumOfCounts([slot.all, ...byRoute.values()])
-    for (const [route, counts] of byRoute) slot.byRoute.set(route, sumOfCounts([slot.byRoute.get(route), counts]))
+    for (const [route, added] of byRoute) {
+      const isInSlot = slot.byRoute.has(route)
+      const counts = sumOfCounts([slot.byRoute.get(route), added])
+      slot.byRoute.set(route, counts)
+      const earlier = (this.#recent.get(route) ?? []).slice(0, isInSlot ? -1 : undefined)
+      this.#recent.set(route, [...earlier.filter(({ until }) => until > now - RECENT), { until: now, counts }])
+    }
   }
 
   /** Those that are long enough to give a rate, oldest first. */
@@ -45,11 +53,11 @@ export class History {
     return sumOfCounts(this.#lastMinute.map(({ all, byRoute }) => (route === undefined ? all : byRoute.get(route))))
   }
 
-  /** The last seconds of the minute in which anything happened on the route. A lull is no sign of recovery. */
+  /** The last seconds in which anything happened on the route. A lull is no sign of recovery, however long it lasts. */
   recent(route: string): Counts {
-    const slots = this.#lastMinute.filter(({ byRoute }) => byRoute.has(route))
-    const since = (slots.at(-1)?.until ?? 0) - RECENT
-    return sumOfCounts(slots.filter(({ until }) => until > since).map(({ byRoute }) => byRoute.get(route)))
+    const seconds = this.#recent.get(route) ?? []
+    const sum = sumOfCounts(seconds.map(({ counts }) => counts))
+    return isFailing(sum) || (seconds.at(-1)?.until ?? 0) > this.#until - MINUTE ? sum : NO_COUNTS
   }
 }
 

@@ -10,6 +10,8 @@ export interface RouteReading {
   counts: Counts
   failuresInARow: number
   flights: number
+  /** Bodies that have stopped, while no other has come to its end. The heads of new answers hide that from the members. */
+  stalledBodies: number
   isBreakerOpen: boolean
   /** Empty for a route that is not in the settings. */
   members: MemberReading[]
@@ -24,7 +26,7 @@ export interface Reading {
   links: LinkHealth[]
 }
 
-export interface RouteState extends Omit<RouteReading, 'counts' | 'failuresInARow'> {
+export interface RouteState extends Omit<RouteReading, 'counts' | 'failuresInARow' | 'stalledBodies'> {
   health: Health
 }
 
@@ -106,6 +108,7 @@ export class Monitor {
       )
       const members = byAddress.map(([, each]) => mergeMember(each, now))
       const isBreakerOpen = all.some((each) => each.isBreakerOpen)
+      const stalledBodies = all.reduce((sum, each) => sum + each.stalledBodies, 0)
       const [recent, hasAnswered] = [this.history.recent(name), counts.answers > 0]
       return {
         name,
@@ -113,7 +116,7 @@ export class Monitor {
         isBreakerOpen,
         flights: all.reduce((sum, { flights }) => sum + flights, 0),
         differing: [...new Map(all.flatMap(({ differing }) => differing).map((each) => [each.path, each])).values()],
-        health: healthOf({ members, isBreakerOpen, failuresInARow, recent, hasAnswered }, now),
+        health: healthOf({ members, isBreakerOpen, failuresInARow, stalledBodies, recent, hasAnswered }, now),
       }
     }
     return new Map(groupBy(served, ({ name }) => name).map(([name, all]) => [name, stateOf(name, all)]))

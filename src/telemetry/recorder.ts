@@ -4,9 +4,11 @@ import type { Failure } from '../http/failure.js'
 import { showPath } from '../http/path.js'
 import { type Request, traceOf } from '../key/request.js'
 import type { Log } from './log.js'
-import type { RequestRecord } from './stats.js'
+import type { NotKept } from './reasons.js'
+import type { Outcome, RequestRecord } from './stats.js'
 import { hasGivenUp, isFromAnother, type RouteStats } from './stats.js'
 import { traceWait } from './tracing.js'
+import type { Traffic } from './traffic.js'
 
 export interface RecorderParts {
   stats: RouteStats
@@ -14,7 +16,8 @@ export interface RecorderParts {
   accessLog: boolean
   /** Set for the route on which another's scopes are looked up. */
   isForLookups?: boolean
-  counter?: ((route: string, request: Request, record: RequestRecord) => void) | undefined
+  /** Absent while nobody could read the table of endpoints. */
+  traffic?: (() => Traffic | undefined) | undefined
 }
 
 /** What the access log says of a client and its answer. */
@@ -38,13 +41,24 @@ export class Recorder {
 
   /** Called once for each request, when its answer begins. */
   record(request: Request, record: RequestRecord): void {
-    const { stats, accessLog, isForLookups, counter } = this.parts
+    const { stats, accessLog, isForLookups, traffic } = this.parts
     if (isForLookups) return
     stats.countRequest(record.outcome, record.status, record.reason)
     if (hasGivenUp(request, record)) stats.gaveUp++
-    counter?.(this.#route, request, record)
+    traffic?.()?.addRequest(this.#route, request, record)
     if (request.tracing) traceWait(request.tracing, this.#route, record)
     if (accessLog) this.#logWhenOver(request, record)
+  }
+
+  /** Gives what is to run if the body of this answer is cut off. One that has failed by its status is not counted twice. */
+  onCut(request: Request, outcome: Outcome, status: number): (() => void) | undefined {
+    const { isForLookups, traffic } = this.parts
+    if (isForLookups || status >= 500) return undefined
+    return () => traffic?.()?.addCut(this.#route, request, isFromAnother(outcome))
+  }
+
+  recordNotKept(request: Request, why: NotKept): void {
+    if (!this.parts.isForLookups) this.parts.traffic?.()?.addNotKept(this.#route, request, why)
   }
 
   /** For a request whose head was refused. */

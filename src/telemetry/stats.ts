@@ -34,6 +34,11 @@ export function isSaved({ outcome, status = 0 }: RequestRecord): boolean {
   return isFromAnother(outcome) && status < 500
 }
 
+/** A 504 that only says that nothing is held is the answer that `only-if-cached` asks for, and nobody's failure. */
+export function hasFailed({ status = 0, reason }: Pick<RequestRecord, 'status' | 'reason'>): boolean {
+  return status >= 500 && !(status === 504 && reason === 'http_request_denied')
+}
+
 /** Counts by a label's value. The values come from the code, never from a client. */
 export class Tally<Label extends string = string> {
   readonly cells = new Map<Label, { count: number }>()
@@ -71,6 +76,12 @@ export class Histogram {
 const SECONDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60]
 const SIZES = [1, 2, 5, 10, 25, 100, 250, 1000, 10_000]
 
+/** An attempt that waits for more of its body: since when, and how many `completions` its route had had by then. */
+export interface AwaitedBody {
+  since: number
+  completions: number
+}
+
 export class RouteStats {
   readonly requests = new Tally<Outcome>()
   /** The requests among those that got a 5xx. */
@@ -92,6 +103,11 @@ export class RouteStats {
   failures = 0
   /** Clients that left while the origin kept them waiting, for a head or for more of a body. */
   gaveUp = 0
+  /** Those among `errors` of which `hasFailed` does not hold. */
+  notHeld = 0
+  /** Responses that the origin has sent to their end. */
+  completions = 0
+  readonly awaitedBodies = new Set<AwaitedBody>()
   /** Fetches that the origin answered with 304 for a held response. */
   revalidations = 0
   /** Attempts that got a 429, or a 403 that means the same. */
@@ -122,6 +138,7 @@ export class RouteStats {
   countRequest(outcome: Outcome, status = 0, reason = 'unknown'): void {
     this.requests.add(outcome)
     if (status >= 500) this.errors.add(outcome)
+    if (status >= 500 && !hasFailed({ status, reason })) this.notHeld++
     if (outcome === 'rejected') this.rejections.add(reason)
     else if (outcome === 'bypass') this.bypasses.add(reason)
     else if (outcome === 'held') this.heldAnswers.add(reason)

@@ -7,7 +7,7 @@ import type { Failure } from '../http/failure.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { asksToWait } from '../reads/long-poll.js'
 import { asksForStream } from '../reads/stateful.js'
-import { LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
+import { type AwaitedBody, LEAST_PATIENCE, type RouteStats } from '../telemetry/stats.js'
 import type { FetchSpan } from '../telemetry/tracing.js'
 import type { HealthSignal } from './breaker.js'
 import { TIMEOUT } from './failures.js'
@@ -40,8 +40,8 @@ export class AttemptReport {
   #phase: 'sending' | 'awaiting-answer' | 'over' = 'sending'
   /** False where the origin may take its time. */
   #mustAnswer: boolean
-  /** While more of the body is wanted, when the wait for it began. */
-  #bodyAwaitedAt: number | undefined
+  /** Set while more of the body is wanted. */
+  #awaitedBody: AwaitedBody | undefined
   /** An upload outlives each attempt that could not connect. */
   #stopListening: (() => void) | undefined
 
@@ -65,7 +65,7 @@ export class AttemptReport {
 
   /** Whether the origin has been keeping back the rest of a body. */
   get isStalled(): boolean {
-    return this.#bodyAwaitedAt !== undefined && performance.now() - this.#bodyAwaitedAt >= LEAST_PATIENCE
+    return this.#awaitedBody !== undefined && performance.now() - this.#awaitedBody.since >= LEAST_PATIENCE
   }
 
   answered({ status: sent, meaning: status }: ResponseHead, since: number, isUploading: boolean): void {
@@ -91,18 +91,25 @@ export class AttemptReport {
 
   /** A body that stops is a silence too, unless the proxy has paused it. */
   awaitBody(isWanted: boolean): void {
-    if (!this.#mustAnswer || isWanted === (this.#bodyAwaitedAt !== undefined)) return
-    const now = performance.now()
-    this.#bodyAwaitedAt = isWanted ? now : undefined
-    if (isWanted) this.#silence.open(now)
-    else this.#silence.close(now)
+    if (!this.#mustAnswer || isWanted === (this.#awaitedBody !== undefined)) return
+    const [now, { awaitedBodies, completions }] = [performance.now(), this.#to.stats]
+    if (this.#awaitedBody) {
+      awaitedBodies.delete(this.#awaitedBody)
+      this.#awaitedBody = undefined
+      return this.#silence.close(now)
+    }
+    this.#awaitedBody = { since: now, completions }
+    awaitedBodies.add(this.#awaitedBody)
+    this.#silence.open(now)
   }
 
   bodyProgressed(): void {
-    if (this.#bodyAwaitedAt === undefined) return
+    const awaited = this.#awaitedBody
+    if (!awaited) return
     const now = performance.now()
-    this.#silence.noteAnswer(now, now - this.#bodyAwaitedAt)
-    this.#bodyAwaitedAt = now
+    this.#silence.noteAnswer(now, now - awaited.since)
+    awaited.since = now
+    awaited.completions = this.#to.stats.completions
   }
 
   upgraded(): void {

@@ -6,6 +6,7 @@ import { type Failure, LARGE_BODY, SLOW_REQUEST } from '../http/failure.js'
 import type { Fields } from '../http/fields.js'
 import { type ResponseHead, retryAfterOf } from '../http/response.js'
 import type { Request } from '../key/request.js'
+import { RETRY } from '../telemetry/reasons.js'
 import { startFetchSpan } from '../telemetry/tracing.js'
 import { AttemptReport, ENOUGH_TIME, type ReportTarget } from './attempt-report.js'
 import { QUEUE_TIMEOUT, STALLED, TIMEOUT } from './failures.js'
@@ -24,7 +25,8 @@ export interface Destination extends ReportTarget {
 export interface FetchWatcher {
   onHead(head: ResponseHead): void
   onData(chunk: Buffer): void
-  onOver(how: 'complete' | 'cut'): void
+  /** `unsent` says that the origin has seen nothing of it. */
+  onOver(how: 'complete' | 'cut' | 'unsent'): void
 }
 
 /**
@@ -186,6 +188,7 @@ export class Fetch implements ResponseHandler {
 
   onEnd(trailers: Fields | undefined): void {
     const { buffered } = this.#state as Trying
+    this.#to.stats.completions++
     this.#finish('complete')
     if (buffered && this.#handler.onWhole?.(buffered.head, buffered.body)) return
     if (buffered) this.#passOn(buffered)
@@ -213,7 +216,7 @@ export class Fetch implements ResponseHandler {
     if (!hasHead) report.failed(failure, attempt, this.#isUploading, failsOver)
     if (failsOver) {
       stats.failovers++
-      trying.watcher?.onOver('cut')
+      trying.watcher?.onOver('unsent')
       return upstream.queue?.hasRate ? this.#queueAgain() : this.#try()
     }
     const delay = failure.status === 504 ? undefined : this.#retryDelay(trying)
@@ -322,7 +325,7 @@ export class Fetch implements ResponseHandler {
     const report = new AttemptReport(this.#to, member, outbound, span, now)
     breaker?.admit(report)
     outbound.request.head.sentTo = member.url
-    const watcher = this.#to.watch(outbound)
+    const watcher = this.#to.watch(this.#wasSent ? { ...outbound, cause: RETRY } : outbound)
     const attempt = span
       ? span.send(outbound.request, outbound.fields, (fields) =>
           member.transport.send({ ...outbound, fields }, settings, this, now),
@@ -348,7 +351,7 @@ export class Fetch implements ResponseHandler {
   }
 
   #backOff({ attempt, report, watcher }: Trying, delay: number): void {
-    watcher?.onOver('cut')
+    watcher?.onOver(attempt.wasSent ? 'cut' : 'unsent')
     report.awaitBody(false)
     this.#wasSent ||= attempt.wasSent
     attempt.abort()
@@ -407,8 +410,9 @@ export class Fetch implements ResponseHandler {
     this.#timer = undefined
     if (state.name === 'trying') {
       state.report.awaitBody(false)
+      const { wasSent } = state.attempt
       state.attempt.abort()
-      state.watcher?.onOver(how)
+      state.watcher?.onOver(wasSent || state.hasHead ? how : 'unsent')
     }
     if (state.name === 'backing-off') clearTimeout(state.timer)
     if (state.name === 'queued') {

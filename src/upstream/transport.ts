@@ -8,6 +8,7 @@ import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
 import type { Request } from '../key/request.js'
 import { mustPause } from '../singleflight/pacing.js'
+import type { FetchCause } from '../telemetry/reasons.js'
 
 /** A body up to this size that has come with its head goes on with it, in either direction, and needs no stream. */
 export const MAX_WHOLE_BODY = 64 * 1024
@@ -24,6 +25,7 @@ export interface Outbound {
   since: number
   /** Whether others could have shared its fetch. */
   isCoalesced: boolean
+  cause: FetchCause
   upgrade?: 'websocket' | undefined
 }
 

@@ -197,8 +197,9 @@ describe('the report', () => {
     expect(await totalOf(world.proxy)).toEqual({
       requests: 30,
       saved: 5,
-      savedWithLiveLines: 10,
-      savedWithQuestions: 25,
+      // Each of the four bursts will have a witness.
+      savedWithLiveLines: 9,
+      savedWithQuestions: 21,
     })
     expect(await adviceOf(world.proxy)).toMatchObject([
       { fetches: 15, path: '/products/:id', confirm: 'Does GET /products/:id ignore the header x-app-build?' },

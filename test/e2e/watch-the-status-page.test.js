@@ -1,4 +1,6 @@
 import { execFile } from 'node:child_process'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
@@ -32,21 +34,22 @@ async function askForCounts({ proxy, origin }, path, member = 'views') {
   origin.handler = undefined
 }
 
-/** Each snippet in a part of the page, with the sentence above it. */
-function snippetsIn(page, selector) {
+/** Each snippet of the page, with the sentence above it. */
+function snippetsIn(page) {
   const read = (blocks) => blocks.map((pre) => ({ where: pre.previousSibling.textContent, text: pre.textContent }))
-  return page.locator(`${selector} pre`).evaluateAll(read)
+  return page.locator('#snippets pre').evaluateAll(read)
 }
 
 /** Does to a config file what the sentence says. The file has its routes last. */
 function paste(file, { where, text }) {
   const route = /^On the route (\S+), set:$/.exec(where)?.[1]
   if (route) return file.replace(`- name: ${route}\n`, (line) => `${line}${text.replace(/^/gm, '    ')}\n`)
-  if (where === 'At the top level of the config file, set:') return `${text}\n${file}`
-  expect(where).toBe(
-    file.includes('routes:') ? 'Add this to routes in the config file:' : 'Add this to the config file:',
-  )
-  return `${file}${text}\n`
+  return where === 'Add this to the routes:' ? `${file}${text}\n` : `${text}\n${file}`
+}
+
+async function startWithFile(text) {
+  const config = join(folderWith({ 'proxy.yaml': text }), 'proxy.yaml')
+  return Object.assign(await startCommand({ config }), { config })
 }
 
 describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
@@ -85,7 +88,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     await shows('#advice').toMatch(/header x-build.*<img.*ignore the header x-build\?.*ignoreHeaders: \["x-build"\]/s)
     await shows('#endpoints').toMatch(/GET \/page\/:id.*10\s+4\s+60.0%\s+0\s+Requests differed in the header x-build/s)
     await shows('#about').toMatch(/^\d+\.\d+\.\d+, up for/)
-    await shows('#gain').toMatch(/^Estimated.*now: ≈60.0%.*no question: ≈60.0%.*is yes: ≈90.0%/)
+    await shows('#gain').toMatch(/^Estimated.*now: ≈60.0%.*no question: ≈60.0%.*is yes: ≈80.0%/)
     const pointsOf = (line) => page.getAttribute(line, 'points')
     await expect.poll(async () => (await pointsOf('#client-line')) === (await pointsOf('#upstream-line'))).toBe(false)
     expect([
@@ -190,25 +193,27 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
       /\/shows\/:id\/stats\s+The member views.*coalesce: false.*verifyIgnore: \["views"\]/s,
     )
     await shows('#endpoints').toContain('verify keeps them apart')
-    await shows('#advice').toContain('got different answers')
+    await page.locator('#differing input').nth(which).check()
+    await shows('#snippets').toMatch(/^The proxy has no config file/)
 
     const file = `upstream: ${world.origin.url}\nverify: true\n`
     await world.proxy.reload(parse(file))
     expect(await world.proxy.metric('differing_endpoints')).toBe(1)
-    await world.proxy.reload(parse(paste(file, (await snippetsIn(page, '#differing'))[which])))
+    await world.proxy.reload(parse(paste(file, (await snippetsIn(page))[0])))
     await shows('main').not.toMatch(/not shared|keeps them apart|different answers/)
     await shows('#endpoints').toMatch(/10.*No requests since the reload/)
     expect(await world.proxy.metric('differing_endpoints')).toBe(0)
   })
 
   test.each([
-    ['no routes', '', 4],
-    ['routes', 'routes:\n  - name: shop\n    prefix: /shop\n  - name: one\n    path: /one\n', 4],
-  ])('each snippet passes check where it says, in a file with %s', async (_, routes, count) => {
+    ['no routes', '', 1],
+    ['routes', 'routes:\n  - name: shop\n    prefix: /shop\n  - name: one\n    path: /one\n', 3],
+  ])('all that is ticked passes check together, in a file with %s', async (_, routes, places) => {
     const origin = await startOrigin()
-    const file = `upstream: ${origin.url}\nverify: true\n${routes}`
-    const world = { origin, proxy: await startProxy(parse(file)) }
-    await askForCounts(world, '/shop/stats')
+    const file = `upstream: ${origin.url}\nverify: true\nverifyIgnore: [shard]\n${routes}`
+    const world = { origin, proxy: await startWithFile(file) }
+    // These two would give their routes one name.
+    for (const path of ['/shop/stats', '/shop/17/stats']) await askForCounts(world, path)
     await overlap(
       world,
       each(3, (i) => ['/one', headers({ 'x-build': i })]),
@@ -217,13 +222,77 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
       world,
       each(3, (i) => ['/r', headers({ cookie: `_ga=${i}` })]),
     )
-    const { page } = await open(world.proxy)
-    const snippets = () => snippetsIn(page, ':is(#advice, #differing)')
-    await expect.poll(snippets).toHaveLength(count)
-    for (const snippet of await snippets()) {
-      const cwd = folderWith({ 'proxy.yaml': paste(file, snippet) })
-      expect(await runCommand(['check', '--config', 'proxy.yaml'], { cwd })).toMatchObject({ code: 0, stderr: '' })
+    const { page, shows } = await open(world.proxy)
+    await shows('#snippets').toMatch(/^At the top level of the config file, set:\s+auto: true$/)
+    for (const text of ['x-build', 'for /shop/stats', 'for /shop/:id/stats'])
+      await page.locator('label', { hasText: text }).last().locator('input').check()
+    await shows('#snippets').toMatch(/^(?=.*x-build)(?=.*path: \/shop\/stats)(?=.*path: \/shop\/:id)/s)
+    const snippets = await snippetsIn(page)
+    const changed = snippets.reduce(paste, file)
+    const checked = await runCommand(['check', '--config', 'proxy.yaml'], {
+      cwd: folderWith({ 'proxy.yaml': changed }),
+    })
+    expect([snippets.length, checked.code, checked.stderr]).toEqual([places, 0, ''])
+    expect(parse(changed).routes.flatMap(({ verifyIgnore }) => (verifyIgnore ? [verifyIgnore] : []))).toEqual(
+      times(2, ['shard', 'views']),
+    )
+  })
+
+  test('shows a reload that failed, until one succeeds', async () => {
+    const file = `upstream: ${(await answering()).url}\n`
+    const proxy = await startWithFile(file)
+    const { shows } = await open(proxy)
+    for (const [text, expected] of [
+      [`${file}hold: soon\n`, /The last reload failed, so the old settings stay in force\. .*hold/],
+      [file, /^$/],
+    ]) {
+      writeFileSync(proxy.config, text)
+      proxy.child.kill('SIGHUP')
+      await shows('#problems').toMatch(expected)
     }
+  })
+
+  test('gives the reasons room at every width', async () => {
+    const world = await setup()
+    await overlap(
+      world,
+      each(3, (i) => ['/r', headers({ 'x-build': i })]),
+    )
+    const { page, shows } = await open(world.proxy)
+    await shows('#endpoints').toContain('Requests differed')
+    for (let width = 360; width <= 1000; width += 20) {
+      await page.setViewportSize({ width, height: 800 })
+      expect((await page.locator('#endpoints td.prose').boundingBox()).width, `at ${width}`).toBeGreaterThan(160)
+    }
+  })
+
+  test('an origin that stalls in every body is failing while new requests come, and after they have gone', async () => {
+    const { proxy, origin } = await setup()
+    origin.handler = (hit) => hit.res.writeHead(200, { 'content-length': 100 }).write('x')
+    const clients = []
+    for (const i of times(9).keys()) {
+      clients.push(proxy.send(`/items/${i}`))
+      await expect.poll(clients[i].received).toBe('x')
+      proxy.skipTime(2000)
+    }
+    const { shows } = await open(proxy)
+    await shows('#problems').toContain('stopped in the middle of its responses')
+    expect(await proxy.metric('origin_failing')).toBe(1)
+    for (const client of clients) client.leave()
+    await shows('#errors-note').toBe('9 gave up waiting')
+    proxy.skipTime(120_000)
+    await shows('#errors-note').toBe('9 since start')
+    await shows('#health').toBe('Failing')
+    origin.handler = (hit) => hit.answer()
+    await proxy.send('/r')
+    await shows('#health').toBe('Healthy')
+  })
+
+  test('misses under only-if-cached are no errors', async () => {
+    const proxy = await startProxy({ upstream: (await answering()).url, cache: '1m' })
+    await proxy.send('/r')
+    for (const i of [1, 2, 3, 4]) await proxy.send(`/${i}`, headers({ 'cache-control': 'only-if-cached' }))
+    await (await open(proxy)).shows('dl').toMatch(/Healthy.*Errors, last minute\s+0\.0%.*5\s+1 fetch/s)
   })
 
   test('offers no way to share a member that may be a key', async () => {
@@ -231,7 +300,7 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     await askForCounts(world, '/upload', 'key')
     await (await open(world.proxy))
       .shows('#differing')
-      .toMatch(/The member key.*coalesce: false\s+No setting is offered\.$/s)
+      .toMatch(/The member key.*coalesce: false for \/upload\s+No setting is offered\.$/s)
   })
 
   test('a hang that ended in an answer does not hide the next', async () => {
@@ -366,12 +435,13 @@ describeWith(['chromium', 'redis-server', 'curl'], 'the status page', () => {
     )
     await shows('#endpoints').toContain('GET /items/:id')
     await shows('dl').toMatch(/Healthy.*3\s+3 fetches/s)
-    await shows('#advice').toContain("Copy the registration api for the origin's /items/:id")
+    await page.check('#advice input')
+    await shows('#snippets').toContain("Copy the registration api for the origin's /items/:id")
     await page.click('#copy')
     await shows('#config').toMatch(/^# The singleflight option of api.*# +ignoreHeaders: \["x-build"\]/s)
     expect(faults).toEqual([])
 
-    const [{ text }] = await snippetsIn(page, '#advice')
+    const [{ text }] = await snippetsIn(page)
     const singleflight = await page.evaluate(`({${text}})`)
     const advised = await startApp((_, register) => register({ upstream: origin.url, singleflight }))
     const { fetches } = await overlap(

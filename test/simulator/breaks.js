@@ -67,6 +67,8 @@ export const BREAKS = [
   ['A process gives a copy of what it holds.', 'flight/copies', '!canTravel(response)', 'true'],
   ['A copy does not live longer for being passed on.', 'flight/copies', 'entry.lifetimeFrom(now)', 'entry.lifetime'],
   ['A scope is held for its max-age.', 'sharing/scope', 'Math.min(seconds * 1000, MAX_LIFETIME)', '0'],
+  ['A refresh is not called a witness.', 'flight/cause', "isSecond ? 'witness' : kind", "'witness'"],
+  ['A purge is not called a write.', 'hold/store', "? 'written' : 'purged'", "? 'written' : 'written'"],
   ['A dropped copy gives its memory back.', 'hold/store', 'value.parts.response.body.dropReplay()', ''],
 ].map(([rule, file, text, replacement]) => ({ rule, file: `${file}.js`, text, replacement }))
 

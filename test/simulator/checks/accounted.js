@@ -1,3 +1,5 @@
+import { endpointFaults } from './endpoints.js'
+
 const GAUGES = ['flights_active', 'waiters', 'buffered_bytes', 'held_bytes', 'queued']
 
 export function* accounted(history) {
@@ -35,8 +37,10 @@ export function* accounted(history) {
       throttled_total: [sumOf('throttled_total'), count(sent, ({ result }) => result?.status === 429)],
       revalidations_total: [sumOf('revalidations_total'), count(sent, ({ result }) => result?.renewal)],
       'requests in /endpoints': [inRows('requests'), own.length],
-      'saved in /endpoints': [inRows('saved'), count(own, isSaved)],
+      'fetches in /endpoints': [inRows('fetches'), count(fetches, (each) => each.process === process && each.wasSent)],
+      'saved in /endpoints': [inRows('saved'), count(own, (visit) => isSaved(visit) && visit.how !== 'cut')],
     }
+    yield* endpointFaults(history, process, endpoints)
     for (const [name, [counted, happened]] of Object.entries(sums))
       if (counted !== happened)
         yield { rule: `${name} is wrong`, detail: `It says ${counted}, and there were ${happened}.` }

@@ -38,6 +38,7 @@ export class Process {
   #world
   #wiring
   #adviser
+  #counts = []
 
   constructor(world, index, serial = index + 1) {
     this.#world = world
@@ -59,7 +60,24 @@ export class Process {
     this.config = config
     this.#wiring = new product.Wiring(settings, { processId: this.id, coordinator, log, upstreams, salt: 'salt' })
     this.#adviser = new product.Adviser(settings, log)
+    this.#listenToCounts(this.#wiring.sampler.traffic)
     void coordinator?.open()
+  }
+
+  /** Each count is collected as it is made. So none is an estimate, and each reason is known with its request. */
+  #listenToCounts(traffic) {
+    const { history, clock } = this.#world
+    for (const name of ['addRequest', 'addCut', 'addFetch', 'addNotKept']) {
+      const add = traffic[name].bind(traffic)
+      traffic[name] = (...values) => {
+        add(...values)
+        const [count] = traffic.collect()
+        const headers = values.find(({ head }) => head).head.toUpstream.list
+        this.#counts.push(count)
+        if (count.kind === 'fetch' || count.kind === 'not-kept')
+          history.noted.push({ ...count, headers, process: this.index, at: clock.now() })
+      }
+    }
   }
 
   reload(config) {
@@ -86,7 +104,7 @@ export class Process {
   /** What its admin port would show. */
   report() {
     const { stats, sampler, flights } = this.#wiring
-    this.#adviser.add([sampler.collect()])
+    this.#adviser.add([{ ...sampler.collect(), counts: this.#counts }])
     const metrics = this.#world.product.routeMetrics([...stats])
     return { metrics, endpoints: this.#adviser.endpoints(), flights: flights.flights.size }
   }

@@ -74,6 +74,8 @@ export async function play(product, scenario) {
   const clock = new Clock()
   const app = new App(scenario)
   const history = { scenario, app, visits: [], fetches: [], purges: [], reloads: [], disturbances: [], errors: [] }
+  /** The causes of fetches, and the reasons for which responses were not kept, as the proxy recorded them. */
+  history.noted = []
   const world = { product, scenario, clock, app, history }
   const processes = Array.from({ length: scenario.processes ?? 1 }, (_, i) => new Process(world, i))
   Object.assign(world, { processes, members: new Members(world), visitors: new Visitors(world) })
