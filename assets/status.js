@@ -285,11 +285,11 @@ function drawAdvice({ advice, gain: { requests, saved, savedWithLiveLines, saved
   const gain = `Estimated from samples, since the settings were loaded. Saved now: ≈${now}. With the settings that need no question: ≈${live}. If the answer to each question is yes: ≈${asked}.`
   show('gain', savedWithQuestions > saved ? gain : '')
   byId('offer').hidden = !advice.some(({ setting }) => setting)
-  const items = advice.map(({ summary, fetches, example, offer, setting, risk, confirm }) => {
+  const items = advice.map(({ reason, summary, fetches, example, offer, setting, risk, confirm }) => {
     const cost = `That cost about ${counted(fetches, 'fetch')}, for example on ${example}.`
     return element('li', [
       element('strong', summary),
-      ...(example ? [element('p', fetches > 0 ? cost : `It was seen on ${example}.`)] : []),
+      ...(example ? [element('p', fetches > 0 && reason !== 'repeat' ? cost : `It was seen on ${example}.`)] : []),
       ...(confirm ? [element('p', `Question: ${confirm}`, 'warn')] : []),
       ...(offer ? [boxFor(offer)] : []),
       element('p', setting ? `Risk: ${risk}` : risk, 'note'),

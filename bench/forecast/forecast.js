@@ -1,7 +1,7 @@
 // What advice foretells from a trial on steady traffic, against what a yes to every question then saves.
 //
 // An app's `start` gives its port, and `visit`, which makes one visit through a URL and tells whether it got the right
-// answers. Visits come at random times, `rate` a second. `byHand` is the best config that we know for it.
+// answers. Visits come at random times, `rate` a second for `seconds`. `byHand` is the best config that we know for it.
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { Agent, createServer, request } from 'node:http'
@@ -16,7 +16,7 @@ import { registry } from './registry.js'
 import { busyShop, shop } from './shop.js'
 
 const APPS = [shop, { ...shop, name: `${shop.name}, two workers`, settings: { workers: 2 } }, busyShop, gitea, registry]
-const [SECONDS, DELAY] = [30, 50]
+const DELAY = 50
 
 /** Stands before the app as the network would, and counts what passes. */
 async function startCounter(port) {
@@ -36,17 +36,17 @@ async function startCounter(port) {
   return Object.assign(counter, { url: `127.0.0.1:${server.address().port}` })
 }
 
-async function run({ rate }, { visit }, counter, proxy, seed) {
+async function run({ rate, seconds = 30 }, { visit }, counter, proxy, seed) {
   const [random, agent, start, visits] = [seeded(seed), new Agent({ keepAlive: true }), performance.now(), []]
   const got = { requests: 0, bytes: 0 }
   const ask = async (target, options) => {
     const answer = await send(proxy.url, target, { agent, ...options })
     got.requests++
-    got.bytes += answer.body.length
+    got.bytes += answer.bytes.length
     return answer
   }
   Object.assign(counter, { fetches: 0, bytes: 0 })
-  for (let at = 0; at < 1000 * SECONDS; at += (1000 / rate) * -Math.log(1 - random.next())) {
+  for (let at = 0; at < 1000 * seconds; at += (1000 / rate) * -Math.log(1 - random.next())) {
     if (start + at > performance.now()) await sleep(start + at - performance.now())
     visits.push(visit(ask, random))
   }
@@ -100,6 +100,5 @@ export async function forecast({ only }) {
     if (app.lacks?.()) console.log(`${app.name}: left out for want of ${app.lacks()}.`)
     else rows.push(await measure(app))
   }
-  if (rows.length > 0)
-    printTable(`fetches saved after a trial of ${SECONDS} s on steady traffic, ${DELAY} ms from the origin`, rows)
+  if (rows.length > 0) printTable(`fetches saved after a trial on steady traffic, ${DELAY} ms from the origin`, rows)
 }

@@ -32,6 +32,7 @@ LEVEL = Warn
 export const gitea = {
   name: 'Gitea',
   rate: 25,
+  seconds: 120,
   byHand: { auto: true, hold: '10s', shareDespite: ['private'] },
   lacks: () => (findTool('gitea') ? undefined : 'gitea on the PATH'),
   async start() {

@@ -48,8 +48,8 @@ export const registry = {
       const name = random.pick(['web', 'web', 'api', 'api', 'jobs', 'tools'])
       const headers = { ...service(random.between(0, 30)), accept: MANIFEST }
       const get = async (kind, digest) => {
-        const { body } = await ask(`/v2/${name}/${kind}/${digest}`, { headers })
-        return digestOf(body) === digest && body
+        const { bytes } = await ask(`/v2/${name}/${kind}/${digest}`, { headers })
+        return digestOf(bytes) === digest && bytes
       }
       const tag = await ask(`/v2/${name}/manifests/latest`, { method: 'HEAD', headers })
       const { config, layers } = JSON.parse(await get('manifests', tag.headers['docker-content-digest']))

@@ -1,9 +1,8 @@
 // The changes that are chosen on the status page, as text to paste. They are worked out together, so that none undoes another.
 import { isDeepStrictEqual } from 'node:util'
 import type { Advice } from '../advice/advice.js'
-import { entryOf, givenConfig } from '../advice/advised-config.js'
 import { type Values, withAdvice } from '../advice/changes.js'
-import { lineOf } from '../config/describe.js'
+import { entryOf, givenConfig, lineOf } from '../config/describe.js'
 import { DEFAULT_ROUTE, type Settings } from '../config/schema.js'
 import { parseYaml } from '../config/text.js'
 import { groupBy } from '../telemetry/metrics.js'

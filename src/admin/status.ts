@@ -1,9 +1,10 @@
 // All that the status page shows, worked out and put in order here, so that its script only draws.
-import { type Advice, canHaveRoute, type Report, type Total } from '../advice/advice.js'
+import type { Advice, Report, Total } from '../advice/advice.js'
 import { isParameter } from '../config/addresses.js'
 import { settingLine } from '../config/describe.js'
 import type { RouteSettings } from '../config/schema.js'
 import { digest } from '../http/digest.js'
+import { canHaveRoute } from '../routing/own-route.js'
 import { type Counts, errorShareIn, errorsIn, savedIn } from '../telemetry/counts.js'
 import type { EndpointRow } from '../telemetry/endpoints.js'
 import type { Health } from '../telemetry/health.js'

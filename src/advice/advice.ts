@@ -1,13 +1,12 @@
 // Turns evidence into what there is to gain, the few questions that only a person can answer, and warnings.
-import { isParameter, pathPrefix } from '../config/addresses.js'
 import { settingLine } from '../config/describe.js'
 import { givenFor } from '../config/resolve.js'
 import { allRoutes, DEFAULT_ROUTE, type RouteSettings, type Settings } from '../config/schema.js'
+import { canHaveRoute } from '../routing/own-route.js'
 import { groupBy } from '../telemetry/metrics.js'
-import { type Cause, cause, descriptionOf, effortFor, kindOf, nameOf, SPOOL, sentenceFor } from './causes.js'
+import { type Cause, cause, descriptionOf, kindOf, nameOf, SPOOL, sentenceFor } from './causes.js'
 import type { Cost, Endpoint, Evidence } from './evidence.js'
-import type { Savings } from './forecast.js'
-import { cacheCostOf, type ForecastRow, forecastOf, holdFor, questionOnHold } from './keeping.js'
+import { cacheCostOf, type ForecastRow, forecastOf, holdFor } from './keeping.js'
 
 export interface Advice {
   route: string
@@ -45,12 +44,13 @@ export interface Report {
 
 /** An endpoint, and all that decides what may be offered for it. */
 type Place = { at: Endpoint; route: RouteSettings; settings: Settings; evidence: Evidence }
+type Counted = Pick<Total, 'requests' | 'saved'>
 type Items = Map<string, Advice & { dearest: number }>
 
 const MAX_QUESTIONS_A_CAUSE = 3
 const MAX_UNREMEDIED = 10
 /** Both of questions about `hold`, and of forecasts. */
-const MAX_KEEPING = 20
+const MAX_KEEPING = 50
 const MIB = 2 ** 20
 
 /** A top level that does not coalesce is a trial, unless some route has been chosen to. */
@@ -58,11 +58,7 @@ function isTrial({ coalesce, routes }: Settings): boolean {
   return !coalesce && !routes.some((route) => route.coalesce)
 }
 
-export function reportOn(
-  settings: Settings,
-  evidence: Evidence,
-  { requests, saved }: Pick<Total, 'requests' | 'saved'>,
-): Report {
+export function reportOn(settings: Settings, evidence: Evidence, { requests, saved }: Counted): Report {
   const routes = new Map(allRoutes(settings).map((route) => [route.name, route]))
   const items: Items = new Map()
   if (isTrial(settings))
@@ -71,8 +67,9 @@ export function reportOn(
     const route = routes.get(at.route)
     // The operator has turned sharing off there, and needs no advice on it.
     if (!route || (!route.coalesce && (!isTrial(settings) || givenFor(route).coalesce === false))) return []
-    const add = (cost?: Cost): string[] => (cost ? addItems(items, cost, { at, route, settings, evidence }) : [])
-    return { at, route, add, ids: [...at.costs.values()].flatMap(add), cacheIds: add(cacheCostOf(at, route)) }
+    const place = { at, route, settings, evidence }
+    const idsFor = (cost?: Cost): string[] => (cost ? addItems(items, cost, place) : [])
+    return { ...place, ids: [...at.costs.values()].flatMap(idsFor), cacheIds: idsFor(cacheCostOf(at, route)) }
   })
   const counts = new Map<string, number>()
   for (const [id, { setting, confirm, names }] of [...items].sort(([, a], [, b]) => b.fetches - a.fetches)) {
@@ -83,30 +80,23 @@ export function reportOn(
 
   // The totals are those of the replay, under the settings that have been offered for each endpoint.
   const hasCache = [...items.values()].some(({ reason }) => reason === 'lifetime')
-  const outlooks = endpoints.map(({ at, route, add, ids, cacheIds }) => {
-    const offered = [...ids, ...cacheIds].flatMap((id) => (items.get(id)?.setting ? (items.get(id) as Advice) : []))
-    const hasQuestion = offered.some(({ confirm }) => confirm)
-    const [live, answered] = [at.savings[0], at.savings[Number(hasQuestion)]] as [Savings[number], Savings[number]]
+  const [gains, holds] = [{ live: 0, answered: 0 }, [] as Advice[]]
+  for (const place of endpoints.sort((a, b) => b.at.fetches - a.at.fetches)) {
+    const { at, route, ids, cacheIds } = place
+    const offered = [...ids, ...cacheIds].map((id) => items.get(id)).filter((item) => item?.setting)
+    const hasQuestion = offered.some((item) => item?.confirm)
+    const answered = at.savings[hasQuestion ? 1 : 0]
     const plan = cacheIds.some((id) => items.get(id)?.setting) ? 'cache' : 'join'
-    const gain = offered.some(({ confirm }) => !confirm) ? live[plan].fetches : 0
-    const hold = whyNoRoute({ at, route, settings, evidence }) ? undefined : holdFor(at, answered)
-    const withYes = hasQuestion ? Math.max(gain, answered[plan].fetches) : gain
-    return { at, route, add, gain, withYes, hold: hold && { plan: hold, saving: answered[hold] } }
-  })
-  const holds = outlooks
-    .flatMap((each) => (each.hold ? { each, ...each.hold } : []))
-    .sort((a, b) => b.saving.fetches - a.saving.fetches)
-    .slice(0, MAX_KEEPING)
-    .map(({ each, plan, saving }): Advice => {
-      const { at, route, add } = each
-      each.withYes = Math.max(each.withYes, saving.fetches)
-      add({ causes: saving.needs.filter((need) => effortFor([need]) === 0), fetches: 0, identical: 0, size: 0 })
-      return {
-        ...itemFor(cause('repeat'), at.route, at.example),
-        ...questionOnHold(at, route, plan, saving, hasCache || route.cache !== undefined),
-        ...{ path: route.path ?? at.pattern, fetches: saving.fetches, responses: 'identical', samples: saving.telling },
-      }
-    })
+    const live = offered.some((item) => !item?.confirm) ? at.savings[0][plan].fetches : 0
+    const hold = holds.length < MAX_KEEPING ? holdFor(at, route, answered, hasCache) : undefined
+    const isAsked = hold && mayHold(place, endpoints) && !whyNoRoute(place, [])
+    gains.live += live
+    gains.answered += Math.max(live, hasQuestion ? answered[plan].fetches : 0, isAsked ? hold.item.fetches : 0)
+    if (!isAsked) continue
+    const confirm = [hold.item.confirm, ...coveredBy(place).map((path) => `That covers ${path} too.`)].join(' ')
+    holds.push({ ...itemFor(cause('repeat'), at.route, at.example), ...hold.item, confirm })
+    addItems(items, { causes: hold.needs, fetches: 0, identical: 0, size: 0 }, place)
+  }
   // Under `verify` nobody gets another's answer. Data that merely changes agrees more often than not.
   const warnings = endpoints
     .filter(({ at, route }) => at.excessDiffering > 0 && !(route.verify && route.coalesce))
@@ -117,16 +107,11 @@ export function reportOn(
   const advice = [...[...items.values()].map(({ dearest: _, ...item }) => item), ...holds]
     .map((item) => ({ ...item, fetches: Math.round(item.fetches) }))
     .sort((a, b) => b.fetches - a.fetches)
-  const plus = (name: 'gain' | 'withYes'): number =>
-    Math.min(requests, Math.round(outlooks.reduce((sum, each) => sum + each[name], saved)))
-  const forecasts = endpoints.map(({ at }) => at).sort((a, b) => b.fetches - a.fetches)
+  const plus = (gain: number): number => Math.min(requests, Math.round(saved + gain))
   return {
     advice: [...advice, ...warnings],
-    total: { requests, saved, savedWithLiveLines: plus('gain'), savedWithQuestions: plus('withYes') },
-    forecasts: forecasts
-      .filter(({ fetches }) => fetches > 0)
-      .slice(0, MAX_KEEPING)
-      .map(forecastOf),
+    total: { requests, saved, savedWithLiveLines: plus(gains.live), savedWithQuestions: plus(gains.answered) },
+    forecasts: endpoints.slice(0, MAX_KEEPING).flatMap(({ at }) => (at.fetches > 0 ? forecastOf(at) : [])),
   }
 }
 
@@ -142,11 +127,10 @@ function addItems(items: Items, cost: Cost, place: Place): string[] {
     const item = items.get(id) ?? { ...itemFor(first, at.route, at.example), dearest: 0 }
     const names = [...new Set([...item.names, ...group.flatMap((each) => nameOf(each).split(', ').filter(Boolean))])]
     const samples = item.samples + cost.identical
+    const risk = whyNotOffered(first, place)
     items.set(id, {
       ...item,
-      ...(stays.length > 0
-        ? { risk: whyNotOffered(first, place) as string }
-        : offerFor(first, at, route, cost, item.setting)),
+      ...(risk ? { risk } : offerFor(first, place, cost, item.setting)),
       ...(cost.fetches > item.dearest && { example: at.example, dearest: cost.fetches }),
       names,
       summary: sentenceFor(first, names.join(', ')),
@@ -161,19 +145,8 @@ function addItems(items: Items, cost: Cost, place: Place): string[] {
 export function itemFor(of: Cause, route: string, example: string): Advice {
   const { reason, risk } = descriptionOf(of)
   const exact = (kindOf(of) === 'protocol' || reason === 'private') && (nameOf(of).split(', ')[0] as Advice['reason'])
-  const costs = { fetches: 0, responses: 'unknown', samples: 0 } as const
-  return {
-    route,
-    reason: exact || reason,
-    names: [],
-    example,
-    ...costs,
-    summary: sentenceFor(of),
-    setting: null,
-    path: null,
-    risk,
-    confirm: null,
-  }
+  const none = { names: [], fetches: 0, samples: 0, setting: null, path: null, confirm: null }
+  return { route, reason: exact || reason, summary: sentenceFor(of), example, responses: 'unknown', ...none, risk }
 }
 
 /** Equal requests that both fetched had a witness or a write between them, unless the response was too large to join. */
@@ -198,7 +171,7 @@ function whyNotOffered(of: Cause, place: Place): string | undefined {
       ? 'auto would lift this, but the settings of this route take that back.'
       : undefined
   }
-  if (live === 'cache' || kindOf(of) === 'large') return undefined
+  if (live === 'cache') return undefined
   const largest = Math.max(...[...at.costs.values()].map(({ size }) => size))
   if (live)
     return settings.spoolLimit || largest <= settings.memoryLimit / 4
@@ -210,14 +183,25 @@ function whyNotOffered(of: Cause, place: Place): string | undefined {
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
   if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))
     return 'No two successful responses have been compared yet.'
-  return whyNoRoute(place)
+  return whyNoRoute(place, coveredBy(place))
 }
 
-function whyNoRoute({ at, route, settings, evidence }: Place): string | undefined {
-  // What was true of /users/17 need not be of /users/me.
+/** The other paths that a route for this endpoint would take. What was true of /users/17 need not be of /users/me. */
+function coveredBy({ at, route, evidence }: Place): string[] {
+  if (route.path || !at.pattern.includes(':id')) return []
   const isCovered = new RegExp(`^${at.pattern.replace(/[.$]/g, '\\$&').replaceAll(':id', '[^/]+')}$`)
-  if (!route.path && evidence.paths.some((other) => other !== at.pattern && isCovered.test(other)))
-    return 'A route for this pattern would also cover a path with a word in place of :id.'
+  return evidence.paths.filter((other) => other !== at.pattern && isCovered.test(other))
+}
+
+/** A route holds all that it takes, so each path that it covers must be fit for that. A path's GET speaks for its HEAD. */
+function mayHold(place: Place, all: readonly Place[]): boolean {
+  const on = (path: string): Place[] => all.filter(({ at }) => at.pattern === path)
+  if (place.at.method === 'HEAD' && on(place.at.pattern).some(({ at }) => at.method === 'GET')) return false
+  return coveredBy(place).every((path) => on(path).some(({ at, route }) => holdFor(at, route, at.savings[0])))
+}
+
+function whyNoRoute({ at, route, settings }: Place, covered: readonly string[]): string | undefined {
+  if (covered.length > 0) return 'A route for this pattern would also cover a path with a word in place of :id.'
   // A new route never says `coalesce: true`, and so could not take over from one that needs to.
   const inherits = settings.coalesce || isTrial(settings) || route.path !== undefined
   return inherits && canHaveRoute(at.pattern, route, settings.routes)
@@ -225,33 +209,7 @@ function whyNoRoute({ at, route, settings, evidence }: Place): string | undefine
     : 'This path cannot be given a route of its own.'
 }
 
-/** A route with a path comes before any prefix, and must not take another's requests. */
-export function canHaveRoute(pattern: string, parent: RouteSettings, routes: readonly RouteSettings[]): boolean {
-  const segments = pattern.split('/').filter(Boolean)
-  const depthOf = ({ prefix = '/' }: RouteSettings): string[] => prefix.split('/').filter(Boolean)
-  const isTaken = (other: RouteSettings): boolean =>
-    other !== parent &&
-    !other.path &&
-    other.hostname === parent.hostname &&
-    depthOf(other).length >= depthOf(parent).length &&
-    depthOf(other).every(
-      (each, i) => i < segments.length && (each === segments[i] || [each, segments[i] as string].some(isParameter)),
-    )
-  const isBelowPrefix = depthOf(parent).every((each, i) => each === segments[i] || isParameter(each))
-  const isNamed = segments.length === 0 || !segments.every(isParameter)
-  return (
-    parent.path !== undefined ||
-    (pathPrefix.parse(pattern) === pattern && isNamed && isBelowPrefix && !routes.some(isTaken))
-  )
-}
-
-function offerFor(
-  of: Cause,
-  at: Endpoint,
-  route: RouteSettings,
-  { size }: Cost,
-  earlier: string | null,
-): Partial<Advice> {
+function offerFor(of: Cause, { at, route }: Place, { size }: Cost, earlier: string | null): Partial<Advice> {
   const { live, ask } = descriptionOf(of)
   if (live === 'auto') return { route: DEFAULT_ROUTE, setting: 'auto: true' }
   if (live === 'cache') return { setting: 'cache: 10m' }

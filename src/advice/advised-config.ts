@@ -1,10 +1,9 @@
 // Every setting that was given, with the advice applied, as a config file.
 
-import { lineOf, writtenForm } from '../config/describe.js'
-import { givenFor } from '../config/resolve.js'
+import { entryOf, givenConfig, lineOf } from '../config/describe.js'
 import { type Settings, variableOf } from '../config/schema.js'
 import type { Advice, Report } from './advice.js'
-import { type Config, type Values, withAdvice } from './changes.js'
+import { type Values, withAdvice } from './changes.js'
 
 const WIDTH = 110
 
@@ -53,17 +52,8 @@ export function advisedConfig(
   ].join('\n')
 }
 
-/** What the operator has set, as a config file would spell it. */
-export function givenConfig(settings: Settings): Config {
-  return { ...writtenForm(givenFor(settings)), routes: settings.routes.map((route) => writtenForm(givenFor(route))) }
-}
-
 function variable(key: string): string {
   return `\${${variableOf(key)}}`
-}
-
-export function entryOf(route: Values): string[] {
-  return Object.entries(route).map(([key, value], i) => `${i === 0 ? '  - ' : '    '}${lineOf(key, value)}`)
 }
 
 function commentOn({ reason, summary, setting, risk, confirm }: Advice): string[] {

@@ -78,15 +78,9 @@ const KINDS = {
     live: 'cache',
     risk: 'Clients will get responses as old as the origin allows, and the origin will not see those requests.',
   },
-  large: {
-    reason: 'too-large',
-    summary: () => 'Responses with a lifetime were fetched again, and are larger than bufferLimit lets cache keep.',
-    live: 'bufferLimit',
-    risk: MEMORY,
-  },
   late: {
     reason: 'too-large',
-    summary: () => 'Clients came too late for a response that had passed bufferLimit, and it was fetched again.',
+    summary: () => 'Responses larger than bufferLimit were fetched again, for late clients or within their lifetime.',
     live: 'bufferLimit',
     risk: MEMORY,
   },

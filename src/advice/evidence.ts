@@ -62,8 +62,7 @@ export class Evidence {
       merged.set(id, all)
       for (const name of ['fetches', 'differing', 'excessDiffering'] as const) all[name] += each[name]
       all.takesWrites ||= each.takesWrites
-      for (const [i, byPlan] of all.savings.entries())
-        for (const plan of PLANS) addSaving(byPlan[plan], (each.savings[i] as Savings[number])[plan])
+      for (const i of [0, 1] as const) for (const plan of PLANS) addSaving(all.savings[i][plan], each.savings[i][plan])
       for (const cost of each.costs.values()) addCost(all, cost)
     }
     return [...merged.values()]
@@ -102,15 +101,8 @@ export class Evidence {
   #endpointOf({ route, method, path }: SampledFetch): Endpoint {
     const pattern = this.patterns.widen(patternOf(path))
     const id = `${route} ${method} ${pattern}`
-    const at = this.#endpoints.get(id) ?? {
-      route,
-      method,
-      pattern,
-      example: path,
-      differing: 0,
-      takesWrites: false,
-      ...noCosts(),
-    }
+    const known = this.#endpoints.get(id)
+    const at = known ?? { route, method, pattern, example: path, differing: 0, takesWrites: false, ...noCosts() }
     this.#endpoints.set(id, at)
     return at
   }

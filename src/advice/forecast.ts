@@ -23,11 +23,13 @@ export interface Saving {
 }
 
 /** For each plan, first with the live lines alone, and then with a yes to the other questions too. */
-export type Savings = Record<Plan, Saving>[]
+export type Savings = [Record<Plan, Saving>, Record<Plan, Saving>]
+
+type Replayed = Omit<SampledFetch, 'parts'> & { exactKey: string }
 
 /** What the proxy would know of one key under one plan. */
 interface Known {
-  last?: Omit<SampledFetch, 'parts'> & { exactKey: string }
+  last?: Replayed
   agreement?: { answer: SampledFetch['answer']; until: number; proven: Set<string> } | undefined
 }
 
@@ -38,7 +40,7 @@ const MAX_NEEDS = 8
 
 export function noSavings(): Savings {
   const none = (): Saving => ({ fetches: 0, bytes: 0, compared: 0, outOfDate: 0, telling: 0, size: 0, needs: [] })
-  return [0, 1].map(() => Object.fromEntries(PLANS.map((plan) => [plan, none()])) as Savings[number])
+  return [0, 1].map(() => Object.fromEntries(PLANS.map((plan) => [plan, none()]))) as Savings
 }
 
 export function addSaving(sum: Saving, more: Saving): void {
@@ -52,11 +54,8 @@ export class Forecast {
 
   /** A key's samples must come in the order in which they began, or at least ended. */
   add({ parts, ...rest }: SampledFetch, savings: Savings): void {
-    const keyOf = (lifted: number): string =>
-      parts
-        .filter(([part]) => effortFor([part]) > lifted)
-        .sort()
-        .join()
+    parts.sort()
+    const keyOf = (lifted: number): string => parts.filter(([part]) => effortFor([part]) > lifted).join()
     const sample = { ...rest, exactKey: keyOf(-1) }
     const liftedParts = parts.map(([part]) => part).filter((part) => effortFor([part]) === 0)
     for (const [effort, byPlan] of savings.entries()) {
@@ -72,18 +71,14 @@ export class Forecast {
   }
 }
 
-function replay(
-  known: Known,
-  sample: Required<Known>['last'],
-  plan: Plan,
-  effort: number,
-): Omit<Saving, 'needs'> | undefined {
+/** Gives what the plan would have saved of this sample's fetches. `effort` is the most that a cause may take to lift. */
+function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omit<Saving, 'needs'> | undefined {
   const { last, agreement } = known
   const { startedAt, answer, share, size } = sample
-  const lifetimeOf = ({ keeps }: typeof sample): number =>
+  const lifetimeOf = ({ keeps }: Replayed): number =>
     plan === 'join' ? 0 : plan === 'cache' ? keeps.cache : keeps.hold ? 1000 * plan : 0
   // `auto` lets a marked response go to its leader's network, and does not keep it.
-  const isShared = (one: typeof sample): boolean =>
+  const isShared = (one: Replayed): boolean =>
     one.isAnswer &&
     one.causes.every((each) =>
       kindOf(each) === 'marks'
@@ -93,7 +88,7 @@ function replay(
   const use = last && startedAt < last.endedAt ? 'flight' : plan === 'cache' ? 'vouched' : 'held'
   const isInReach =
     last && isShared(last) && startedAt < last.endedAt + lifetimeOf(last) && sample.notBefore[use] < last.startedAt
-  const isProven = (one: typeof sample, traits: readonly string[]): boolean =>
+  const isProven = (one: Replayed, traits: readonly string[]): boolean =>
     !one.needsProof ||
     (plan === 'cache' && lifetimeOf(one) > 0 && !traits.some(isBeyondLifetime)) ||
     (startedAt < (known.agreement?.until ?? 0) && traits.every((name) => known.agreement?.proven.has(name)))

@@ -23,6 +23,7 @@ import { lifetimeOf } from '../sharing/lifetime.js'
 import { Proof } from '../sharing/proof.js'
 import { tagOf } from '../sharing/revalidation.js'
 import type { Steps } from '../singleflight/steps.js'
+import { sharedNow } from '../telemetry/monitor.js'
 import type { Outbound } from '../upstream/transport.js'
 import { type Budget, PARSING } from './budget.js'
 import { type Cause, cause } from './causes.js'
@@ -62,28 +63,31 @@ export function widenedFor(route: Route): NonNullable<ReturnType<typeof widened.
 
 /** There are no causes for a request that shows itself to be a write. */
 type WhyBypassed = { causes: Cause[] | undefined; reading?: Reading | undefined }
+type Received = { head: ResponseHead; sample: ResponseSample; size: number }
 
 export class Recording {
   readonly #context: RecordingContext
   readonly #route: Route
   readonly #outbound: Outbound
   readonly #share: Share
-  readonly #startedAt = performance.now()
-  readonly #lastWrites: SampledFetch['notBefore']
+  readonly #startedAt = sharedNow()
+  readonly #notBefore: SampledFetch['notBefore']
   readonly #asked: Sample
   /** Those of which some bytes went by unseen. */
   readonly #unseen = new Set<Sample>()
-  #response: { head: ResponseHead; sample: ResponseSample; size: number } | undefined
+  #response: Received | undefined
 
   constructor(context: RecordingContext, route: Route, outbound: Outbound, share: Share) {
     this.#context = context
     this.#route = route
     this.#outbound = outbound
     this.#share = share
-    this.#lastWrites = context.freshness.lastWritesFor({ route, request: outbound.request })
+    const { request, isCoalesced } = outbound
+    // A read by POST that is not known for one has counted as a write, and so have those like it.
+    this.#notBefore = context.freshness.notBeforeOf({ route, request }, isCoalesced || isSafe(request.method))
     this.#asked = new Sample(route.buffers, route.settings.maxKeyedBody, context.salt)
     if (outbound.upload?.watch((chunk) => this.#add(this.#asked, chunk)) === false) this.#unseen.add(this.#asked)
-    if (outbound.request.body && !outbound.isCoalesced) this.#add(this.#asked, outbound.request.body)
+    if (request.body && !isCoalesced) this.#add(this.#asked, request.body)
   }
 
   onHead(head: ResponseHead): void {
@@ -117,7 +121,7 @@ export class Recording {
 
   async #describe(isComplete: boolean): Promise<SampledFetch | undefined> {
     const [route, { request, isCoalesced }, { salt, budget }] = [this.#route, this.#outbound, this.#context]
-    const [asked, endedAt] = [this.#asked.encoded(''), performance.timeOrigin + performance.now()]
+    const [asked, endedAt] = [this.#asked.encoded(''), sharedNow()]
     if (!this.#response || !asked || request.head.toUpstream.names.length > MAX_PARTS) return undefined
     const headSize = request.target.length + request.head.keyed.join().length
     if (PARSING * headSize > CHEAP_BODY && !budget.take(PARSING * headSize)) return undefined
@@ -140,25 +144,15 @@ export class Recording {
     const isAnswer = isComplete && !provesNothing(head.meaning)
     // JSON-RPC's answers differ in their ids, and git's packs from run to run.
     const isComparable = isAnswer && !reading?.ids && reading?.protocol !== 'git'
-    const asksFresh = request.head.asksFresh || route.settings.freshness === 'strict'
-    // A read by POST that is not known for one has counted as a write, and so have those like it.
-    const timeOf = (write: number): number =>
-      performance.timeOrigin +
-      (asksFresh
-        ? this.#startedAt
-        : isCoalesced || isSafe(request.method)
-          ? Math.min(Math.max(0, write), this.#startedAt)
-          : 0)
-    const { flight, held, vouched } = this.#lastWrites
     return {
       route: route.settings.name,
       method: request.method,
       path: detach(showPath(withoutLastSlash(request.path))),
       question: causes ? saltedDigest(salt, `${request.method} ${request.path} ${body}`) : '',
-      startedAt: performance.timeOrigin + this.#startedAt,
+      startedAt: this.#startedAt,
       endedAt,
       share: this.#share,
-      notBefore: { flight: timeOf(flight), held: timeOf(held), vouched: timeOf(vouched) },
+      notBefore: this.#notBefore,
       keeps: this.#keeps(head, size),
       isAnswer,
       needsProof: reading?.protocol !== 'git',
@@ -167,19 +161,19 @@ export class Recording {
       causes: [...(causes ?? []), ...causesIn(route, request, head)],
       network: saltedDigest(salt, variantOf([reach], request)),
       size: head.length ?? size,
-      answer: causes && isComparable ? await this.#answerOf(head, sample, size, parts) : undefined,
+      answer: causes && isComparable ? await this.#answerOf(this.#response, parts) : undefined,
     }
   }
 
   #keeps(response: ResponseHead, size: number): SampledFetch['keeps'] {
     const [route, { request }] = [this.#route, this.#outbound]
-    const exchange = { request, response, now: Date.now(), delay: performance.now() - this.#startedAt }
+    const exchange = { request, response, now: Date.now(), delay: sharedNow() - this.#startedAt }
     const freshUnder = (settings: Parameters<typeof lifetimeOf>[1]): number =>
       Math.max(0, lifetimeOf(exchange, settings)?.fresh ?? 0)
     const fits = size <= route.settings.bufferLimit
     const isKept = fits && freshUnder(route.settings) > 0 && route.sharing.personalMarksOf(response.fields).length === 0
     if (isKept || !response.isFramed || size > route.buffers.memory.limit / 4) return { cache: 0, hold: false }
-    const mayHold = fits && request.method === 'GET' && !asksToWait(request)
+    const mayHold = fits && ['GET', 'HEAD'].includes(request.method) && !asksToWait(request)
     const cache = freshUnder({ ...KEEPS_NOTHING, cache: route.settings.cache ?? 600_000 })
     return { cache, hold: mayHold && freshUnder({ ...KEEPS_NOTHING, hold: 1 }) > 0 }
   }
@@ -205,12 +199,8 @@ export class Recording {
   }
 
   /** A request's id in the body is left out of the comparison, and added to `parts`, since it keeps answers apart. */
-  async #answerOf(
-    { status, fields }: ResponseHead,
-    sample: ResponseSample,
-    size: number,
-    parts: SampledFetch['parts'],
-  ): Promise<Answer> {
+  async #answerOf({ head, sample, size: received }: Received, parts: SampledFetch['parts']): Promise<Answer> {
+    const { status, fields, length: size = received } = head
     const { salt, budget } = this.#context
     const isSeen = !this.#unseen.has(sample)
     let mayBeAcknowledgement = status !== 304 && size < 256
@@ -218,13 +208,13 @@ export class Recording {
     if (isSeen && sample.size <= 4 * CHEAP_BODY && budget.take(PARSING * sample.size, true))
       await sample.lookInto((text) => {
         const [whole, name = '', value = ''] = (status === 200 && requestIdIn(text)) || []
-        mayBeAcknowledgement &&= isAcknowledgement(text)
+        if (head.hasBody) mayBeAcknowledgement &&= isAcknowledgement(text)
         if (whole) parts.push([cause('member', detach(name)), saltedDigest(salt, value)])
         return whole ? text.replace(whole, '') : text
       })
     const tag = tagOf(fields)
-    const isPreflight =
-      this.#outbound.request.method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
+    const { method } = this.#outbound.request
+    const isPreflight = method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
     return {
       fingerprint: status === 304 || !isSeen ? undefined : sample.fingerprint,
       isAcknowledgement: mayBeAcknowledgement,

@@ -57,7 +57,8 @@ export class Sampler {
     const { request, isCoalesced, upgrade, since } = outbound
     const latest = this.#latest.get(request.path)
     const other = latest?.route === route && latest.outbound.request.method === request.method ? latest : undefined
-    const watch = new Watch(route, outbound, other?.outbound.request, this.#onEvent)
+    const watch = new Watch(route, outbound, this.#onEvent)
+    watch.beside = other?.outbound.request
     if (route.isForLookups) return watch
     if (request.head.lostForwarding) this.#signs.onLostForwarding(route, request)
     if (!isCoalesced && (upgrade || 'reason' in treatmentOf(request, widenedFor(route).withAllMethods))) return watch
@@ -100,15 +101,9 @@ class Watch implements FetchWatcher {
   isCounted = false
   readonly #report: (watch: Watch, event: WatchEvent) => void
 
-  constructor(
-    route: Route,
-    outbound: Outbound,
-    beside: Request | undefined,
-    report: (watch: Watch, event: WatchEvent) => void,
-  ) {
+  constructor(route: Route, outbound: Outbound, report: (watch: Watch, event: WatchEvent) => void) {
     this.route = route
     this.outbound = outbound
-    this.beside = beside
     this.#report = report
   }
 

@@ -59,12 +59,13 @@ function formatTotal({ requests, saved, savedWithLiveLines, savedWithQuestions }
   ].join('\n')
 }
 
-function formatItem({ route, summary, fetches, example, setting, path, risk, confirm }: Advice, index: number): string {
+function formatItem(item: Advice, index: number): string {
+  const { route, reason, summary, fetches, example, setting, path, risk, confirm } = item
   const wholeRoute = route === DEFAULT_ROUTE ? 'at the top level' : `on route ${route}`
   const lines = [
     ...(example
       ? [
-          fetches > 0
+          fetches > 0 && reason !== 'repeat'
             ? `That cost about ${fetches} ${fetches === 1 ? 'fetch' : 'fetches'}, for example on ${example}.`
             : `It was seen on ${example}.`,
         ]

@@ -62,7 +62,7 @@ async function accepted(advice: readonly Advice[], includesAll: boolean): Promis
   terminal.on('SIGINT', () => process.exit(130))
   for (const item of questions) {
     const answer = await terminal.question(
-      `${item.summary} That cost about ${item.fetches} fetches.\n${item.confirm} [y/N] `,
+      `${item.summary} That is about ${item.fetches} fetches.\nRisk: ${item.risk}\n${item.confirm} [y/N] `,
     )
     if (/^y(es)?$/i.test(answer.trim())) items.push(item)
   }

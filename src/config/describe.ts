@@ -4,6 +4,7 @@ import type { Scalar, YAMLMap } from 'yaml'
 import { mapInSteps, runNow, type Steps } from '../singleflight/steps.js'
 import { ANALYTICS_COOKIES, CAMPAIGN_PARAMETERS, dropsAnalyticsCookies, ignoresCampaigns } from './auto.js'
 import { type HeaderMap, mapValues } from './header-maps.js'
+import { givenFor } from './resolve.js'
 import {
   type Policy,
   policySettings,
@@ -101,4 +102,14 @@ function written({ kind, unset }: Setting, value: unknown): unknown {
 
 function show(table: Table, values: Record<string, unknown>): Record<string, unknown> {
   return Object.fromEntries(Object.entries(table).map(([key, setting]) => [key, written(setting, values[key])]))
+}
+
+/** What the operator has set, as a config file would spell it. */
+export function givenConfig(settings: Settings): Record<string, unknown> & { routes: Array<Record<string, unknown>> } {
+  return { ...writtenForm(givenFor(settings)), routes: settings.routes.map((route) => writtenForm(givenFor(route))) }
+}
+
+/** The lines of one route in a config file. */
+export function entryOf(route: Record<string, unknown>): string[] {
+  return Object.entries(route).map(([key, value], i) => `${i === 0 ? '  - ' : '    '}${lineOf(key, value)}`)
 }

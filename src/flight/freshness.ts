@@ -69,12 +69,17 @@ export class Freshness {
     return Math.max(last, places.endOf(ids.address))
   }
 
-  /** For each use, the end of the last write that keeps this read from an earlier fetch's response. Advice replays by these. */
-  lastWritesFor(read: Pick<Read, 'route' | 'request'>): Record<Exclude<Use, 'outage'>, number> {
-    const ids: ReadIds = {}
-    const [flight, held] = [this.lastWrite(read, ids, 0, 'flight'), this.lastWrite(read, ids, 0, 'held')]
-    const vouched = this.#places.isQuietSince(0) ? NEVER : this.#places.endOf(this.idOf(resourceOf(read.request.path)))
-    return { flight, held: Math.max(held, vouched), vouched }
+  /** For each use, a read's not-before time on the clock that all workers share. Advice replays samples by these. */
+  notBeforeOf(read: Pick<Read, 'route' | 'request'>, heedsWrites: boolean): Record<Exclude<Use, 'outage'>, number> {
+    const [{ route, request }, ids, now] = [read, {}, performance.now()]
+    const wantsNewest = request.head.asksFresh || route.settings.freshness === 'strict'
+    // A write drops the held responses of its path, whoever reads them.
+    const ofPath = this.#places.isQuietSince(0) ? 0 : this.#places.endOf(this.idOf(resourceOf(request.path)))
+    const timeFor = (use: Use): number => {
+      const write = heedsWrites ? Math.max(0, ofPath, this.lastWrite(read, ids, 0, use)) : 0
+      return performance.timeOrigin + (wantsNewest ? now : Math.min(now, write))
+    }
+    return { flight: timeFor('flight'), held: timeFor('held'), vouched: timeFor('vouched') }
   }
 
   wasWrittenSince(resource: string, since: number): boolean {

@@ -106,6 +106,8 @@ export class Process {
     const { stats, sampler, flights } = this.#wiring
     this.#adviser.add([{ ...sampler.collect(), counts: this.#counts }])
     const metrics = this.#world.product.routeMetrics([...stats])
+    // Nothing judges the advice, but it must not throw.
+    this.#adviser.config(true)
     return { metrics, endpoints: this.#adviser.endpoints(), flights: flights.flights.size }
   }
 }
