@@ -97,7 +97,6 @@ async function measure(clients, delay, proxy) {
   return {
     first: saved([first], 'fetches'),
     later: saved(later, 'fetches'),
-    all: saved([first, ...later], 'fetches'),
     best: saved(later, 'needed'),
     bestByLanguage: saved(later, 'neededByLanguage'),
     wrong: sum([first, ...later], 'wrong'),
@@ -127,7 +126,7 @@ async function withStack(stack, run) {
 
 async function underAuto(stack, start, measure) {
   // This one comes first, so that its first burst finds the clients and the server as cold as the proxy.
-  const { counts, all: _, ...auto } = await start({ auto: true }).then(measure)
+  const { counts, ...auto } = await start({ auto: true }).then(measure)
   const plain = await start({}).then(measure)
   console.log(`${stack.name}: fetches/requests ${counts}, and without --auto ${plain.counts}`)
   if (plain.wrong > 0 && !stack.needsVerify) process.exitCode = 1
@@ -139,28 +138,30 @@ async function afterTrial(stack, start, measure) {
   const [config, answered] = [`${scratch}/trial.yaml`, `${scratch}/answered.yaml`]
   for (const file of [config, answered]) writeFileSync(file, 'coalesce: false\n')
   const proxy = await start({ config })
-  await measure()
-  const { advice, total } = JSON.parse((await proxy.admin('/advice')).text)
-  const questions = advice.flatMap(({ confirm }) => confirm ?? [])
+  let reloads = 0
+  // A reload resets advice's figures, so each run has the same requests in them: those of the bursts, and the writes between.
+  const reloadAndMeasure = async () => {
+    proxy.child.kill('SIGHUP')
+    reloads++
+    await waitFor('the reload', async () => (await proxy.metric('reloads_total', 'ok')) === reloads)
+    const { wrong } = await measure()
+    const { advice, total } = JSON.parse((await proxy.admin('/advice')).text)
+    return { wrong, advice, percent: (name) => (100 * total[name]) / total.requests }
+  }
+  const trial = await reloadAndMeasure()
+  const questions = trial.advice.flatMap(({ confirm }) => confirm ?? [])
   const apply = (...flags) =>
     runCommand(['advice', '--apply', `--admin-port=${new URL(proxy.adminUrl).port}`, ...flags])
   await Promise.all([apply('--config', config), apply('--config', answered, '--all')])
-  const reload = async (count) => {
-    proxy.child.kill('SIGHUP')
-    await waitFor('the reload', async () => (await proxy.metric('reloads_total', 'ok')) === count)
-    return measure()
-  }
   console.log(`${stack.name}: ${readFileSync(config, 'utf8').trim()}; ${questions.join(' ')}`)
-  const live = await reload(1)
+  const live = await reloadAndMeasure()
   copyFileSync(answered, config)
-  const all = questions.length > 0 ? await reload(2) : live
-  const foretold = (100 * total.savedWithQuestions) / total.requests
+  const all = questions.length > 0 ? await reloadAndMeasure() : live
   return {
-    live: live.all,
+    live: live.percent('saved'),
     questions: questions.length,
-    foretold,
-    answered: all.all,
-    best: all.best,
+    foretold: trial.percent('savedWithQuestions'),
+    answered: all.percent('saved'),
     wrong: live.wrong + (all === live ? 0 : all.wrong),
   }
 }

@@ -55,13 +55,8 @@ export class Adviser {
     const { advice, ...rest } = reportOn(this.#settings, this.#evidence, this.#endpoints.sinceReload)
     const unkept = this.#endpoints.unkept().map(({ route, method, path, reason, names, count: fetches }) => {
       const { summary, remedy: risk } = whyNotKeptIn(reason, names)
-      return {
-        ...itemFor(cause('not-kept'), route, path),
-        names,
-        fetches,
-        summary: `${method} ${path}: ${summary}`,
-        risk,
-      }
+      const item = itemFor(cause('not-kept'), route, path)
+      return { ...item, names, fetches, summary: `${method} ${path}: ${summary}`, risk }
     })
     const warnings = [...this.#warnings.values()].filter(({ sign, item }) => this.#stillHolds(item.route, sign))
     return { advice: [...advice, ...unkept, ...warnings.map(({ item }) => item)], ...rest }

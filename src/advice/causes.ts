@@ -112,7 +112,7 @@ const KINDS = {
   },
   repeat: {
     reason: 'repeat',
-    risk: 'The origin will not see the repeats. A change that passes no write through the proxy, such as a right that is taken away, shows that much later. Requests with different credentials stay apart.',
+    risk: 'The origin will not see the repeats. A change shows that much later unless it is a write through the proxy, to this path or with the same cookie or token. Say no if the pattern also matches a queue, a lock or a counter.',
   },
   method: {
     reason: 'method',

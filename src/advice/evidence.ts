@@ -35,6 +35,8 @@ export interface Endpoint {
   excessDiffering: number
   /** Something sent to it with this method was a write. */
   takesWrites: boolean
+  /** Requests that differed only in their cookies have got different answers. */
+  followsSession?: boolean | undefined
 }
 
 const MAX_ENDPOINTS = 500
@@ -61,7 +63,7 @@ export class Evidence {
       const all = merged.get(id) ?? { ...each, ...noCosts(), pattern, differing: 0 }
       merged.set(id, all)
       for (const name of ['fetches', 'differing', 'excessDiffering'] as const) all[name] += each[name]
-      all.takesWrites ||= each.takesWrites
+      for (const name of ['takesWrites', 'followsSession'] as const) all[name] ||= each[name] === true
       for (const i of [0, 1] as const) for (const plan of PLANS) addSaving(all.savings[i][plan], each.savings[i][plan])
       for (const cost of each.costs.values()) addCost(all, cost)
     }
@@ -86,8 +88,8 @@ export class Evidence {
       at.takesWrites ||= sample.question === ''
       if (sample.question === '') continue
       at.fetches += sample.share.weight * (1 + sample.share.more)
-      this.#forecast.add(sample, at.savings)
       this.#compareWithEarlier(sample, at)
+      this.#forecast.add(sample, at.savings, (part) => kindOf(part) === 'campaign' && this.#matteredAt.has(part))
     }
   }
 
@@ -124,11 +126,9 @@ export class Evidence {
       if (differs) this.#noteDifference(parts, overlaps, sample, at)
       if (differs || !overlaps) continue
       if (verdict === 'identical' && effortFor(parts) === 0) at.excessDiffering--
-      const causes = [...new Set([...parts, ...sample.causes, ...other.causes])]
-        .map((each) =>
-          kindOf(each) === 'marks' && sample.network === other.network ? cause('inside', nameOf(each)) : each,
-        )
-        .sort()
+      const isInside = (each: Cause): boolean => kindOf(each) === 'marks' && sample.network === other.network
+      const all = [...new Set([...parts, ...sample.causes, ...other.causes])]
+      const causes = all.map((each) => (isInside(each) ? cause('inside', nameOf(each)) : each)).sort()
       const [rank, size] = [1000 * effortFor(causes) + causes.length, Math.max(sample.size, other.size)]
       if (!nearest || rank < nearest.rank)
         nearest = { causes, rank, size, fetches: weight * (1 + more), identical: Number(verdict === 'identical') }
@@ -141,8 +141,10 @@ export class Evidence {
 
   #noteDifference(parts: readonly Cause[], overlaps: boolean, { causes }: SampledFetch, at: Endpoint): void {
     // Different users may well get different answers.
-    if (effortFor(parts) === 2) return
-    if (overlaps && effortFor(parts) === 0) {
+    const personal = parts.filter((each) => effortFor([each]) === 2)
+    at.followsSession ||= personal.length > 0 && personal.every((each) => kindOf(each) === 'personal-cookie')
+    if (personal.length > 0) return
+    if (overlaps && parts.every((each) => kindOf(each) === 'analytics')) {
       if (causes.some((each) => kindOf(each) === 'method')) at.takesWrites = true
       else for (const name of ['differing', 'excessDiffering'] as const) at[name]++
     }
@@ -158,13 +160,10 @@ export class Evidence {
 
 function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost): void {
   const known = costs.get(causes.join('\n')) ?? { causes, fetches: 0, identical: 0, size: 0 }
-  const sum = {
-    causes,
-    fetches: known.fetches + fetches,
-    identical: known.identical + identical,
-    size: Math.max(known.size, size),
-  }
-  if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), sum)
+  if (known.fetches > 0 || costs.size < MAX_COSTS) costs.set(causes.join('\n'), known)
+  known.fetches += fetches
+  known.identical += identical
+  known.size = Math.max(known.size, size)
 }
 
 function noCosts(): Pick<Endpoint, 'fetches' | 'savings' | 'costs' | 'excessDiffering'> {

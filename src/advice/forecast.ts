@@ -17,6 +17,8 @@ export interface Saving {
   outOfDate: number
   /** Those that got the same answer, and one that tells something. */
   telling: number
+  /** Those that got another after a write from their own address, which a held response would have hidden. */
+  missedWrites: number
   /** The largest response that was saved, and what else had to be lifted for it. */
   size: number
   needs: Cause[]
@@ -37,14 +39,15 @@ const MAX_KEYS = 5000
 /** As in sharing/key-memory.ts. */
 const AGREEMENT_TIME = 60_000
 const MAX_NEEDS = 8
+const SUMS = ['fetches', 'bytes', 'compared', 'outOfDate', 'telling', 'missedWrites'] as const
 
 export function noSavings(): Savings {
-  const none = (): Saving => ({ fetches: 0, bytes: 0, compared: 0, outOfDate: 0, telling: 0, size: 0, needs: [] })
+  const none = (): object => ({ ...Object.fromEntries(SUMS.map((name) => [name, 0])), size: 0, needs: [] })
   return [0, 1].map(() => Object.fromEntries(PLANS.map((plan) => [plan, none()]))) as Savings
 }
 
 export function addSaving(sum: Saving, more: Saving): void {
-  for (const name of ['fetches', 'bytes', 'compared', 'outOfDate', 'telling'] as const) sum[name] += more[name]
+  for (const name of SUMS) sum[name] += more[name]
   sum.size = Math.max(sum.size, more.size)
   if (more.needs.length > 0) sum.needs = [...new Set([...sum.needs, ...more.needs])].slice(0, MAX_NEEDS)
 }
@@ -52,10 +55,10 @@ export function addSaving(sum: Saving, more: Saving): void {
 export class Forecast {
   readonly #byKey = new LRUCache<string, Known[]>({ maxSize: MAX_KEYS, sizeCalculation: () => 1 })
 
-  /** A key's samples must come in the order in which they began, or at least ended. */
-  add({ parts, ...rest }: SampledFetch, savings: Savings): void {
+  /** A key's samples must come in order. `verify` would keep requests apart by a part of which `splits` holds. */
+  add({ parts, ...rest }: SampledFetch, savings: Savings, splits: (part: Cause) => boolean): void {
     parts.sort()
-    const keyOf = (lifted: number): string => parts.filter(([part]) => effortFor([part]) > lifted).join()
+    const keyOf = (most: number): string => parts.filter(([part]) => effortFor([part]) > most || splits(part)).join()
     const sample = { ...rest, exactKey: keyOf(-1) }
     const liftedParts = parts.map(([part]) => part).filter((part) => effortFor([part]) === 0)
     for (const [effort, byPlan] of savings.entries()) {
@@ -118,6 +121,7 @@ function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omi
     size,
     compared: Number(isHit && verdict !== undefined && verdict !== 'unlike'),
     outOfDate: Number(isHit && verdict === 'different'),
-    telling: Number(isHit && verdict === 'identical' && !answer?.isAcknowledgement),
+    telling: Number(isHit && verdict === 'identical' && answer?.speaksForHold === true),
+    missedWrites: Number(isHit && verdict === 'different' && sample.notBefore.flight >= last.startedAt),
   }
 }

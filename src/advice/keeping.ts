@@ -38,6 +38,7 @@ export function cacheCostOf({ savings }: Endpoint, route: RouteSettings): Cost |
 /** `needs` is what live lines must lift besides. */
 export function holdFor(at: Endpoint, route: RouteSettings, byPlan: Savings[0], hasCache = false): Hold | undefined {
   const gainOf = (plan: Plan): number => byPlan[plan].fetches - byPlan.join.fetches
+  if (at.followsSession || HOLDS.some((plan) => byPlan[plan].missedWrites > 0)) return undefined
   const fit = HOLDS.filter((plan) => {
     const { telling, outOfDate, compared } = byPlan[plan]
     return telling >= LEAST_REPEATS && outOfDate <= MOST_OUT_OF_DATE * compared

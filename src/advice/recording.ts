@@ -28,7 +28,7 @@ import type { Outbound } from '../upstream/transport.js'
 import { type Budget, PARSING } from './budget.js'
 import { type Cause, cause } from './causes.js'
 import type { Share } from './key-choice.js'
-import { isAcknowledgement, requestIdIn } from './known-names.js'
+import { CALLER, CURSOR, requestIdIn, saysLittle } from './known-names.js'
 import { type Answer, causesIn, partsOf, type SampledFetch, saltedDigest } from './sampled-fetch.js'
 
 export interface RecordingContext {
@@ -203,21 +203,25 @@ export class Recording {
     const { status, fields, length: size = received } = head
     const { salt, budget } = this.#context
     const isSeen = !this.#unseen.has(sample)
-    let mayBeAcknowledgement = status !== 304 && size < 256
+    let maySayLittle = status !== 304 && size < 256
     sample.onEnd()
     if (isSeen && sample.size <= 4 * CHEAP_BODY && budget.take(PARSING * sample.size, true))
       await sample.lookInto((text) => {
         const [whole, name = '', value = ''] = (status === 200 && requestIdIn(text)) || []
-        if (head.hasBody) mayBeAcknowledgement &&= isAcknowledgement(text)
+        if (head.hasBody) maySayLittle &&= saysLittle(text)
         if (whole) parts.push([cause('member', detach(name)), saltedDigest(salt, value)])
         return whole ? text.replace(whole, '') : text
       })
     const tag = tagOf(fields)
-    const { method } = this.#outbound.request
-    const isPreflight = method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
+    const { request } = this.#outbound
+    const has = (pattern: RegExp): boolean => parts.some(([part]) => pattern.test(part))
+    // A browser's session changes by links, which are no writes. Without credentials only an address makes an answer private.
+    const mayBeOwn = has(CALLER) || this.#route.sharing.personalMarksOf(fields).length > 0
+    const isRisky = has(CURSOR) || has(/^personal-cookie/) || (mayBeOwn && request.head.sender.length === 0)
+    const isPreflight = request.method === 'OPTIONS' && status < 300 && fields.has('access-control-allow-origin')
     return {
       fingerprint: status === 304 || !isSeen ? undefined : sample.fingerprint,
-      isAcknowledgement: mayBeAcknowledgement,
+      speaksForHold: !maySayLittle && !isRisky,
       tag: tag && saltedDigest(salt, tag),
       isTelling: status === 304 || isPreflight || ([200, 203, 206, 207].includes(status) && size > '[]'.length),
     }

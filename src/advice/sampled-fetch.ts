@@ -55,7 +55,8 @@ export interface Answer {
   tag: string | undefined
   /** Two errors, or two empty bodies, are alike whatever was asked. */
   isTelling: boolean
-  isAcknowledgement: boolean
+  /** Whether getting it again and again is a reason to ask about `hold`. */
+  speaksForHold: boolean
 }
 
 /**

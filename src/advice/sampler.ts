@@ -34,7 +34,7 @@ export class Sampler {
   readonly #context: RecordingContext
   /** By path, the latest fetch, while it lasts. */
   #latest = new Map<string, Watch>()
-  #samples: SampledFetch[] = []
+  readonly #samples: SampledFetch[] = []
   readonly #signs = new Signs()
 
   constructor(salt: string, { persistedQueries: persisted, invalidation }: FlightTable) {
@@ -42,15 +42,9 @@ export class Sampler {
   }
 
   collect(): Observations {
-    const observations = {
-      samples: this.#samples,
-      signs: this.#signs.collect(),
-      persistedQueries: this.#context.persisted.takeUsed(),
-      counts: this.traffic.collect(),
-    }
-    this.#samples = []
+    const [samples, persistedQueries] = [this.#samples.splice(0), this.#context.persisted.takeUsed()]
     this.#choice.noteCollected()
-    return observations
+    return { samples, signs: this.#signs.collect(), persistedQueries, counts: this.traffic.collect() }
   }
 
   readonly watch = (route: Route, outbound: Outbound): FetchWatcher => {

@@ -16,8 +16,11 @@ const TARGETS: ReadonlyArray<readonly [RegExp, ...RegExp[]]> = [
   // Kafka's REST proxy: each fetch moves the consumer's offset.
   [/\/consumers\/[^/?]+\/instances\/[^/?]+\/records/],
 ]
-/** The official clients of Elasticsearch and OpenSearch send these by GET. Each must run after its caller's own writes. */
-const WRITES_BY_GET = /\/_(refresh|flush(\/synced)?)\/?$/
+/**
+ * The official clients of Elasticsearch and OpenSearch send the first two by GET, and each must run after its caller's own
+ * writes. A link that signs out, and OAuth's way back, change a session whose cookie may stay the same.
+ */
+const WRITES_BY_GET = /\/(_refresh|_flush(\/synced)?|(log|sign)[-_]?(out|off)|o?auth2?(\/[\w-]{1,32})?\/callback)\/?$/i
 /** Kubernetes, Docker, Nomad, CouchDB and their like. */
 const FOLLOWS = /[?&]((watch|follow)=(true|1)|feed=(continuous|eventsource))(&|$)/i
 /** An operation begins the document, or follows a definition or a comment. A field of that name only costs a fetch. */

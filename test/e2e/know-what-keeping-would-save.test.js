@@ -52,6 +52,21 @@ describe('hold', () => {
     ['never stay', (hit) => hit.answer(`ticket ${hit.n}`)],
     ['would often be out of date', (hit) => hit.answer(`price ${Math.floor(hit.n / 4)}`)],
     ['only acknowledge', (hit) => hit.answer('{"ok":true}')],
+    ['are of an empty queue', (hit) => hit.answer('{"pollMs":500,"emails":[]}')],
+    ['may be private to an address', (hit) => hit.answer('the rates', { 'cache-control': 'private' })],
+    ['are for a session', undefined, () => ['/me', headers({ cookie: 'sid=1' })]],
+    [
+      'follow a session, although most visitors have none',
+      (hit) => hit.answer(`hello ${hit.headers.cookie ? 'ann' : 'stranger'}`),
+      (i) => ['/home', headers(i === 5 ? { cookie: 'sid=1' } : {})],
+    ],
+    ['are for a caller whose writes are not known', undefined, () => ['/sums', headers({ 'x-user-id': 1 })]],
+    ['follow a cursor', undefined, () => ['/feed?since=0']],
+    [
+      "once followed a stranger's own write",
+      (hit) => hit.answer(hit.n > 38 ? 'one order' : 'no orders'),
+      (i) => (i === 38 ? ['/orders', { method: 'POST' }] : ['/sums']),
+    ],
     ['are a pixel', (hit) => hit.answer('GIF89a\x01\x00\x01\x00')],
     ['set a cookie', (hit) => hit.answer('the rates', { 'set-cookie': 'sid=1' })],
     ['are errors', (hit) => hit.answer('not now, sorry', {}, 503)],
@@ -64,7 +79,7 @@ describe('hold', () => {
     [
       "follow their reader's writes elsewhere",
       undefined,
-      (i) => [i % 2 ? '/rates' : '/orders', { method: i % 2 ? 'GET' : 'POST', headers: { cookie: 'sid=1' } }],
+      (i) => [i % 2 ? '/rates' : '/orders', { method: i % 2 ? 'GET' : 'POST', headers: { authorization: 'Bearer 1' } }],
     ],
   ])('is not asked about where the answers %s', async (_, respond = (hit) => hit.answer('the rates'), request) => {
     expect(settingsOf(await adviceAfter(respond, request))).toEqual([])
@@ -73,7 +88,7 @@ describe('hold', () => {
   test('comes with all that it needs, and the question tells of the mark', async () => {
     const world = await setup({ cache: '1m' })
     world.origin.handler = (hit) => hit.answer('the rates', { 'cache-control': 'private' })
-    const request = (i) => ['/rates', headers({ cookie: `sid=1; _ga=${i}` })]
+    const request = (i) => ['/rates', headers({ authorization: 'Bearer 1', cookie: `_ga=${i}` })]
     await steadily(world, 40, request)
     expect(await adviceOf(world.proxy)).toMatchObject([
       {

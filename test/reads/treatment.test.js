@@ -17,6 +17,8 @@ test.each([
   ['GET /r?watch=true', {}, {}, undefined, 'coalesce'],
   ['GET /r?watch=true', AUTO, {}, undefined, 'pass stream'],
   ['GET /r', {}, { 'x-http-method-override': 'DELETE' }, undefined, 'write method'],
+  ['GET /users/sign_out', {}, {}, undefined, 'write stateful'],
+  ['GET /auth/github/callback?code=1', {}, {}, undefined, 'write stateful'],
   ['GET /idx/_refresh', {}, {}, undefined, 'write stateful'],
   ['GET /idx/_refresh', { coalesce: false }, {}, undefined, 'write route'],
   ['GET /socket.io/?EIO=4&transport=polling', {}, {}, undefined, 'pass stateful'],
