@@ -106,7 +106,9 @@ function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omi
         known.agreement = { answer, until: sample.endedAt + AGREEMENT_TIME, proven: new Set() }
       for (const name of traits) known.agreement?.proven.add(name)
     }
-    known.last = sample
+    // Those who are too late for a flight take the next one together, which starts as that one ends.
+    const delay = last && use === 'flight' && !isInReach && isShared(last) ? last.endedAt - startedAt : 0
+    known.last = delay > 0 ? { ...sample, startedAt: startedAt + delay, endedAt: sample.endedAt + delay } : sample
   }
   // The fetches that it stands for came at random, and each flight would have taken those that came while it lasted.
   const overlap = (share.more * (sample.endedAt - startedAt)) / Math.max(1, share.span)

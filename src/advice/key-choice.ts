@@ -32,7 +32,7 @@ export class KeyChoice {
   }
 
   choose({ method, target, head, reading, bodyDigest }: Request, now: number): Share | undefined {
-    if (now > this.#window.since + WINDOW || this.#window.taken >= SAMPLES_A_WINDOW) this.#adapt(now)
+    if (now > this.#window.since + WINDOW || this.#window.taken >= 2 * SAMPLES_A_WINDOW) this.#adapt(now)
     // Requests that a setting could make equal are chosen together.
     const body = reading?.key ?? bodyDigest
     const url = crc32(target.replace(NOISY_PARAMETERS, '') + (body ?? head.length ?? ''))
@@ -42,7 +42,7 @@ export class KeyChoice {
     // A CRC is linear, so keys that count upwards would be chosen in runs.
     if (Math.imul(hash, 0x9e3779b1) >>> 0 >= share * 2 ** 32) return undefined
 
-    const isScarce = this.#share < 1 || this.#window.taken > SAMPLES_A_WINDOW / 2
+    const isScarce = this.#share < 1 || this.#window.taken > SAMPLES_A_WINDOW
     const latest = isHot && isScarce && (body !== undefined || !head.length) ? this.#latest.get(hash) : undefined
     if (latest && now < latest.at + GAP) {
       Object.assign(latest.share, { more: latest.share.more + 1, span: now - latest.at })
@@ -63,12 +63,11 @@ export class KeyChoice {
     return isLeading && votes === HOT
   }
 
-  /** One burst can cut the share to no less than a fifth. */
+  /** One burst can cut the share to no less than a tenth. */
   #adapt(now: number): void {
     const { since, taken } = this.#window
     const allowed = (0.8 * SAMPLES_A_WINDOW * Math.max(now - since, WINDOW / 4)) / WINDOW
     this.#share = Math.min(1, (this.#share * allowed) / taken)
     this.#window = { since: now, taken: 0 }
-    this.#votes.fill(0)
   }
 }
