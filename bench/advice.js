@@ -32,7 +32,7 @@ export async function advice() {
     {},
     { nodeOptions: ['--cpu-prof', '--cpu-prof-name=advice.cpuprofile', '--no-turbo-inlining'], command: UNBUNDLED },
   )
-  const { wrong } = await steady(target, origin, { ...UNIQUE, prefix: '/q?id=', seconds: 20 })
+  const { wrong } = await steady(target, origin, { ...UNIQUE, prefix: '/q?id=', seconds: 60 })
   target.program.signal('SIGTERM')
   await target.program.exited
   const share = adviceShare(JSON.parse(readFileSync(`${scratch}/advice.cpuprofile`, 'utf8')))

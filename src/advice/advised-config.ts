@@ -16,6 +16,7 @@ export function advisedConfig(
 ): string {
   const offers = advice.filter(({ setting }) => setting !== null)
   const given = givenConfig(settings)
+  const variable = (key: string): string => `\${${variableOf(key)}}`
   // Starting without a secret, or without the plugin that guards the origin, must fail.
   if (settings.adminToken) given.adminToken = variable('adminToken')
   if (settings.redisUrl?.includes('@')) given.redisUrl = variable('redisUrl')
@@ -50,10 +51,6 @@ export function advisedConfig(
     ...(lines.length > 0 ? ['routes:', ...lines] : []),
     '',
   ].join('\n')
-}
-
-function variable(key: string): string {
-  return `\${${variableOf(key)}}`
 }
 
 function commentOn({ reason, summary, setting, risk, confirm }: Advice): string[] {

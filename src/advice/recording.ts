@@ -9,7 +9,7 @@ import { codingOf, type Decoded } from '../http/content-coding.js'
 import { detach } from '../http/digest.js'
 import { fullyDecoded, showPath, withoutLastSlash } from '../http/path.js'
 import type { ResponseHead } from '../http/response.js'
-import { provesNothing } from '../http/status.js'
+import { isHoldable, provesNothing } from '../http/status.js'
 import { isSafe, type Reading } from '../key/request.js'
 import { variantOf } from '../key/variant.js'
 import { judgeGraphql } from '../reads/graphql.js'
@@ -166,16 +166,16 @@ export class Recording {
   }
 
   #keeps(response: ResponseHead, size: number): SampledFetch['keeps'] {
-    const [route, { request }] = [this.#route, this.#outbound]
+    const [route, { request }, { fields, status }] = [this.#route, this.#outbound, response]
     const exchange = { request, response, now: Date.now(), delay: sharedNow() - this.#startedAt }
     const freshUnder = (settings: Parameters<typeof lifetimeOf>[1]): number =>
       Math.max(0, lifetimeOf(exchange, settings)?.fresh ?? 0)
     const fits = size <= route.settings.bufferLimit
-    const isKept = fits && freshUnder(route.settings) > 0 && route.sharing.personalMarksOf(response.fields).length === 0
+    const isKept = route.holds && fits && freshUnder(route.settings) > 0 && !route.sharing.personalMarksOf(fields)[0]
     if (isKept || !response.isFramed || size > route.buffers.memory.limit / 4) return { cache: 0, hold: false }
     const mayHold = fits && ['GET', 'HEAD'].includes(request.method) && !asksToWait(request)
     const cache = freshUnder({ ...KEEPS_NOTHING, cache: route.settings.cache ?? 600_000 })
-    return { cache, hold: mayHold && freshUnder({ ...KEEPS_NOTHING, hold: 1 }) > 0 }
+    return { cache, hold: mayHold && isHoldable(status) && !fields.has('location') }
   }
 
   *#whyBypassed({ status }: ResponseHead, hasResults: boolean, body: Buffer): Steps<WhyBypassed> {

@@ -23,3 +23,11 @@ export function textOf(parts: readonly string[]): string {
 export function detach(text: string): string {
   return text.length < 13 ? text : structuredClone(text)
 }
+
+/** FNV-1a with MurmurHash3's last step, for choosing samples. A call into zlib would cost 1% of a fetch. */
+export function quickHash(text: string, seed = 0): number {
+  let hash = seed ^ 0x811c9dc5
+  for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193)
+  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b)
+  return hash ^ (hash >>> 13)
+}

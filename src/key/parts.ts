@@ -1,4 +1,5 @@
 // A request's key taken apart, so that operators can be told by name in what two requests differed.
+import { isDeepStrictEqual } from 'node:util'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import type { HeaderRules } from './header-rules.js'
 import type { KeyRules } from './key.js'
@@ -23,7 +24,11 @@ export function shown(name: string): string {
 }
 
 /** Credentials that `sharePublic` or `scopePath` has taken out of the key are parts only `withCredentials`. */
-export function keyPartsOf({ headers, keys }: Rules, request: Request, withCredentials = false): Part[] {
+export function keyPartsOf(rules: Rules, request: Request, withCredentials = false): Part[] {
+  return headerPartsOf(rules, request, withCredentials).concat(queryPartsOf(rules, request))
+}
+
+function headerPartsOf({ headers }: Rules, request: Request, withCredentials: boolean): Part[] {
   const { toUpstream: fields, host } = request.head
   const parts: Part[] = [['header', 'host', host]]
   for (const [index, name] of fields.names.entries()) {
@@ -34,15 +39,20 @@ export function keyPartsOf({ headers, keys }: Rules, request: Request, withCrede
     if (name !== 'cookie') parts.push(['header', shown(name), `${name} ${value}`])
     else for (const cookie of cookiesIn(value)) parts.push(['cookie', shown(cookieNameOf(cookie)), cookie])
   }
-  // In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is.
-  for (const [name, text] of keys.parametersOf(request))
-    parts.push(['query', /=[^=]/.test(text) ? shown(name) : UNNAMED, text])
   return parts
+}
+
+/** In `?a1b2c3` and `?c2VjcmV0==` the name is all the value there is. */
+function queryPartsOf({ keys }: Rules, request: Request): Part[] {
+  return keys.parametersOf(request).map(([name, text]) => ['query', /=[^=]/.test(text) ? shown(name) : UNNAMED, text])
 }
 
 /** The first few parts in which two requests differ, each as its kind, a space and its name. */
 export function partsBetween(rules: Rules, one: Request, other: Request): string[] {
-  const [a, b] = [valuesOf(rules, one), valuesOf(rules, other)]
+  const [x, y] = [one.head, other.head]
+  // Most differ in their query alone, and their headers need not be taken apart.
+  const partsOf = x.scope === y.scope && isDeepStrictEqual(x.keyed, y.keyed) ? queryPartsOf : keyPartsOf
+  const [a, b] = [valuesOf(partsOf(rules, one), one), valuesOf(partsOf(rules, other), other)]
   return [...new Set([...a.keys(), ...b.keys()])].filter((id) => a.get(id) !== b.get(id)).slice(0, MAX_NAMES)
 }
 
@@ -56,9 +66,9 @@ export function variedBetween(vary: readonly string[], one: Request, other: Requ
     )
 }
 
-function valuesOf(rules: Rules, request: Request): Map<string, string> {
+function valuesOf(parts: readonly Part[], request: Request): Map<string, string> {
   const values = new Map([['body ', request.reading?.key ?? request.bodyDigest ?? '']])
-  for (const [kind, name, value] of keyPartsOf(rules, request))
+  for (const [kind, name, value] of parts)
     values.set(`${kind} ${name}`, `${values.get(`${kind} ${name}`) ?? ''}\n${value}`)
   return values
 }

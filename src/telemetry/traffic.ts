@@ -26,6 +26,7 @@ export interface Count {
   isEstimate: boolean
 }
 
+type Paces = Record<Count['kind'], Pace>
 type Why = Pick<Count, 'reason' | 'names'>
 
 /** Each kind has one of its own, so that a flood of good answers cannot hide a few failures. */
@@ -36,10 +37,18 @@ class Pace {
   latest: Count | undefined
   /** Of the request that `latest` counted last. A crowd has one path, whose pattern need not be found again. */
   path = ''
+  total = 0
+  readonly leastGap: number
+
+  /** After a busy second it counts few from the start. */
+  constructor(last?: Pace) {
+    this.leastGap = last && last.total > BUSY ? last.total / (2 * STEP) : 1
+  }
 }
 
 /** After each so many that it has counted, it counts only half as often, until it is next collected. */
 const STEP = 50
+const BUSY = 1000
 const MAX_COUNTS = 1000
 const NO_REASON: Why = { reason: '', names: NO_NAMES }
 
@@ -74,15 +83,16 @@ export class Traffic {
   collect(): Count[] {
     const [counts, paces] = [[...this.#counts.values()], Object.values(this.#paces)]
     for (const { latest, passed } of paces) if (latest) latest.count += passed
-    const isEstimate = paces.some(({ counted, passed }) => counted + passed > STEP)
+    const isEstimate = paces.some(({ total, leastGap }) => total > (leastGap > 1 ? 1 : STEP))
     for (const count of counts) count.isEstimate = isEstimate
     this.#counts = new Map()
-    this.#paces = newPaces()
+    this.#paces = newPaces(this.#paces)
     return counts
   }
 
   #isDue(kind: Count['kind']): boolean {
     const pace = this.#paces[kind]
+    pace.total++
     return ++pace.passed >= pace.due
   }
 
@@ -100,7 +110,7 @@ export class Traffic {
     pace.latest.count += pace.passed
     pace.passed = 0
     // The gaps vary, or a client that asks in a fixed order could always be missed.
-    const gap = 2 ** Math.floor(++pace.counted / STEP)
+    const gap = pace.leastGap * 2 ** Math.floor(++pace.counted / STEP)
     pace.due = gap === 1 ? 1 : 1 + 2 * (gap - 1) * Math.random()
   }
 
@@ -134,6 +144,6 @@ function safe(why: Why): Why {
   return why.names.length > 0 ? { reason: why.reason, names: why.names.map(shown) } : why
 }
 
-function newPaces(): Record<Count['kind'], Pace> {
-  return Object.fromEntries(KINDS.map((kind) => [kind, new Pace()])) as Record<Count['kind'], Pace>
+function newPaces(last?: Paces): Paces {
+  return Object.fromEntries(KINDS.map((kind) => [kind, new Pace(last?.[kind])])) as Paces
 }

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest'
 import { KeyChoice } from '../../src/advice/key-choice.ts'
 
-const requestFor = (target) => ({ method: 'GET', target, head: { keyed: [] } })
+const requestFor = (target) => ({ method: 'GET', target, head: { keyed: [], length: 0 } })
 
 /** Offers 2,000 fetches a second for a minute, and gives the samples of the second half. */
 function samplesOf(targetOf) {
@@ -18,7 +18,7 @@ const standFor = (samples) => samples.reduce((sum, { share }) => sum + share.wei
 
 test('few samples stand for all the fetches of keys that never repeat', () => {
   const samples = samplesOf((i) => `/items/${i}`)
-  expect(samples.length).toBeLessThan(30 * 50)
+  expect(samples.length).toBeLessThan(30 * 40)
   expect(standFor(samples) / 60_000).toBeCloseTo(1, 1)
 })
 
