@@ -44,7 +44,7 @@ export interface Report {
 
 /** An endpoint, and all that decides what may be offered for it. */
 type Place = { at: Endpoint; route: RouteSettings; settings: Settings; evidence: Evidence }
-type Counted = Pick<Total, 'requests' | 'saved'>
+type Counted = Record<'requests' | 'saved' | 'fetches', number>
 type Items = Map<string, Advice & { dearest: number }>
 
 const MAX_QUESTIONS_A_CAUSE = 3
@@ -58,7 +58,7 @@ function isTrial({ coalesce, routes }: Settings): boolean {
   return !coalesce && !routes.some((route) => route.coalesce)
 }
 
-export function reportOn(settings: Settings, evidence: Evidence, { requests, saved }: Counted): Report {
+export function reportOn(settings: Settings, evidence: Evidence, { requests, saved, fetches }: Counted): Report {
   const routes = new Map(allRoutes(settings).map((route) => [route.name, route]))
   const items: Items = new Map()
   if (isTrial(settings))
@@ -107,7 +107,9 @@ export function reportOn(settings: Settings, evidence: Evidence, { requests, sav
   const advice = [...[...items.values()].map(({ dearest: _, ...item }) => item), ...holds]
     .map((item) => ({ ...item, fetches: Math.round(item.fetches) }))
     .sort((a, b) => b.fetches - a.fetches)
-  const plus = (gain: number): number => Math.min(requests, Math.round(saved + gain))
+  // The chosen keys may by chance have had more or fewer fetches than their share.
+  const scale = evidence.sampled.isPartial ? fetches / evidence.sampled.fetches : 1
+  const plus = (gain: number): number => Math.min(requests, Math.round(saved + scale * gain))
   return {
     advice: [...advice, ...warnings],
     total: { requests, saved, savedWithLiveLines: plus(gains.live), savedWithQuestions: plus(gains.answered) },

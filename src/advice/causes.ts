@@ -40,7 +40,8 @@ const differIn = (what: string) => (names: string) => `Requests differed in ${wh
 const ignores = (what: string) => (method: string, path: string, name: string) =>
   `Does ${method} ${path} ignore the ${what} ${name}?`
 const marked = (names: string): string => `Responses were marked ${names}`
-const fixed = (reason: Description['reason'], summary: (names: string) => string, risk: string): Description => ({
+type Summary = (names: string) => string
+const fixed = (reason: Description['reason'], summary: Summary, risk: string): Description => ({
   reason,
   summary,
   risk,
@@ -85,19 +86,12 @@ const KINDS = {
     risk: MEMORY,
   },
   'too-large': {
-    reason: 'too-large',
-    summary: () => 'Responses declared a length above maxSharedBody.',
+    ...fixed('too-large', () => 'Responses declared a length above maxSharedBody.', MEMORY),
     live: 'maxSharedBody',
-    risk: MEMORY,
   },
 
   header: { reason: 'key', summary: differIn('the header'), ask: ['ignoreHeaders', ignores('header')], risk: MIX_UP },
-  query: {
-    reason: 'key',
-    summary: differIn('the query parameter'),
-    ask: ['ignoreQuery', ignores('parameter')],
-    risk: MIX_UP,
-  },
+  query: { ...fixed('key', differIn('the query parameter'), MIX_UP), ask: ['ignoreQuery', ignores('parameter')] },
   marks: {
     reason: 'private',
     summary: (names) => `${marked(names)}, and their clients were at different addresses.`,

@@ -15,9 +15,8 @@ export function withAdvice(
 ): Config {
   const next = structuredClone(config)
   // A new route repeats its parent's settings, so those come first.
-  for (const { route, path, setting, reason } of items.toSorted(
-    (a, b) => Number(a.path !== null) - Number(b.path !== null),
-  )) {
+  const inOrder = items.toSorted((a, b) => Number(a.path !== null) - Number(b.path !== null))
+  for (const { route, path, setting, reason } of inOrder) {
     if (setting === null) continue
     if (reason === 'route') delete next.coalesce
     const parent = route === DEFAULT_ROUTE ? next : next.routes?.find(({ name }) => name === route)
@@ -30,13 +29,9 @@ export function withAdvice(
     if (place === next && setting.startsWith('cache'))
       for (const each of next.routes ?? []) if (each.hold !== undefined) each.cache ??= 'none'
     for (const [key, value] of Object.entries(parseYaml(setting, 'advice') as Values))
-      place[key] = Array.isArray(value) ? [...new Set([...listIn(place[key]), ...value])] : value
+      place[key] = Array.isArray(value) ? [...new Set([place[key], value].filter(Array.isArray).flat())] : value
   }
   return next
-}
-
-function listIn(value: unknown): unknown[] {
-  return Array.isArray(value) ? value : []
 }
 
 /** A route does not inherit from the one whose requests it takes over, so it repeats that one's settings. */

@@ -48,6 +48,8 @@ const EARLIER_TIME = 60_000
 
 export class Evidence {
   readonly patterns = new PathPatterns()
+  /** The fetches that the samples stand for, and whether any stands for keys that were left out. */
+  sampled = { fetches: 0, isPartial: false }
   readonly #endpoints = new LRUCache<string, Endpoint>({ max: MAX_ENDPOINTS })
   readonly #earlier = new LRUCache<string, SampledFetch[]>({ max: MAX_QUESTIONS, ttl: EARLIER_TIME })
   #forecast = new Forecast()
@@ -85,9 +87,12 @@ export class Evidence {
   add(samples: readonly SampledFetch[]): void {
     for (const sample of samples.toSorted((a, b) => a.startedAt - b.startedAt)) {
       const at = this.#endpointOf(sample)
+      const fetches = sample.share.weight * (1 + sample.share.more)
+      this.sampled.fetches += fetches
+      this.sampled.isPartial ||= sample.share.weight > 1
       at.takesWrites ||= sample.question === ''
       if (sample.question === '') continue
-      at.fetches += sample.share.weight * (1 + sample.share.more)
+      at.fetches += fetches
       this.#compareWithEarlier(sample, at)
       this.#forecast.add(sample, at.savings, (part) => kindOf(part) === 'campaign' && this.#matteredAt.has(part))
     }
@@ -96,6 +101,7 @@ export class Evidence {
   /** Under new settings old costs mean nothing, but that responses differed stays true. */
   resetCosts(): void {
     this.#earlier.clear()
+    this.sampled = { fetches: 0, isPartial: false }
     this.#forecast = new Forecast()
     for (const at of this.#endpoints.values()) Object.assign(at, noCosts())
   }

@@ -11,20 +11,20 @@ export interface Share {
   span: number
 }
 
-/** While all keys are chosen, a burst may take more than a window's samples. */
-const [SAMPLES_A_WINDOW, BURST, WINDOW] = [300, 800, 10_000]
-/** A few URLs often have most of the traffic, and must not be left to chance. One that is asked so often is likelier chosen. */
-const [HOT, BOOST] = [32, 8]
+/** The samples for a window. A process with more fetches than `BUSY` in one has no time to spare, and takes fewer. */
+const [WINDOW, SAMPLES, WHEN_BUSY, BUSY] = [10_000, 600, 100, 30_000]
+/** A URL that has lately been asked for so often is taken apart into its keys, since each user may have their own. */
+const HOT = 32
 const SLOTS = 4096
 /** When samples are scarce, a key has at most one in so many milliseconds. */
-const GAP = 250
+const GAP = 1000
 
 export class KeyChoice {
   #share = 1
-  #window = { since: 0, taken: 0 }
-  /** Each slot counts the URL that has the majority in it (Boyer and Moore). */
-  readonly #urls = new Int32Array(SLOTS)
-  readonly #votes = new Uint8Array(SLOTS)
+  #window = { since: 0, taken: 0, offered: 0 }
+  /** Each slot counts the hash that has the majority in it (Boyer and Moore). */
+  readonly #hashes = new Int32Array(SLOTS)
+  readonly #votes = new Float32Array(SLOTS)
   readonly #latest = new Map<number, { share: Share; at: number }>()
 
   /** The samples have been handed over, and can stand for no more. */
@@ -33,18 +33,20 @@ export class KeyChoice {
   }
 
   choose({ method, target, head, reading, bodyDigest }: Request, now: number): Share | undefined {
-    const most = this.#share === 1 ? BURST : 1.5 * SAMPLES_A_WINDOW
-    if (now > this.#window.since + WINDOW || this.#window.taken >= most) this.#adapt(now)
+    this.#window.offered++
+    if (now > this.#window.since + WINDOW || this.#window.taken > 1.2 * SAMPLES) this.#adapt(now)
     // Requests that a setting could make equal are chosen together.
     const body = reading?.key ?? bodyDigest
     const stem = target.includes('?') ? target.replace(NOISY_PARAMETERS, '') : target
     const url = quickHash(body ? stem + body : stem, head.length)
-    const isHot = this.#vote(url)
+    const votes = this.#vote(url)
+    const isHot = votes >= HOT
     const hash = isHot ? head.keyed.reduce((sum, part) => quickHash(part, sum), quickHash(method + target, url)) : url
-    const share = isHot ? Math.min(1, BOOST * this.#share) : this.#share
+    // A few keys often have most of the traffic, and must not be left to chance.
+    const share = Math.min(1, this.#share * Math.max(1, isHot ? this.#vote(hash) : votes))
     if (hash >>> 0 >= share * 2 ** 32) return undefined
 
-    const latest = this.#share < 1 || this.#window.taken > BURST / 2 ? this.#latest.get(hash) : undefined
+    const latest = this.#share < 1 || this.#window.taken > SAMPLES ? this.#latest.get(hash) : undefined
     if (latest && now < latest.at + GAP) {
       // Bodies that have not been read may all differ, and so count as other keys.
       if (body === undefined && head.length !== 0) latest.share.weight += 1 / share
@@ -52,25 +54,26 @@ export class KeyChoice {
       return undefined
     }
     const chosen = { weight: 1 / share, more: 0, span: 0 }
-    if (isHot && this.#latest.size < BURST) this.#latest.set(hash, { share: chosen, at: now })
+    if (isHot && this.#latest.size < SAMPLES) this.#latest.set(hash, { share: chosen, at: now })
     this.#window.taken++
     return chosen
   }
 
-  #vote(url: number): boolean {
-    const slot = url & (SLOTS - 1)
-    const votes = this.#votes[slot] as number
-    if (votes === 0) this.#urls[slot] = url
-    const isLeading = this.#urls[slot] === url
-    this.#votes[slot] = isLeading ? Math.min(votes + 1, HOT) : votes - 1
-    return isLeading && votes === HOT
+  #vote(hash: number): number {
+    const slot = hash & (SLOTS - 1)
+    if ((this.#votes[slot] as number) < 1) this.#hashes[slot] = hash
+    const isLeading = this.#hashes[slot] === hash
+    this.#votes[slot] = (this.#votes[slot] as number) + (isLeading ? 1 : -1)
+    return isLeading ? (this.#votes[slot] as number) : 0
   }
 
   /** A first burst cuts the share only so far, and it grows by steps, since one key may be all or nothing. */
   #adapt(now: number): void {
-    const { since, taken } = this.#window
-    const allowed = (SAMPLES_A_WINDOW * Math.max(now - since, this.#share === 1 ? WINDOW / 4 : 100)) / WINDOW
-    this.#share = Math.min(1, (this.#share * allowed) / Math.max(taken, SAMPLES_A_WINDOW / 4))
-    this.#window = { since: now, taken: 0 }
+    const { since, taken, offered } = this.#window
+    const windows = Math.max(now - since, this.#share === 1 ? WINDOW / 8 : 100) / WINDOW
+    const wanted = offered * WINDOW > BUSY * (now - since) ? WHEN_BUSY : SAMPLES
+    this.#share = Math.min(1, (this.#share * wanted * windows) / Math.max(taken, wanted / 4))
+    this.#window = { since: now, taken: 0, offered: 0 }
+    this.#votes.set(this.#votes.map((votes) => votes / 2))
   }
 }

@@ -58,7 +58,7 @@ const KIND_NAMES: Record<string, string> = { query: 'query parameter' }
 
 export class Endpoints {
   /** Of all endpoints, however long ago the reload or the start was. */
-  sinceReload = { requests: 0, saved: 0 }
+  sinceReload = { requests: 0, saved: 0, fetches: 0 }
   readonly #patterns: PathPatterns
   readonly #byMinute = new Map<number, Map<string, Totals>>()
 
@@ -74,6 +74,7 @@ export class Endpoints {
     for (const { pattern, kind, count } of counts) {
       if (kind === 'shared' || kind === 'hit' || kind === 'cut-saved')
         this.sinceReload.saved += kind === 'cut-saved' ? -count : count
+      if (kind === 'fetch') this.sinceReload.fetches += count
       if (!isRequest(kind)) continue
       this.sinceReload.requests += count
       this.#patterns.widen(pattern, count)
@@ -86,7 +87,7 @@ export class Endpoints {
   }
 
   noteReload(): void {
-    this.sinceReload = { requests: 0, saved: 0 }
+    this.sinceReload = { requests: 0, saved: 0, fetches: 0 }
     for (const table of this.#byMinute.values())
       for (const { cells } of table.values()) for (const cell of cells.values()) cell.current = 0
   }

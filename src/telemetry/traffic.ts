@@ -42,7 +42,7 @@ class Pace {
 
   /** After a busy second it counts few from the start. */
   constructor(last?: Pace) {
-    this.leastGap = last && last.total > BUSY ? last.total / (2 * STEP) : 1
+    this.leastGap = last && last.total > BUSY ? last.total / STEP : 1
   }
 }
 

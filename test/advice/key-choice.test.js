@@ -18,7 +18,7 @@ const standFor = (samples) => samples.reduce((sum, { share }) => sum + share.wei
 
 test('few samples stand for all the fetches of keys that never repeat', () => {
   const samples = samplesOf((i) => `/items/${i}`)
-  expect(samples.length).toBeLessThan(30 * 40)
+  expect(samples.length).toBeLessThan(30 * 80)
   expect(standFor(samples) / 60_000).toBeCloseTo(1, 1)
 })
 
