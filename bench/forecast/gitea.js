@@ -60,6 +60,11 @@ export const gitea = {
       const direct = (path, values) => send(`http://127.0.0.1:${port}`, `/api/v1${path}`, post(0, values))
       await direct('/user/repos', { name, auto_init: true, private: name === 'secret' })
       for (let i = 0; i < 10; i++) await direct(`/repos/ann/${name}/issues`, { title: `Issue ${i}` })
+      // Its lists of releases and pull requests stay empty, and advice does not ask about an empty list.
+      if (name === 'tools') continue
+      await direct(`/repos/ann/${name}/releases`, { tag_name: 'v1', target_commitish: 'main', name: 'The first' })
+      await direct(`/repos/ann/${name}/contents/notes.txt`, { content: btoa('Notes'), new_branch: 'notes' })
+      await direct(`/repos/ann/${name}/pulls`, { title: 'Add notes', head: 'notes', base: 'main' })
     }
 
     const visit = async (ask, random) => {

@@ -21,7 +21,7 @@ const GAP = 1000
 
 export class KeyChoice {
   #share = 1
-  #window = { since: 0, taken: 0, offered: 0 }
+  #window = { since: 0, taken: 0, offered: 0, wanted: SAMPLES }
   /** Each slot counts the hash that has the majority in it (Boyer and Moore). */
   readonly #hashes = new Int32Array(SLOTS)
   readonly #votes = new Float32Array(SLOTS)
@@ -34,7 +34,7 @@ export class KeyChoice {
 
   choose({ method, target, head, reading, bodyDigest }: Request, now: number): Share | undefined {
     this.#window.offered++
-    if (now > this.#window.since + WINDOW || this.#window.taken > 1.2 * SAMPLES) this.#adapt(now)
+    if (now > this.#window.since + WINDOW || this.#window.taken > 1.2 * this.#window.wanted) this.#adapt(now)
     // Requests that a setting could make equal are chosen together.
     const body = reading?.key ?? bodyDigest
     const stem = target.includes('?') ? target.replace(NOISY_PARAMETERS, '') : target
@@ -73,7 +73,7 @@ export class KeyChoice {
     const windows = Math.max(now - since, this.#share === 1 ? WINDOW / 8 : 100) / WINDOW
     const wanted = offered * WINDOW > BUSY * (now - since) ? WHEN_BUSY : SAMPLES
     this.#share = Math.min(1, (this.#share * wanted * windows) / Math.max(taken, wanted / 4))
-    this.#window = { since: now, taken: 0, offered: 0 }
+    this.#window = { since: now, taken: 0, offered: 0, wanted }
     this.#votes.set(this.#votes.map((votes) => votes / 2))
   }
 }
