@@ -40,12 +40,10 @@ const differIn = (what: string) => (names: string) => `Requests differed in ${wh
 const ignores = (what: string) => (method: string, path: string, name: string) =>
   `Does ${method} ${path} ignore the ${what} ${name}?`
 const marked = (names: string): string => `Responses were marked ${names}`
-type Summary = (names: string) => string
-const fixed = (reason: Description['reason'], summary: Summary, risk: string): Description => ({
-  reason,
-  summary,
-  risk,
-})
+
+function fixed(reason: Description['reason'], summary: (names: string) => string, risk: string): Description {
+  return { reason, summary, risk }
+}
 
 const KINDS = {
   trial: {

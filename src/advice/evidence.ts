@@ -5,6 +5,7 @@
 import { LRUCache } from 'lru-cache'
 import { PathPatterns, patternOf } from '../http/path-pattern.js'
 import { differencesBetween } from '../key/traits.js'
+import { groupBy } from '../telemetry/metrics.js'
 import { type Cause, cause, effortFor, kindOf, nameOf } from './causes.js'
 import { addSaving, Forecast, noSavings, PLANS, type Savings } from './forecast.js'
 import { compareAnswers, type SampledFetch } from './sampled-fetch.js'
@@ -58,18 +59,13 @@ export class Evidence {
 
   /** Endpoints that have turned out to be one are merged. */
   get endpoints(): Endpoint[] {
-    const merged = new Map<string, Endpoint>()
-    for (const each of this.#endpoints.values()) {
-      const pattern = this.patterns.widen(each.pattern)
-      const id = `${each.route} ${each.method} ${pattern}`
-      const all = merged.get(id) ?? { ...each, ...noCosts(), pattern, differing: 0 }
-      merged.set(id, all)
-      for (const name of ['fetches', 'differing', 'excessDiffering'] as const) all[name] += each[name]
-      for (const name of ['takesWrites', 'followsSession'] as const) all[name] ||= each[name] === true
-      for (const i of [0, 1] as const) for (const plan of PLANS) addSaving(all.savings[i][plan], each.savings[i][plan])
-      for (const cost of each.costs.values()) addCost(all, cost)
-    }
-    return [...merged.values()]
+    const widened = [...this.#endpoints.values()].map((at) => ({ ...at, pattern: this.patterns.widen(at.pattern) }))
+    return groupBy(widened, ({ route, method, pattern }) => `${route} ${method} ${pattern}`).map(([, group]) => {
+      if (group.length === 1) return group[0] as Endpoint
+      const all = { ...(group[0] as Endpoint), ...noCosts(), differing: 0 }
+      for (const each of group) addEndpoint(all, each)
+      return all
+    })
   }
 
   get paths(): string[] {
@@ -162,6 +158,13 @@ export class Evidence {
       if (where.size < 8 && this.#matteredAt.size < MAX_PARTS) this.#matteredAt.set(part, where.add(at))
     }
   }
+}
+
+function addEndpoint(all: Endpoint, each: Endpoint): void {
+  for (const name of ['fetches', 'differing', 'excessDiffering'] as const) all[name] += each[name]
+  for (const name of ['takesWrites', 'followsSession'] as const) all[name] ||= each[name] === true
+  for (const i of [0, 1] as const) for (const plan of PLANS) addSaving(all.savings[i][plan], each.savings[i][plan])
+  for (const cost of each.costs.values()) addCost(all, cost)
 }
 
 function addCost({ costs }: Endpoint, { causes, fetches, identical, size }: Cost): void {

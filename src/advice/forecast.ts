@@ -39,11 +39,12 @@ const MAX_KEYS = 5000
 /** As in sharing/key-memory.ts. */
 const AGREEMENT_TIME = 60_000
 const MAX_NEEDS = 8
+const NO_SAVING = { fetches: 0, bytes: 0, compared: 0, outOfDate: 0, telling: 0, missedWrites: 0, size: 0, needs: [] }
 const SUMS = ['fetches', 'bytes', 'compared', 'outOfDate', 'telling', 'missedWrites'] as const
 
 export function noSavings(): Savings {
-  const none = (): object => ({ ...Object.fromEntries(SUMS.map((name) => [name, 0])), size: 0, needs: [] })
-  return [0, 1].map(() => Object.fromEntries(PLANS.map((plan) => [plan, none()]))) as Savings
+  const byPlan = (): object => Object.fromEntries(PLANS.map((plan) => [plan, { ...NO_SAVING }]))
+  return [byPlan(), byPlan()] as Savings
 }
 
 export function addSaving(sum: Saving, more: Saving): void {
