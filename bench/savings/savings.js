@@ -7,6 +7,7 @@
 import { once } from 'node:events'
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs'
 import { createServer, request } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import { freePort } from '../../test/support/client.js'
 import { runCommand, spawnProxy } from '../../test/support/command.js'
@@ -145,9 +146,13 @@ async function afterTrial(stack, start, measure) {
     reloads++
     await waitFor('the reload', async () => (await proxy.metric('reloads_total', 'ok')) === reloads)
     const { wrong } = await measure()
+    // A sample is finished a moment after its fetch.
+    await sleep(1000)
     const { advice, total } = JSON.parse((await proxy.admin('/advice')).text)
     return { wrong, advice, percent: (name) => (100 * total[name]) / total.requests }
   }
+  // Clients of persisted queries send each document once, which no later run would have.
+  await measure()
   const trial = await reloadAndMeasure()
   const questions = trial.advice.flatMap(({ confirm }) => confirm ?? [])
   const apply = (...flags) =>

@@ -1,15 +1,18 @@
 // An origin that sets one of the cookies which `auto` drops has a use for it. From then on its route passes it on.
+// One that the operator drops stays dropped, and gets a warning.
 import { ANALYTICS_COOKIES, analyticsEntryFor, dropsAnalyticsCookies } from '../config/auto.js'
 import type { News } from '../fleet/messages.js'
 import { cookieNameOf } from '../http/cookies.js'
 import type { Fields } from '../http/fields.js'
 import { nameTest } from '../key/names.js'
+import { shown } from '../key/parts.js'
 import type { Route } from './route.js'
 
 export class NeededCookies {
   /** Entries of `ANALYTICS_COOKIES`. They are kept by the route's name, so that they outlast a reload. */
   readonly #byRoute = new Map<string, readonly string[]>()
   readonly #tellOthers: (news: News) => void
+  readonly #warned = new WeakSet<Route>()
   #routes: readonly Route[] = []
 
   constructor(tellOthers: (news: News) => void) {
@@ -21,9 +24,10 @@ export class NeededCookies {
     for (const route of routes) pass(route, this.#byRoute.get(route.settings.name) ?? [])
   }
 
-  readonly onResponse = ({ settings, log }: Route, fields: Fields): void => {
-    if (!dropsAnalyticsCookies(settings)) return
-    for (const name of fields.all('set-cookie').map(cookieNameOf)) {
+  readonly onResponse = (route: Route, fields: Fields): void => {
+    const [{ settings, log }, names] = [route, fields.all('set-cookie').map(cookieNameOf)]
+    this.#warnOfDropped(route, names)
+    for (const name of dropsAnalyticsCookies(settings) ? names : []) {
       const entry = analyticsEntryFor(name)
       if (!entry || nameTest(settings.dropCookies)(name) || !this.add(settings.name, entry)) continue
       this.#tellOthers({ cookie: { route: settings.name, entry } })
@@ -42,6 +46,20 @@ export class NeededCookies {
     this.#byRoute.set(routeName, [...known, entry])
     pass(route, [...known, entry])
     return true
+  }
+
+  /** A load balancer's cookie is dropped on purpose, and `leaderOnlyCookies` says so. */
+  #warnOfDropped(route: Route, names: readonly string[]): void {
+    const { name: routeName, dropCookies, leaderOnlyCookies } = route.settings
+    if (dropCookies.length === 0 || this.#warned.has(route)) return
+    const [isDropped, isLeaderOnly] = [nameTest(dropCookies), nameTest(leaderOnlyCookies)]
+    const dropped = names.find((name) => isDropped(name) && !isLeaderOnly(name))
+    if (dropped === undefined) return
+    this.#warned.add(route)
+    route.log.warn(
+      { route: routeName },
+      `the origin sets the cookie ${shown(dropped)}, which dropCookies removes from reads. If it is a session's, its users are signed out`,
+    )
   }
 }
 

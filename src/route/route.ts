@@ -118,7 +118,7 @@ export class Route extends RoutePolicy {
   }
 
   noteCookies({ fields }: ResponseHead): void {
-    if (this.settings.auto) this.#parts.onCookies(this, fields)
+    if (this.settings.auto || this.settings.dropCookies.length > 0) this.#parts.onCookies(this, fields)
   }
 }
 
