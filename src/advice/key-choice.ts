@@ -14,10 +14,9 @@ export interface Share {
 /** The samples for a window. A process with more fetches than `BUSY` in one has no time to spare, and takes fewer. */
 const [WINDOW, SAMPLES, WHEN_BUSY, BUSY] = [10_000, 600, 100, 30_000]
 /** A URL that has lately been asked for so often is taken apart into its keys, since each user may have their own. */
-const HOT = 32
-const SLOTS = 4096
-/** When samples are scarce, a key has at most one in so many milliseconds. */
-const GAP = 1000
+const [HOT, SLOTS] = [32, 4096]
+/** When samples are scarce, a key has one, or one run, in so many milliseconds. */
+const [GAP, RUN] = [1000, 24]
 
 export class KeyChoice {
   #share = 1
@@ -25,7 +24,7 @@ export class KeyChoice {
   /** Each slot counts the hash that has the majority in it (Boyer and Moore). */
   readonly #hashes = new Int32Array(SLOTS)
   readonly #votes = new Float32Array(SLOTS)
-  readonly #latest = new Map<number, { share: Share; at: number }>()
+  readonly #latest = new Map<number, { share: Share; at: number; run: number }>()
 
   /** The samples have been handed over, and can stand for no more. */
   noteCollected(): void {
@@ -45,16 +44,17 @@ export class KeyChoice {
     // A few keys often have most of the traffic, and must not be left to chance.
     const share = Math.min(1, this.#share * Math.max(1, isHot ? this.#vote(hash) : votes))
     if (hash >>> 0 >= share * 2 ** 32) return undefined
-
-    const latest = this.#share < 1 || this.#window.taken > SAMPLES ? this.#latest.get(hash) : undefined
-    if (latest && now < latest.at + GAP) {
-      // Bodies that have not been read may all differ, and so count as other keys.
-      if (body === undefined && head.length !== 0) latest.share.weight += 1 / share
+    const isUnread = body === undefined && head.length !== 0
+    const known = this.#share < 1 || this.#window.taken > SAMPLES ? this.#latest.get(hash) : undefined
+    const latest = known && now < known.at + GAP ? known : undefined
+    // Bodies that have not been read may all differ. So a run of them is sampled, whose last stands for the rest as other keys.
+    if (latest && (!isUnread || latest.run >= RUN)) {
+      if (isUnread) latest.share.weight += 1 / share
       else Object.assign(latest.share, { more: latest.share.more + 1, span: now - latest.at })
       return undefined
     }
-    const chosen = { weight: 1 / share, more: 0, span: 0 }
-    if (isHot && this.#latest.size < SAMPLES) this.#latest.set(hash, { share: chosen, at: now })
+    const [chosen, run] = [{ weight: 1 / share, more: 0, span: 0 }, 1 + (latest?.run ?? 0)]
+    if (isHot && this.#latest.size < SAMPLES) this.#latest.set(hash, { share: chosen, at: latest?.at ?? now, run })
     this.#window.taken++
     return chosen
   }

@@ -47,6 +47,8 @@ const result = z.discriminatedUnion('kind', [
       span: text.optional(),
       upstream: text.optional(),
     }),
+    /** For how long the attempt that got it was at the origin. A retry may have been sent long after the claim. */
+    took: z.number().min(0).optional(),
     carriesError: z.boolean().optional(),
     slots: z.array(z.object({ at: z.int().min(0), call: z.int().min(0) })).optional(),
     leader: z

@@ -134,6 +134,8 @@ export class FleetSource implements Source {
         const behind = this.#sendLateOnes()
         if (behind) return void behind.then(() => this.#onLock(event))
         if (flight.phase === 'ended') return
+        const took = event.result.kind === 'answer' ? event.result.took : undefined
+        if (this.remote && took !== undefined) this.remote.sentAt = performance.now() - took
         const ending = endingOf(event.result, event.body, flight)
         if (!ending) return this.#onLock({ type: 'lead' })
         if (ending.name === 'complete') flight.receive(ending.response)

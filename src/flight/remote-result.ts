@@ -33,7 +33,7 @@ export function resultOf(ending: Ending, flight: Flight): { result: Result; body
   if (!canTravel(response)) return ALONE
   const result = answerOf(response, route.recorder.parts.accessLog || request.tracing !== undefined)
   if (result.leader) result.leader = { ...result.leader, writerIds: flight.writerIds }
-  return { result, body: response.body.chunks() }
+  return { result: { ...result, took: flight.age }, body: response.body.chunks() }
 }
 
 export function canTravel({ body, decision }: SharedResponse): boolean {

@@ -16,6 +16,8 @@ export interface FlightView {
   readonly hasBegun: boolean
   /** The fetch was sent after this. It is infinite while none has been, as in the queue or before a retry. */
   readonly beganAfter: number
+  /** For how long its request has been at the origin, as far as that is known here. */
+  readonly age: number
   /** Whether its fetch waits to be tried again. */
   readonly isBackingOff: boolean
   /** How many wait for its response or read it. */

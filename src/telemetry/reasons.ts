@@ -44,7 +44,7 @@ const SUMMARIES: Record<Explained, readonly [plain: string, named?: string]> = {
   'no-store': ['Responses were marked no-store.'],
   'vary-star': ['Responses had Vary: *.'],
   'event-stream': ['Responses were event streams.'],
-  'too-large': ['Responses were too large to share.'],
+  'too-large': ['Responses were too large to share, or could not be looked into in time.'],
   vary: ['Responses varied on a header in which requests differed.', 'Responses varied on *.'],
   refused: ['The origin refused requests with 400, 403, 429 or 431.'],
   differs: ['Equal requests got different answers, so verify keeps them apart.'],

@@ -51,7 +51,9 @@ export class LeaderResponse {
   ) {
     this.response = response
     this.proof = response.proof as Proof
-    this.time = { began: flight.beganAfter, answered: performance.now(), ended: Number.POSITIVE_INFINITY }
+    const answered = performance.now()
+    const began = flight.isRemote ? answered - flight.age : flight.beganAfter
+    this.time = { began, answered, ended: Number.POSITIVE_INFINITY }
     this.#flight = flight
     this.#agreements = agreements
     this.#onProgress = onProgress

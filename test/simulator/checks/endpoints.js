@@ -57,11 +57,13 @@ const isLarge = ({ body = '' }, { bufferLimit, maxSharedBody }, { memoryLimit = 
   body.length > Math.min(bufferLimit, maxSharedBody) || memoryLimit < Number.POSITIVE_INFINITY
 
 /** The value of a part of a key, as the client sent it. */
-function partOf({ headers, request, body }, part) {
+function partOf(visit, part) {
+  const { headers, request, body } = visit
   const [kind, name] = part.split(' ')
   if (kind === 'cookie') return new RegExp(`(?:^|; )${name}=([^;]*)`).exec(headers.cookie ?? '')?.[1]
   if (name === 'x-forwarded-for') return request.address
-  if (name === 'singleflight-scope' || name === 'credentials') return `${headers.cookie} ${headers.authorization}`
+  // A lookup may fail for one of a user's requests, and not for the next.
+  if (name === 'singleflight-scope') return visit
   return kind === 'body' ? body : kind === 'query' ? request.query[name] : headers[name]
 }
 
@@ -98,7 +100,9 @@ const CAUSES = {
   'no-store': ({ some }) => some((response) => marks(response, 'no-store')),
   'vary-star': ({ some }) => some(({ headers }) => headers.vary?.includes('*')),
   'event-stream': ({ some }) => some(({ headers }) => headers['content-type']?.includes('event-stream')),
-  'too-large': ({ some, policy, history }) => some((response) => isLarge(response, policy, history.scenario)),
+  // An answer of JSON-RPC is shared only if it has been looked into in time.
+  'too-large': ({ some, policy, history, visit }) =>
+    visit.request.call?.jsonrpc || some((response) => isLarge(response, policy, history.scenario)),
   refused: ({ before }) => before.some(({ result }) => !result || result.status >= 400),
   'not-a-read': ({ visit }) => visit.method === 'POST',
   graphql: ({ visit }) => visit.method === 'POST',

@@ -124,11 +124,15 @@ export function promisedCopy(history, read, time) {
         : left + lifetime.staleIfError > 0 && 'stale-if-error'
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
-  // A process asks for a copy only when it is about to fetch.
-  const isOpen = (other) =>
-    other.process === read.process && beginningOf(other) < arrivedAt && other.endAt > arrivedAt && other.visit !== read
+  // A process asks for a copy only when it is about to fetch, and gets none while a newer fetch has the lease.
+  const isOpen = (other) => beginningOf(other) < arrivedAt && other.endAt > arrivedAt && other.visit !== read
   if (!isHere && (state !== 'fresh' || page.fetches.some(isOpen))) return undefined
-  if (!state || mayBeOutdated(history, read, beginningOf(fetch), time, use, fetch)) return undefined
+  const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
+  const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
+  if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
+  const showsNewer = ({ headers, result, headAt }) =>
+    headers.range && headAt > fetch.sentAt && headAt < time && result.headers.etag !== fetch.result.headers.etag
+  if (page.fetches.some(showsNewer)) return undefined
   // What a write overlapped is never kept.
   if (use === 'outage' && mayBeOutdated(history, read, beginningOf(fetch), fetch.endAt, 'vouched', fetch))
     return undefined

@@ -7,6 +7,16 @@ export default {
     resources: { a: { latency: 2000 } },
     events: [get(0, 'eve'), get(1100, 'eve', '/a', { luck: 'hang' }), get(1200, 'eve'), get(1300, 'eve')],
   },
+  "another process's retry is too far from a witness to agree with it": {
+    settings: { verify: true, maxUpstreamRate: '2/s' },
+    processes: 3,
+    events: [
+      get(0, 'gus', '/a', { luck: 'reset' }),
+      get(57, 'gus', '/a', { process: 2 }),
+      get(12_787, 'gus'),
+      get(12_787, 'gus', '/a', { process: 2 }),
+    ],
+  },
   'a slow response that nobody waits for any more meets a newer held one': {
     settings: { auto: true, cache: '10m', hold: '5s' },
     resources: { a: { pieces: 2, gap: 400 } },
