@@ -165,8 +165,9 @@ export class HeldResponses implements FlightObserver {
     if (flight.isRemote || !(route.settings.cache ?? route.settings.hold)) return
     const entry = this.#entryFor(flight.read)
     const isUseful = entry && entry.lifetime.fresh + Math.max(0, entry.lifetime.staleWhileRevalidate) > 0
-    if (!isUseful || entry.parts.beganAfter !== flight.beganAfter)
-      route.recorder.recordNotKept(request, whyNotKept(flight, response, isOwn))
+    if (isUseful && entry.parts.beganAfter === flight.beganAfter) return
+    const isReplaced = (entry?.parts.beganAfter ?? 0) > flight.beganAfter || this.#routeIds?.has(route.id) === false
+    route.recorder.recordNotKept(request, whyNotKept(flight, response, { isOwn, isReplaced }))
   }
 
   /** What has ended the response that would have answered this read. It is told once. */

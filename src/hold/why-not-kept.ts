@@ -1,25 +1,32 @@
 // Why a response is not there to answer the next equal request, on a route that has `hold` or `cache`.
 import type { SharedResponse } from '../body/shared-response.js'
 import { cacheDirectivesOf, directivesIn } from '../http/cache-control.js'
-import { isHoldable } from '../http/status.js'
+import { isHoldable, isOutage } from '../http/status.js'
 import { isPersonal, NO_NAMES } from '../key/variant.js'
 import { asksToWait } from '../reads/long-poll.js'
 import type { FlightView } from '../route/observer.js'
 import { lifetimeOf } from '../sharing/lifetime.js'
 import type { NotKept } from '../telemetry/reasons.js'
 
+/** `isOwn`: it was fetched for one waiter alone. `isReplaced`: a later response is held, or a reload has changed its route. */
+type Context = { isOwn: boolean; isReplaced: boolean }
+
 /** For a complete response that was not kept, or only so that the origin can be asked about it. */
-export function whyNotKept(flight: FlightView, response: SharedResponse, isOwn: boolean): NotKept {
+export function whyNotKept(flight: FlightView, response: SharedResponse, context: Context): NotKept {
   const { unshared, vary } = response.decision
   const marks = cacheDirectivesOf(response.head.fields).filter((word) => word === 'private' || word === 'no-store')
   if (unshared && unshared.reason !== 'private' && unshared.reason !== 'no-store') return unshared
   // `cache` obeys the marks even where `shareDespite` has lifted them.
   if (unshared || isPersonal(vary) || (marks.length > 0 && flight.read.route.settings.cache !== undefined))
     return { reason: 'marked', names: [...new Set(marks)] }
-  return { reason: otherReasonFor(flight, response, isOwn), names: NO_NAMES }
+  return { reason: otherReasonFor(flight, response, context), names: NO_NAMES }
 }
 
-function otherReasonFor(flight: FlightView, response: SharedResponse, isOwn: boolean): NotKept['reason'] {
+function otherReasonFor(
+  flight: FlightView,
+  response: SharedResponse,
+  { isOwn, isReplaced }: Context,
+): NotKept['reason'] {
   const { head, decision, body, validators } = response
   const { route, request } = flight.read
   const { toUpstream: sent } = request.head
@@ -35,7 +42,7 @@ function otherReasonFor(flight: FlightView, response: SharedResponse, isOwn: boo
   if (lifetime.fresh <= 0) return lifetime.isStated ? 'expired' : 'lifetime'
   if (isOwn || asksToWait(request)) return 'request'
   if (validators !== undefined) return 'conditional'
-  return flight.outdatedBy || flight.overlapsWrite || body.size < route.buffers.memory.limit / 4
-    ? 'outdated'
-    : 'too-large'
+  if (flight.outdatedBy || flight.overlapsWrite || isReplaced) return 'outdated'
+  // An outage does not take the place of an answer.
+  return isOutage(head.status) ? 'status' : 'too-large'
 }

@@ -82,7 +82,7 @@ const NOT_KEPT = {
   lifetime: ['the origin gave them no lifetime.', 'To keep them all the same, set hold on a route for them.'],
   'too-large': ['they were too large.', 'bufferLimit and half of memoryLimit are the limits.'],
   status: ['their status, or an error in their body, does not allow it.'],
-  outdated: ['a write, a purge or a newer response came while they were fetched.'],
+  outdated: ['a write, a purge, a reload or a newer response came while they were fetched.'],
   conditional: ['they answered conditional requests.'],
   request: ['their requests were long polls, said no-store, or had been sent back from another fetch.'],
   framing: ['they had trailers, or nothing showed where they ended.'],

@@ -45,14 +45,16 @@ export function* endpointFaults(history, process, rows) {
   }
 }
 
-/** A read by POST is known for one only by its answer. */
-const mayBeWrite = ({ isWrite, method, answer }) => isWrite || (method === 'POST' && answer?.status !== 200)
+/** A read by POST counts as a write unless its answer has shown in time that it was none. */
+const mayBeWrite = ({ isWrite, method }) => isWrite || method === 'POST'
 /** A process that has just come, or has been out of touch, must take it that there were writes. */
 const wasWritten = ({ history, noted }) =>
   history.visits.some((visit) => mayBeWrite(visit) && visit.sentAt <= noted.at + SLACK) ||
   history.disturbances.length > 0
 const wasPurged = ({ history, noted }) =>
-  history.purges.some(({ startedAt }) => startedAt <= noted.at) || history.disturbances.length > 0
+  history.purges.some(({ startedAt }) => startedAt <= noted.at) ||
+  history.writes.some(({ path }) => history.app.habitsOf(path).purges) ||
+  history.disturbances.length > 0
 const isLarge = ({ body = '' }, { bufferLimit, maxSharedBody }, { memoryLimit = Number.POSITIVE_INFINITY }) =>
   body.length > Math.min(bufferLimit, maxSharedBody) || memoryLimit < Number.POSITIVE_INFINITY
 
