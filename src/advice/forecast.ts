@@ -91,7 +91,7 @@ function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omi
     )
   const use = last && startedAt < last.endedAt ? 'flight' : plan === 'cache' ? 'vouched' : 'held'
   const isInReach =
-    last && isShared(last) && startedAt < last.endedAt + lifetimeOf(last) && sample.notBefore[use] < last.startedAt
+    last && isShared(last) && startedAt < last.endedAt + lifetimeOf(last) && sample.earliest[use] < last.startedAt
   const isProven = (one: Replayed, traits: readonly string[]): boolean =>
     !one.needsProof ||
     (plan === 'cache' && lifetimeOf(one) > 0 && !traits.some(isBeyondLifetime)) ||
@@ -125,6 +125,6 @@ function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omi
     compared: Number(isHit && verdict !== undefined && verdict !== 'unlike'),
     outOfDate: Number(isHit && verdict === 'different'),
     telling: Number(isHit && verdict === 'identical' && answer?.speaksForHold === true),
-    missedWrites: Number(isHit && verdict === 'different' && sample.notBefore.flight >= last.startedAt),
+    missedWrites: Number(isHit && verdict === 'different' && sample.earliest.flight >= last.startedAt),
   }
 }

@@ -71,7 +71,7 @@ export class Recording {
   readonly #outbound: Outbound
   readonly #share: Share
   readonly #startedAt = sharedNow()
-  readonly #notBefore: SampledFetch['notBefore']
+  readonly #earliest: SampledFetch['earliest']
   readonly #asked: Sample
   /** Those of which some bytes went by unseen. */
   readonly #unseen = new Set<Sample>()
@@ -84,7 +84,7 @@ export class Recording {
     this.#share = share
     const { request, isCoalesced } = outbound
     // A read by POST that is not known for one has counted as a write, and so have those like it.
-    this.#notBefore = context.freshness.notBeforeOf({ route, request }, isCoalesced || isSafe(request.method))
+    this.#earliest = context.freshness.notBeforeOf({ route, request }, isCoalesced || isSafe(request.method))
     this.#asked = new Sample(route.buffers, route.settings.maxKeyedBody, context.salt)
     if (outbound.upload?.watch((chunk) => this.#add(this.#asked, chunk)) === false) this.#unseen.add(this.#asked)
     if (request.body && !isCoalesced) this.#add(this.#asked, request.body)
@@ -152,7 +152,7 @@ export class Recording {
       startedAt: this.#startedAt,
       endedAt,
       share: this.#share,
-      notBefore: this.#notBefore,
+      earliest: this.#earliest,
       keeps: this.#keeps(head, size),
       isAnswer,
       needsProof: reading?.protocol !== 'git',

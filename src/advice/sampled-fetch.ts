@@ -29,7 +29,7 @@ export interface SampledFetch {
   endedAt: number
   share: Share
   /** By what it would take, the time after which that response's fetch must have begun. */
-  notBefore: Record<'flight' | 'held' | 'vouched', number>
+  earliest: Record<'flight' | 'held' | 'vouched', number>
   /** For how long `cache` would keep its response, and whether `hold` would. Neither counts where it is kept already. */
   keeps: { cache: number; hold: boolean }
   /** Whether its response came whole and is no passing fault, and whether `verify` would want to see it twice. */

@@ -68,7 +68,7 @@ function backendFor(registrations: Registrations, app: FastifyInstance): PagesBa
       // The app may stand behind anything, so the page puts in the address by which it was reached itself.
       return prefix.replace(/\/$/, '')
     },
-    snippetsFor: snippetsForPlugin,
+    snippetsFor: (changes) => snippetsForPlugin(changes),
     settings: () =>
       all
         .map(({ route, settings }) => `# ${route.settings.name}\n${showSettings(settings, undefined, isPluginSetting)}`)

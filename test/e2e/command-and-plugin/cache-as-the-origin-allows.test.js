@@ -372,14 +372,15 @@ describe.skipIf(IS_PLUGIN)('for the operator', () => {
     }
     for (const path of ['/soft', '/hard']) await states(path)
     expect(JSON.parse((await forget(proxy, { tag: 'x', stale: true })).text)).toEqual({ forgotten: 4 })
-    expect([await states('/hard'), (await states('/soft'))[0]]).toEqual([
-      ['fwd=miss', 'hit'],
-      'hit; detail=stale-while-revalidate',
-    ])
+    // A worker may refuse a copy whose fetch began just after a purge, so the second read need not be a hit.
+    const oldAnswers = async () => {
+      const before = origin.hits.length
+      const answers = [await proxy.send('/hard'), await proxy.send('/hard')]
+      return answers.filter(({ text }) => !(Number(text) > before))
+    }
+    expect([await oldAnswers(), (await states('/soft'))[0]]).toEqual([[], 'hit; detail=stale-while-revalidate'])
     await forget(proxy, { tag: 'x' })
-    const before = origin.hits.length
-    await states('/hard')
-    expect(origin.hits.slice(before).filter(({ url }) => url === '/hard')).toHaveLength(1)
+    expect(await oldAnswers()).toEqual([])
     for (const body of [{ tag: '' }, { tag: 'x', path: '/' }, { tag: 'x', stale: 'yes' }])
       expect((await forget(proxy, body)).status).toBe(400)
   })
