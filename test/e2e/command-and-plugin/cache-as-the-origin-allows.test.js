@@ -376,7 +376,7 @@ describe.skipIf(IS_PLUGIN)('for the operator', () => {
     const oldAnswers = async () => {
       const before = origin.hits.length
       const answers = [await proxy.send('/hard'), await proxy.send('/hard')]
-      return answers.filter(({ text }) => !(Number(text) > before))
+      return answers.filter(({ text }) => !(Number(text.replace('answer ', '')) > before))
     }
     expect([await oldAnswers(), (await states('/soft'))[0]]).toEqual([[], 'hit; detail=stale-while-revalidate'])
     await forget(proxy, { tag: 'x' })
