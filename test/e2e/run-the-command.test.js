@@ -291,6 +291,6 @@ test('the advice command gives a setting that, once applied, makes the requests 
   await burst(1)
   expect(await proxy.metric('duplicates_total')).toBe(19)
   expect((await cli(...advice, '--admin-token', 'a-long-token')).stdout).toMatch(
-    /^ +95% of 20 requests.*Nothing keeps/s,
+    /^ +95% of 20 requests.*No setting is known/s,
   )
 })
