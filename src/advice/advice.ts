@@ -89,7 +89,7 @@ export function reportOn(settings: Settings, evidence: Evidence, { requests, sav
     const plan = cacheIds.some((id) => items.get(id)?.setting) ? 'cache' : 'join'
     const live = offered.some((item) => !item?.confirm) ? at.savings[0][plan].fetches : 0
     const hold = holds.length < MAX_KEEPING ? holdFor(at, route, answered, hasCache) : undefined
-    const isAsked = hold && mayHold(place, endpoints) && !whyNoRoute(place, [])
+    const isAsked = hold && mayHold(place, endpoints) && !whyNoRoute(place)
     gains.live += live
     gains.answered += Math.max(live, hasQuestion ? answered[plan].fetches : 0, isAsked ? hold.item.fetches : 0)
     if (!isAsked) continue
@@ -185,7 +185,8 @@ function whyNotOffered(of: Cause, place: Place): string | undefined {
   if (kindOf(of) === 'method' && at.takesWrites) return 'Some requests to this path were writes.'
   if (![...at.costs.values()].some(({ causes, identical }) => identical > 0 && causes.includes(of)))
     return 'No two successful responses have been compared yet.'
-  return whyNoRoute(place, coveredBy(place))
+  if (coveredBy(place)[0]) return 'A route for this pattern would also cover a path with a word in place of :id.'
+  return whyNoRoute(place)
 }
 
 /** The other paths that a route for this endpoint would take. What was true of /users/17 need not be of /users/me. */
@@ -202,8 +203,7 @@ function mayHold(place: Place, all: readonly Place[]): boolean {
   return coveredBy(place).every((path) => on(path).some(({ at, route }) => holdFor(at, route, at.savings[0])))
 }
 
-function whyNoRoute({ at, route, settings }: Place, covered: readonly string[]): string | undefined {
-  if (covered.length > 0) return 'A route for this pattern would also cover a path with a word in place of :id.'
+function whyNoRoute({ at, route, settings }: Place): string | undefined {
   // A new route never says `coalesce: true`, and so could not take over from one that needs to.
   const inherits = settings.coalesce || isTrial(settings) || route.path !== undefined
   return inherits && canHaveRoute(at.pattern, route, settings.routes)

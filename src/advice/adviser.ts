@@ -4,6 +4,7 @@ import { allRoutes, type Settings } from '../config/schema.js'
 import { MAX_REPORTED } from '../reads/persisted-queries.js'
 import { type EndpointRow, Endpoints } from '../telemetry/endpoints.js'
 import type { Log } from '../telemetry/log.js'
+import { sharedNow } from '../telemetry/monitor.js'
 import { whyNotKeptIn } from '../telemetry/reasons.js'
 import { type Advice, itemFor, type Report, reportOn } from './advice.js'
 import { advisedConfig } from './advised-config.js'
@@ -46,7 +47,7 @@ export class Adviser {
 
   reload(settings: Settings): void {
     this.#settings = settings
-    this.#reloadedAt = performance.timeOrigin + performance.now()
+    this.#reloadedAt = sharedNow()
     this.#evidence.resetCosts()
     this.#endpoints.noteReload()
   }

@@ -1,6 +1,7 @@
 // Replays the sampled fetches of each key under settings that it does not have, and adds up what those would have saved.
 import { LRUCache } from 'lru-cache'
 import { differencesBetween } from '../key/traits.js'
+import { FACT_LIFETIME } from '../sharing/key-memory.js'
 import { isBeyondLifetime } from '../sharing/proof.js'
 import { type Cause, effortFor, kindOf } from './causes.js'
 import { compareAnswers, type SampledFetch } from './sampled-fetch.js'
@@ -36,8 +37,6 @@ interface Known {
 }
 
 const MAX_KEYS = 5000
-/** As in sharing/key-memory.ts. */
-const AGREEMENT_TIME = 60_000
 const MAX_NEEDS = 8
 const NO_SAVING = { fetches: 0, bytes: 0, compared: 0, outOfDate: 0, telling: 0, missedWrites: 0, size: 0, needs: [] }
 const SUMS = ['fetches', 'bytes', 'compared', 'outOfDate', 'telling', 'missedWrites'] as const
@@ -104,7 +103,7 @@ function replay(known: Known, sample: Replayed, plan: Plan, effort: number): Omi
     if (agreement && compareAnswers(agreement.answer, answer) === 'different') known.agreement = undefined
     if (isInReach && sample.isAnswer && verdict !== 'different' && verdict !== 'unlike') {
       if (startedAt >= (known.agreement?.until ?? 0))
-        known.agreement = { answer, until: sample.endedAt + AGREEMENT_TIME, proven: new Set() }
+        known.agreement = { answer, until: sample.endedAt + FACT_LIFETIME, proven: new Set() }
       for (const name of traits) known.agreement?.proven.add(name)
     }
     // Those who are too late for a flight take the next one together, which starts as that one ends.

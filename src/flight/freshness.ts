@@ -71,13 +71,12 @@ export class Freshness {
 
   /** For each use, a read's not-before time on the clock that all workers share. Advice replays samples by these. */
   notBeforeOf(read: Pick<Read, 'route' | 'request'>, heedsWrites: boolean): Record<Exclude<Use, 'outage'>, number> {
-    const [{ route, request }, ids, now] = [read, {}, performance.now()]
-    const wantsNewest = request.head.asksFresh || route.settings.freshness === 'strict'
+    const [{ request }, ids, now] = [read, {}, performance.now()]
     // A write drops the held responses of its path, whoever reads them.
     const ofPath = this.#places.isQuietSince(0) ? 0 : this.#places.endOf(this.idOf(resourceOf(request.path)))
     const timeFor = (use: Use): number => {
       const write = heedsWrites ? Math.max(0, ofPath, this.lastWrite(read, ids, 0, use)) : 0
-      return performance.timeOrigin + (wantsNewest ? now : Math.min(now, write))
+      return performance.timeOrigin + (wantsNewest(read) ? now : Math.min(now, write))
     }
     return { flight: timeFor('flight'), held: timeFor('held'), vouched: timeFor('vouched') }
   }
@@ -180,6 +179,11 @@ export class Freshness {
       this.#latest = { address, upstream, id: this.idOf(`@${address} ${upstream}`) }
     return this.#latest.id
   }
+}
+
+/** Whether it may only have a response whose fetch began after it came. */
+export function wantsNewest({ route, request }: Pick<Read, 'route' | 'request'>): boolean {
+  return request.head.asksFresh || route.settings.freshness === 'strict'
 }
 
 /** A credential is never kept or sent, even between workers. */

@@ -24,7 +24,7 @@ import type { Use } from '../sharing/placement.js'
 import type { Verdict } from '../sharing/verdict.js'
 import type { FetchIds, Outcome } from '../telemetry/stats.js'
 import type { Recipient } from './fan-out.js'
-import type { Freshness, ReadIds } from './freshness.js'
+import { type Freshness, type ReadIds, wantsNewest } from './freshness.js'
 
 export const TOO_MANY_WAITERS = new Failure(503, 'http_request_denied', 'Too many requests wait for this response.', 1)
 const NOT_READING = new Failure(503, 'http_request_denied', 'Too many responses on this connection are unread.', 1)
@@ -125,7 +125,7 @@ export class Waiter implements ClientWatcher, Recipient {
   /** It is asked anew each time, since another process's word of a write may come after the read. */
   notBefore(horizon: number, use: Use): number {
     const { read, arrivedAt } = this
-    if (read.request.head.asksFresh || read.route.settings.freshness === 'strict') {
+    if (wantsNewest(read)) {
       if (arrivedAt >= horizon) this.tooLateBy = 'fresh'
       return arrivedAt
     }

@@ -27,7 +27,8 @@ export class NeededCookies {
   readonly onResponse = (route: Route, fields: Fields): void => {
     const [{ settings, log }, names] = [route, fields.all('set-cookie').map(cookieNameOf)]
     this.#warnOfDropped(route, names)
-    for (const name of dropsAnalyticsCookies(settings) ? names : []) {
+    if (!dropsAnalyticsCookies(settings)) return
+    for (const name of names) {
       const entry = analyticsEntryFor(name)
       if (!entry || nameTest(settings.dropCookies)(name) || !this.add(settings.name, entry)) continue
       this.#tellOthers({ cookie: { route: settings.name, entry } })

@@ -69,7 +69,7 @@ export interface Facts {
 }
 
 const MAX_KEYS = 20_000
-const LIFETIME = 60_000
+export const FACT_LIFETIME = 60_000
 export const NO_FACTS: Readonly<Facts> = {}
 
 export class KeyMemory {
@@ -98,7 +98,7 @@ export class KeyMemory {
     if (!known && !value) return
     const entry = known ?? { facts: {}, ends: new Map() }
     Object.assign(entry.facts, { [name]: value })
-    if (value) entry.ends.set(name, performance.now() + LIFETIME)
+    if (value) entry.ends.set(name, performance.now() + FACT_LIFETIME)
     else entry.ends.delete(name)
     if (entry.ends.size === 0) this.#byKey.delete(key)
     else if (!known) this.#byKey.set(detach(key), entry)

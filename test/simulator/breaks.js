@@ -25,7 +25,7 @@ export const BREAKS = [
     "this.#listener(this, { type: 'forget', forget: content.forget })",
     '',
   ],
-  ['A request with no-cache gets a new fetch.', 'flight/waiter', 'read.request.head.asksFresh ||', ''],
+  ['A request with no-cache gets a new fetch.', 'flight/freshness', 'request.head.asksFresh ||', ''],
   ['A tag can be purged.', 'hold/store', ', ...tags]', ']'],
   ['A held response expires.', 'hold/held-responses', '1 - Math.random() * JITTER', '2'],
   ['A cookie reaches its client beside another response.', 'flight/own-fetch', 'this.flight.leader?.owe(cookies)', ''],
