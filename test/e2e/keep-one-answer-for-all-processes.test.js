@@ -9,9 +9,11 @@ async function replicas(settings, fields = () => ({}), start = startProxy) {
   origin.handler = (hit) => hit.answer(`v${hit.n}`, fields(hit))
   const add = () => start({ upstream: origin.url, redisUrl: redis.url, ...settings })
   const [a, b] = [await add(), await add()]
-  /** A purge that all confirm follows whatever that replica had to tell Redis. */
   const read = async (proxy, path = '/r', sent = {}) => {
+    // A taker dates a copy early by the time that its question took. That must not put it before the last start or purge.
+    proxy.skipTime?.(200)
     const result = await proxy.send(path, headers(sent))
+    // A purge that all confirm follows whatever that replica had to tell Redis.
     await proxy.admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
     return result
   }
@@ -68,9 +70,12 @@ describeWith(['redis-server'], 'replicas', () => {
 
   test("a stale copy's refresh is one fetch for all", async () => {
     const { a, b, read, origin } = await replicas({ hold: '10s', staleWhileRevalidate: '1m' })
-    for (const proxy of [a, b]) await read(proxy)
+    expect(texts([await read(a), await read(b)])).toEqual(['v1', 'v1'])
     a.skipTime(11_000)
-    for (const proxy of [a, b]) await expect.poll(async () => (await read(proxy)).text).toBe('v2')
+    for (const proxy of [a, b]) {
+      await expect.poll(async () => (await proxy.send('/r')).text).toBe('v2')
+      await read(proxy)
+    }
     expect(origin.hits.length).toBe(2)
   })
 
