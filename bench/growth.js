@@ -1,7 +1,7 @@
 // What ten times the job costs, and what writes, JSON-RPC and `auto` cost. Each row has a process of its own.
-import { alternate, burst, steady } from './load.js'
-import { KIB, startFastOrigin, startSlowOrigin } from './origins.js'
-import { CROWD, HOT, MOSTLY_UNIQUE } from './peers.js'
+import { alternate, burst, rowsOfRounds, sideBySide, steady } from './load.js'
+import { KIB, startSlowOrigin } from './origins.js'
+import { CROWD, HOT, WORKLOADS } from './peers.js'
 import { sizes } from './sizes.js'
 import { printTable } from './table.js'
 import { startOurs } from './targets.js'
@@ -54,13 +54,17 @@ export async function rpc({ rounds }) {
   ])
 }
 
-export async function auto({ rounds }) {
-  await compare('crowd under auto', await startSlowOrigin(), rounds, steady, [
-    ['plain', CROWD],
-    ['auto, with analytics cookies', { ...CROWD, crowd: 'tracked' }, { auto: true }],
-  ])
-  await compare('unique under auto, beside a few hot keys', await startFastOrigin(), rounds, steady, [
-    ['plain', MOSTLY_UNIQUE],
-    ['auto', MOSTLY_UNIQUE, { auto: true }],
-  ])
+export async function auto({ fewRounds, only }) {
+  for (const name of only ? only.split(',') : ['crowd', 'unique', 'writes']) {
+    const [startOrigin, load, settings] = WORKLOADS[`auto-${name}`]
+    const [origin, rounds] = [await startOrigin(), []]
+    while (rounds.length < fewRounds) {
+      // Without `auto`, analytics cookies would keep a crowd apart.
+      const plain = { ...(await startOurs(origin)), load: name === 'crowd' ? CROWD : load }
+      const targets = [plain, await startOurs(origin, settings)]
+      rounds.push(await sideBySide(targets, origin, load))
+      await Promise.all(targets.map(({ program }) => program.stop()))
+    }
+    printTable(`${name} under auto, side by side`, rowsOfRounds(['plain', 'auto'], rounds))
+  }
 }

@@ -54,7 +54,9 @@ export async function sideBySide(targets, origin, load, others = []) {
   const run = async (seconds) => {
     const programs = [...targets.map(({ program }) => program), ...others]
     const before = programs.map((program) => program.cpuSeconds())
-    const loads = targets.map((target) => wrk(target, origin, { ...load, seconds: seconds * targets.length }))
+    const loads = targets.map((target) =>
+      wrk(target, origin, { ...(target.load ?? load), seconds: seconds * targets.length }),
+    )
     for (let moment = 0; !loads.every((each) => each.report()); moment++) {
       if (moment * MOMENT > 1000 * (seconds * targets.length + 60)) throw new Error(`wrk failed: ${loads[0].output}`)
       for (const [i, each] of loads.entries()) each.signal(i === moment % loads.length ? 'SIGCONT' : 'SIGSTOP')

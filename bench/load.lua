@@ -10,6 +10,7 @@ local sent, answered, delays = 0, 0, 0
 local outstanding, prepared = {}, {}
 wrong = 0
 
+local JSON = { ["Content-Type"] = "application/json" }
 local VISITOR = table.concat({
   "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/%d.0.0.0 Safari/537.36",
   "Accept: application/json, text/plain, */*",
@@ -61,10 +62,10 @@ function request()
   local target = prefix .. string.format("%0" .. (32 - #prefix) .. "d", key)
   outstanding[target] = (outstanding[target] or 0) + 1
   if sent == burst then say("sent") end
-  if writes > 0 and math.random(100) <= writes then return wrk.format("POST", target, nil, "{}") end
+  if writes > 0 and math.random(100) <= writes then return wrk.format("POST", target, JSON, "{}") end
   if crowd == "rpc" then
     outstanding[tostring(sent)] = 1
-    return wrk.format("POST", target, { ["Content-Type"] = "application/json" }, string.format(CALL, sent))
+    return wrk.format("POST", target, JSON, string.format(CALL, sent))
   end
   if crowd ~= "none" then
     local own = string.format(VISITOR, 100 + sent % 41, sent % 997, sent % 251, sent % 241, sent, sent, sent)

@@ -8,7 +8,7 @@ export const CROWD = { connections: 256, keys: 1, crowd: 'visitors' }
 export const HOT = { connections: 1000, keys: 1 }
 export const UNIQUE = { connections: 64, keys: 0 }
 /** What is known of one key must not slow the others down. */
-export const MOSTLY_UNIQUE = { ...UNIQUE, keys: -5 }
+const MOSTLY_UNIQUE = { ...UNIQUE, keys: -5 }
 export const WRITES = { connections: 64, keys: 1, writes: 100 }
 export const WORKLOADS = {
   unique: [startFastOrigin, UNIQUE],
@@ -69,6 +69,6 @@ export const comparisons = {
   }),
   hot: workload('hot: 1,000 connections, identical requests', startSlowOrigin, steady, HOT),
   unique: workload('unique: 64 connections, no two alike', startFastOrigin, steady, UNIQUE),
-  writes: workload('writes: 64 connections, a POST of 2 bytes to one path', startFastOrigin, steady, WRITES),
+  writes: workload('writes: 64 connections, a POST of `{}` as JSON to one path', startFastOrigin, steady, WRITES),
   plugin,
 }
