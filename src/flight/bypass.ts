@@ -67,7 +67,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     const { request, client, upload: source, tunnel } = this.#exchange
     const { length, toUpstreamInBypass: fields } = request.head
     const unread = request.body || length === 0 ? undefined : source
-    const body = unread && wholeBodyOf(unread, length)
+    const body = wholeBodyOf(this.#exchange)
     client.watcher = this
     const upload = unread && !body ? this.#upload(unread) : undefined
     this.#write?.begin('sender')
@@ -216,11 +216,11 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
 }
 
 /** Takes a small body that has all arrived out of its stream. */
-function wholeBodyOf(source: Readable, length: number | undefined): Buffer | undefined {
-  if (length === undefined || length > MAX_WHOLE_BODY || source.readableLength !== length) return undefined
+export function wholeBodyOf({ request: { head, body }, upload }: Exchange): Buffer | undefined {
+  if (body || !head.length || head.length > MAX_WHOLE_BODY || upload?.readableLength !== head.length) return undefined
   // An app may give the plugin a stream of text or of objects, whose length is not in bytes.
-  if (source.readableEncoding || source.readableObjectMode || source.readableFlowing) return undefined
-  const body: Buffer = source.read(length)
-  source.resume()
-  return body
+  if (upload.readableEncoding || upload.readableObjectMode || upload.readableFlowing) return undefined
+  const whole: Buffer = upload.read(head.length)
+  upload.resume()
+  return whole
 }

@@ -9,7 +9,7 @@ import type { BodyFinding } from '../reads/protocols.js'
 import { treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { mustPause } from '../singleflight/pacing.js'
 import type { Steps } from '../singleflight/steps.js'
-import { bypass, type Exchange } from './bypass.js'
+import { bypass, type Exchange, wholeBodyOf } from './bypass.js'
 import type { FlightTable } from './flight-table.js'
 
 /** How long a POST that nobody has called a read is held back. After that it goes on as the upload that it is. */
@@ -23,11 +23,20 @@ export function serve(exchange: Exchange, flights: FlightTable, body?: BodyFindi
   const treatment = tunnel ? UPGRADE : treatmentOf(request, route.protocols, body)
   if (treatment.name === 'coalesce') flights.joinOrLead(route, request, client)
   else if (treatment.name !== 'read-body') bypass(exchange, flights, treatment)
-  else
-    serveByBody(exchange, flights, treatment.isCandidate).catch((error: unknown) => {
-      route.log.error({ err: error }, 'could not take a request')
-      client.cut()
-    })
+  else lookIntoBody(exchange, flights, treatment.isCandidate)
+}
+
+/** An ordinary API's write is small, is here already and speaks no protocol. It goes on at once. */
+function lookIntoBody(unread: Exchange, flights: FlightTable, isCandidate: boolean): void {
+  const body = wholeBodyOf(unread)
+  const exchange = body ? { ...unread, request: { ...unread.request, body }, upload: undefined } : unread
+  const { route, request, client } = exchange
+  if (isCandidate && request.body && route.protocols.speakersOf(request, request.body).length === 0)
+    return serve(exchange, flights, 'other')
+  serveByBody(exchange, flights, isCandidate).catch((error: unknown) => {
+    route.log.error({ err: error }, 'could not take a request')
+    client.cut()
+  })
 }
 
 async function serveByBody(exchange: Exchange, flights: FlightTable, isCandidate: boolean): Promise<void> {

@@ -26,6 +26,7 @@ interface Operation {
   isPersisted: boolean
 }
 
+const SIGNS = ['"query"', '"persistedQuery"', '"documentId"'].map((sign) => Buffer.from(sign))
 const MAX_TOKENS = 10_000
 const MAX_DOCUMENT = 2 ** 20
 const MAX_MEMBERS = 64
@@ -49,12 +50,14 @@ export const graphql: Protocol = {
 
   isCandidate: (request) => /^application\/(json|graphql)$/.test(mediaTypeOf(request)),
 
+  hasSigns: (request, body) =>
+    mediaTypeOf(request) !== 'application/json' ||
+    SIGNS.some((sign) => body.includes(sign)) ||
+    request.target.includes('documentId='),
+
   *read(request, body, { policy, persisted }) {
     const isJson = mediaTypeOf(request) === 'application/json'
     const isListed = policy.protocols.includes('graphql')
-    // Most JSON is not GraphQL, and is spared the parser.
-    const signs = ['"query"', '"persistedQuery"', '"documentId"']
-    if (isJson && !signs.some((sign) => body.includes(sign)) && !request.target.includes('documentId=')) return 'other'
     const verdict = yield* judgeGraphql(request, body, persisted, policy.persistedQueries, isListed)
     if (verdict !== 'query') return verdict === 'none' ? 'other' : 'write'
     const meaning = isJson ? yield* meaningOf(body) : undefined

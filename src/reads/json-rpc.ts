@@ -10,6 +10,7 @@ import { type Judgement, mediaTypeOf, OTHER, type Protocol, parametersOf } from 
 /** The members of one call or one answer, by name. */
 type Message = Map<string, JsonValue>
 
+const SIGN = Buffer.from('"jsonrpc"')
 const MAX_BATCH = 100
 /** A whole number or a short string. Servers refuse others in ways of their own. */
 const ID = /^(-?\d{1,32}|".{0,256}")$/
@@ -24,8 +25,9 @@ export const jsonRpc: Protocol = {
 
   isCandidate: (request) => /^application\/json(-rpc)?$/.test(mediaTypeOf(request)),
 
+  hasSigns: (_, body) => body.includes(SIGN),
+
   *read(request, body, { policy }) {
-    if (!body.includes('"jsonrpc"')) return 'other'
     // Some servers take a call from the URL too.
     if (parametersOf(request).some((name) => MEMBERS.has(name.split('[')[0] as string))) return 'write'
     const [ids, parts]: [Buffer[], string[]] = [[], []]

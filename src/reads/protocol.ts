@@ -11,6 +11,8 @@ export interface Protocol {
   readonly name: ProtocolName
   /** By its head alone. Only a candidate's body is read before it is sent. */
   isCandidate(request: Request): boolean
+  /** A quick look for the words that any of its bodies has. Most JSON has none, and is spared the parser. */
+  hasSigns?(request: Request, body: Buffer): boolean
   /** `other` says that the body is not this protocol's at all. */
   read(request: Request, body: Buffer, context: ReadContext): Steps<Pick<Reading, 'key' | 'ids'> | 'write' | 'other'>
   /** Takes a response's decoded body. It is absent where `answerType` tells enough. */

@@ -35,11 +35,16 @@ export class Protocols {
     return this.#known.some((protocol) => protocol.isCandidate(request))
   }
 
+  /** Those that this body may speak. */
+  speakersOf(request: Request, body: Buffer): Protocol[] {
+    return this.#known.filter((each) => each.isCandidate(request) && each.hasSigns?.(request, body) !== false)
+  }
+
   *read(request: Request, body: Buffer, persisted: PersistedQueries): Steps<BodyFinding> {
     if (request.method !== 'POST') return 'other'
     // Frameworks take `_method` for the request's real method.
     if (parametersOf(request).includes('_method')) return this.byPath(request)
-    for (const protocol of this.#known.filter((each) => each.isCandidate(request))) {
+    for (const protocol of this.speakersOf(request, body)) {
       const found = yield* protocol.read(request, body, { policy: this.policy, persisted })
       if (found !== 'other') return found === 'write' ? protocol.name : { protocol: protocol.name, ...found }
     }
