@@ -254,9 +254,11 @@ function leastHangOf({ plan, read }: Flight): number {
 }
 
 /** Whether its waiters had better take another flight's response than wait on for its own. */
-function isOverdue({ isSent, startedAt, read }: Flight): boolean {
+function isOverdue({ isSent, startedAt, age, read }: Flight): boolean {
   const { forgetAfter } = read.route.settings
-  return !isSent || performance.now() - startedAt >= (typeof forgetAfter === 'number' ? forgetAfter : LEAST_HANG)
+  // Another process's fetch is older than the flight that follows it.
+  const waited = Math.max(age, performance.now() - startedAt)
+  return !isSent || waited >= (typeof forgetAfter === 'number' ? forgetAfter : LEAST_HANG)
 }
 
 /** After a write or a purge, a flight is not for those who have come since. */

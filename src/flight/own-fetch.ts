@@ -210,7 +210,7 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
   #renew(entry: Entry | undefined): Pair | undefined {
     this.#renewing?.release()
     this.#renewing = entry && { parts: entry.parts, release: entry.parts.response.body.retain() }
-    return entry && conditionFor(entry.parts.response.head)
+    return entry && conditionFor(entry.parts.response.head, this.flight.read.request)
   }
 }
 

@@ -108,7 +108,7 @@ export class HeldResponses implements FlightObserver {
     const response = entry?.lifetime.isStated ? entry.parts.response : undefined
     const fits =
       response && verdictFor({ read: { request, validators: undefined }, timesSentBack: 0 }, response).name === 'answer'
-    return fits && response.proof?.covers(request) !== false && conditionFor(response.head) ? entry : undefined
+    return fits && response.proof?.covers(request) !== false && conditionFor(response.head, request) ? entry : undefined
   }
 
   /**
@@ -251,7 +251,8 @@ export class HeldResponses implements FlightObserver {
   ): { entry: Entry; ttl: number } | undefined {
     const { route, request } = read
     const { head, decision, body, fetchIds, proof } = complete
-    const toRenew = lifetime.isStated && isRenewing(request) && conditionFor(head) ? (route.settings.cache ?? 0) : 0
+    const toRenew =
+      lifetime.isStated && isRenewing(request) && conditionFor(head, request) ? (route.settings.cache ?? 0) : 0
     const wanted = Math.max(lifetime.fresh + staleTimeOf(lifetime), toRenew && Math.max(0, lifetime.fresh) + toRenew)
     const ttl = Math.ceil(wanted)
     const tags = ttl > 0 && this.#routeIds?.has(route.id) !== false ? tagIdsOf(request, head.fields) : undefined

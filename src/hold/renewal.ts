@@ -20,10 +20,12 @@ const OF_THE_BYTES = /^(content-(type|encoding|range|md5|digest)|etag)$/
 const LISTS = new Set(['vary', 'surrogate-key', 'cache-tag', 'cache-groups'])
 
 /** The header that asks. A date must be a second old, or it could not tell two writes apart (RFC 9110 section 8.8.2.2). */
-export function conditionFor({ status, fields }: ResponseHead): Pair | undefined {
+export function conditionFor({ status, fields }: ResponseHead, { head }: Read['request']): Pair | undefined {
   if (status !== 200 || fields.tokens('vary').some(isValidator)) return undefined
   const [tag, changed] = [fields.get('etag'), fields.get('last-modified')]
   if (tag !== undefined) return ['if-none-match', tag]
+  // A date says when a document changed, and not when its reader's team or rights did.
+  if (head.sender.length > 0) return undefined
   const [now, timeOf] = [Date.now(), (text: string | undefined): number | undefined => parseDate(text, now)]
   const isOld = (timeOf(changed) ?? Number.POSITIVE_INFINITY) + 1000 <= (timeOf(fields.get('date')) ?? now)
   return isOld ? ['if-modified-since', changed as string] : undefined

@@ -123,9 +123,11 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
+    // The flight that was overtaken goes on, and so do its retries.
+    if (overtakes && wantsNewest(leader) && beginningOf(fetch) < open.sentAt) return false
     const hasOvertaken = (other) => other.key === open.key && other.sentAt > open.sentAt && other.sentAt < sentAt
     if (overtakes && read.page.fetches.some(hasOvertaken)) return false
-    return !mayHaveForgotten(read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)
+    return !mayHaveForgotten(history, read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)
   })
 }
 

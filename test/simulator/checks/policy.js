@@ -66,13 +66,15 @@ function rateOf(text) {
 export const isRemoved = ({ requestHeaders = {} }, name) =>
   requestHeaders[name] === null || (name.startsWith('if-') && 'if-*' in requestHeaders)
 
+const isRpcRead = (body, { protocols, rpcReads }) =>
+  protocols.includes('json-rpc') && [...rpcReads, 'eth_blockNumber'].includes(/"method":"(\w+)"/.exec(body)?.[1])
+
 /** Whether it may share a fetch. `undefined` says that this depends on what the proxy has learnt. */
 export function isCoalesced({ method, body, event }, { call, isWrite }, policy) {
   if (!policy.coalesce || isWrite) return false
   if (body?.length > policy.maxKeyedBody || event.uploadTakes) return false
   if (method !== 'POST' || (policy.methods.includes('POST') && !policy.graphql)) return policy.methods.includes(method)
-  if (call.jsonrpc)
-    return policy.protocols.includes('json-rpc') && [...policy.rpcReads, 'eth_blockNumber'].includes(call.method)
+  if (call.jsonrpc) return isRpcRead(body, policy)
   return (
     Boolean(policy.graphql || policy.protocols.includes('graphql')) &&
     (!call.extensions || policy.persistedQueries.length > 0)
@@ -107,7 +109,7 @@ export function keysOf({ method, target, body, address }, headers, policy) {
   const textOf = (names) => names.map((name) => `${name}: ${headers[name]}`).join('\n')
   const names = Object.keys(headers).filter(isKeyed).sort()
   const parts = ['range', 'if-range', 'cache-control']
-  const isRpc = method === 'POST' && policy.protocols.includes('json-rpc')
+  const isRpc = method === 'POST' && isRpcRead(body, policy)
   const place = [
     policy.id,
     path,

@@ -38,8 +38,9 @@ export const mayGroupOtherwise = remembered(({ page, key, policy }) => {
 })
 
 /** Whether the proxy may have forgotten what this key's responses vary on between two moments, or have been told otherwise. */
-export function mayHaveForgotten(read, from, to) {
+export function mayHaveForgotten({ reloads }, read, from, to) {
   if (!mayGroupOtherwise(read)) return false
+  if (reloads.some(({ at }) => at > from && at < to)) return true
   const heard = read.page.fetches.filter(({ key, headAt }) => key === read.key && headAt < to)
   const groupingOf = ({ result: { headers } }) => `${headers.vary} ${'location' in headers}`
   const hasChanged = heard.some((a) => a.headAt > from && heard.some((b) => groupingOf(a) !== groupingOf(b)))
@@ -94,6 +95,7 @@ export function promisedCopy(history, read, time) {
   const fetch = answered.findLast((each) => each.key === read.key && keepsTogether(each, each.visit, read))
   if (fetch?.how !== 'complete' || fetch.endAt + SLACK > arrivedAt || fetch.result.status === 206) return undefined
   if (answered.some((other) => mayHaveEnded(history, fetch, other, read)) || wasSentAlone(fetch)) return undefined
+  if (hasDate(fetch)) return undefined
   // A HEAD's validators are in its key.
   if (read.method === 'HEAD' && validatorsOf(read.request) !== validatorsOf(fetch)) return undefined
   const isHere =
@@ -130,9 +132,10 @@ export function promisedCopy(history, read, time) {
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
   const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
   if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
-  const showsNewer = ({ headers, result, headAt }) =>
-    headers.range && headAt > fetch.sentAt && headAt < time && result.headers.etag !== fetch.result.headers.etag
-  if (page.fetches.some(showsNewer)) return undefined
+  const showsNewer = ({ result, headAt }) =>
+    headAt > fetch.sentAt && headAt < time && result.headers.etag !== fetch.result.headers.etag
+  const isReadInRanges = page.reads.some((other) => other.headers.range && other.arrivedAt < time)
+  if (isReadInRanges && page.fetches.some(showsNewer)) return undefined
   // What a write overlapped is never kept.
   if (use === 'outage' && mayBeOutdated(history, read, beginningOf(fetch), fetch.endAt, 'vouched', fetch))
     return undefined
@@ -149,6 +152,10 @@ function mayHaveEnded(history, copy, other, read) {
   return !isKept || !isSame || replaces
 }
 
+/** A date may have filtered its body. So it is not kept, and goes to nobody where the date was the proxy's own. */
+const hasDate = ({ method, headers, response }) =>
+  method === 'GET' && headers['if-modified-since'] !== undefined && response?.status < 300
+
 /** A follower that had to fetch its own, or was a witness, has a response which is not held. */
 const wasSentAlone = ({ visit, isRefresh }) =>
   !isRefresh &&
@@ -164,7 +171,7 @@ export function promisedFetch(history, read, isOfInterest) {
     (fetch) =>
       answersDuringWait(fetch, read) &&
       isOfInterest(fetch) &&
-      isSharedWith(fetch, read) &&
+      isSharedWith(history, fetch, read) &&
       reachesProcessOf(fetch, read) &&
       !wasDisturbed(history, beginningOf(fetch), fetch.headAt) &&
       isJoinable(history, fetch, read) &&
@@ -173,19 +180,21 @@ export function promisedFetch(history, read, isOfInterest) {
   )
 }
 
-function answersDuringWait({ visit, key, result, how, headAt, sentAt }, read) {
+function answersDuringWait(fetch, read) {
+  const { visit, key, result, how, headAt, sentAt } = fetch
+  if (fetch.hasOwnValidator && hasDate(fetch)) return false
   const isAnother = visit !== read && key === read.key && !hasScope(visit)
   const isAnswered = how === 'complete' && result !== undefined && !isTrouble(result.status)
   return isAnother && isAnswered && headAt >= read.arrivedAt + SLACK && sentAt <= read.waitedUntil
 }
 
-function isSharedWith(fetch, read) {
+function isSharedWith(history, fetch, read) {
   const { visit: leader, result, headAt } = fetch
   const { policy, page } = read
   if (result.body.length > policy.bufferLimit || page.reads.length > policy.maxWaiters) return false
   if (validatorsOf(leader.request) !== validatorsOf(read.request)) return false
   if (policy.crosses && !isAnswer(result.status)) return false
-  const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(read, beginningOf(fetch), headAt)
+  const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(history, read, beginningOf(fetch), headAt)
   return isSurelyFor(fetch, read) && !mayBeApart
 }
 

@@ -120,4 +120,15 @@ export default {
       ...[0, 2, 13, 14, 72, 75, 85].map((at) => get(at, 'eve', `/a?page=${at}`)),
     ],
   },
+  "a newer fetch answers those who follow another process's older one": {
+    settings: { forgetAfter: '200ms' },
+    processes: 2,
+    resources: { a: { kind: 'queue' } },
+    events: [
+      { at: 0, do: 'job', resource: 'a' },
+      get(1583, 'eve', '/a', { process: 1 }),
+      get(1733, 'eve'),
+      get(1796, 'eve'),
+    ],
+  },
 }

@@ -170,4 +170,9 @@ export default {
     resources: { a: { latency: 2000, pieces: 4, gap: 60 } },
     events: [get(0, 'gus'), get(488, 'gus', '/a', { headers: { 'cache-control': 'max-age=0' } }), get(3091, 'gus')],
   },
+  "a date does not renew a user's page, which may have changed with their team": {
+    settings: { cache: '10m' },
+    resources: { a: { audience: 'team', validators: 'date', ...lifetime('max-age=2') } },
+    events: [get(0, 'dan'), { at: 250, do: 'team', user: 'dan' }, get(5000, 'dan')],
+  },
 }
