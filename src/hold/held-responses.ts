@@ -7,6 +7,7 @@ import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
 import { retryAfterOf } from '../http/response.js'
 import { isHoldable, isOutage, isRefusal, isTransient, provesNothing } from '../http/status.js'
+import { SCOPE } from '../key/names.js'
 import { isSigned } from '../key/signatures.js'
 import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import { asksToWait } from '../reads/long-poll.js'
@@ -156,6 +157,8 @@ export class HeldResponses implements FlightObserver {
     const { vary, variant } = ending.response.decision
     if (flight.isRemote && variantOf(vary, flight.read.request) !== variant) return
     this.#supersede(flight, ending.response.head.meaning)
+    // Within a scope that leader may have sent Authorization. Only its process knows, and gives a copy if it may.
+    if (flight.isRemote && vary.includes(SCOPE)) return
     if (!flight.outdatedBy && !flight.overlapsWrite) this.#keep(flight, ending.response)
   }
 
@@ -301,10 +304,10 @@ export class HeldResponses implements FlightObserver {
     return found === undefined || found instanceof Entry ? key : keyOfVariant(key, variantOf(found.vary, request))
   }
 
-  #entryFor({ key, request }: Read): Entry | undefined {
-    const found = this.#entries.get(key)
+  #entryFor(read: Read): Entry | undefined {
+    const found = this.#entries.get(read.key)
     if (found === undefined || found instanceof Entry) return found
-    return this.#entries.get(keyOfVariant(key, variantOf(found.vary, request))) as Entry | undefined
+    return this.#entries.get(this.#keyFor(read)) as Entry | undefined
   }
 }
 

@@ -225,12 +225,12 @@ export class RequestHead {
     return head
   }
 
-  /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
   /** Where the client sent it. Both parts are in the key. */
   get origin(): string | undefined {
     return this.host ? `${this.#message.peer.protocol}://${this.host}` : undefined
   }
 
+  /** The last address that no trusted proxy has. Whatever stands before it is the client's own word. */
   get clientAddress(): string {
     const { address, trusts } = this.#message.peer
     if (!this.#forwardedFor) return address

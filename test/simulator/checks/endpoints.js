@@ -105,7 +105,9 @@ const CAUSES = {
   // An answer of JSON-RPC is shared only if it has been looked into in time.
   'too-large': ({ some, policy, history, visit }) =>
     visit.request.call?.jsonrpc || some((response) => isLarge(response, policy, history.scenario)),
-  refused: ({ before }) => before.some(({ result }) => !result || result.status >= 400),
+  // A flight also times out while its process is frozen.
+  refused: ({ before, history }) =>
+    before.some(({ result }) => !result || result.status >= 400) || history.disturbances.length > 0,
   'not-a-read': ({ visit }) => visit.method === 'POST',
   graphql: ({ visit }) => visit.method === 'POST',
   'json-rpc': ({ visit }) => visit.method === 'POST',

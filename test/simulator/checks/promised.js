@@ -1,7 +1,7 @@
 // The responses that the docs promise to a read: a held copy, or that of a fetch which it waits through.
 // Both Soon and Few ask here. Wherever the docs leave room, nothing is promised.
 import { isTrouble, NEVER, remembered, SLACK, wasDisturbed } from './record.js'
-import { isAnswer, isLongPoll, isSurelyFor, keepsTogether, lifetimeOf, validatorsOf } from './sharing.js'
+import { crossingOf, isAnswer, isLongPoll, isSurelyFor, keepsTogether, lifetimeOf, validatorsOf } from './sharing.js'
 import { mayBeOutdated } from './writes.js'
 
 /** The proxy remembers what a key's responses have said for this long. */
@@ -42,7 +42,7 @@ export function mayHaveForgotten({ reloads }, read, from, to) {
   if (!mayGroupOtherwise(read)) return false
   if (reloads.some(({ at }) => at > from && at < to)) return true
   const heard = read.page.fetches.filter(({ key, headAt }) => key === read.key && headAt < to)
-  const groupingOf = ({ result: { headers } }) => `${headers.vary} ${'location' in headers}`
+  const groupingOf = (each) => `${each.result.headers.vary} ${'location' in each.result.headers} ${crossingOf(each)}`
   const hasChanged = heard.some((a) => a.headAt > from && heard.some((b) => groupingOf(a) !== groupingOf(b)))
   return (
     hasChanged || read.page.fetches.some(({ headAt }) => headAt + MINUTE > from && headAt + MINUTE - 2 * SLACK < to)
@@ -132,8 +132,9 @@ export function promisedCopy(history, read, time) {
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
   const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
   if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
-  const showsNewer = ({ result, headAt }) =>
-    headAt > fetch.sentAt && headAt < time && result.headers.etag !== fetch.result.headers.etag
+  const versionOf = ({ result: { headers } }) => headers.etag ?? headers['last-modified']
+  const showsNewer = (other) =>
+    other.headAt > fetch.sentAt && other.headAt < time && versionOf(other) !== versionOf(fetch)
   const isReadInRanges = page.reads.some((other) => other.headers.range && other.arrivedAt < time)
   if (isReadInRanges && page.fetches.some(showsNewer)) return undefined
   // What a write overlapped is never kept.

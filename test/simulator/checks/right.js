@@ -41,7 +41,7 @@ function isUnannounced({ app }, visit, { visit: leader, result }) {
   const { policy } = visit
   const habits = app.habitsOf(visit.request.path)
   const isVouched = policy.cache && lifetimeOf(visit.source)?.vouchedFor > 0
-  if (habits.variesBy && habits.omitsVary && leader.by !== visit.by)
+  if (habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal))
     return !policy.verify || isVouched || habits.variesBy === 'language'
   if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify) return result.status !== 301
   if (habits.audience !== 'staff') return false

@@ -113,7 +113,7 @@ function bySpare(history, read) {
   const dueAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest)) + 2 * SLACK
   if (Math.min(waitedUntil, hung.headAt ?? hung.endAt) < dueAt) return undefined
   const hasCompany = page.fetches.some(
-    (fetch) => fetch !== hung && fetch.key === read.key && isOpenBefore(dueAt)(fetch),
+    (fetch) => fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > arrivedAt,
   )
   // A route may send five spare fetches, and then one for every ten answers.
   const slow = earlier.filter(({ sentAt, headAt, endAt }) => Math.min(headAt ?? endAt, dueAt) - sentAt > LEAST_HANG)

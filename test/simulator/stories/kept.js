@@ -175,4 +175,18 @@ export default {
     resources: { a: { audience: 'team', validators: 'date', ...lifetime('max-age=2') } },
     events: [get(0, 'dan'), { at: 250, do: 'team', user: 'dan' }, get(5000, 'dan')],
   },
+  "another process's answer to a request with Authorization is not kept for its scope": {
+    settings: { sharePublic: true, scopePath: '/scope', cache: '3s' },
+    processes: 2,
+    app: { scopeMaxAge: 5 },
+    resources: { a: { latency: 20, audience: 'team', ...lifetime('max-age=2') } },
+    events: [
+      get(0, 'ann'),
+      get(301, 'cat'),
+      { at: 306, do: 'team', user: 'bob' },
+      get(576, 'bob', '/a', { pace: 1.2 }),
+      get(578, 'cat', '/a', { process: 1 }),
+      get(624, 'bob'),
+    ],
+  },
 }
