@@ -45,67 +45,51 @@ export const processSettings = {
   host: setting(
     addresses.listenAddress,
     '127.0.0.1',
-    'The address that the proxy listens on. Use 0.0.0.0 to accept other machines.',
+    'The address to listen on. Use 0.0.0.0 to accept other machines.',
   ),
   port: setting(
     port,
     8080,
-    'The port that the proxy listens on; 0 picks a free one. The variable PORT sets it too, unless an upstream on this machine uses that port.',
+    'The port to listen on; 0 picks a free one. The variable PORT sets it too, unless an upstream on this machine uses that port.',
   ),
-  adminHost: setting(
-    addresses.listenAddress,
-    '127.0.0.1',
-    'The address of the admin listener, which serves metrics, probes and the status page.',
-  ),
+  adminHost: setting(addresses.listenAddress, '127.0.0.1', 'The address for metrics, probes and the status page.'),
   adminPort: setting(port, 9464, 'The port of the admin listener; 0 picks a free one.'),
   adminToken: optional(
     { ...kinds.matching('token', 'at least 8 printable ASCII characters', /^[ -~]{8,}$/), show: () => addresses.MASK },
-    'The bearer token for admin pages other than metrics and probes. Without one, they are served on loopback only.',
+    'The bearer token for admin pages other than metrics and probes.',
     { redact: () => undefined },
   ),
   trustProxy: setting(
     listOf(addresses.network),
     [],
-    'The addresses or networks of proxies before this one. Only their Forwarded, X-Forwarded-* and X-Real-IP headers are kept.',
+    'The addresses or networks of proxies whose forwarding headers, such as X-Forwarded-For, are kept.',
   ),
   tlsCert: optional(
     kinds.filePath,
-    'A PEM certificate chain. With tlsKey, the proxy serves HTTPS over HTTP/2 and HTTP/1.1. Both are read again when they change.',
+    'A PEM certificate chain. With tlsKey, the proxy serves HTTPS over HTTP/2 and HTTP/1.1.',
   ),
   tlsKey: optional(kinds.filePath, 'The PEM private key of tlsCert.'),
   proxyProtocol: setting(
     kinds.booleanOrAlways,
     false,
-    "Connections from trustProxy begin with a PROXY header, version 1 or 2, which gives the client's address. Use it behind a TCP balancer. With always, every connection does, so only the balancer may be able to reach the port.",
+    'Expect a PROXY header from the peers in trustProxy. With always, every peer sends one, so let only the balancer reach the port.',
   ),
-  memoryLimit: setting(
-    size,
-    '256MiB',
-    'How much memory one process may use for bodies. At the limit, each response goes at the pace of its slowest client.',
-  ),
+  memoryLimit: setting(size, '256MiB', 'How much memory one process may use for bodies.'),
   spoolLimit: optional(
     size,
-    'How much disk one process may use for large responses on their way, so that late and slow clients can share them. It raises the defaults of bufferLimit and maxSharedBody to this size.',
+    'How much disk one process may use to share large responses with late and slow clients. It raises the defaults of bufferLimit and maxSharedBody to this size.',
   ),
   spoolDir: optional(
     { ...kinds.filePath, placeholder: 'folder', expected: 'the path of a folder' },
-    "The folder for the spool's files, which have no names and vanish with the process. Without one it is the system's temporary folder.",
+    "The folder for the spool's files. Without one it is the system's temporary folder.",
   ),
-  maxConnections: optional(
-    count,
-    'How many client connections one process keeps open. At the limit it closes the longest idle one, or the new one if none is idle. The admin port does not count.',
-  ),
+  maxConnections: optional(count, 'How many client connections one process keeps open. The admin port does not count.'),
   keepAliveTimeout: setting(
     duration(1),
     '75s',
     "How long a client connection may be idle. Keep it above your load balancer's own limit.",
   ),
-  shutdownDelay: setting(
-    duration(0),
-    '0s',
-    'How long to go on serving after SIGTERM, while /readyz says 503. In its second half, clients are told to close their connections.',
-    0,
-  ),
+  shutdownDelay: setting(duration(0), '0s', 'How long to go on serving after SIGTERM, while /readyz says 503.', 0),
   shutdownTimeout: setting(
     duration(0),
     '25s',
@@ -117,7 +101,7 @@ export const processSettings = {
     'The lowest level to log: debug, info, warn, error or silent.',
     'silent',
   ),
-  accessLog: setting(boolean, false, 'Log one line for each request, with its path and request id but not its query.'),
+  accessLog: setting(boolean, false, 'Log one line for each request.'),
   workers: setting(
     kinds.workerCount,
     1,
@@ -133,11 +117,7 @@ export const processSettings = {
     'singleflight',
     'The prefix of Redis keys and channels. Give each service its own.',
   ),
-  plugins: setting(
-    kinds.pluginList,
-    [],
-    'Modules that export Fastify plugins. Their hooks run for each client, before any fetch.',
-  ),
+  plugins: setting(kinds.pluginList, [], 'Modules that export Fastify plugins.'),
 }
 
 export const policySettings = {
@@ -147,56 +127,38 @@ export const policySettings = {
     { redact: addresses.maskedUrl },
   ),
   preserveHost: setting(boolean, false, "Send the client's Host to the origin instead of the upstream's."),
-  via: setting(
-    boolean,
-    true,
-    'Add Via to requests. Turn it off before nginx, which does not compress for a request that has one. Loops are then found by CDN-Loop.',
-  ),
+  via: setting(boolean, true, 'Add Via to requests. Turn it off before nginx, which otherwise does not compress.'),
   stripPrefix: setting(boolean, false, "Take the route's prefix off the path that goes upstream."),
   upstreamCa: optional(
     kinds.filePath,
     'PEM certificates with which to verify an https upstream, instead of the default ones.',
   ),
-  upstreamCert: optional(
-    kinds.filePath,
-    'A PEM client certificate to show to an https upstream. It is read again when it changes.',
-  ),
+  upstreamCert: optional(kinds.filePath, 'A PEM client certificate to show to an https upstream.'),
   upstreamKey: optional(kinds.filePath, 'The PEM private key of upstreamCert.'),
-  healthPath: optional(
-    kinds.requestTarget,
-    'A path to GET from each member of the upstream. After two failed checks in a row a member is skipped, until one passes.',
-  ),
+  healthPath: optional(kinds.requestTarget, 'A path to GET from each member of the upstream, as a health check.'),
   healthInterval: setting(duration(1), '5s', 'How often healthPath is asked for, and how long its answer may take.'),
-  requestHeaders: optional(
-    requestHeaderMap,
-    "Headers to set on requests, or with null to remove. A name to remove may end in *. A route's map adds to the inherited one. Its host overrides preserveHost. The values are never shown.",
-    { redact: () => undefined },
-  ),
-  responseHeaders: optional(
-    responseHeaderMap,
-    'Headers to set on responses, or with null to remove, as in requestHeaders. They play no part in what is shared.',
-    { redact: () => undefined },
-  ),
-  maxRequestBody: optional(size, 'The largest request body that is accepted. A larger one gets 413.'),
-  coalesce: setting(
-    boolean,
-    true,
-    'Let identical requests that overlap share one fetch. Turn it off for an endpoint that must answer each caller differently.',
-  ),
+  requestHeaders: optional(requestHeaderMap, 'Headers to set on requests, or with null to remove.', {
+    redact: () => undefined,
+  }),
+  responseHeaders: optional(responseHeaderMap, 'Headers to set on responses, or with null to remove.', {
+    redact: () => undefined,
+  }),
+  maxRequestBody: optional(size, 'A larger request body gets 413.'),
+  coalesce: setting(boolean, true, 'Let identical requests that overlap share one fetch.'),
   auto: setting(
     boolean,
     false,
-    'Let real visitors share, despite analytics cookies and campaign parameters. It turns on verify and all protocols, and shares verified private responses among services.',
+    'Let real visitors share, despite analytics cookies and campaign parameters. It turns on verify and all protocols, and shares some private responses.',
   ),
   verify: setting(
     boolean,
     false,
-    'Share a response only once the origin has given it twice. That costs one more fetch a minute for each busy key, and up to one whenever the response changes. With auto it is on unless you set it.',
+    'Share a response only once the origin has given it twice. With auto it is on unless you set it.',
   ),
   verifyIgnore: setting(
     listOf(kinds.memberName),
     [],
-    'More JSON members whose number or string may differ between two responses that agree. The usual names of durations already may.',
+    'More JSON members whose number or string may differ between two responses that agree.',
   ),
   methods: setting(
     listOf(oneOf(...METHODS)),
@@ -207,57 +169,41 @@ export const policySettings = {
   protocols: setting(
     listOf(oneOf(...PROTOCOLS)),
     [],
-    `Protocols whose reads may share a fetch although they are POSTs: ${PROTOCOLS.join(', ')}. With auto it has them all.`,
+    `Protocols whose reads by POST may share a fetch: ${PROTOCOLS.join(', ')}.`,
   ),
   rpcReads: setting(
     listOf(kinds.matching('method', 'the exact name of a JSON-RPC method', /^[\w./:$-]{1,128}$/)),
     [],
-    'More JSON-RPC methods that only read. Those of Ethereum, Solana, Bitcoin and MCP are known.',
+    'More JSON-RPC methods that only read.',
   ),
   persistedQueries: setting(
     listOf(kinds.documentId),
     [],
-    'Hashes or ids of persisted GraphQL documents that have only queries. The proxy learns others as their documents pass.',
+    'Hashes or ids of persisted GraphQL documents that have only queries.',
   ),
-  varyHeaders: optional(
-    headerNames,
-    'Compare only these request headers, instead of all but ids, user agents and addresses. Credentials are always compared.',
-    {
-      unset: 'all',
-    },
-  ),
+  varyHeaders: optional(headerNames, 'Compare only these request headers, and credentials.', {
+    unset: 'all',
+  }),
   ignoreHeaders: setting(
     headerNames,
     [],
-    'More request headers in which requests may differ and still share a fetch. They must not change the response.',
+    'More request headers to leave out of the key. They must not change the response.',
   ),
   keyHeaders: setting(
     headerNames,
     [],
-    'Request headers to compare although they are normally ignored. Use it if the origin answers by client address or user agent.',
+    'Request headers to compare although they are normally ignored, such as User-Agent.',
   ),
-  dropCookies: setting(
-    listOf(kinds.cookieName),
-    [],
-    'Cookies to remove from reads, so that they neither keep requests apart nor reach the origin. Writes keep them.',
-  ),
+  dropCookies: setting(listOf(kinds.cookieName), [], 'Cookies to remove from reads. Writes keep them.'),
   keepCookies: optional(listOf(kinds.cookieName), 'Remove all cookies but these from reads. Writes keep them all.', {
     unset: 'all',
   }),
-  ignoreQuery: setting(
-    listOf(kinds.parameterName),
-    [],
-    'Query parameters in which requests may differ and still share a fetch. The origin gets those of the first request.',
-  ),
-  sortQuery: setting(
-    boolean,
-    false,
-    'Let requests share a fetch although their query parameters are in a different order.',
-  ),
+  ignoreQuery: setting(listOf(kinds.parameterName), [], 'Query parameters to leave out of the key.'),
+  sortQuery: setting(boolean, false, 'Ignore the order of query parameters in the key.'),
   shareDespite: setting(
     listOf(oneOf('private', 'no-store', 'token')),
     [],
-    'Share responses although they are marked private or no-store, or carry a token or nonce in a header.',
+    'Share responses although they are marked private or no-store, or have a token in a header.',
   ),
   leaderOnlyCookies: setting(
     listOf(kinds.cookieName),
@@ -267,16 +213,16 @@ export const policySettings = {
   sharePublic: setting(
     boolean,
     false,
-    'Let requests with different credentials share a response that is marked public with a positive max-age, or has a positive s-maxage.',
+    'Let requests with different credentials share a response that has s-maxage, or public and max-age.',
   ),
   scopePath: optional(
     kinds.requestTarget,
-    "The origin's path that names a credential's scope, such as its team. Requests of one scope share responses that have Vary: Singleflight-Scope.",
+    "The origin's path that names a credential's scope, such as its team. Users of one scope can share responses.",
   ),
   freshness: setting(
     oneOf('loose', 'shared', 'strict'),
     'shared',
-    "Which writes a read is sure to see: with loose those to its path, with shared also its sender's own, and with strict all, which can double its latency.",
+    "Which writes a read is sure to see: with loose those to its path, with shared also its sender's own, and with strict all.",
   ),
   timeout: setting(
     duration(1),
@@ -285,7 +231,7 @@ export const policySettings = {
   ),
   waitTimeout: optional(
     duration(1),
-    'How long a read that can share a fetch waits for its response to begin. After that it gets 504, and the fetch goes on for the others.',
+    'How long a read that can share a fetch waits for its response to begin. The fetch goes on for the others.',
   ),
   idleTimeout: setting(
     duration(1),
@@ -295,13 +241,13 @@ export const policySettings = {
   retries: setting(
     integer(0, 10),
     1,
-    'How many times a read is tried again after a connection fails, and a write if it could not connect. All clients that wait for a read share each retry.',
+    'How many times a read is tried again after a connection fails, and a write if it could not connect.',
     0,
   ),
   retryStatuses: setting(listOf(integer(400, 599)), [], 'Response statuses after which a read is tried again too.'),
   forgetAfter: optional(
     kinds.orAuto(duration(1)),
-    'Once a fetch has been at the origin this long, a new request starts another, which may serve the earlier clients too. With the value auto, which --auto implies, an unusually slow fetch gets a spare one.',
+    'Once a fetch has been at the origin this long, a new request starts another. With the value auto, an unusually slow fetch gets a spare one.',
   ),
   linger: optional(
     duration(1),
@@ -318,49 +264,29 @@ export const policySettings = {
     '128MiB',
     'A response with a larger Content-Length is not shared. A client that falls this far behind the others is cut off.',
   ),
-  maxKeyedBody: setting(
-    size,
-    '1MiB',
-    'The largest request body that may share a fetch. A larger one goes to the origin on its own.',
-  ),
-  cache: optional(
-    duration(1),
-    'Keep a shareable response for as long as its Cache-Control or Expires allows a shared cache, and at most this long.',
-  ),
+  maxKeyedBody: setting(size, '1MiB', 'The largest request body that may share a fetch.'),
+  cache: optional(duration(1), 'Keep a shareable response for as long as the origin allows, and at most this long.'),
   hold: optional(
     duration(1),
-    'Keep a shareable response for this long, less up to 10%, whatever the origin says. With cache, this covers only responses that state no lifetime.',
+    'Keep a shareable response for this long, whatever lifetime the origin gives. With cache, this covers only responses that state no lifetime.',
   ),
-  staleWhileRevalidate: optional(
-    duration(1),
-    'Once a held response has expired, go on serving it for this long while one fetch refreshes it.',
-  ),
-  staleIfError: optional(
-    duration(1),
-    'Once a held response has expired, go on serving it for this long if the origin fails or says 429.',
-  ),
+  staleWhileRevalidate: optional(duration(1), 'Serve an expired response for this long while one fetch refreshes it.'),
+  staleIfError: optional(duration(1), 'Serve an expired response for this long if the origin fails or says 429.'),
   maxUpstreamRequests: optional(
     count,
     'How many requests one process may have open at an upstream. The rest wait in a queue.',
   ),
   maxUpstreamRate: optional(
     rate,
-    'How many requests may begin at an upstream in any one period, such as 10/s, 600/m or 5000/h, over all workers and, with Redis, all replicas. The rest wait in the queue.',
+    'How many requests may begin at an upstream in any one period, such as 10/s, 600/m or 5000/h. The rest wait in the queue.',
   ),
   maxQueued: setting(
     integer(0, 10_000_000),
     10_000,
-    'How many fetches may wait in the queue of maxUpstreamRequests and maxUpstreamRate. Any more get 503.',
+    'How many fetches may wait in an upstream queue. Any more get 503.',
   ),
-  breakerFailures: optional(
-    count,
-    'After this many failures in a row, stop sending requests to the upstream and answer 503.',
-  ),
-  breakerCooldown: setting(
-    duration(1),
-    '5s',
-    'How long to wait, once breakerFailures is reached, before trying the upstream with one request.',
-  ),
+  breakerFailures: optional(count, 'After this many failures in a row, open the breaker and answer 503.'),
+  breakerCooldown: setting(duration(1), '5s', 'How long an open breaker waits before it lets one request through.'),
 }
 
 export const routeSettings = {
@@ -370,12 +296,9 @@ export const routeSettings = {
   ),
   prefix: optional(
     addresses.pathPrefix,
-    'Matches this path and all below it, by whole segments. A :name segment matches any one. The longest prefix wins.',
+    'Matches this path and all below it, by whole segments. A :name segment matches any one.',
   ),
-  path: optional(
-    addresses.exactPath,
-    'Matches this one path, with or without a last slash. It comes before any prefix.',
-  ),
+  path: optional(addresses.exactPath, 'Matches this one path, with or without a last slash.'),
   hostname: optional(
     addresses.hostname,
     'Matches this Host, whatever its port. A first *. matches one or more labels.',
