@@ -1,6 +1,5 @@
 // The plugin's options: all of @fastify/http-proxy's, and `singleflight`.
 import type httpProxy from '@fastify/http-proxy'
-import type { Registry, RegistryContentType } from 'prom-client'
 import { SetupError, suggest } from '../config/error.js'
 import { MAX_DURATION } from '../config/quantities.js'
 import { mergeLayers } from '../config/resolve.js'
@@ -13,6 +12,7 @@ import {
   routeSettings,
   type Settings,
 } from '../config/schema.js'
+import type { MetricRegistry } from './registry.js'
 
 const WHERE = "The plugin's other options say where requests go."
 const CLIENT_CERTIFICATE = 'In the plugin, give cert and key in the option undici.connect.'
@@ -43,7 +43,7 @@ export type SingleflightOptions = Pick<ProxyOptions, SettingKey> & {
   /** The `route` label of this registration's metrics. */
   name?: string | undefined
   /** Where the metrics go. It is prom-client's global registry by default. */
-  registry?: Registry<RegistryContentType> | undefined
+  registry?: MetricRegistry | undefined
 }
 
 /**

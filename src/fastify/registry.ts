@@ -1,14 +1,19 @@
-// Shows the plugin's counts in a prom-client registry, which several registrations may share.
-import type { Registry, RegistryContentType } from 'prom-client'
+// Shows the plugin's counts in a registry, which several registrations may share.
 import { type Metric, sumOf } from '../telemetry/metrics.js'
 
-type AnyRegistry = Registry<RegistryContentType>
+/** A Registry of prom-client, or of its successor @prometheus-io/client. */
+export interface MetricRegistry {
+  registerMetric(metric: never): void
+  getSingleMetric(name: string): unknown
+  removeSingleMetric(name: string): void
+}
+
 type Source = () => Metric[]
 
-const sourcesByRegistry = new WeakMap<AnyRegistry, Set<Source>>()
+const sourcesByRegistry = new WeakMap<MetricRegistry, Set<Source>>()
 
 /** Gives the function that takes these counts out again. */
-export function publishMetrics(registry: AnyRegistry, source: Source): () => void {
+export function publishMetrics(registry: MetricRegistry, source: Source): () => void {
   const sources = sourcesByRegistry.get(registry) ?? new Set()
   sourcesByRegistry.set(registry, sources.add(source))
   const all = source()
