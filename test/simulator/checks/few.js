@@ -1,6 +1,7 @@
 // Few: the origin gets no request that the docs do not account for.
 import { byBreaker, byBusyMember } from './members.js'
 import {
+  beganAsRefresh,
   beginningOf,
   hangLimitOf,
   hasBeenSteady,
@@ -103,7 +104,7 @@ const sentValidatorsOf = (fetch) => (fetch.hasOwnValidator ? '' : validatorsOf(f
 
 function isTooOld(open, { visit: { policy }, sentAt }) {
   const age = sentAt - beginningOf(open)
-  return age > hangLimitOf(policy) || (open.isRefresh && age > 1000)
+  return age > hangLimitOf(policy) || (age > 1000 && beganAsRefresh(open))
 }
 
 /** A fetch of the same key that has had no answer yet, and that this one's request could have waited for. */
@@ -182,7 +183,7 @@ function byWitness(history, fetch) {
       visit.key === read.key &&
       visit.target === read.target &&
       visit.credentials === read.credentials &&
-      endAt + SLACK < open.sentAt &&
+      endAt < beginningOf(open) &&
       process === fetch.process,
   )
   const isPartedByWrite = (a, b) =>

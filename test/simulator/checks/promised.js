@@ -19,6 +19,14 @@ export const beginningOf = remembered((fetch) => {
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
+/** A refresh that is tried again sends the request of a client who has joined it, and is still a refresh. */
+export const beganAsRefresh = (fetch) =>
+  fetch.visit.page.fetches.some(
+    (each) =>
+      each.isRefresh &&
+      (each === fetch || (each.key === fetch.key && each.sentAt >= beginningOf(fetch) && each.endAt <= fetch.sentAt)),
+  )
+
 /** Whether a response of the last minute may have told the proxy to keep these two requests apart. */
 export function wereToldApart(one, other, time) {
   return one.page.fetches.some((fetch) => {
@@ -211,10 +219,10 @@ function reachesProcessOf(fetch, read) {
 
 function isJoinable(history, fetch, read) {
   const { policy, page, arrivedAt } = read
-  const { sentAt, headAt, isRefresh } = fetch
+  const { sentAt, headAt } = fetch
   const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503
   if (arrivedAt + SLACK > beginningOf(fetch) + hangLimitOf(policy) && !isRefused) return false
-  if (isRefresh && headAt - beginningOf(fetch) > 1000) return false
+  if (beganAsRefresh(fetch) && headAt - beginningOf(fetch) > 1000) return false
   const isBetween = (time) => time > sentAt && time < arrivedAt
   if (page.fetches.some((other) => other.key === read.key && isBetween(other.sentAt))) return false
   if (!isLongPoll(read) && !policy.linger) return true

@@ -169,13 +169,13 @@ function faultOfProof(history, visit) {
   const same = visit.page.fetches.filter(isSame)
   // They overlap, or the second reached the origin within the length of the first after that had ended.
   const follows = (a, b) => b.sentAt - a.endAt < Math.max(50, a.headAt - beginningOf(a)) + SLACK
-  // Nor may the client who was answered first have written between the two, unless they were sent together.
+  // Nor may the sender who was answered first have written between the two, unless they were sent together.
   const isParted = (a, b) =>
     Math.abs(b.sentAt - a.sentAt) > (a.headAt - beginningOf(a)) / 10 + SLACK &&
-    history.writes.some(({ by, process, fetches: [write] }) => {
-      return (
-        by === a.visit.by && process === visit.process && write?.sentAt >= a.headAt && write.handledAt < b.handledAt
-      )
+    history.writes.some(({ by, senders, process, fetches: [write] }) => {
+      const isSender =
+        by === a.visit.by && (senders.length === 0 || senders.some((part) => a.visit.senders.includes(part)))
+      return isSender && process === visit.process && write?.sentAt >= a.headAt && write.handledAt < b.handledAt
     })
   const isPair = (a, b) => follows(a, b) && follows(b, a) && !isParted(a, b) && !isParted(b, a)
   const hasPair = same.some((a) => same.some((b) => a !== b && (policy.keeps || isPair(a, b))))
