@@ -7,7 +7,7 @@ import { allRoutes, type Settings } from '../config/schema.js'
 import { cookiesIn } from '../http/cookies.js'
 import { Failure, LARGE_BODY } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
-import { pathOf, showPath } from '../http/path.js'
+import { pathOf, resourceOf, showPath } from '../http/path.js'
 import { hasAmbiguousQuery } from '../key/key.js'
 import type { Request } from '../key/request.js'
 import { type Message, RequestHead } from '../key/request-head.js'
@@ -15,7 +15,7 @@ import { PersistedQueries } from '../reads/persisted-queries.js'
 import { type Bypassing, treatmentOf, UPGRADE } from '../reads/treatment.js'
 import { RoutePolicy } from '../route/policy.js'
 import { Router } from '../routing/router.js'
-import { parentWritten } from '../routing/writes.js'
+import { parentsWritten } from '../routing/writes.js'
 import { FORWARDED_METHODS } from '../server/admit.js'
 import { isHandshake } from '../server/upgrade-offer.js'
 import { isRevalidation, isValidator } from '../sharing/revalidation.js'
@@ -73,7 +73,7 @@ function senderIn({ head }: Request): string {
 }
 
 function whoSees(write: Request, { freshness }: RouteSettings): string {
-  const parent = parentWritten(write.method, write.path, write.head.overridesMethod)
+  const [parent] = parentsWritten(write.method, [resourceOf(write.path)], write.head.overridesMethod)
   const others = `${parent ? `, of ${showPath(parent)}` : ''}, and of any path ${senderIn(write)}`
   return `Later reads of its path${freshness === 'loose' ? '' : others}. They share no fetch that began before it ended.`
 }

@@ -15,7 +15,7 @@ import type { Request } from '../key/request.js'
 import { senderAfter } from '../key/sender.js'
 import type { Read, Route } from '../route/route.js'
 import { Neighbours, upstreamNameOf } from '../routing/neighbours.js'
-import { parentWritten, resourcesWritten, type WriteResponse } from '../routing/writes.js'
+import { parentsWritten, resourcesWritten, type WriteResponse } from '../routing/writes.js'
 import { lookupNamesOf, lookupsWrittenBy, scopedRulesOf } from '../scope/scope-lookup.js'
 import type { Use } from '../sharing/placement.js'
 
@@ -107,13 +107,12 @@ export class Freshness {
 
   /** What a write names before it has been answered. */
   writtenBy(route: RouteSettings, write: Request): Written {
-    const { method, path, head } = write
-    const own = this.#neighbours.withOtherNames(route, [resourceOf(path)])
-    const parents = own.flatMap((each) => parentWritten(method, each, head.overridesMethod) ?? [])
+    const { method, head } = write
+    const paths = this.#neighbours.withOtherNames(route, resourcesWritten(route, write, undefined))
     const upstreams = this.#neighbours.upstreamsOf(route)
     return {
-      resources: this.#resourceIds(route, write, resourcesWritten(route, write, undefined)),
-      parents: parents.map(this.idOf),
+      resources: this.#resourceIds(write, paths),
+      parents: parentsWritten(method, paths, head.overridesMethod).map(this.idOf),
       senders: senderIds(upstreams, head.sender),
       // Its client may read without the credentials that it wrote with, or have lost them by this very write.
       addresses: upstreams.map((upstream) => this.#addressOf(upstream, write)),
@@ -125,8 +124,9 @@ export class Freshness {
     const { fields, status } = response
     const [isDenied, isPlain] = [isDenial(status), !fields.has('location') && !fields.has('content-location')]
     if (!isDenied && isPlain && !fields.has('set-cookie')) return written
+    const paths = isDenied ? NONE : this.#neighbours.withOtherNames(route, resourcesWritten(route, write, response))
     return {
-      resources: this.#resourceIds(route, write, isDenied ? NONE : resourcesWritten(route, write, response)),
+      resources: this.#resourceIds(write, paths),
       parents: isDenied ? NONE : written.parents,
       senders: [...written.senders, ...senderIds(this.#neighbours.upstreamsOf(route), senderAfter(fields))],
       addresses: written.addresses,
@@ -169,8 +169,8 @@ export class Freshness {
     return parts.length > 0 ? Math.max(whole, Math.min(...parts)) : whole
   }
 
-  #resourceIds(route: RouteSettings, { head }: Request, paths: string[]): string[] {
-    return this.#neighbours.withOtherNames(route, paths).concat(lookupsWrittenBy(head, this.#scoped)).map(this.idOf)
+  #resourceIds({ head }: Request, paths: string[]): string[] {
+    return (this.#scoped.length > 0 ? paths.concat(lookupsWrittenBy(head, this.#scoped)) : paths).map(this.idOf)
   }
 
   #addressOf(upstream: string, { head }: Request): string {
@@ -188,5 +188,6 @@ export function wantsNewest({ route, request }: Pick<Read, 'route' | 'request'>)
 
 /** A credential is never kept or sent, even between workers. */
 function senderIds(upstreams: readonly string[], credentials: readonly string[]): string[] {
+  if (credentials.length === 0) return NONE
   return credentials.flatMap((part) => upstreams.map((upstream) => digest(`${upstream} ${part}`)))
 }

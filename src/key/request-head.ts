@@ -16,7 +16,7 @@ import { Differences } from './differences.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
 import { isCredential, isForwarding } from './names.js'
-import { credentialPartsOf, type HookValue, senderOf } from './sender.js'
+import { credentialPartsOf, type HookValue, mayNameSender, senderOf } from './sender.js'
 import { isSigned } from './signatures.js'
 import { type Traits, traitsOf } from './traits.js'
 
@@ -118,6 +118,7 @@ export class RequestHead {
 
   /** The credentials by which its sender's writes are known. A value that is set for everybody makes no two clients one sender. */
   get sender(): string[] {
+    if (!this.#message.beforeHooks && !mayNameSender(this.#message.rawHeaders)) return []
     const own = senderOf(this.asSent)
     return own.concat(this.#addedByHooks(own).flatMap(([part, kind]) => (kind === 'for-everybody' ? [] : part)))
   }

@@ -4,14 +4,23 @@ import { analyticsEntryFor } from '../config/auto.js'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import { digest } from '../http/digest.js'
 import type { Fields } from '../http/fields.js'
+import { NameTable } from '../http/name-table.js'
 import { isCredential, type NameTest, plainName } from './names.js'
 
 const MAX_CREDENTIALS = 64
 const COOKIE = 'cookie '
 
 /** A vendor's header of this kind tells who wrote. It is not known well enough for any rule that widens sharing. */
-const namesSender: NameTest = (name) =>
-  isCredential(name) || /-(access-token|auth-token|api-key)$/.test(plainName(name))
+const senderNames = new NameTable((sent) => {
+  const name = plainName(sent.toLowerCase())
+  return isCredential(name) || /-(access-token|auth-token|api-key)$/.test(name)
+})
+const namesSender: NameTest = (name) => senderNames.get(name)
+
+/** Most requests to an open API name nobody, and their headers need not be taken apart. */
+export function mayNameSender(rawHeaders: readonly string[]): boolean {
+  return rawHeaders.some((text, i) => i % 2 === 0 && namesSender(text))
+}
 
 /** Each cookie, and each other credential, behind its header's name. The longest are the likeliest to name one user. */
 export function credentialPartsOf(fields: Fields, counts = namesSender): string[] {

@@ -12,11 +12,10 @@ const MAX_LOCATIONS = 4
 const PUSH = '/git-receive-pack'
 const CHANGES_AN_ITEM = new Set(['PUT', 'PATCH', 'DELETE'])
 
-/** The list that shows the item which this write changes: `/todos` for `/todos/8`. */
-export function parentWritten(method: string, path: string, isOverridden: boolean): string | undefined {
-  if (!CHANGES_AN_ITEM.has(method) && !isOverridden) return undefined
-  const resource = resourceOf(path)
-  return resource.slice(0, resource.lastIndexOf('/')) || undefined
+/** The lists that show the item which this write changes: `/todos` for `/todos/8`. `resources` are the item's names. */
+export function parentsWritten(method: string, resources: readonly string[], isOverridden: boolean): string[] {
+  if (!CHANGES_AN_ITEM.has(method) && !isOverridden) return []
+  return resources.map((resource) => resource.slice(0, resource.lastIndexOf('/'))).filter(Boolean)
 }
 
 /** The resources to forget: the write's own, and those that its response names on the same origin. */

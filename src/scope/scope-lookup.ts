@@ -90,7 +90,6 @@ export function lookupNamesOf(head: RequestHead): string[] {
 }
 
 export function lookupsWrittenBy(writer: RequestHead, scoped: readonly HeaderRules[]): string[] {
-  if (scoped.length === 0) return []
   const wholes = scoped.map((rules) => writer.credentialsUnder(rules))
   return [...new Set([...writer.allCredentials, ...wholes])].filter(Boolean).map(resourceFor)
 }
