@@ -1,7 +1,14 @@
 import { trimmed } from './fields.js'
 
 export function cookiesIn(header: string): string[] {
-  return header.split(';').map(trimmed).filter(Boolean)
+  const cookies: string[] = []
+  // `split` would take several times as long, and each read under `auto` comes here.
+  for (let start = 0, end = 0; end !== -1; start = end + 1) {
+    end = header.indexOf(';', start)
+    const cookie = trimmed(header.slice(start, end === -1 ? undefined : end))
+    if (cookie !== '') cookies.push(cookie)
+  }
+  return cookies
 }
 
 /** For one cookie, or a Set-Cookie. One with no `=` has a value and no name (RFC 6265bis section 5.6). */

@@ -22,6 +22,7 @@ const AGENT = ':user-agent'
 const DERIVED = [CREDENTIALS, ':phone', ':crawler', ':system', ':referring-site']
 /** In this order, since Android also says Linux, and an iPhone Mac OS. */
 const SYSTEMS = [/Windows/, /Android/, /iPhone|iPad|iOS/, /Mac|Darwin/, /CrOS/, /Linux|X11/]
+const SITE = /^[^/]*\/[^/]*\/([^/]*)/
 
 interface Sender {
   /** The headers that are traits, by their traits' names. */
@@ -56,7 +57,7 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   const system = agent === undefined ? -1 : SYSTEMS.findIndex((pattern) => pattern.test(agent))
   if (system !== -1) traits.set(':system', `\0${system}`)
   const referer = traits.get(':referer')
-  if (referer !== undefined) traits.set(':referring-site', referer.split('/', 3)[2] ?? '')
+  if (referer !== undefined) traits.set(':referring-site', SITE.exec(referer)?.[1] ?? '')
   const forwardedFor = traits.get(CHAIN)
   if (forwardedFor !== undefined) {
     const chain = [...membersOf(forwardedFor).map(withoutPort), sender.peerAddress]

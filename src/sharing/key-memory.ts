@@ -68,13 +68,20 @@ export interface Facts {
   timeSaved?: TimeSaved
 }
 
+interface Known {
+  facts: Facts
+  ends: Map<keyof Facts, number>
+  /** No fact ends before this, so each request of a crowd need not go through them all. */
+  firstEnd: number
+}
+
 const MAX_KEYS = 20_000
 export const FACT_LIFETIME = 60_000
 export const NO_FACTS: Readonly<Facts> = {}
 
 export class KeyMemory {
   // With `max`, the table would take all its room at start-up.
-  readonly #byKey = new LRUCache<string, { facts: Facts; ends: Map<keyof Facts, number> }>({
+  readonly #byKey = new LRUCache<string, Known>({
     maxSize: MAX_KEYS,
     sizeCalculation: () => 1,
   })
@@ -83,7 +90,9 @@ export class KeyMemory {
     const entry = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
     if (!entry) return NO_FACTS
     const now = performance.now()
+    if (now < entry.firstEnd) return entry.facts
     for (const [name, end] of entry.ends) if (end <= now) this.set(key, name, undefined)
+    entry.firstEnd = Math.min(...entry.ends.values())
     return entry.ends.size > 0 ? entry.facts : NO_FACTS
   }
 
@@ -96,7 +105,7 @@ export class KeyMemory {
   set<Name extends keyof Facts>(key: string, name: Name, value: Facts[Name] | undefined): void {
     const known = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
     if (!known && !value) return
-    const entry = known ?? { facts: {}, ends: new Map() }
+    const entry = known ?? { facts: {}, ends: new Map(), firstEnd: 0 }
     Object.assign(entry.facts, { [name]: value })
     if (value) entry.ends.set(name, performance.now() + FACT_LIFETIME)
     else entry.ends.delete(name)
