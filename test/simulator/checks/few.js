@@ -11,6 +11,7 @@ import {
   mayHaveForgotten,
   promisedCopy,
   promisedFetch,
+  sentValidatorsOf,
   streams,
   wereToldApart,
 } from './promised.js'
@@ -99,8 +100,6 @@ function byRetryAfter(history, fetch) {
   })
   return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
 }
-
-const sentValidatorsOf = (fetch) => (fetch.hasOwnValidator ? '' : validatorsOf(fetch))
 
 function isTooOld(open, { visit: { policy }, sentAt }) {
   const age = sentAt - beginningOf(open)

@@ -57,6 +57,7 @@ export function mayHaveForgotten({ reloads }, read, from, to) {
   )
 }
 
+export const sentValidatorsOf = (fetch) => (fetch.hasOwnValidator ? '' : validatorsOf(fetch))
 const needsValidators = (...reads) =>
   reads.some(({ request }) => validatorsOf(request) && !request.headers['if-none-match'])
 const textOf = remembered(({ result }) => `${result.status} ${result.body.replace(/"took":\d+|"id":\d+/g, '')}`)
@@ -238,8 +239,9 @@ function hasOwnFlight(read, fetch) {
   const { sentAt, headAt } = fetch
   const isOpen = (other) => other.sentAt < headAt && (other.headAt ?? other.endAt) > headAt - SLACK
   const rival = read.page.fetches.findLast((other) => other !== fetch && other.key === read.key && isOpen(other))
-  // Flights that Vary has set apart do not serve each other's waiters.
-  if (rival && read.policy.forgetAfter && mayGroupOtherwise(read)) return true
+  // Flights that Vary or their validators have set apart do not serve each other's waiters.
+  const isApart = rival && (mayGroupOtherwise(read) || sentValidatorsOf(rival) !== sentValidatorsOf(fetch))
+  if (isApart && read.policy.forgetAfter) return true
   if (!rival || headAt - rival.sentAt >= hangLimitOf(read.policy) + SLACK) return false
   // An older flight does not serve those in a newer one, unless that is a spare.
   return (
