@@ -185,6 +185,7 @@ export class FlightTable {
       case 'lead':
         return this.#start(plan, waiter)
       case 'replace':
+        this.#live.of(flight.key)?.noteInTime(waiter)
         flight.forget('age')
         return this.#start(plan, waiter)
       case 'overtake':

@@ -102,7 +102,14 @@ export class KeyFlights implements FlightObserver {
     else flight.forget('write')
   }
 
+  /** An older flight may yet answer a newcomer. If it is in time for that now, no write that begins later changes this. */
+  noteInTime(waiter: Waiter): void {
+    const oldest = this.#flights.find((each) => !each.isRemote && !isTooLate(waiter, each))
+    if (oldest) waiter.noteInTimeFor(oldest.beganAfter)
+  }
+
   join(flight: Flight, waiter: Waiter): void {
+    if (!this.hasOneFlight) this.noteInTime(waiter)
     if (!flight.isRemote) waiter.noteInTimeFor(flight.beganAfter)
     flight.join(waiter)
     this.#watch(flight)

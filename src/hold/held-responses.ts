@@ -267,8 +267,9 @@ export class HeldResponses implements FlightObserver {
         ? this.#entryFor(read)
         : (this.#entries.get(key) as Entry | undefined)
     )?.parts
-    // An outage does not take the place of an answer.
-    if (other && (other.beganAfter > beganAfter || (isOutage(head.status) && !isOutage(other.response.head.status))))
+    // An answer comes before an outage, even a newer one.
+    const isBad = isOutage(head.status)
+    if (other && (isBad === isOutage(other.response.head.status) ? other.beganAfter > beganAfter : isBad))
       return undefined
 
     const texts = key.length + resource.path.length + head.fields.list.join().length

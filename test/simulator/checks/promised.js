@@ -45,12 +45,13 @@ export const mayGroupOtherwise = remembered(({ page, key, policy }) => {
   return policy.crosses || policy.auto || page.fetches.some((fetch) => fetch.key === key && varies(fetch))
 })
 
+const groupingOf = (each) => `${each.result.headers.vary} ${'location' in each.result.headers} ${crossingOf(each)}`
+
 /** Whether the proxy may have forgotten what this key's responses vary on between two moments, or have been told otherwise. */
 export function mayHaveForgotten({ reloads }, read, from, to) {
   if (!mayGroupOtherwise(read)) return false
   if (reloads.some(({ at }) => at > from && at < to)) return true
   const heard = read.page.fetches.filter(({ key, headAt }) => key === read.key && headAt < to)
-  const groupingOf = (each) => `${each.result.headers.vary} ${'location' in each.result.headers} ${crossingOf(each)}`
   const hasChanged = heard.some((a) => a.headAt > from && heard.some((b) => groupingOf(a) !== groupingOf(b)))
   return (
     hasChanged || read.page.fetches.some(({ headAt }) => headAt + MINUTE > from && headAt + MINUTE - 2 * SLACK < to)
@@ -157,7 +158,7 @@ function mayHaveEnded(history, copy, other, read) {
   const isKnownHere = other.process === read.process || history.scenario.processes > 1
   if (other === copy || other.endAt <= beginningOf(copy) || !isKnownHere) return false
   const isKept = !read.policy.verify && lifetimeOf(other) && other.how === 'complete' && !wasSentAlone(other)
-  const isSame = other.result.status === copy.result.status && other.result.headers.vary === copy.result.headers.vary
+  const isSame = other.result.status === copy.result.status && groupingOf(other) === groupingOf(copy)
   const replaces = other.sentAt > copy.sentAt && other.key === read.key && keepsTogether(other, other.visit, read)
   return !isKept || !isSame || replaces
 }

@@ -131,4 +131,15 @@ export default {
       get(1796, 'eve'),
     ],
   },
+  'a read whose own fetch is queued takes the old answer, although its sender has written since': {
+    settings: { forgetAfter: '200ms', maxUpstreamRequests: 1 },
+    resources: { b: { latency: 2000 } },
+    events: [
+      get(0, 'kim', '/b'),
+      get(30, 'kim', '/c', { luck: 'hang' }),
+      get(759, 'kim', '/b'),
+      get(830, 'kim', '/b'),
+      post(999, 'kim', '/c'),
+    ],
+  },
 }

@@ -189,4 +189,14 @@ export default {
       get(624, 'bob'),
     ],
   },
+  'a slow answer takes the place of a newer 503': {
+    settings: { cache: '3s', staleIfError: '3s', forgetAfter: '200ms' },
+    resources: { a: { pieces: 2, gap: 400, ...lifetime('public, max-age=1') } },
+    events: [
+      get(0, 'hal', '/a', { pace: 1.3 }),
+      trouble(110, 'fail', 4000, { status: 503, inheritsLifetime: true }),
+      get(495, 'hal'),
+      get(2033, 'hal'),
+    ],
+  },
 }
