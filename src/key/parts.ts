@@ -18,6 +18,8 @@ export interface Rules {
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 const UNNAMED = '(unnamed)'
 const MAX_NAMES = 4
+/** Requests that differ only in these still share, so they are not what kept two apart. */
+const VALIDATOR = /^header if-(none-match|modified-since)$/
 
 export function shown(name: string): string {
   return /^[\w.[\]-]{1,64}$/.test(name) ? name : UNNAMED
@@ -53,7 +55,8 @@ export function partsBetween(rules: Rules, one: Request, other: Request): string
   // Most differ in their query alone, and their headers need not be taken apart.
   const partsOf = x.scope === y.scope && isDeepStrictEqual(x.keyed, y.keyed) ? queryPartsOf : keyPartsOf
   const [a, b] = [valuesOf(partsOf(rules, one), one), valuesOf(partsOf(rules, other), other)]
-  return [...new Set([...a.keys(), ...b.keys()])].filter((id) => a.get(id) !== b.get(id)).slice(0, MAX_NAMES)
+  const differs = (id: string): boolean => a.get(id) !== b.get(id) && !VALIDATOR.test(id)
+  return [...new Set([...a.keys(), ...b.keys()])].filter(differs).slice(0, MAX_NAMES)
 }
 
 /** Those of a Vary list's names in which two requests differ, as operators are told of them. */

@@ -199,4 +199,13 @@ export default {
       get(2033, 'hal'),
     ],
   },
+  'validators are not blamed for a fetch that another header caused': {
+    settings: { cache: '10m' },
+    resources: { a: { latency: 800, validators: 'etag', ...lifetime('max-age=1') } },
+    events: [
+      get(0, 'kim'),
+      get(1514, 'kim', '/a', { ...AGAIN, headers: { 'cache-control': 'max-age=2' } }),
+      get(1663, 'kim', '/a', AGAIN),
+    ],
+  },
 }

@@ -53,12 +53,12 @@ const EVENTS = {
   },
 }
 
-/** A process that has no request open dies with all that it holds, and a new one takes its place. */
+/** A process that has started and has no request open dies with all that it holds, and a new one takes its place. */
 function replace(world, old) {
   const { clock, history, processes, backendFor } = world
   const { index } = old
   const isBusy = (each) => each.process === index && !each.how
-  if (history.visits.some(isBusy) || history.fetches.some(isBusy)) return
+  if (!old.onKilled || history.visits.some(isBusy) || history.fetches.some(isBusy)) return
   const now = Math.floor(clock.now())
   const fresh = new Process(world, index, 100 + history.disturbances.length)
   history.disturbances.push({ how: 'kill', process: index, from: now, until: now })
