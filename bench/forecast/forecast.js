@@ -2,42 +2,22 @@
 //
 // An app's `start` gives its port, and `visit`, which makes one visit through a URL and tells whether it got the right
 // answers. Visits come at random times, `rate` a second for `seconds`. `byHand` is the best config that we know for it.
-import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
-import { Agent, createServer, request } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { Agent } from 'node:http'
 import { seeded } from '../../test/simulator/random.js'
 import { send } from '../../test/support/client.js'
 import { runCommand, spawnProxy } from '../../test/support/command.js'
 import { scratch } from '../processes.js'
 import { printTable } from '../table.js'
+import { atRandomTimes, DELAY, startCounter } from '../traffic.js'
 import { gitea } from './gitea.js'
 import { registry } from './registry.js'
 import { busyShop, shop } from './shop.js'
 
 const APPS = [shop, { ...shop, name: `${shop.name}, two workers`, settings: { workers: 2 } }, busyShop, gitea, registry]
-const DELAY = 50
-
-/** Stands before the app as the network would, and counts what passes. */
-async function startCounter(port) {
-  const counter = { fetches: 0, bytes: 0 }
-  const agent = new Agent({ keepAlive: true })
-  const server = createServer((req, res) => {
-    counter.fetches++
-    const { method, url: path, rawHeaders: headers } = req
-    const onward = request({ host: '127.0.0.1', port, method, path, headers, agent }, async (answer) => {
-      await sleep(DELAY)
-      answer.on('data', ({ length }) => Object.assign(counter, { bytes: counter.bytes + length }))
-      answer.pipe(res.writeHead(answer.statusCode, answer.rawHeaders))
-    })
-    req.pipe(onward.on('error', () => res.destroy()))
-  })
-  await once(server.listen(0, '127.0.0.1').unref(), 'listening')
-  return Object.assign(counter, { url: `127.0.0.1:${server.address().port}` })
-}
 
 async function run({ rate, seconds = 30 }, { visit }, counter, proxy, seed) {
-  const [random, agent, start, visits] = [seeded(seed), new Agent({ keepAlive: true }), performance.now(), []]
+  const [random, agent] = [seeded(seed), new Agent({ keepAlive: true })]
   const got = { requests: 0, bytes: 0 }
   const ask = async (target, options) => {
     const answer = await send(proxy.url, target, { agent, ...options })
@@ -46,11 +26,8 @@ async function run({ rate, seconds = 30 }, { visit }, counter, proxy, seed) {
     return answer
   }
   Object.assign(counter, { fetches: 0, bytes: 0 })
-  for (let at = 0; at < 1000 * seconds; at += (1000 / rate) * -Math.log(1 - random.next())) {
-    if (start + at > performance.now()) await sleep(start + at - performance.now())
-    visits.push(visit(ask, random))
-  }
-  const wrong = (await Promise.all(visits)).filter((isRight) => !isRight).length
+  const visits = await atRandomTimes({ rate, seconds }, random, () => visit(ask, random))
+  const wrong = visits.filter((isRight) => !isRight).length
   agent.destroy()
   return { saved: 100 * (1 - counter.fetches / got.requests), bytes: 100 * (1 - counter.bytes / got.bytes), wrong }
 }

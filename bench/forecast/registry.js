@@ -6,15 +6,20 @@ import { freePort, send } from '../../test/support/client.js'
 import { ALL_CORES, disk, start } from '../processes.js'
 import { service } from '../savings/addresses.js'
 
-const MANIFEST = 'application/vnd.oci.image.manifest.v1+json'
+export const MANIFEST = 'application/vnd.oci.image.manifest.v1+json'
 /** The sizes of each image's layers, in MB. */
-const IMAGES = { web: [12, 3, 0.2], api: [6, 1, 0.1], jobs: [2, 0.5], tools: [20, 1] }
-const digestOf = (bytes) => `sha256:${hash('sha256', bytes)}`
+export const IMAGES = { web: [12, 3, 0.2], api: [6, 1, 0.1], jobs: [2, 0.5], tools: [20, 1] }
+export const digestOf = (bytes) => `sha256:${hash('sha256', bytes)}`
 
-async function push(url, name, sizes) {
+/** Gives the manifest. */
+export async function push(url, name, sizes, headers = {}) {
   const upload = async (body, mediaType) => {
-    const { location } = (await send(url, `/v2/${name}/blobs/uploads/`, { method: 'POST' })).headers
-    await send(url, `${location.replace(/^http:\/\/[^/]+/, '')}&digest=${digestOf(body)}`, { method: 'PUT', body })
+    const { location } = (await send(url, `/v2/${name}/blobs/uploads/`, { method: 'POST', headers })).headers
+    await send(url, `${location.replace(/^http:\/\/[^/]+/, '')}&digest=${digestOf(body)}`, {
+      method: 'PUT',
+      headers,
+      body,
+    })
     return { mediaType, digest: digestOf(body), size: body.length }
   }
   const config = await upload(
@@ -25,7 +30,22 @@ async function push(url, name, sizes) {
     sizes.map((size) => upload(randomBytes(1e6 * size), 'application/vnd.oci.image.layer.v1.tar')),
   )
   const body = JSON.stringify({ schemaVersion: 2, mediaType: MANIFEST, config, layers })
-  await send(url, `/v2/${name}/manifests/latest`, { method: 'PUT', headers: { 'content-type': MANIFEST }, body })
+  await send(url, `/v2/${name}/manifests/latest`, {
+    method: 'PUT',
+    headers: { ...headers, 'content-type': MANIFEST },
+    body,
+  })
+  return body
+}
+
+export async function startDistribution(settings) {
+  const [home, port] = [mkdtempSync(`${disk()}/registry-`), await freePort()]
+  const storage = { filesystem: { rootdirectory: home } }
+  const http = { addr: `127.0.0.1:${port}` }
+  writeFileSync(`${home}/config.yml`, JSON.stringify({ version: '0.1', storage, http, ...settings }))
+  const program = start(ALL_CORES, 'docker-registry', ['serve', `${home}/config.yml`])
+  await program.listensOn(port)
+  return { port, stop: program.stop }
 }
 
 export const registry = {
@@ -34,14 +54,7 @@ export const registry = {
   byHand: { auto: true, cache: '10m', hold: '10s', bufferLimit: '32MiB' },
   lacks: () => (findTool('docker-registry') ? undefined : "Debian's docker-registry"),
   async start() {
-    const [home, port] = [mkdtempSync(`${disk()}/registry-`), await freePort()]
-    const storage = { filesystem: { rootdirectory: home } }
-    writeFileSync(
-      `${home}/config.yml`,
-      JSON.stringify({ version: '0.1', storage, http: { addr: `127.0.0.1:${port}` } }),
-    )
-    const program = start(ALL_CORES, 'docker-registry', ['serve', `${home}/config.yml`])
-    await program.listensOn(port)
+    const { port, stop } = await startDistribution()
     for (const [name, sizes] of Object.entries(IMAGES)) await push(`http://127.0.0.1:${port}`, name, sizes)
 
     const visit = async (ask, random) => {
@@ -55,6 +68,6 @@ export const registry = {
       const { config, layers } = JSON.parse(await get('manifests', tag.headers['docker-content-digest']))
       return (await Promise.all([config, ...layers].map(({ digest }) => get('blobs', digest)))).every(Boolean)
     }
-    return { port, stop: program.stop, visit }
+    return { port, stop, visit }
   },
 }

@@ -9,13 +9,23 @@ const PAYEE = `0x${'12'.repeat(20)}`
 /** A transaction keeps ganache busy for a while, so only some of the clients pay. */
 const PAYERS = 5
 
+export async function startGanache(accounts) {
+  installPackages()
+  const port = await freePort()
+  const args = [
+    '--server.host=127.0.0.1',
+    `--server.port=${port}`,
+    '--logging.quiet',
+    `--wallet.totalAccounts=${accounts}`,
+  ]
+  const program = start(ALL_CORES, process.execPath, [pathOf('node_modules/ganache/dist/node/cli.js'), ...args])
+  await program.listensOn(port)
+  return { port, stop: program.stop }
+}
+
 function stackWith(name, connect) {
   const startChain = async () => {
-    installPackages()
-    const port = await freePort()
-    const args = ['--server.host=127.0.0.1', `--server.port=${port}`, '--logging.quiet', '--wallet.totalAccounts=1']
-    const program = start(ALL_CORES, process.execPath, [pathOf('node_modules/ganache/dist/node/cli.js'), ...args])
-    await program.listensOn(port)
+    const { port, stop } = await startGanache(1)
     const direct = async (method, ...params) => {
       const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params })
       return (await (await fetch(`http://127.0.0.1:${port}`, { method: 'POST', body })).json()).result
@@ -43,7 +53,7 @@ function stackWith(name, connect) {
         ],
       }
     }
-    return { port, open, stop: program.stop }
+    return { port, open, stop }
   }
   return { name, tag: 'post', start: startChain }
 }
