@@ -29,12 +29,12 @@ const guides = sections.map((section) => ({
     .map(([command, ...output]) => ({ command, output })),
 }))
 
-/** What the guides' origins answer. As in life, no two tokens and no two scrapes are equal. */
+/** What the guides' origins answer. As in life, no two tokens or scrapes are equal, and an Ethereum node is at the root. */
 async function answerTo(request, serial) {
   const noStore = { 'cache-control': 'no-store' }
-  if (request.url === '/oauth/token') return [{ access_token: `token-${serial}` }, noStore]
+  if (request.url.endsWith('/token')) return [{ access_token: `token-${serial}` }, noStore]
   if (request.url === '/graphql') return [{ data: { products: [] } }, noStore]
-  if (request.url === '/rpc') return [{ jsonrpc: '2.0', id: (await json(request)).id, result: '0x1' }]
+  if (request.url === '/') return [{ jsonrpc: '2.0', id: (await json(request)).id, result: '0x1' }]
   return [request.url === '/metrics' ? { serial } : { path: request.url }]
 }
 
