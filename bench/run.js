@@ -1,4 +1,4 @@
-// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|SHAPE|LOAD,LOAD] [--gibibytes N]
+// npm run bench -- [PART ...] [--rounds N] [--peers a,b] [--commit REVISION] [--only get|post|STACK|GUIDE|SHAPE|LOAD,LOAD] [--gibibytes N]
 import { spawnSync } from 'node:child_process'
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -11,6 +11,7 @@ import { fleet } from './fleet.js'
 import { forecast } from './forecast/forecast.js'
 import { freshness } from './freshness.js'
 import { auto, growth, mixed, rpc } from './growth.js'
+import { guides } from './guides/guides.js'
 import { hits } from './hits.js'
 import { hostileBodies } from './hostile-bodies.js'
 import { latency } from './latency.js'
@@ -52,6 +53,7 @@ const PARTS = {
   savings,
   trial,
   forecast,
+  guides,
 }
 const COUNTED = ['savings', 'trial']
 const TOOLS = {
@@ -73,6 +75,17 @@ const OWN_TOOLS = {
   'hostile-bodies': {},
   freshness: {},
   forecast: {},
+  guides: {
+    'django-admin': 'python3-django',
+    'docker-registry': 'docker-registry',
+    git: 'git',
+    gunicorn: 'gunicorn',
+    nginx: 'nginx-light',
+    openssl: 'openssl',
+    prometheus: 'prometheus',
+    'prometheus-node-exporter': 'prometheus-node-exporter',
+    skopeo: 'skopeo',
+  },
   sizing: { openssl: 'openssl' },
   sizes: { openssl: 'openssl' },
   start: {},
@@ -114,7 +127,7 @@ for (const part of parts) {
     '-a',
     '-p',
     '-c',
-    COUNTED.includes(part) || ['sizing', 'quota', 'forecast'].includes(part) ? ALL_CORES : LOAD_CORE,
+    COUNTED.includes(part) || ['sizing', 'quota', 'forecast', 'guides'].includes(part) ? ALL_CORES : LOAD_CORE,
     String(process.pid),
   ])
   await PARTS[part]({

@@ -1,6 +1,8 @@
 import { PEERS } from './targets.js'
 
 const COLUMNS = {
+  software: ['before'],
+  asked: ['requests', 0],
   rate: ['requests/s', 0],
   ms: ['ms', 0],
   worstMs: ['worst ms', 0],
@@ -41,6 +43,7 @@ const COLUMNS = {
   p99: ['p99 ms', 0],
   p999: ['p99.9 ms', 0],
   saved: ['% of fetches saved', 1],
+  bytesSaved: ['% of bytes saved', 1],
   reads: ['reads', 0],
   writes: ['writes', 0],
   purges: ['purges', 0],
@@ -63,7 +66,7 @@ export function printTable(title, rows) {
   const line = (cells) => console.log(`| ${cells.join(' | ')} |`)
   console.log(`\n### ${title}\n`)
   line(['', ...columns.map(([, [label]]) => label)])
-  line(['---', ...columns.map(() => '---:')])
+  line(['---', ...columns.map(([key]) => (typeof rows[0][key] === 'string' ? '---' : '---:'))])
   for (const row of rows) {
     line([
       row.name,
