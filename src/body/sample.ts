@@ -95,7 +95,8 @@ export class ResponseSample extends Sample {
   }
 
   override onEnd(isWhole = true): void {
-    if (this.result) return
+    // One that was released has missed some of the body, and says nothing of it.
+    if (!this.wantsMore) return
     super.onEnd(isWhole)
     const { digest } = this.result as unknown as { digest: string }
     this.fingerprint.asSent = `${digest} ${codingOf(this.#head.fields)} ${isWhole ? 'whole' : this.#head.length}`

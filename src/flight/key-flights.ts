@@ -194,10 +194,10 @@ export class KeyFlights implements FlightObserver {
     this.#answeredAfter = Math.max(this.#answeredAfter, beganAfter)
     if (this.hasOneFlight) return
     const hung = older.filter(isUnanswered)
-    // A newer fetch that is still in the queue may never get out of it.
+    // A newer fetch that is still in a queue, here or in another process, may never get out of it.
     const spares = this.#flights
       .slice(older.length + 1)
-      .filter((each) => (each.plan.kind === 'spare' || isQueued(each)) && isUnanswered(each))
+      .filter((each) => (each.plan.kind === 'spare' || each.isRemote || isQueued(each)) && isUnanswered(each))
     if (response && isOfferedToAll(response.decision) && flight.hasWholeBody)
       for (const other of [...hung.filter(isOverdue), ...spares]) serve(other, flight, response)
     if (plan.kind !== 'spare' || hung.length === 0) return

@@ -138,6 +138,11 @@ export class OwnFetch implements Source, FetchHandler, BodySource {
     return this.#outboundOf(unlikeFirst(waiting.all(), read.request)[0])
   }
 
+  outboundAfterQueue(): Outbound | undefined {
+    const { leader, waiting } = this.flight
+    return leader && !waiting.has(leader) && waiting.first ? this.#outboundOf(waiting.first) : undefined
+  }
+
   protected takeHead(head: ResponseHead): void {
     this.receive(head, this.decide(head))
   }

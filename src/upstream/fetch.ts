@@ -50,6 +50,8 @@ export interface FetchHandler extends ResponseHandler {
   /** Drops the head and body received so far, for a retry. False once a client has seen any of them. */
   rewind?(): boolean
   outboundForRetry?(): Outbound
+  /** Another request, if the one that was queued has nobody to answer any more. */
+  outboundAfterQueue?(): Outbound | undefined
 }
 
 /** A small response that is kept back, so that it can go to `onWhole` if its end is in the same read. */
@@ -283,6 +285,7 @@ export class Fetch implements ResponseHandler {
       onSlot: () => {
         stats.queued--
         this.#hasSlot = true
+        this.#outbound = this.#handler.outboundAfterQueue?.() ?? this.#outbound
         this.#try()
       },
       onRefused: (failure) => {

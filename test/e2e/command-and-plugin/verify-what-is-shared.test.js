@@ -456,10 +456,12 @@ describe('a crowd of 1,000 never passes', () => {
     const { each } = await crowd(world, CROWD)
     const [leader] = await world.origin.take(2)
     world.origin.handler = same
+    // The next witness must follow within the length of the leader's fetch, however slow the machine is.
+    world.skipTime(10_000)
     const advance = fakeTimers()
     same(leader)
     await each[0]
-    advance(5000)
+    advance(55_000)
     expect([tally(texts(await Promise.all(each.slice(2)))), world.origin.hits.length]).toEqual([{ same: CROWD - 2 }, 3])
   })
 

@@ -1,5 +1,4 @@
 // Each endpoint's counts are what happened there, and each cause or reason that the proxy records is true.
-import { headersOf } from '../world/members.js'
 import { SLACK } from './record.js'
 import { wantsNewest } from './writes.js'
 
@@ -33,7 +32,7 @@ export function* endpointFaults(history, process, rows) {
   for (const id of expected.keys()) yield { rule: 'an endpoint is missing', detail: id }
 
   for (const noted of own(history.noted)) {
-    const visit = history.visits[Number(headersOf(noted.headers)['x-request-id'].slice('request-'.length))]
+    const visit = noted.visit
     const isTrue = (noted.kind === 'fetch' ? CAUSES : NOT_KEPT)[noted.reason] ?? CAUSES[noted.reason]
     const before = visit.page.fetches.filter(({ sentAt }) => sentAt <= noted.at)
     const some = (test) => before.some(({ result }) => result && test(result))
@@ -105,9 +104,11 @@ const CAUSES = {
   // An answer of JSON-RPC is shared only if it has been looked into in time.
   'too-large': ({ some, policy, history, visit }) =>
     visit.request.call?.jsonrpc || some((response) => isLarge(response, policy, history.scenario)),
-  // A flight also times out while its process is frozen.
-  refused: ({ before, history }) =>
-    before.some(({ result }) => !result || result.status >= 400) || history.disturbances.length > 0,
+  // Any failure may be the leader's alone. A flight also times out in a queue, or while its process is frozen.
+  refused: ({ before, history, visit }) =>
+    before.some(({ result, how }) => !result || result.status >= 400 || how === 'failed') ||
+    visit.page.reads.some(({ error }) => error) ||
+    history.disturbances.length > 0,
   'not-a-read': ({ visit }) => visit.method === 'POST',
   graphql: ({ visit }) => visit.method === 'POST',
   'json-rpc': ({ visit }) => visit.method === 'POST',

@@ -171,12 +171,7 @@ function byWitness(history, fetch) {
     ({ visit, process }) => visit.by === read.by && visit.target === read.target && process === fetch.process,
   )
   // A witness cannot be joined, and a route that a reload has changed starts with nothing.
-  if (
-    !open ||
-    /witness/.test(open.visit.answer?.headers['cache-status']) ||
-    history.reloads.some(({ at }) => at < sentAt)
-  )
-    return undefined
+  if (!open || open.visit.fetchesToVerify || history.reloads.some(({ at }) => at < sentAt)) return undefined
   const ended = read.page.fetches.filter(
     ({ visit, endAt, process }) =>
       visit.key === read.key &&
@@ -210,7 +205,7 @@ function byWitness(history, fetch) {
   )
   return (
     pair &&
-    history.scenario.processes === 1 && {
+    !(history.scenario.processes > 1) && {
       rule: 'a witness although the answer has agreed',
       detail: `Fetch ${pair.serial} was the witness.`,
     }

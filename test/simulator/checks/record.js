@@ -1,5 +1,5 @@
 // Adds to a history what every check needs: each request's policy and key, and the fetch that answered it.
-import { appRequestOf } from '../world/members.js'
+import { appRequestOf, headersOf } from '../world/members.js'
 import { forwardedHeadersOf, isCoalesced, keysOf, policyOf, sendersOf } from './policy.js'
 
 /** In milliseconds: what messages between processes, and the turns of the event loop, may add to any time. */
@@ -60,6 +60,11 @@ export function annotate(history) {
     fetch.result = fetch.headAt && resultOf(fetch)
     visit.fetches.push(fetch)
     if (visit.isCoalesced) visit.page.fetches.push(fetch)
+  }
+  for (const noted of history.noted) {
+    noted.visit = visits[Number(headersOf(noted.headers)['x-request-id'].slice('request-'.length))]
+    // Its answer says so too, but a request that gives up gets none.
+    noted.visit.fetchesToVerify ||= noted.kind === 'fetch' && ['witness', 'unverified'].includes(noted.reason)
   }
   history.reads = visits.filter((visit) => visit.isCoalesced)
   history.writes = visits.filter((visit) => visit.isWrite)

@@ -87,7 +87,8 @@ export const lifetimeOf = remembered((fetch) => {
   const isForbidden =
     isMarked ||
     (stated !== undefined && visit.request.headers.authorization && !/public|s-maxage|must-rev/.test(control))
-  const vouchedFor = isForbidden ? 0 : (stated ?? 0)
+  const shortest = Math.min(stated ?? 0, secondsIn(headers['surrogate-control'], 'max-age') ?? stated ?? 0)
+  const vouchedFor = isForbidden ? 0 : shortest
   const isRedirectOfUser = status === 302 && visit.request.headers.cookie
   // A 304 alone does not show the tags or the marks of what it stands for.
   if (status === 304) return undefined
@@ -108,7 +109,6 @@ export const lifetimeOf = remembered((fetch) => {
     mayBeStale: !forbidsStale,
   }
   if (stated === undefined) return held ? { ...own, ...windows } : undefined
-  const shortest = Math.min(stated, secondsIn(headers['surrogate-control'], 'max-age') ?? stated)
   const limit = Math.min(cache, status >= 500 ? 10_000 : cache)
   const age = Math.max(fetch.endAt - visit.arrivedAt, EPOCH + fetch.endAt - Date.parse(headers.date) - 2000)
   const [least, most] = [age, headAt - sentAt].map((spent) => Math.min(limit, shortest - spent))

@@ -99,7 +99,7 @@ function bySpare(history, read) {
   const hung = page.fetches.find((fetch) => fetch.key === read.key && isOpenBefore(arrivedAt)(fetch))
   if (!hung || hung.visit === read || hung.process !== process || hung.isRefresh) return undefined
   // A witness is one client's own fetch, and has no followers.
-  if (/witness/.test(hung.visit.answer?.headers['cache-status'])) return undefined
+  if (hung.visit.fetchesToVerify) return undefined
 
   const endpointOf = ({ method, path }) => `${method} ${path.replace(/\d/, '')}`
   const earlier = history.fetches.filter((fetch) => fetch.process === process && fetch.sentAt < waitedUntil)

@@ -142,4 +142,33 @@ export default {
       post(999, 'kim', '/c'),
     ],
   },
+  'a queued fetch whose leader has taken an older answer sends the request of one who still waits': {
+    settings: { auto: true, maxUpstreamRequests: 4, forgetAfter: '200ms' },
+    resources: { a: { latency: 800 } },
+    events: [
+      ...[
+        [0, 'ann'],
+        [3, 'bob'],
+        [24, 'dan'],
+        [32, 'bob'],
+        [208, 'dan'],
+        [208, 'ann'],
+        [220, 'ann'],
+      ].map(([at, by]) => get(at, by)),
+      get(47, 'ann', '/a', { leavesAfter: 80 }),
+      get(463, 'ann', '/a', { headers: { 'cache-control': 'max-age=0' } }),
+    ],
+  },
+  "an old fetch answers those who follow another process's queued one": {
+    settings: { maxUpstreamRate: '3/4s', forgetAfter: '1s', timeout: '3s' },
+    processes: 2,
+    resources: { a: { latency: 2100 } },
+    events: [
+      get(0, 'dan', '/a', { process: 1 }),
+      get(146, 'cat'),
+      get(1131, 'dan', '/b'),
+      get(1304, 'dan'),
+      get(1405, 'dan', '/a', { process: 1 }),
+    ],
+  },
 }

@@ -27,4 +27,9 @@ export default {
     resources: { a: { latency: 300, readsLast: true, kind: 'lock', isReleased: true } },
     events: [get(0, 'eve'), get(200, 'gus'), get(280, 'kim'), get(290, 'lee')],
   },
+  'a body that nobody waits to compare does not end the agreement': {
+    settings: { bufferLimit: 2000, verify: true },
+    resources: { a: { size: 6000, pieces: 2 } },
+    events: [0, 5, 1290, 1848, 1855].map((at) => get(at, 'eve')),
+  },
 }
