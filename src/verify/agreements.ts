@@ -22,7 +22,7 @@ const PAIRS_TO_RECOVER = 3
 const BYTES_A_MILLISECOND = 1024
 /** The bounds of the time that a key's clients have saved, in lengths of a fetch. */
 const [MOST_LOST, MOST_SAVED] = [16, 32]
-/** So much of each wait is set aside for what is not counted here, such as the proxy's own time. The simulator chose it. */
+/** So much of a fetch is set aside each time that waiters are answered, for the proxy's own time. The simulator chose it. */
 const MARGIN = 0.06
 /** A key is busy if it is asked again within so many lengths of a fetch. */
 const BUSY_WITHIN = 5
@@ -98,7 +98,8 @@ export class Agreements {
     const now = performance.now()
     const length = Math.max(1, (ended < now ? ended : answered) - began)
     let fetches = known && began < known.until ? known.fetches : 0
-    for (const { arrivedAt } of waiters) fetches += 1 - MARGIN - (now - arrivedAt) / length
+    if (waiters.length > 0) fetches -= MARGIN
+    for (const { arrivedAt } of waiters) fetches += 1 - (now - arrivedAt) / length
     const saved = { fetches: Math.max(-MOST_LOST, Math.min(MOST_SAVED, fetches)), until: now + BUSY_WITHIN * length }
     if (isShared) this.#memory.set(this.#key, 'timeSaved', saved)
     else Object.assign(known as TimeSaved, saved)

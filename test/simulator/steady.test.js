@@ -28,7 +28,7 @@ async function visit(changesEvery, overlap, more) {
 
 test.each([
   { changesEvery: 1000, overlap: 1, least: 14 },
-  { changesEvery: 1000, overlap: 3, least: 65 },
+  { changesEvery: 1000, overlap: 3, least: 70 },
   { changesEvery: 1000, overlap: 10, least: 86 },
   { changesEvery: 5000, overlap: 1, least: 43 },
   { changesEvery: 5000, overlap: 3, least: 72 },
