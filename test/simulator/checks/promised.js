@@ -105,7 +105,7 @@ export function promisedCopy(history, read, time) {
   const fetch = answered.findLast((each) => each.key === read.key && keepsTogether(each, each.visit, read))
   if (fetch?.how !== 'complete' || fetch.endAt + SLACK > arrivedAt || fetch.result.status === 206) return undefined
   if (answered.some((other) => mayHaveEnded(history, fetch, other, read)) || wasSentAlone(fetch)) return undefined
-  if (hasDate(fetch)) return undefined
+  if (hasDate(fetch) || hasLostPermission(fetch)) return undefined
   // A HEAD's validators are in its key.
   if (read.method === 'HEAD' && validatorsOf(read.request) !== validatorsOf(fetch)) return undefined
   const isHere =
@@ -136,9 +136,14 @@ export function promisedCopy(history, read, time) {
         : left + lifetime.staleIfError > 0 && 'stale-if-error'
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
-  // A process asks for a copy only when it is about to fetch, and gets none while a newer fetch has the lease.
-  const isOpen = (other) => beginningOf(other) < arrivedAt && other.endAt > arrivedAt && other.visit !== read
-  if (!isHere && (state !== 'fresh' || page.fetches.some(isOpen))) return undefined
+  // A process asks for a copy only when it is about to fetch, and gets none once another fetch has taken the lease.
+  const hasLease = (other) =>
+    beginningOf(other) < arrivedAt &&
+    other.endAt + SLACK > fetch.endAt &&
+    other !== fetch &&
+    other.visit !== read &&
+    (other.endAt > arrivedAt || other.key === fetch.key)
+  if (!isHere && (state !== 'fresh' || page.fetches.some(hasLease))) return undefined
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
   const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
   if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
@@ -166,6 +171,10 @@ function mayHaveEnded(history, copy, other, read) {
 /** A date may have filtered its body. So it is not kept, and goes to nobody where the date was the proxy's own. */
 const hasDate = ({ method, headers, response }) =>
   method === 'GET' && headers['if-modified-since'] !== undefined && response?.status < 300
+
+/** A 304 must repeat these directives, or the response that it renews loses them. */
+const hasLostPermission = ({ result: { renewal, headers } }) =>
+  renewal && !renewal.headers['cache-control'] && /public|s-maxage/.test(headers['cache-control'])
 
 /** A follower that had to fetch its own, or was a witness, has a response which is not held. */
 const wasSentAlone = ({ visit, isRefresh }) =>

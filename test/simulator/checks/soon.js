@@ -59,7 +59,9 @@ function byFetch(history, read) {
 
 /** A POST that is sent as a write after all has no such limit. */
 function byLimit(_history, { policy, method, fetches, waitedUntil, wholeAt, answer }) {
-  const mayBeWrite = answer ? answer.headers['cache-status']?.includes('fwd=bypass') : method === 'POST' && fetches[0]
+  const mayBeWrite = answer
+    ? answer.headers['cache-status']?.includes('fwd=bypass')
+    : method === 'POST' && (fetches[0] || policy.isQueued)
   if (mayBeWrite) return undefined
   return waitedUntil - wholeAt > policy.waitTimeout + SLACK && { rule: 'a read waits past waitTimeout' }
 }
