@@ -143,7 +143,9 @@ export function promisedCopy(history, read, time) {
     other !== fetch &&
     other.visit !== read &&
     (other.endAt > arrivedAt || other.key === fetch.key)
-  if (!isHere && (state !== 'fresh' || page.fetches.some(hasLease))) return undefined
+  const isQueued = (other) =>
+    policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
+  if (!isHere && (state !== 'fresh' || page.fetches.some(hasLease) || page.reads.some(isQueued))) return undefined
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
   const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
   if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
