@@ -41,9 +41,9 @@ function isUnannounced({ app }, visit, { visit: leader, result }) {
   const { policy } = visit
   const habits = app.habitsOf(visit.request.path)
   const isVouched = policy.cache && lifetimeOf(visit.source)?.vouchedFor > 0
-  if (habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal))
-    return !policy.verify || isVouched || habits.variesBy === 'language'
-  if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify) return result.status !== 301
+  const omitsVary = habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal)
+  if (omitsVary && (!policy.verify || isVouched || habits.variesBy === 'language')) return true
+  if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify && result.status !== 301) return true
   if (habits.audience !== 'staff') return false
   return result.status === 304 || policy.shareDespite.includes('private') || visit.senders.length > 0
 }
