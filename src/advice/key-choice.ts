@@ -11,7 +11,7 @@ export interface Share {
   span: number
 }
 
-/** The samples for a window. A process with more fetches than `BUSY` in one has no time to spare, and takes fewer. */
+/** The samples for a window. A process with more requests than `BUSY` in one has no time to spare, and takes fewer. */
 const [WINDOW, SAMPLES, WHEN_BUSY, BUSY] = [10_000, 600, 100, 30_000]
 /** A URL that has lately been asked for so often is taken apart into its keys, since each user may have their own. */
 const [HOT, SLOTS] = [32, 4096]
@@ -26,8 +26,9 @@ export class KeyChoice {
   readonly #votes = new Float32Array(SLOTS)
   readonly #latest = new Map<number, { share: Share; at: number; run: number }>()
 
-  /** The samples have been handed over, and can stand for no more. */
-  noteCollected(): void {
+  /** The samples have been handed over, and can stand for no more. `saved` requests came meanwhile, and made no fetch. */
+  noteCollected(saved: number): void {
+    this.#window.offered += saved
     this.#latest.clear()
   }
 

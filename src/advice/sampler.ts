@@ -43,7 +43,7 @@ export class Sampler {
 
   collect(): Observations {
     const [samples, persistedQueries] = [this.#samples.splice(0), this.#context.persisted.takeUsed()]
-    this.#choice.noteCollected()
+    this.#choice.noteCollected(this.traffic.saved)
     return { samples, signs: this.#signs.collect(), persistedQueries, counts: this.traffic.collect() }
   }
 

@@ -56,6 +56,11 @@ export class Traffic {
   #counts = new Map<string, Count>()
   #paces = newPaces()
 
+  /** The requests since the last `collect` that needed no fetch. */
+  get saved(): number {
+    return this.#paces.shared.total + this.#paces.hit.total
+  }
+
   addRequest(route: string, request: Request, record: RequestRecord): void {
     const { outcome } = record
     const saved = outcome === 'held' ? 'hit' : 'shared'
