@@ -11,7 +11,7 @@
 import { randomUUID } from 'node:crypto'
 import { textOf } from '../http/digest.js'
 import { badRequest, Failure } from '../http/failure.js'
-import { Fields, membersOf, type Pair, withoutPort } from '../http/fields.js'
+import { Fields, membersOf, withoutPort } from '../http/fields.js'
 import { Differences } from './differences.js'
 import { type HeaderRule, type HeaderRules, WHOLE } from './header-rules.js'
 import { type CookieFilter, isFreshDirective } from './keyers.js'
@@ -48,6 +48,7 @@ export interface Message {
 
 const EVENT_STREAM = /text\/event-stream/i
 const MAX_HOPS = 10
+const MARKED = 30
 const PSEUDONYM = 'singleflight-'
 const LOOP = new Failure(502, 'proxy_loop_detected', 'The upstream leads back to this proxy.')
 export const TWO_HOSTS = badRequest('The request names more than one Host.')
@@ -78,6 +79,8 @@ export class RequestHead {
   readonly keyed: string[] = []
   readonly #message: Message
   readonly #rules: HeaderRules
+  /** A bit for each of its first headers that is neither trait nor credential. Skipping those gains a crowd 1% under `verify`. */
+  #plain = 0
   #hops: string | undefined
   #forwardedFor: string | undefined
   /** HTTP/2 may split Cookie, and HTTP/1.1 must not (RFC 9113 section 8.2.3). */
@@ -151,13 +154,14 @@ export class RequestHead {
   get traits(): Traits {
     if (this.#traits) return this.#traits
     const { rawHeaders, peer, target } = this.#message
-    const headers: Pair[] = this.#forwardedFor ? [[':x-forwarded-for', this.#forwardedFor]] : []
+    const headers = this.#forwardedFor ? [':x-forwarded-for', this.#forwardedFor] : []
     let hasCredentials = false
     for (let i = 0; i < rawHeaders.length; i += 2) {
+      if (i < 2 * MARKED && (this.#plain >> (i / 2)) & 1) continue
       const rule = this.#rules.of(rawHeaders[i] as string)
       const sent = rule.trait && passes(rule, peer) ? (rawHeaders[i + 1] as string) : undefined
       const value = sent && rule.role === 'cookie' && this.#rules.cookieFilter ? this.#rules.cookieFilter(sent) : sent
-      if (value !== undefined) headers.push([rule.trait as string, value])
+      if (value !== undefined) headers.push(rule.trait as string, value)
       hasCredentials ||= rule.isCredential
     }
     const credentials = hasCredentials ? this.credentials : ''
@@ -261,6 +265,7 @@ export class RequestHead {
     for (let i = 0; i < rawHeaders.length; i += 2) {
       const rule = rules.of(rawHeaders[i] as string)
       const value = rawHeaders[i + 1] as string
+      if (i < 2 * MARKED && !rule.trait && !rule.isCredential) this.#plain |= 1 << (i / 2)
       switch (rule.role) {
         case undefined:
           break

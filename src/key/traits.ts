@@ -21,12 +21,15 @@ const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADER
 const AGENT = ':user-agent'
 const DERIVED = [CREDENTIALS, ':phone', ':crawler', ':system', ':referring-site']
 /** In this order, since Android also says Linux, and an iPhone Mac OS. */
-const SYSTEMS = [/Windows/, /Android/, /iPhone|iPad|iOS/, /Mac|Darwin/, /CrOS/, /Linux|X11/]
+const SYSTEMS = [/Windows/, /Android/, /iPhone|iPad|iOS/, /Mac|Darwin/, /CrOS/, /Linux|X11/].map((pattern, i) => ({
+  pattern,
+  value: `\0${i}`,
+}))
 const SITE = /^[^/]*\/[^/]*\/([^/]*)/
 
 interface Sender {
-  /** The headers that are traits, by their traits' names. */
-  headers: readonly Pair[]
+  /** The headers that are traits, by their traits' names: name, value, name, value. */
+  headers: readonly string[]
   clientAddress: string
   peerAddress: string
   /** Those that are not in the key. */
@@ -41,21 +44,16 @@ interface QueryRules {
 
 export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: QueryRules): Traits {
   const traits = new Map<string, string>().set(CLIENT, sender.clientAddress)
-  const add = (name: string, value: string): void => {
-    const fits = (traits.size < MAX_TRAITS && name.length <= MAX_NAME) || traits.has(name) || ADDRESSES.has(name)
-    const [as, text] = fits ? [name, value] : [REST, `${name} ${value}`]
-    const earlier = traits.get(as)
-    traits.set(as, earlier === undefined ? text : `${earlier},${text}`)
-  }
   if (sender.credentials) traits.set(CREDENTIALS, sender.credentials)
-  for (const [name, value] of sender.headers) add(name, value)
+  const { headers } = sender
+  for (let i = 0; i < headers.length; i += 2) add(traits, headers[i] as string, headers[i + 1] as string)
   // Many sites have one page for phones and another for crawlers, and two desktop browsers say nothing of either.
   const agent = traits.get(AGENT)
   if (agent?.includes('Mobi')) traits.set(':phone', '')
   if (agent?.includes('+http')) traits.set(':crawler', '')
   // Downloads differ by the system, and some sites treat visitors from a search engine or another site differently.
-  const system = agent === undefined ? -1 : SYSTEMS.findIndex((pattern) => pattern.test(agent))
-  if (system !== -1) traits.set(':system', `\0${system}`)
+  const system = agent === undefined ? undefined : SYSTEMS.find(({ pattern }) => pattern.test(agent))
+  if (system) traits.set(':system', system.value)
   const referer = traits.get(':referer')
   if (referer !== undefined) traits.set(':referring-site', SITE.exec(referer)?.[1] ?? '')
   const forwardedFor = traits.get(CHAIN)
@@ -66,10 +64,18 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   const query = isIgnoredParameter || sortsQuery ? sender.target.indexOf('?') : -1
   for (const text of query === -1 ? [] : sender.target.slice(query + 1).split('&')) {
     const name = text.split('=', 1)[0] as string
-    if (isIgnoredParameter?.(name)) add(`:?${name}`, text)
-    else if (sortsQuery) add(':?', name)
+    if (isIgnoredParameter?.(name)) add(traits, `:?${name}`, text)
+    else if (sortsQuery) add(traits, ':?', name)
   }
   return traits
+}
+
+function add(traits: Map<string, string>, name: string, value: string): void {
+  const fits = (traits.size < MAX_TRAITS && name.length <= MAX_NAME) || traits.has(name) || ADDRESSES.has(name)
+  const as = fits ? name : REST
+  const text = fits ? value : `${name} ${value}`
+  const earlier = traits.get(as)
+  traits.set(as, earlier === undefined ? text : `${earlier},${text}`)
 }
 
 /** Digests of traits, which may be kept or told to another process. */
@@ -84,11 +90,14 @@ export function differencesBetween(a: Traits | SealedTraits, b: Traits, except?:
   const isSealed = Array.isArray(a)
   const names: string[] = []
   let common = 0
-  for (const [name, value] of a) {
+  const compare = (value: string, name: string): void => {
     const other = b.get(name)
     if (other !== undefined) common++
     if (!except?.has(name) && (other === undefined || value !== (isSealed ? digest(other) : other))) names.push(name)
   }
+  // Unlike a loop, `forEach` makes no pair for each of a Map's entries.
+  if (isSealed) for (const [name, value] of a) compare(value, name)
+  else a.forEach(compare)
   if (common === b.size) return names
   const inA = isSealed ? new Map(a) : a
   return names.concat([...b.keys()].filter((name) => !except?.has(name) && !inA.has(name)))

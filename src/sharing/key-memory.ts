@@ -86,8 +86,11 @@ export class KeyMemory {
     sizeCalculation: () => 1,
   })
 
+  /** Under `verify` each follower of a crowd asks for its key four times, which took 2% of its CPU time. */
+  #latest: { key: string; entry: Known | undefined } | undefined
+
   of(key: string): Readonly<Facts> {
-    const entry = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
+    const entry = this.#find(key)
     if (!entry) return NO_FACTS
     const now = performance.now()
     if (now < entry.firstEnd) return entry.facts
@@ -98,13 +101,14 @@ export class KeyMemory {
 
   /** Most keys lack any one fact, and that is known without a look at the clock. */
   get<Name extends keyof Facts>(key: string, name: Name): Facts[Name] | undefined {
-    return this.#byKey.peek(key)?.facts[name] && this.of(key)[name]
+    return this.#find(key)?.facts[name] && this.of(key)[name]
   }
 
   /** Each fact has its own minute. */
   set<Name extends keyof Facts>(key: string, name: Name, value: Facts[Name] | undefined): void {
-    const known = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
+    const known = this.#find(key)
     if (!known && !value) return
+    this.#latest = undefined
     const entry = known ?? { facts: {}, ends: new Map(), firstEnd: 0 }
     Object.assign(entry.facts, { [name]: value })
     if (value) entry.ends.set(name, performance.now() + FACT_LIFETIME)
@@ -120,5 +124,11 @@ export class KeyMemory {
 
   forgetHints(): void {
     for (const key of [...this.#byKey.keys()]) this.set(key, 'hint', undefined)
+  }
+
+  #find(key: string): Known | undefined {
+    if (this.#byKey.size === 0) return undefined
+    if (this.#latest?.key !== key) this.#latest = { key, entry: this.#byKey.get(key) }
+    return this.#latest.entry
   }
 }

@@ -45,3 +45,9 @@ test('a sentence says what kind of thing each name is', () => {
     'the header x-device, the query parameter utm_id, their address',
   )
 })
+
+test('a trait counts wherever it stands among many headers', () => {
+  const filler = (count) => Object.fromEntries(Array.from({ length: count }, (_, i) => [`x-filler-${i}`, '1']))
+  for (const count of [0, 28, 29, 30, 31, 32, 61])
+    expect(traitsOf({ ...filler(count), 'user-agent': 'curl' }).get(':user-agent'), `after ${count}`).toBe('curl')
+})
