@@ -216,6 +216,9 @@ function isSharedWith(history, fetch, read) {
   if (result.body.length > policy.bufferLimit || page.reads.length > policy.maxWaiters) return false
   if (validatorsOf(leader.request) !== validatorsOf(read.request)) return false
   if (policy.crosses && !isAnswer(result.status)) return false
+  // After a 304 that could not be kept, the next conditional request fetches the whole response.
+  const wasNotKept = (other) => other.result?.status === 304 && other.headAt < read.arrivedAt
+  if (policy.keeps && sentValidatorsOf(fetch) && page.fetches.some(wasNotKept)) return false
   const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(history, read, beginningOf(fetch), headAt)
   return isSurelyFor(fetch, read) && !mayBeApart
 }
@@ -254,11 +257,10 @@ function hasOwnFlight(read, fetch) {
   // Flights that Vary or their validators have set apart do not serve each other's waiters.
   const isApart = rival && (mayGroupOtherwise(read) || sentValidatorsOf(rival) !== sentValidatorsOf(fetch))
   if (isApart && read.policy.forgetAfter) return true
-  if (!rival || headAt - rival.sentAt >= hangLimitOf(read.policy) + SLACK) return false
+  if (!rival) return false
+  if (rival.sentAt < sentAt) return headAt - rival.sentAt < hangLimitOf(read.policy) + SLACK
   // An older flight does not serve those in a newer one, unless that is a spare.
-  return (
-    rival.sentAt < sentAt || ((rival.visit === read || rival === read.source) && read.policy.forgetAfter !== 'auto')
-  )
+  return (rival.visit === read || rival === read.source) && read.policy.forgetAfter !== 'auto'
 }
 
 function isNewEnough(history, fetch, read) {
