@@ -31,10 +31,9 @@ export class Adviser {
   }
 
   add(observations: readonly Observations[]): void {
+    const samples = observations.flatMap((each) => each.samples)
     this.#endpoints.add(observations.flatMap((each) => each.counts))
-    this.#evidence.add(
-      observations.flatMap(({ samples }) => samples.filter((each) => each.startedAt > this.#reloadedAt)),
-    )
+    this.#evidence.add(samples.filter(({ startedAt }) => startedAt > this.#reloadedAt))
     for (const hash of observations.flatMap(({ persistedQueries }) => persistedQueries))
       if (this.#persistedQueries.size < MAX_REPORTED) this.#persistedQueries.add(hash)
     for (const { route, sign, path } of observations.flatMap(({ signs }) => signs)) {

@@ -37,8 +37,7 @@ export class KeyChoice {
     if (now > this.#window.since + WINDOW || this.#window.taken > 1.2 * this.#window.wanted) this.#adapt(now)
     // Requests that a setting could make equal are chosen together.
     const body = reading?.key ?? bodyDigest
-    const stem = target.includes('?') ? target.replace(NOISY_PARAMETERS, '') : target
-    const url = quickHash(body ? stem + body : stem, head.length)
+    const url = quickHash(target.replace(NOISY_PARAMETERS, '') + (body ?? ''), head.length)
     const votes = this.#vote(url)
     const isHot = votes >= HOT
     const hash = isHot ? head.keyed.reduce((sum, part) => quickHash(part, sum), quickHash(method + target, url)) : url
