@@ -119,7 +119,12 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
       sentValidatorsOf(open) === sentValidatorsOf(fetch) && validatorsOf(leader.request) === validatorsOf(read.request)
     if (!hasSameValidators || isTooOld(open, fetch)) return false
     const since = Math.min(beginningOf(open), beginningOf(fetch))
-    if (wereToldApart(leader, read, sentAt) || mayBeOutdated(history, read, since, sentAt, 'beside')) return false
+    // The head of an earlier try may have shown a tag that was purged.
+    const tried = read.page.fetches.findLast(
+      ({ key, headAt }) => key === open.key && headAt > since && headAt < open.sentAt,
+    )
+    if (wereToldApart(leader, read, sentAt) || mayBeOutdated(history, read, since, sentAt, 'beside', tried))
+      return false
     // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
