@@ -19,13 +19,16 @@ export const beginningOf = remembered((fetch) => {
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
-/** A refresh that is tried again sends the request of a client who has joined it, and is still a refresh. */
-export const beganAsRefresh = (fetch) =>
-  fetch.visit.page.fetches.some(
-    (each) =>
-      each.isRefresh &&
-      (each === fetch || (each.key === fetch.key && each.sentAt >= beginningOf(fetch) && each.endAt <= fetch.sentAt)),
-  )
+/** A refresh that a client has joined before it is sent or tried again sends that client's request, and is still a refresh. */
+export function beganAsRefresh(fetch) {
+  const { visit, process, sentAt } = fetch
+  const startsOne = ({ answer, answeredAt, process: where }) =>
+    where === process &&
+    answeredAt >= beginningOf(fetch) &&
+    answeredAt <= sentAt &&
+    /stale-while-revalidate/.test(answer.headers['cache-status'])
+  return fetch.isRefresh || visit.page.reads.some(startsOne)
+}
 
 /** Whether a response of the last minute may have told the proxy to keep these two requests apart. */
 export function wereToldApart(one, other, time) {
