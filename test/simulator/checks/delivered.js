@@ -1,6 +1,6 @@
 // Delivered: a cookie or a one-time value reaches the client whose request it answered, while that client still waits.
 import { SLACK } from './record.js'
-import { lifetimeOf } from './sharing.js'
+import { lifetimeOf, marksOf } from './sharing.js'
 
 export function* delivered({ fetches }) {
   for (const fetch of fetches) {
@@ -17,7 +17,8 @@ export function* delivered({ fetches }) {
     if (cookie?.startsWith('sid=') && fetch.headAt && !isDelivered && !mayBeRefreshed)
       yield { rule: isRefresh ? 'a refresh swallows a cookie' : 'a cookie does not reach its client', visit, fetch }
     // The docs say to keep refreshes off queues, and that only `verify` or `no-store` protects a job.
-    const isProtected = visit.policy.verify || !visit.isCoalesced || response.headers['cache-control'] === 'no-store'
+    const isProtected =
+      visit.policy.verify || !visit.isCoalesced || marksOf(response, visit.policy).includes('no-store')
     if (
       response.once?.startsWith('job') &&
       isProtected &&

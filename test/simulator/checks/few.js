@@ -103,7 +103,9 @@ function byRetryAfter(history, fetch) {
 
 function isTooOld(open, { visit: { policy }, sentAt }) {
   const age = sentAt - beginningOf(open)
-  return age > hangLimitOf(policy) || (age > 1000 && beganAsRefresh(open))
+  // A refresh may have spent its time in waiting for another process.
+  const refreshAge = open.isRefresh ? Math.max(age, sentAt - open.visit.answeredAt + SLACK) : age
+  return age > hangLimitOf(policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
 
 /** A fetch of the same key that has had no answer yet, and that this one's request could have waited for. */

@@ -108,7 +108,7 @@ export function promisedCopy(history, read, time) {
   const fetch = answered.findLast((each) => each.key === read.key && keepsTogether(each, each.visit, read))
   if (fetch?.how !== 'complete' || fetch.endAt + SLACK > arrivedAt || fetch.result.status === 206) return undefined
   if (answered.some((other) => mayHaveEnded(history, fetch, other, read)) || wasSentAlone(fetch)) return undefined
-  if (hasDate(fetch) || hasLostPermission(fetch)) return undefined
+  if (hasDate(fetch) || hasLostPermission(fetch) || wasUnwanted(fetch)) return undefined
   // A HEAD's validators are in its key.
   if (read.method === 'HEAD' && validatorsOf(read.request) !== validatorsOf(fetch)) return undefined
   const isHere =
@@ -176,6 +176,10 @@ function mayHaveEnded(history, copy, other, read) {
 /** A date may have filtered its body. So it is not kept, and goes to nobody where the date was the proxy's own. */
 const hasDate = ({ method, headers, response }) =>
   method === 'GET' && headers['if-modified-since'] !== undefined && response?.status < 300
+
+/** A fetch is aborted when its head sends the last waiter elsewhere. */
+const wasUnwanted = (fetch) =>
+  !fetch.isRefresh && !fetch.visit.policy.linger && !fetch.visit.page.reads.some(({ source }) => source === fetch)
 
 /** A 304 must repeat these directives, or the response that it renews loses them. */
 const hasLostPermission = ({ result: { renewal, headers } }) =>

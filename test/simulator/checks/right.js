@@ -4,7 +4,7 @@ import { isRemoved } from './policy.js'
 import { beginningOf } from './promised.js'
 import { mayBeAtRate } from './rate.js'
 import { isTrouble, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
-import { crossingOf, isRefusal, lifetimeOf, marksOf, whyUnshared } from './sharing.js'
+import { crossingOf, isRefusal, lifetimeOf, marksOf, validatorsOf, whyUnshared } from './sharing.js'
 import { missedWrite, purgesOf, wantsNewest } from './writes.js'
 
 const MAX_PAUSE = 30_000
@@ -230,6 +230,8 @@ function faultOfMoment(history, visit) {
 /** Whether this client has been denied the same thing, by the same process, since that response was fetched. */
 function hasReplaced({ visit: reader, result, sentAt, endAt, how, key, process }, fetch, read) {
   const isAlike = reader.by === read.by && process === read.process && key === read.key && key === fetch.key
+  // A HEAD's validators are in its key.
+  if (read.method === 'HEAD' && validatorsOf(reader.request) !== validatorsOf(read.request)) return false
   const isBetween = sentAt > fetch.endAt + SLACK && endAt + SLACK < read.sentAt && read.sentAt < endAt + 50_000
   const isDenial = how === 'complete' && [401, 403].includes(result.status) && fetch.result.status === 200
   return isAlike && isBetween && isDenial && reader.credentials === read.credentials && !read.policy.scopePath
