@@ -10,12 +10,14 @@ export const MINUTE = 60_000 + SLACK
 /** When the flight behind this fetch may have begun, at the earliest: before its queue, its lease and its retries. */
 export const beginningOf = remembered((fetch) => {
   const { visit } = fetch
-  const earlier = visit.page.fetches.filter(({ visit: other, how, result, endAt, hasOwnValidator }) => {
-    const isSentAgain = hasOwnValidator && other === visit
+  const earlier = visit.page.fetches.filter(({ visit: other, how, result, response, endAt, hasOwnValidator }) => {
+    const isSentAgain = hasOwnValidator && (other === visit || response?.status === 200)
     const mayBeRetried = how === 'failed' || visit.policy.retryStatuses.includes(result?.status) || isSentAgain
     return mayBeRetried && other.key === visit.key && endAt <= fetch.sentAt && endAt > visit.arrivedAt - 7000
   })
-  const own = visit.policy.isQueued ? visit.arrivedAt : fetch.sentAt
+  const wasFollowed = (each) =>
+    each.process !== fetch.process && each.headAt < fetch.sentAt && each.endAt > visit.arrivedAt && streams(each)
+  const own = visit.policy.isQueued || visit.page.fetches.some(wasFollowed) ? visit.arrivedAt : fetch.sentAt
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
