@@ -2,7 +2,8 @@ import { expect, test } from 'vitest'
 import { describeWith } from '../support/tools.js'
 import { withScenario } from './scenario.js'
 
-const LIMIT = { timeout: 180_000 }
+/** A broken promise counts even if it shows only once. */
+const LIMIT = { timeout: 180_000, retry: 0 }
 
 async function keepsItsPromises(scenario, requests) {
   const { counts, violations } = await withScenario(scenario, { seed: 7 }, (play) => play(requests, 200))

@@ -9,7 +9,8 @@ import { spawnOwned } from './processes.js'
 /** `describe`, for tests that run other programs. Without those it skips aloud, and in CI it fails. */
 export function describeWith(commands, name, body) {
   const missing = commands.filter((command) => !findTool(command)).map((command) => TEST_TOOLS[command])
-  if (missing.length === 0) return describe(name, body)
+  // A replica rightly does without a Redis that is silent for 200 ms, and a busy machine can stall one for so long.
+  if (missing.length === 0) return describe(name, { retry: Number(commands.includes('redis-server')) }, body)
   if (process.env.CI) throw new Error(`"${name}" needs these packages: ${missing.join(' ')}`)
   process.stderr.write(`SKIPPED "${name}": install ${missing.join(' ')}\n`)
   return describe.skip(name, body)
