@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync } from 'node:fs'
 import { Agent } from 'node:http'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { createServer as createTlsServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -28,10 +29,17 @@ function clientOf(url) {
   return client
 }
 
+/**
+ * A follower dates another's fetch early by the time that its own claim took, which is 200 ms at most. A fetch that then
+ * seems older than the follower's start may have missed a write, and is rightly not joined.
+ */
+const outliveStart = (proxy) => (proxy.skipTime ? proxy.skipTime(200) : sleep(200))
+
 async function replicas(count, options = {}, start = startProxy) {
   const [redis, origin] = [await startRedis(), await startOrigin()]
   const proxies = []
   for (let i = 0; i < count; i++) proxies.push(await start({ upstream: origin.url, redisUrl: redis.url, ...options }))
+  await outliveStart(proxies[0])
   const traffic = []
   const monitor = await clientOf(redis.url).monitor()
   onTestFinished(() => monitor.disconnect())
@@ -472,6 +480,7 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
     const start = () =>
       startProxy({ upstream: origin.url, redisUrl: `redis://singleflight:PASSWORD@127.0.0.1:${redis.port}/2` })
     const [owner, other] = [await start(), await start()]
+    await outliveStart(other)
     owner.send('/r')
     const hit = await origin.next()
     const { all } = await other.gather(1, '/r')
