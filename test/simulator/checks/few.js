@@ -67,6 +67,8 @@ function byBypass(_history, fetch) {
 
 function byCopy(history, fetch) {
   const copy = promisedCopy(history, fetch.visit, fetch.visit.arrivedAt)
+  // A process asks for a copy of what it is about to fetch, which for the refresh of a HEAD is the plain GET.
+  if (fetch.key !== fetch.visit.key && copy?.fetch.process !== fetch.process) return undefined
   if (copy?.state === 'fresh' && fetch.sentAt < fetch.visit.waitedUntil + SLACK)
     return { rule: 'a fetch although a copy is fresh', detail: `That is of fetch ${copy.fetch.serial}.` }
   const waits = copy?.state === 'stale-while-revalidate' && !fetch.isRefresh
