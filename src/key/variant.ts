@@ -22,7 +22,10 @@ export const IGNORED = ':ignored'
 export function variantOf(names: readonly string[], request: Request): string {
   // Under `auto` nearly every answer of an API varies on campaigns, and nearly no request has one.
   if (names.length === 0 || (names.length === 1 && names[0] === CAMPAIGN && request.head.campaign === '')) return ''
-  return digest(JSON.stringify(names.map((name) => [name, valuesOf(name, request)])))
+  // A callback here would cost each follower of a crowd an allocation, even where it returns above.
+  const values = []
+  for (const name of names) values.push([name, valuesOf(name, request)])
+  return digest(JSON.stringify(values))
 }
 
 function valuesOf(name: string, { target, head }: Request): unknown {

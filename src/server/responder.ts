@@ -87,7 +87,7 @@ export abstract class Responder<
   }
 
   withOwnHeaders(given: OutgoingHead): OutgoingHead {
-    const head = withOwedCookies(given, this.owedCookies)
+    const head = this.owedCookies ? withOwedCookies(given, this.owedCookies) : given
     const merged = this.ownHeaders?.names.length ? withPluginHeaders(head, this.ownHeaders) : head
     return this.edits ? this.edits.apply(merged) : merged
   }
