@@ -7,7 +7,7 @@ import type { News } from '../fleet/messages.js'
 import { detach } from '../http/digest.js'
 import { retryAfterOf } from '../http/response.js'
 import { isHoldable, isOutage, isRefusal, isTransient, provesNothing } from '../http/status.js'
-import { SCOPE } from '../key/names.js'
+import { isValidator, SCOPE, VALIDATORS } from '../key/names.js'
 import { isSigned } from '../key/signatures.js'
 import { isPersonal, variantKey, variantOf } from '../key/variant.js'
 import { asksToWait } from '../reads/long-poll.js'
@@ -17,7 +17,6 @@ import type { Unshared } from '../sharing/decision.js'
 import type { KeyMemory } from '../sharing/key-memory.js'
 import { type Lifetime, type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
-import { isValidator, VALIDATORS } from '../sharing/revalidation.js'
 import { givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
 import { Entry, type HeldState } from './entry.js'
 import { type Part, partFor, plainReadOf } from './parts.js'
@@ -300,15 +299,15 @@ export class HeldResponses implements FlightObserver {
     return { entry, ttl }
   }
 
-  #keyFor({ key, request }: Read): string {
-    const found = this.#entries.get(key)
+  /** `found` is what stands under the read's own key. */
+  #keyFor({ key, request }: Read, found = this.#entries.get(key)): string {
     return found === undefined || found instanceof Entry ? key : keyOfVariant(key, variantOf(found.vary, request))
   }
 
   #entryFor(read: Read): Entry | undefined {
     const found = this.#entries.get(read.key)
     if (found === undefined || found instanceof Entry) return found
-    return this.#entries.get(this.#keyFor(read)) as Entry | undefined
+    return this.#entries.get(this.#keyFor(read, found)) as Entry | undefined
   }
 }
 

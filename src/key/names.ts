@@ -116,5 +116,8 @@ export const isIdentity: NameTest = inAnySpelling([...CREDENTIAL_HEADERS, ...CON
 export const isForm: NameTest = inAnySpelling(FORM_HEADERS)
 export const isCredential: NameTest = inAnySpelling(CREDENTIAL_HEADERS)
 
+export const VALIDATORS: readonly string[] = ['if-modified-since', 'if-none-match']
+export const isValidator: NameTest = nameTest(VALIDATORS)
+
 export const SCOPE = 'singleflight-scope'
 export const isScopeHeader: NameTest = inAnySpelling([SCOPE])

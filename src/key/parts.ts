@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { cookieNameOf, cookiesIn } from '../http/cookies.js'
 import type { HeaderRules } from './header-rules.js'
 import type { KeyRules } from './key.js'
-import { SCOPE } from './names.js'
+import { isValidator, SCOPE } from './names.js'
 import type { Request } from './request.js'
 import { showTraits } from './traits.js'
 import { ADDRESS, NETWORK, variantOf } from './variant.js'
@@ -18,8 +18,6 @@ export interface Rules {
 /** Stands for a name that is not shown, because it is odd or may really be a value. */
 const UNNAMED = '(unnamed)'
 const MAX_NAMES = 4
-/** Requests that differ only in these still share, so they are not what kept two apart. */
-const VALIDATOR = /^header if-(none-match|modified-since)$/
 
 export function shown(name: string): string {
   return /^[\w.[\]-]{1,64}$/.test(name) ? name : UNNAMED
@@ -55,7 +53,8 @@ export function partsBetween(rules: Rules, one: Request, other: Request): string
   // Most differ in their query alone, and their headers need not be taken apart.
   const partsOf = x.scope === y.scope && isDeepStrictEqual(x.keyed, y.keyed) ? queryPartsOf : keyPartsOf
   const [a, b] = [valuesOf(partsOf(rules, one), one), valuesOf(partsOf(rules, other), other)]
-  const differs = (id: string): boolean => a.get(id) !== b.get(id) && !VALIDATOR.test(id)
+  // Requests that differ only in their validators still share, so those are not what kept two apart.
+  const differs = (id: string): boolean => a.get(id) !== b.get(id) && !isValidator(id.replace('header ', ''))
   return [...new Set([...a.keys(), ...b.keys()])].filter(differs).slice(0, MAX_NAMES)
 }
 

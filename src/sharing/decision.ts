@@ -9,7 +9,7 @@ import type { ResponseHead } from '../http/response.js'
 import { isPage } from '../http/response.js'
 import { isAnswer, isRefusal, provesNothing } from '../http/status.js'
 import { type HeaderRules, mayCrossCredentials } from '../key/header-rules.js'
-import { isCredential, type NameTest, nameTest, SCOPE } from '../key/names.js'
+import { isCredential, isValidator, type NameTest, nameTest, SCOPE, VALIDATORS } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
 import { CREDENTIALS, hasIgnoredParameter } from '../key/traits.js'
@@ -17,7 +17,6 @@ import { ADDRESS, CAMPAIGN, IGNORED, NETWORK, NO_NAMES, TARGET, union, variantOf
 import { crosses, crossingOf } from './crossing.js'
 import { type Echo, findEchoes } from './echo.js'
 import { type Refusal, refusalOf } from './refusal.js'
-import { isValidator, VALIDATORS } from './revalidation.js'
 import { carriesToken } from './tokens.js'
 
 /** Why nobody but the leader may have a response. */

@@ -1,18 +1,13 @@
 // Conditional GETs (RFC 9110 section 13). Their validators stay out of the key, so that one plain 200 can answer them.
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/response.js'
+import { isValidator } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import type { RequestHead } from '../key/request-head.js'
 import { withoutNonces } from './tokens.js'
 
-export const VALIDATORS: readonly string[] = ['if-modified-since', 'if-none-match']
-
 /** These describe a body, and a 304 has none (RFC 9110 section 15.4.5). */
 const OF_THE_BODY = /^(content-(type|encoding|language|range|md5|digest)|digest)$/
-
-export function isValidator(name: string): boolean {
-  return VALIDATORS.includes(name)
-}
 
 /** Equal for two requests exactly when their validators are. It is undefined for a request that has none. */
 export function validatorsOf({ ifNoneMatch, ifModifiedSince }: RequestHead): string | undefined {

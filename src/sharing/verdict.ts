@@ -6,12 +6,13 @@ import type { Failure } from '../http/failure.js'
 import type { ResponseHead } from '../http/response.js'
 import { provesNothing } from '../http/status.js'
 import { mayCrossCredentials } from '../key/header-rules.js'
+import { VALIDATORS } from '../key/names.js'
 import type { Request } from '../key/request.js'
 import { clientOf } from '../key/traits.js'
 import { variantOf } from '../key/variant.js'
 import { refused, type SharingDecision, type Unshared } from './decision.js'
 import { appliesTo } from './refusal.js'
-import { isNotModified, needsValidators, tagOf, VALIDATORS } from './revalidation.js'
+import { isNotModified, needsValidators, tagOf } from './revalidation.js'
 
 /** A response, as far as a verdict depends on it. */
 export type Offer = {
