@@ -1,4 +1,5 @@
 // Delivered: a cookie or a one-time value reaches the client whose request it answered, while that client still waits.
+import { beginningOf } from './promised.js'
 import { SLACK } from './record.js'
 import { lifetimeOf, marksOf } from './sharing.js'
 
@@ -10,7 +11,8 @@ export function* delivered({ fetches }) {
     // A client that has left or timed out loses it without the proxy too.
     const hasGivenUp = !visit.isHit && !visit.source && visit.waitedUntil < (fetch.headAt ?? fetch.endAt) + 100 + SLACK
     const hasLeft = !visit.answer || (visit.isHit && !isRefresh && !(visit.answeredAt > fetch.headAt))
-    if (hasGivenUp || hasLeft || fetch.how === 'failed') continue
+    const hasTimedOut = !fetch.headAt && fetch.endAt - beginningOf(fetch) > visit.policy.timeout - SLACK
+    if (hasGivenUp || hasTimedOut || hasLeft || fetch.how === 'failed') continue
     // Where the origin has given the response a lifetime in shared caches, any cache may refresh it in the background.
     const mayBeRefreshed = isRefresh && lifetimeOf(visit.source)?.vouchedFor > 0
     const isDelivered = visit.answer.headers['set-cookie']?.includes(cookie)

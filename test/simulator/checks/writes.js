@@ -78,8 +78,11 @@ export function mayBeOutdated(history, read, from, to, use, fetch) {
   const within = (start, end = NEVER) => start < to + SLACK && end + SLACK > from
   if (use !== 'beside' && wantsNewest(read) && read.arrivedAt + SLACK > from) return true
   if (wasDisturbed(history, from, to)) return true
-  const changesRoute = ({ before, after }) => policyOf(before, read.target).id !== policyOf(after, read.target).id
-  if (history.reloads.some((reload) => within(reload.at, reload.at) && changesRoute(reload))) return true
+  // A request finishes on the route that it came to, even if a later reload brings the same settings back.
+  const routedAt = Math.min(from, fetch?.visit.arrivedAt ?? from)
+  const changesRoute = ({ at, before, after }) =>
+    at + SLACK > routedAt && at < to + SLACK && policyOf(before, read.target).id !== policyOf(after, read.target).id
+  if (history.reloads.some(changesRoute)) return true
   const tags = fetch?.result && tagsOf(fetch.result)
   if (
     purgesOf(history, { visit: read }, tags).some(({ startedAt, endedAt }) =>
