@@ -142,7 +142,9 @@ export class KeyFlights implements FlightObserver {
     const { kind } = failed.plan
     const isRefused = outcome.name === 'failed' && isQueueRefusal(outcome.failure)
     if (kind === 'spare' ? !isTrouble(outcome) : !isRefused || kind !== 'shared') return false
-    const first = this.#flights.findLast((each) => each !== failed && isUnanswered(each) && each.hasBegun)
+    const others = this.#flights.filter((each) => each !== failed && isUnanswered(each) && each.hasBegun)
+    // One that is itself in the queue will be answered later than one at the origin.
+    const first = others.findLast((each) => each.isSent && isInTime(waiter, each)) ?? others.at(-1)
     if (first && !first.isFull && isInTime(waiter, first)) first.join(waiter)
     // Only a spare's waiter came from there. Any other would lead the next flight at once, and be refused again.
     else if (first && isRefused && kind === 'spare') this.waitForNext(waiter)

@@ -266,10 +266,11 @@ export class Fetch implements ResponseHandler {
     this.#askForSlot()
   }
 
-  #releaseSlot(): void {
+  #releaseSlot(isAnswered = false): void {
     if (!this.#hasSlot) return
     this.#hasSlot = false
-    this.#to.upstream.queue?.release()
+    if (isAnswered) this.#to.upstream.queue?.releaseSoon()
+    else this.#to.upstream.queue?.release()
   }
 
   #enter(queue: FairQueue): void {
@@ -422,6 +423,6 @@ export class Fetch implements ResponseHandler {
       stats.queued--
       upstream.queue?.leave(state.entry)
     }
-    this.#releaseSlot()
+    this.#releaseSlot(how === 'complete')
   }
 }

@@ -37,6 +37,8 @@ export class FairQueue {
   /** Each makes a fetch that nobody waits for give up its slot, if that is still so. */
   readonly #offers = new Set<() => void>()
   #freeSlots: number
+  /** Slots that are about to be free. */
+  #returning = 0
   #queued = 0
   #sweptAt = Number.NEGATIVE_INFINITY
   #abandonedAfter: number[] = []
@@ -74,6 +76,7 @@ export class FairQueue {
   }
 
   enter(entry: QueueEntry): 'admitted' | 'queued' | Failure {
+    this.#takeBack()
     for (const giveUp of this.#offers) {
       if (this.#freeSlots > 0) break
       giveUp()
@@ -105,6 +108,12 @@ export class FairQueue {
     this.#dispatch()
   }
 
+  /** For a fetch whose response is about to be passed on. That may answer the waiters of one in the queue, which then leaves. */
+  releaseSoon(): void {
+    if (this.#queued === 0) this.release()
+    else if (this.#returning++ === 0) queueMicrotask(this.#takeBack)
+  }
+
   /** For a fetch whose time has run out while it waited here. */
   get failureAtDeadline(): Failure {
     return this.hasSpareRate ? QUEUE_TIMEOUT : overRate(this.#permits?.waitFor(this.#queued) ?? 0)
@@ -120,6 +129,13 @@ export class FairQueue {
     if (queued < age / 2 || age < 2 * this.latency.mean || this.#abandonedAfter.push(age) < ABANDONED_IN_A_ROW) return
     this.#patience = { milliseconds: Math.min(...this.#abandonedAfter), until: performance.now() + PATIENCE_LIFETIME }
     this.#abandonedAfter = []
+  }
+
+  readonly #takeBack = (): void => {
+    while (this.#returning > 0) {
+      this.#returning--
+      this.release()
+    }
   }
 
   #takeSlot(): boolean {

@@ -110,13 +110,16 @@ function isTooOld(open, { visit: { policy }, sentAt }) {
   return age > hangLimitOf(policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
 
+/** The refresh for a HEAD or a range has the key of the plain GET. */
+const leaderOf = ({ visit, key }) => (key === visit.key ? visit : { ...visit, key })
+
 /** A fetch of the same key that has had no answer yet, and that this one's request could have waited for. */
 function joinableBeside(history, fetch, isOfInterest = () => true) {
-  const { visit: read, sentAt } = fetch
+  const [read, { sentAt }] = [leaderOf(fetch), fetch]
   if (history.scenario.memoryLimit || hasScope(read) || read.method === 'POST') return undefined
   if (wereToldApart(read, read, sentAt)) return undefined
   return read.page.fetches.find((open) => {
-    const { visit: leader } = open
+    const leader = leaderOf(open)
     const isOpen = open.sentAt < sentAt && (open.headAt ?? open.endAt) >= sentAt
     if (!isOpen || open.key !== fetch.key || hasScope(leader) || !isOfInterest(open)) return false
     const hasSameValidators =

@@ -171,4 +171,22 @@ export default {
       get(1405, 'dan', '/a', { process: 1 }),
     ],
   },
+  'a small response answers a queued flight before its slot goes to that': {
+    settings: { sharePublic: true, forgetAfter: '200ms', maxUpstreamRequests: 1 },
+    resources: { a: { latency: 2000 } },
+    events: [get(0, 'joe'), get(253, 'ann'), get(1085, 'joe'), get(1997, 'eve', '/b', { luck: 'hang' })],
+  },
+  'a retry that the queue refuses waits for a fetch at the origin, and not for a queued one': {
+    settings: { forgetAfter: '200ms', maxUpstreamRequests: 4, maxQueued: 2 },
+    members: 2,
+    resources: { a: { latency: 2000 } },
+    events: [
+      get(0, 'eve'),
+      get(273, 'lee'),
+      ...[1, 2, 3].map((page) => get(436, 'ann', `/a?page=${page}`)),
+      get(436, 'eve', '/a', { headers: { 'cache-control': 'max-age=0' } }),
+      get(436, 'lee', '/a/1', { leavesAfter: 1500 }),
+      trouble(637, 'restart', 1500, { member: 0 }),
+    ],
+  },
 }
