@@ -177,16 +177,19 @@ export default {
     events: [get(0, 'joe'), get(253, 'ann'), get(1085, 'joe'), get(1997, 'eve', '/b', { luck: 'hang' })],
   },
   'a retry that the queue refuses waits for a fetch at the origin, and not for a queued one': {
-    settings: { forgetAfter: '200ms', maxUpstreamRequests: 4, maxQueued: 2 },
+    settings: { maxQueued: 2, forgetAfter: '200ms', maxUpstreamRequests: 4 },
     members: 2,
     resources: { a: { latency: 2000 } },
     events: [
       get(0, 'eve'),
       get(273, 'lee'),
-      ...[1, 2, 3].map((page) => get(436, 'ann', `/a?page=${page}`)),
+      get(436, 'ann', '/a/1'),
+      get(436, 'ann'),
+      get(436, 'eve', '/a', { headers: { 'cache-control': 'max-age=2' } }),
       get(436, 'eve', '/a', { headers: { 'cache-control': 'max-age=0' } }),
       get(436, 'lee', '/a/1', { leavesAfter: 1500 }),
-      trouble(637, 'restart', 1500, { member: 0 }),
+      { at: 637, do: 'trouble', lasts: 1500, member: 0, how: 'restart' },
+      { at: 863, do: 'trouble', lasts: 1500, how: 'hang' },
     ],
   },
 }
