@@ -67,6 +67,8 @@ export class Copies {
     // This also holds if the fetch began before this process was there to hear of writes.
     if (outdatedBy || this.#freshness.wasWrittenSince(resource.id, beganAfter)) return false
     if (beganAfter < (this.#memory.get(read.key, 'unheld')?.beganAfter ?? Number.NEGATIVE_INFINITY)) return false
+    // Two flights of a key, one with a validator, may each have asked for it.
+    if (this.knownTo(flight) === flightId) return true
     const response = responseOf(result, body, flight, { flightId, validators: undefined })
     if (!response) return false
     const isHeld = this.#held.adopt(

@@ -12,7 +12,9 @@ export function* delivered({ fetches }) {
     const hasGivenUp = !visit.isHit && !visit.source && visit.waitedUntil < (fetch.headAt ?? fetch.endAt) + 100 + SLACK
     const hasLeft = !visit.answer || (visit.isHit && !isRefresh && !(visit.answeredAt > fetch.headAt))
     const hasTimedOut = !fetch.headAt && fetch.endAt - beginningOf(fetch) > visit.policy.timeout - SLACK
-    if (hasGivenUp || hasTimedOut || hasLeft || fetch.how === 'failed') continue
+    const wasOvertaken =
+      visit.policy.forgetAfter && !visit.policy.verify && !isRefresh && visit.answeredAt < fetch.headAt
+    if (hasGivenUp || hasTimedOut || wasOvertaken || hasLeft || fetch.how === 'failed') continue
     // Where the origin has given the response a lifetime in shared caches, any cache may refresh it in the background.
     const mayBeRefreshed = isRefresh && lifetimeOf(visit.source)?.vouchedFor > 0
     const isDelivered = visit.answer.headers['set-cookie']?.includes(cookie)

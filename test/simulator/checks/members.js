@@ -1,13 +1,13 @@
 // The rules of docs/gateway.md for members and the breaker. Each process has only its own fetches to go by.
-import { isTrouble, SLACK } from './record.js'
+import { fetchesOf, isTrouble, SLACK } from './record.js'
 import { isLongPoll } from './sharing.js'
 
 const LEAST_PATIENCE = 500
 /** A member that is down may get a request after so long, even if it has others open. */
 const REST = 2000
 
-const earlierThan = ({ serial, process }, { fetches }) =>
-  fetches.slice(0, serial).filter((each) => each.process === process)
+const earlierThan = ({ serial, process, sentAt }, history) =>
+  fetchesOf(history, process, sentAt).filter((each) => each.serial < serial)
 const wentWell = ({ how, response }) => how === 'complete' && !isTrouble(response.status)
 const mustBeAnswered = ({ isLookup, visit }) => !isLookup && !isLongPoll(visit) && !visit.event.uploadTakes
 

@@ -97,6 +97,13 @@ export function wasApart(history, from, to) {
   return wasDisturbed(history, from, to, ({ how, by }) => how === 'cut off' || 2 * by >= patience / 2)
 }
 
+/** The fetches that the process which is in this place at `time` has made. One that was killed took its memory with it. */
+export function fetchesOf({ fetches, disturbances }, process, time) {
+  const isKill = (each) => each.how === 'kill' && each.process === process && each.from < time
+  const bornAt = disturbances.findLast(isKill)?.from ?? 0
+  return fetches.filter((fetch) => fetch.process === process && fetch.sentAt > bornAt && fetch.sentAt <= time)
+}
+
 /** A function of one object that is asked often, and so works each answer out once. */
 export function remembered(workOut) {
   const answers = new WeakMap()

@@ -2,7 +2,7 @@
 import { byRetries } from './members.js'
 import { beginningOf, hasScope, promisedCopy, promisedFetch } from './promised.js'
 import { byRetryAfterOfRate, mayBeAtRate } from './rate.js'
-import { isTrouble, SLACK, wasDisturbed } from './record.js'
+import { fetchesOf, isTrouble, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll } from './sharing.js'
 
 /** A response that is not complete by then begins to stream. */
@@ -104,7 +104,7 @@ function bySpare(history, read) {
   if (hung.visit.fetchesToVerify) return undefined
 
   const endpointOf = ({ method, path }) => `${method} ${path.replace(/\d/, '')}`
-  const earlier = history.fetches.filter((fetch) => fetch.process === process && fetch.sentAt < waitedUntil)
+  const earlier = fetchesOf(history, process, waitedUntil)
   const answered = earlier.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil)
   const isLeaders = ({ visit }) => visit.policy === policy && visit.answer?.headers['cache-status']?.endsWith('miss')
   if (!answered.some((fetch) => isLeaders(fetch) && fetch.result.status === 200 && fetch.headAt < hung.sentAt))

@@ -208,4 +208,14 @@ export default {
       get(1663, 'kim', '/a', AGAIN),
     ],
   },
+  'two flights of one key that ask for the same copy both take it': {
+    settings: { cache: '3s' },
+    processes: 2,
+    resources: { a: { validators: 'etag', lifetime: { 'cache-control': 's-maxage=1, stale-while-revalidate' } } },
+    events: [
+      get(0, 'lee', '/a/1', { process: 1 }),
+      get(496, 'lee', '/a/1', { revalidates: true }),
+      get(496, 'lee', '/a/1'),
+    ],
+  },
 }
