@@ -7,6 +7,7 @@ import {
   hasBeenSteady,
   hasScope,
   MINUTE,
+  mayBeOvertaken,
   mayGroupOtherwise,
   mayHaveForgotten,
   promisedCopy,
@@ -136,7 +137,7 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
     // The flight that was overtaken goes on, and so do its retries.
-    if (overtakes && wantsNewest(leader) && beginningOf(fetch) < open.sentAt) return false
+    if (overtakes && mayBeOvertaken(history, fetch, open.sentAt)) return false
     const hasOvertaken = (other) => other.key === open.key && other.sentAt > open.sentAt && other.sentAt < sentAt
     if (overtakes && read.page.fetches.some(hasOvertaken)) return false
     return !mayHaveForgotten(history, read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)

@@ -253,11 +253,18 @@ function isJoinable(history, fetch, read) {
   const isBetween = (time) => time > sentAt && time < arrivedAt
   if (page.fetches.some((other) => other.key === read.key && isBetween(other.sentAt))) return false
   if (!isLongPoll(read) && !policy.linger) return true
-  // Whoever is too late for a long poll, or for a fetch that lingers, starts the flight that newcomers take from then on.
+  return sentAt <= arrivedAt && !mayBeOvertaken(history, fetch, arrivedAt)
+}
+
+/** Whoever is too late for a long poll, or for a fetch that lingers, starts the flight that newcomers take from then on. */
+export function mayBeOvertaken(history, fetch, time) {
+  const { visit, key } = fetch
   const from = beginningOf(fetch)
-  const isMeanwhile = (other) => other !== fetch.visit && other.arrivedAt >= from && other.arrivedAt <= arrivedAt
-  const overtakes = (other) => isMeanwhile(other) && mayBeOutdated(history, other, from, other.arrivedAt, 'flight')
-  return sentAt <= arrivedAt && !page.reads.some((other) => other.key === read.key && overtakes(other))
+  const isMeanwhile = (other) =>
+    other !== visit && other.key === key && other.arrivedAt >= from && other.arrivedAt <= time
+  return visit.page.reads.some(
+    (other) => isMeanwhile(other) && mayBeOutdated(history, other, from, other.arrivedAt, 'flight'),
+  )
 }
 
 /** A read that has a flight already takes another's response only once its own fetch is overdue. */

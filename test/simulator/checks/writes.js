@@ -61,8 +61,12 @@ const allPurgesOf = remembered(({ purges, writes }) => {
 })
 
 /** A POST that only looks like a read counts as a write, unless it is answered soon and in its protocol's shape. */
-function mayCountAsWrite({ method, result, how, headAt, endAt }) {
-  return method === 'POST' && !(result?.status === 200 && how === 'complete' && endAt - headAt < 50)
+function mayCountAsWrite({ method, result, how, headAt, endAt, visit }) {
+  const isInShape = result?.status === 200 && /^\{"(data|jsonrpc)"/.test(result.body)
+  return (
+    method === 'POST' &&
+    !(isInShape && result.body.length <= visit.policy.bufferLimit && how === 'complete' && endAt - headAt < 50)
+  )
 }
 
 const possibleWritesOf = remembered(({ writes, reads }) => [
