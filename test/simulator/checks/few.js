@@ -136,10 +136,8 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     // A read that is too late for a long poll, or for a fetch that only lingers, does not wait for it to end.
     const overtakes = isLongPoll(read) || read.policy.linger
     if (overtakes && (wantsNewest(read) || mayBeOutdated(history, read, since, sentAt, 'flight'))) return false
-    // The flight that was overtaken goes on, and so do its retries.
-    if (overtakes && mayBeOvertaken(history, fetch, open.sentAt)) return false
-    const hasOvertaken = (other) => other.key === open.key && other.sentAt > open.sentAt && other.sentAt < sentAt
-    if (overtakes && read.page.fetches.some(hasOvertaken)) return false
+    // The flight that was overtaken goes on, and so do its retries. It stays closed even if the next is refused.
+    if (overtakes && [open, fetch].some((each) => mayBeOvertaken(history, each, sentAt))) return false
     return !mayHaveForgotten(history, read, since, sentAt) && !mayHaveBegunApart(history, open, fetch)
   })
 }
@@ -206,6 +204,7 @@ function byWitness(history, fetch) {
   const isWitnessOf = (a, b) =>
     overlaps(a, b) &&
     a.sentAt < b.sentAt &&
+    a.visit.arrivedAt < b.visit.arrivedAt &&
     /witness/.test(b.visit.answer?.headers['cache-status']) &&
     !/witness/.test(a.visit.answer?.headers['cache-status']) &&
     !isPartedByWrite(a, b) &&

@@ -230,6 +230,9 @@ function isSharedWith(history, fetch, read) {
   // After a 304 that could not be kept, the next conditional request fetches the whole response.
   const wasNotKept = (other) => other.result?.status === 304 && other.headAt < read.arrivedAt
   if (policy.keeps && sentValidatorsOf(fetch) && page.fetches.some(wasNotKept)) return false
+  // A read that had a flight of its own when the proxy learnt what the key varies on stays apart from later ones.
+  const wasHeardBetween = (other) => other.headAt > read.arrivedAt && other.headAt < beginningOf(fetch) + SLACK
+  if (policy.forgetAfter && mayGroupOtherwise(read) && page.fetches.some(wasHeardBetween)) return false
   const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(history, read, beginningOf(fetch), headAt)
   return isSurelyFor(fetch, read) && !mayBeApart
 }
@@ -278,7 +281,7 @@ function hasOwnFlight(read, fetch) {
   if (!rival) return false
   if (rival.sentAt < sentAt) return headAt - rival.sentAt < hangLimitOf(read.policy) + SLACK
   // An older flight does not serve those in a newer one, unless that is a spare.
-  return (rival.visit === read || rival === read.source) && read.policy.forgetAfter !== 'auto'
+  return (rival.visit === read || rival === (read.source ?? rival)) && read.policy.forgetAfter !== 'auto'
 }
 
 function isNewEnough(history, fetch, read) {
