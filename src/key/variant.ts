@@ -20,12 +20,16 @@ export const IGNORED = ':ignored'
 
 /** Equal for two requests exactly when they agree in the named headers. */
 export function variantOf(names: readonly string[], request: Request): string {
-  // Under `auto` nearly every answer of an API varies on campaigns, and nearly no request has one.
-  if (names.length === 0 || (names.length === 1 && names[0] === CAMPAIGN && request.head.campaign === '')) return ''
+  if (names.length === 0 || (isCampaignAlone(names) && request.head.campaign === '')) return ''
   // A callback here would cost each follower of a crowd an allocation, even where it returns above.
   const values = []
   for (const name of names) values.push([name, valuesOf(name, request)])
   return digest(JSON.stringify(values))
+}
+
+/** Under `auto` nearly every answer of an API has this list. Nearly no request has a campaign, so those keep the plain key. */
+export function isCampaignAlone(names: readonly string[]): boolean {
+  return names.length === 1 && names[0] === CAMPAIGN
 }
 
 function valuesOf(name: string, { target, head }: Request): unknown {

@@ -36,7 +36,17 @@ export function* few(history) {
   }
 }
 
-const READ_RULES = [bySlots, byRefreshes, byCopy, byRetryAfter, byOpenFlight, byMissedFlight, byWitness, byCount]
+const READ_RULES = [
+  bySlots,
+  byRefreshes,
+  byCopy,
+  byRetryAfter,
+  byOpenFlight,
+  byVariant,
+  byMissedFlight,
+  byWitness,
+  byCount,
+]
 
 const openAt = (fetches, { sentAt, process }) =>
   fetches.filter((each) => each.process === process && each.sentAt <= sentAt && each.endAt > sentAt)
@@ -158,6 +168,21 @@ function mayHaveBegunApart({ scenario }, open, { visit: read, sentAt, process })
 function byOpenFlight(history, fetch) {
   const open = !fetch.visit.policy.verify && joinableBeside(history, fetch)
   return open && { rule: 'a fetch beside a flight that could be joined', detail: `That is fetch ${open.serial}.` }
+}
+
+/** Followers whom one response's Vary has sent back form one flight for each value, also under `verify`. */
+function byVariant(_history, fetch) {
+  const { visit: read, sentAt, process } = fetch
+  const isRegrouped = ({ answer }) => /detail=vary$/.test(answer?.headers['cache-status'])
+  if (!isRegrouped(read) || read.source !== fetch) return undefined
+  const met = read.page.fetches.filter(({ headAt, endAt }) => (headAt ?? endAt) <= sentAt && endAt > read.arrivedAt)
+  const twin = read.page.fetches.find(({ visit, ...other }) => {
+    const isAlike = visit.by === read.by && visit.target === read.target && visit.credentials === read.credentials
+    const isBeside = other.process === process && other.sentAt < sentAt && other.sentAt > sentAt - 1
+    return isAlike && isBeside && other.key === fetch.key && isRegrouped(visit) && !validatorsOf(visit.request)
+  })
+  const isPlain = !validatorsOf(read.request) && !hasScope(read) && met.length <= 2 && !isLongPoll(read)
+  return twin && isPlain && { rule: 'followers of one variant each fetch', detail: `So does fetch ${twin.serial}.` }
 }
 
 function byMissedFlight(history, fetch) {

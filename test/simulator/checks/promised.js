@@ -288,6 +288,8 @@ function isNewEnough(history, fetch, read) {
   const { sentAt, process } = fetch
   // Another process knows only when the flight began, and not when its latest try did.
   const isLater = (process === read.process ? sentAt - SLACK : beginningOf(fetch)) > read.arrivedAt
-  const [from, to] = [Math.min(beginningOf(fetch), read.arrivedAt), Math.max(read.arrivedAt, sentAt)]
+  // A read that waits for something else in its own process may come to another's flight only once that is closed.
+  const joinedAt = process !== read.process && sentAt > read.arrivedAt + SLACK ? fetch.headAt : sentAt
+  const [from, to] = [Math.min(beginningOf(fetch), read.arrivedAt), Math.max(read.arrivedAt, joinedAt)]
   return !mayBeOutdated(history, read, from, to, isLater ? 'beside' : 'flight', fetch)
 }

@@ -117,8 +117,10 @@ function bySpare(history, read) {
   const hasCompany = page.fetches.some(
     (fetch) => fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > arrivedAt,
   )
-  // A route may send five spare fetches, and then one for every ten answers.
-  const slow = earlier.filter(({ sentAt, headAt, endAt }) => Math.min(headAt ?? endAt, dueAt) - sentAt > LEAST_HANG)
+  // A route may send five spare fetches, and then one for every ten answers. A spare may follow another process's fetch.
+  const slow = history.fetches.filter(
+    ({ sentAt, headAt, endAt }) => Math.min(headAt ?? endAt, dueAt) - sentAt > LEAST_HANG,
+  )
   return !hasCompany && slow.length < 5 && { rule: 'no spare fetch beside one that hangs', fetch: hung }
 }
 

@@ -62,6 +62,7 @@ const allPurgesOf = remembered(({ purges, writes }) => {
 
 /** A POST that only looks like a read counts as a write, unless it is answered soon and in its protocol's shape. */
 function mayCountAsWrite({ method, result, how, headAt, endAt, visit }) {
+  if (method === 'POST' && /fwd=bypass/.test(visit.answer?.headers['cache-status'])) return true
   const isInShape = result?.status === 200 && /^\{"(data|jsonrpc)"/.test(result.body)
   return (
     method === 'POST' &&

@@ -32,4 +32,8 @@ export default {
     resources: { a: { size: 6000, pieces: 2 } },
     events: [0, 5, 1290, 1848, 1855].map((at) => get(at, 'eve')),
   },
+  'under auto, followers with no campaign share although their leader had one': {
+    settings: { auto: true },
+    events: [get(0, 'kim', '/a?utm_source=mail'), ...[10, 20, 30, 40, 50].map((at) => get(at, 'kim'))],
+  },
 }
