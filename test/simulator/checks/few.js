@@ -18,7 +18,7 @@ import {
 } from './promised.js'
 import { byRate } from './rate.js'
 import { isTrouble, overlaps, SLACK, wasDisturbed } from './record.js'
-import { isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
+import { isAnswer, isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
 import { mayBeOutdated, wantsNewest } from './writes.js'
 
 const MAX_REFRESHES = 256
@@ -177,11 +177,14 @@ function byVariant(_history, fetch) {
   if (!isRegrouped(read) || read.source !== fetch) return undefined
   const met = read.page.fetches.filter(({ headAt, endAt }) => (headAt ?? endAt) <= sentAt && endAt > read.arrivedAt)
   const twin = read.page.fetches.find(({ visit, ...other }) => {
-    const isAlike = visit.by === read.by && visit.target === read.target && visit.credentials === read.credentials
+    const isAlike =
+      visit !== read && visit.by === read.by && visit.target === read.target && visit.credentials === read.credentials
     const isBeside = other.process === process && other.sentAt < sentAt && other.sentAt > sentAt - 1
     return isAlike && isBeside && other.key === fetch.key && isRegrouped(visit) && !validatorsOf(visit.request)
   })
-  const isPlain = !validatorsOf(read.request) && !hasScope(read) && met.length <= 2 && !isLongPoll(read)
+  // After an error for one user, the others first try again together.
+  const isCalm = met.length <= 2 && met.every(({ result }) => !result || isAnswer(result.status))
+  const isPlain = !validatorsOf(read.request) && !hasScope(read) && isCalm && !isLongPoll(read)
   return twin && isPlain && { rule: 'followers of one variant each fetch', detail: `So does fetch ${twin.serial}.` }
 }
 

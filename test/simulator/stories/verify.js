@@ -36,4 +36,16 @@ export default {
     settings: { auto: true },
     events: [get(0, 'kim', '/a?utm_source=mail'), ...[10, 20, 30, 40, 50].map((at) => get(at, 'kim'))],
   },
+  'followers with no campaign share after a spare fetch that had one': {
+    settings: { auto: true },
+    resources: { b: { latency: 800 } },
+    events: [
+      get(0, 'eve', '/b?utm_source=ad', { luck: 'hang' }),
+      get(361, 'lee', '/b?sort=up&page=2'),
+      get(434, 'lee', '/b'),
+      get(467, 'lee', '/b?utm_source=ad'),
+      get(1148, 'lee', '/b'),
+      get(1175, 'lee', '/b'),
+    ],
+  },
 }
