@@ -233,6 +233,7 @@ function byWitness(history, fetch) {
     overlaps(a, b) &&
     a.sentAt < b.sentAt &&
     a.visit.arrivedAt < b.visit.arrivedAt &&
+    !read.page.fetches.some((other) => other !== b && other.sentAt > a.sentAt && other.sentAt < b.sentAt) &&
     /witness/.test(b.visit.answer?.headers['cache-status']) &&
     !/witness/.test(a.visit.answer?.headers['cache-status']) &&
     !isPartedByWrite(a, b) &&
