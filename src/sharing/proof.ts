@@ -51,7 +51,8 @@ export function isCloseTo({ began, answered, ended }: FetchTime, sentAt: number)
 
 /** Whether two fetches were sent so nearly at once that no client could have acted on one answer before the other came. */
 export function areSimultaneous(a: FetchTime, b: FetchTime): boolean {
-  return Math.abs(a.began - b.began) <= Math.max(LEAST_GAP, a.answered - a.began) / 10
+  const shorter = Math.min(a.answered - a.began, b.answered - b.began)
+  return Math.abs(a.began - b.began) <= Math.max(LEAST_GAP, shorter) / 10
 }
 
 export class Proof {

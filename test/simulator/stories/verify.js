@@ -48,4 +48,24 @@ export default {
       get(1175, 'lee', '/b'),
     ],
   },
+  'a slow witness that was sent after the first answer does not count as sent with it': {
+    settings: { auto: true },
+    resources: { a: { readsLast: true, protocol: 'graphql' } },
+    events: [
+      get(0, 'gus', '/a', { luck: 'hang', method: 'POST', body: '{"query":"query { path }"}' }),
+      get(125, 'gus', '/a', { method: 'POST', body: '{"query":"query { path }"}' }),
+      get(501, 'gus', '/a', { luck: 'slow', method: 'POST', body: '{"query":"query { path }"}' }),
+      get(546, 'gus', '/a', { method: 'POST', body: '{"query":"query { path }"}' }),
+      get(1708, 'gus', '/a', {
+        method: 'POST',
+        body: '{"extensions":{"persistedQuery":{"version":1,"sha256Hash":"676537f5a8bdd7990614135dff78939a1fdfd7b985ace4d4388ecf7a792a747d"}}}',
+      }),
+      { at: 1796, do: 'reload', settings: {} },
+      get(1914, 'gus', '/a', { method: 'POST', body: '{"query":"query { path }"}' }),
+      get(2367, 'gus', '/a', {
+        method: 'POST',
+        body: '{"extensions":{"persistedQuery":{"version":1,"sha256Hash":"676537f5a8bdd7990614135dff78939a1fdfd7b985ace4d4388ecf7a792a747d"}}}',
+      }),
+    ],
+  },
 }
