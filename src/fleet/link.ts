@@ -213,8 +213,7 @@ export class Link {
     this.#state = 'up'
     // Writes went unheard until now, and after an outage in both directions.
     this.#listener(this, { type: 'forget', forget: FORGET_ALL })
-    if (!wasDown) return
-    this.#log.info('coordinator recovered')
+    if (wasDown) this.#log.info('coordinator recovered')
     if (this.#owesForget) {
       this.#owesForget = false
       void this.announce(FORGET_ALL)

@@ -16,7 +16,7 @@ import { NO_NAMES, union, variantOf } from '../key/variant.js'
 import { PersistedQueries } from '../reads/persisted-queries.js'
 import { NeededCookies } from '../route/needed-cookies.js'
 import type { Ending } from '../route/observer.js'
-import type { Read, Route } from '../route/route.js'
+import { conditionalKey, type Read, type Route } from '../route/route.js'
 import { lookupFor, ScopeLookup } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
 import { placeFor } from '../sharing/placement.js'
@@ -207,12 +207,13 @@ export class FlightTable {
   /** A flight that started before the key's variants were known stands under the plain key. It may be of this variant. */
   #flightBeforeVary(waiter: Waiter, { key, vary, validators }: FlightPlan): Flight | undefined {
     const { read } = waiter
-    const flight = key === read.key ? undefined : this.#live.open(read.key)
+    const openAt = (plain: string): Flight | undefined => (key === plain ? undefined : this.#live.open(plain))
+    const flight = openAt(read.key) ?? (validators === undefined ? undefined : openAt(conditionalKey(read.key)))
     if (!flight) return undefined
     const { response } = flight
     const fits = response
       ? givesResponse(verdictFor(waiter, response)) && response.proof?.covers(read.request) !== false
-      : validators === undefined &&
+      : validators === flight.plan.validators &&
         !flight.isRemote &&
         variantOf(vary, flight.read.request) === variantOf(vary, read.request)
     return fits ? flight : undefined

@@ -65,6 +65,8 @@ interface Trying {
   attempt: Attempt
   report: AttemptReport
   hasHead: boolean
+  /** What its head asked for, if that has a status in `retryStatuses`. It also holds if the body then breaks off. */
+  retryAfter: number
   watcher: FetchWatcher | undefined
   buffered: Buffered | undefined
 }
@@ -165,9 +167,9 @@ export class Fetch implements ResponseHandler {
       this.#handler.onCookies(head.fields.all('set-cookie'))
     }
     trying.report.answered(head, this.#since, this.#isUploading)
-    const delay = this.#to.settings.retryStatuses.some((each) => each === status || each === meaning)
-      ? this.#retryDelay(trying, retryAfterOf(head))
-      : undefined
+    const isRetried = this.#to.settings.retryStatuses.some((each) => each === status || each === meaning)
+    if (isRetried) trying.retryAfter = retryAfterOf(head)
+    const delay = isRetried ? this.#retryDelay(trying) : undefined
     if (delay !== undefined) return this.#backOff(trying, delay)
     clearTimeout(this.#timer)
     this.#timer = undefined
@@ -336,13 +338,13 @@ export class Fetch implements ResponseHandler {
         )
       : member.transport.send(outbound, settings, this, now)
     this.#firstTriedAt ??= now
-    this.#state = { name: 'trying', attempt, report, hasHead: false, watcher, buffered: undefined }
+    this.#state = { name: 'trying', attempt, report, hasHead: false, retryAfter: 0, watcher, buffered: undefined }
     this.sentAt = now
     this.#handler.onSentOrBackingOff?.()
   }
 
   /** Undefined where there is no retry left, or no time for one. */
-  #retryDelay({ attempt, report }: Trying, least = 0): number | undefined {
+  #retryDelay({ attempt, report, retryAfter: least }: Trying): number | undefined {
     const { settings, upstream, retriesLoneRequests } = this.#to
     // A request that never left cannot be applied twice, whatever its method (RFC 9110 section 9.2.2).
     const isHarmless = this.#outbound.isRepeatable || (!attempt.wasSent && !report.member.transport.maySendTwice)

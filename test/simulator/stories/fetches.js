@@ -192,4 +192,21 @@ export default {
       { at: 863, do: 'trouble', lasts: 1500, how: 'hang' },
     ],
   },
+  'a retry keeps to the Retry-After of a response whose body broke off': {
+    settings: { waitTimeout: '2s', retryStatuses: [429, 500, 503] },
+    app: { quota: { limit: 3, window: 6000, per: 'all', status: 403, saysWhen: true } },
+    resources: {},
+    events: [get(0, 'lee'), get(445, 'lee'), get(2620, 'eve'), get(3855, 'ann', '/a', { luck: 'cut' })],
+  },
+  'a conditional request joins the like flight that began before Vary was known': {
+    settings: {},
+    resources: { a: { latency: 300, validators: 'etag', variesBy: 'device', isChunked: true } },
+    events: [
+      get(0, 'kim', '/a?utm_source=mail', { method: 'HEAD' }),
+      get(20, 'kim', '/a?utm_source=mail'),
+      { at: 141, do: 'purge', prefix: '/' },
+      get(303, 'kim', '/a?utm_source=mail', { revalidates: true }),
+      get(368, 'kim', '/a?utm_source=mail', { revalidates: true }),
+    ],
+  },
 }

@@ -218,4 +218,15 @@ export default {
       get(496, 'lee', '/a/1'),
     ],
   },
+  'a purge that a process takes while it connects still reaches the others': {
+    settings: { hold: '5s' },
+    processes: 2,
+    resources: {},
+    events: [
+      get(0, 'joe', '/b'),
+      { at: 564, do: 'fleet', process: 1, lasts: 700, how: 'kill' },
+      { at: 567, do: 'purge', process: 1, prefix: '/' },
+      get(723, 'joe', '/b'),
+    ],
+  },
 }
