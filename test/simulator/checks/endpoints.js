@@ -1,5 +1,6 @@
 // Each endpoint's counts are what happened there, and each cause or reason that the proxy records is true.
 import { SLACK } from './record.js'
+import { isLongPoll } from './sharing.js'
 import { wantsNewest } from './writes.js'
 
 const BYPASSES = ['method', 'route', 'body', 'stateful', 'stream', 'graphql', 'json-rpc']
@@ -94,7 +95,9 @@ const CAUSES = {
     visit.policy.scopePath !== undefined ||
     history.fetches.filter((fetch) => fetch.visit.path === visit.path).length > 1,
   lookup: ({ policy }) => policy.scopePath !== undefined,
-  'no-answer': ({ before }) => before.length > 1,
+  // A long poll starts anew when its leader leaves, also in the queue.
+  'no-answer': (facts) =>
+    facts.before.length > 1 || (isLongPoll(facts.visit) && others(facts).some(({ answer }) => !answer)),
   'set-cookie': ({ some }) => some(({ headers }) => headers['set-cookie']),
   token: ({ some }) => some(({ headers }) => Object.entries(headers).some((pair) => /token|nonce/.test(`${pair}`))),
   private: ({ some }) => some((response) => marks(response, 'private')),

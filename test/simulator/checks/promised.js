@@ -151,6 +151,8 @@ export function promisedCopy(history, read, time) {
   const isQueued = (other) =>
     policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
   if (!isHere && (state !== 'fresh' || page.fetches.some(hasLease) || page.reads.some(isQueued))) return undefined
+  const wasGivenUp = (other) => !other.answer && other.arrivedAt > fetch.endAt && other.arrivedAt < arrivedAt
+  if (!isHere && page.reads.some(wasGivenUp)) return undefined
   // A process that goes by an unshareable last response asks nobody.
   if (!isHere && wereToldApart(read, read, arrivedAt)) return undefined
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh

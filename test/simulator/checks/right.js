@@ -40,7 +40,9 @@ function* checkRequest(fetch) {
 function isUnannounced({ app }, visit, { visit: leader, result }) {
   const { policy } = visit
   const habits = app.habitsOf(visit.request.path)
-  const isVouched = policy.cache && lifetimeOf(visit.source)?.vouchedFor > 0
+  // Under `strict` nothing is kept, and a lifetime still stands in for a witness.
+  const asKept = { ...visit.source, visit: { ...leader, policy: { ...policy, keeps: true } } }
+  const isVouched = policy.cache && lifetimeOf(asKept)?.vouchedFor > 0
   const omitsVary = habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal)
   if (omitsVary && (!policy.verify || isVouched || habits.variesBy === 'language')) return true
   if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify && result.status !== 301) return true
@@ -199,7 +201,7 @@ function faultOfMoment(history, visit) {
     return (
       startedAt > fetch.handledAt &&
       endedAt < sentAt &&
-      (process === visit.process || !wasApart(history, startedAt, sentAt))
+      (process === visit.process || !wasApart(history, startedAt, visit.answeredAt))
     )
   })
   if (purges.some(({ stale }) => !stale || !isHeld)) return { rule: 'a response outlives its purge' }

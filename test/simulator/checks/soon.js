@@ -146,7 +146,8 @@ function byError(history, visit) {
     connection_read_timeout: () => during.some(({ headAt }) => headAt < answeredAt - policy.idleTimeout + SLACK),
     connection_limit_reached: () =>
       mayBeAtRate(history, policy, answeredAt) ||
-      (answer.status === 504 && during.some(({ sentAt }) => mayBeAtRate(history, policy, sentAt))) ||
+      (answer.status === 504 &&
+        during.flatMap((each) => each.visit.fetches).some(({ sentAt }) => mayBeAtRate(history, policy, sentAt))) ||
       (policy.maxUpstreamRequests &&
         inProcess.some(({ sentAt, endAt }) => sentAt < answeredAt && endAt + 7000 > arrivedAt)) ||
       (history.scenario.processes > 1 && answer.status === 504),
