@@ -362,9 +362,9 @@ export class Flight implements FlightView {
     // The tables learn of it before any waiter moves, since a waiter that is sent back is placed by what they know.
     this.#context.tables.afterHead?.(this, response)
     // The answer for a campaign must give up the plain key to those who have none, or they would find no flight to form.
-    const isMisplaced = decision.variant !== '' && isCampaignAlone(decision.vary) && this.plan.vary.length === 0
-    if (!isOfferedToAll(decision) || isMisplaced) this.#close()
+    if (decision.variant !== '' && isCampaignAlone(decision.vary) && this.plan.vary.length === 0) this.#close()
     this.#parts.owner?.afterHead?.(this, response)
+    if (!isOfferedToAll(decision)) this.#close()
     // The first to be sent back leads the next flight.
     const all = this.waiting.all()
     this.#screen(decision.refusal ? unlikeFirst(all, this.read.request) : all, response)

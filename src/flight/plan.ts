@@ -1,5 +1,4 @@
 // Under which key a read's flight stands, and which validators it carries.
-
 import { isValidator, VALIDATORS } from '../key/names.js'
 import { union, variantKey, variantOf } from '../key/variant.js'
 import { conditionalKey, type Read } from '../route/route.js'
