@@ -19,7 +19,8 @@ export function describeWith(commands, name, body) {
 /** A folder with these files in it, which goes when the test ends. */
 export function folderWith(files = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'singleflight-test-'))
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }))
+  // One that holds an installed package has thousands of files, which a busy disk is slow to remove.
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }), 120_000)
   for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content)
   return folder
 }
