@@ -39,7 +39,8 @@ async function replicas(count, options = {}, start = startProxy) {
   const [redis, origin] = [await startRedis(), await startOrigin()]
   const proxies = []
   for (let i = 0; i < count; i++) proxies.push(await start({ upstream: origin.url, redisUrl: redis.url, ...options }))
-  await outliveStart(proxies[0])
+  // Under `strict` every follower is too late anyway.
+  if (options.freshness !== 'strict') await outliveStart(proxies[0])
   const traffic = []
   const monitor = await clientOf(redis.url).monitor()
   onTestFinished(() => monitor.disconnect())
