@@ -62,8 +62,13 @@ export class SharedResponse {
       if (isKnown) this.#notModified = prepared
       else this.#full = prepared
     }
-    const { echoes } = this.decision
-    return echoes.length === 0 ? prepared.head : withOwnEchoes(prepared.head, echoes, follower)
+    const { head } = prepared
+    if (this.decision.echoes.length === 0) return head
+    const own = this.decision.echoes.flatMap(({ name, source }) => {
+      const value = source && follower.toUpstream.get(source)
+      return value ? [name, value] : []
+    })
+    return { ...head, headers: [...own, ...head.headers], wire: undefined }
   }
 
   #outgoing(fields: Fields, cacheStatus: string, isKnown: boolean): OutgoingHead {
@@ -77,14 +82,6 @@ export class SharedResponse {
 /** The head of a response that goes to the client who asked for it, and to nobody else. */
 export function unsharedHead(head: ResponseHead, to: RequestHead, cacheStatus: string): OutgoingHead {
   return outgoingHead(head, fieldsToRelay(head, to), cacheStatus, head.length)
-}
-
-function withOwnEchoes(head: OutgoingHead, echoes: SharingDecision['echoes'], follower: RequestHead): OutgoingHead {
-  const own = echoes.flatMap(({ name, source }) => {
-    const value = source && follower.toUpstream.get(source)
-    return value ? [name, value] : []
-  })
-  return { ...head, headers: [...own, ...head.headers], wire: undefined }
 }
 
 /** RFC 9111 section 5.1: the age that the origin gave, plus the time spent here. */

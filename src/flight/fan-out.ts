@@ -7,14 +7,6 @@ export interface Recipient {
   reject(error: unknown): void
 }
 
-/** A response that is ready as bytes. Neither method may throw. */
-export interface Prepared {
-  /** Tells whether the kernel has taken all of it, so that `finish` is due. */
-  flush(): boolean
-  /** Work that no client waits for. */
-  finish(): void
-}
-
 type Delivery = (waiter: Recipient) => void
 
 interface Job {
@@ -23,7 +15,7 @@ interface Job {
   serve: Delivery
   onDone: (() => void) | undefined
   /** What was put off until all waiters have their bytes. */
-  cleanups: Prepared[]
+  cleanups: Array<() => void>
 }
 
 /** Waiters answered in one turn of the event loop. With 64 throughout, the hot benchmark runs at 0.9 of its speed. */
@@ -42,8 +34,7 @@ const MAX_CLEANUPS = 8192
 export class FanOut {
   /** Jobs take turns, so a large one does not hold up a small one. */
   readonly #jobs: Job[] = []
-  readonly #unwritten: Prepared[] = []
-  #isServing = false
+  #serving: Job | undefined
 
   /** A waiter that has left by its turn is passed over. */
   run<Each extends Recipient>(waiters: readonly Each[], serve: (waiter: Each) => void, onDone?: () => void): void {
@@ -51,36 +42,27 @@ export class FanOut {
       setImmediate(this.#turn)
   }
 
-  /**
-   * A slice's writes are made together at its end, since each system call would drive the code between them from the CPU's
-   * caches. False says that no slice is being served, so the caller must write.
-   */
-  gather(response: Prepared): boolean {
-    if (this.#isServing) this.#unwritten.push(response)
-    return this.#isServing
+  /** Does work that no client waits for: after this slice, or after the whole crowd that is being answered. */
+  whenConvenient(cleanup: () => void): void {
+    if (this.#serving) this.#serving.cleanups.push(cleanup)
+    else process.nextTick(cleanup)
   }
 
   readonly #turn = (): void => {
     let room = (this.#jobs[0]?.next ?? 0) < EARLY_WAITERS ? EARLY_SLICE : SLICE
     // The job stays in the list while it runs, so that `run` knows that a turn is under way.
     for (let job = this.#jobs[0]; job && room > 0; job = this.#jobs[0]) {
-      this.#isServing = true
+      this.#serving = job
       for (; room > 0 && job.next < job.waiters.length; room--)
         serveAlone(job.waiters[job.next++] as Recipient, job.serve)
-      this.#isServing = false
-      this.#flush(job)
+      this.#serving = undefined
       const putsOff = job.waiters.length > CROWD && job.waiters.length - job.next < MAX_CLEANUPS
-      while (job.cleanups.length > 0 && (!putsOff || room-- > 0)) job.cleanups.pop()?.finish()
+      while (job.cleanups.length > 0 && (!putsOff || room-- > 0)) job.cleanups.pop()?.()
       if (job.next < job.waiters.length || job.cleanups.length > 0) this.#jobs.push(job)
       else job.onDone?.()
       this.#jobs.shift()
     }
     if (this.#jobs.length > 0) setImmediate(this.#turn)
-  }
-
-  #flush({ cleanups }: Job): void {
-    for (const response of this.#unwritten) if (response.flush()) cleanups.push(response)
-    this.#unwritten.length = 0
   }
 }
 

@@ -183,9 +183,10 @@ export class RequestHead {
 
   /** Its parameters that only `auto` ignores. */
   get campaign(): string {
-    const { target } = this.#message
-    const query = target.indexOf('?')
-    return query === -1 ? '' : campaignIn(target.slice(query + 1), this.#rules)
+    const [{ target }, { isCampaign }] = [this.#message, this.#rules]
+    const query = isCampaign ? target.indexOf('?') : -1
+    const parameters = query === -1 ? [] : target.slice(query + 1).split('&')
+    return parameters.filter((text) => isCampaign?.(text.split('=', 1)[0] as string)).join('&')
   }
 
   get peerAddress(): string {
@@ -379,11 +380,6 @@ export class RequestHead {
 
 function passes({ passesFrom }: HeaderRule, peer: Peer): boolean {
   return passesFrom === 'anyone' || (passesFrom === 'trusted' && peer.isTrusted)
-}
-
-function campaignIn(query: string, { isCampaign }: HeaderRules): string {
-  const parameters = query.split('&').filter((text) => isCampaign?.(text.split('=', 1)[0] as string))
-  return parameters.join('&')
 }
 
 function joined(earlier: string | undefined, separator: string, value: string): string {

@@ -21,10 +21,7 @@ export const IGNORED = ':ignored'
 /** Equal for two requests exactly when they agree in the named headers. */
 export function variantOf(names: readonly string[], request: Request): string {
   if (names.length === 0 || (isCampaignAlone(names) && request.head.campaign === '')) return ''
-  // A callback here would cost each follower of a crowd an allocation, even where it returns above.
-  const values = []
-  for (const name of names) values.push([name, valuesOf(name, request)])
-  return digest(JSON.stringify(values))
+  return digest(JSON.stringify(names.map((name) => [name, valuesOf(name, request)])))
 }
 
 /** Under `auto` nearly every answer of an API has this list. Nearly no request has a campaign, so those keep the plain key. */

@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
 import type { OutgoingHead } from '../body/client.js'
-import type { FanOut, Prepared } from '../flight/fan-out.js'
+import type { FanOut } from '../flight/fan-out.js'
 import { type Failure, LARGE_BODY } from '../http/failure.js'
 import { Fields } from '../http/fields.js'
 import type { ClientConnection } from './client-connection.js'
@@ -9,9 +10,8 @@ import { serialize } from './wire.js'
 
 const EMPTY = Buffer.alloc(0)
 
-export class Http1Responder extends Responder<ServerResponse> implements Prepared {
+export class Http1Responder extends Responder<ServerResponse> {
   readonly #fanOut: FanOut
-  #wire: Buffer[] | undefined
 
   constructor(response: ServerResponse, connection: ClientConnection, fanOut: FanOut) {
     super(response, connection)
@@ -30,7 +30,7 @@ export class Http1Responder extends Responder<ServerResponse> implements Prepare
     const isFramed = head.status === 204 || head.status === 304 || head.headers.at(-2) === 'content-length'
     // Plugins' hooks ask the response whether it has been sent, so there it goes through Node.
     if (socket && isOrdinary && isFramed && head.status !== 426 && !this.ownHeaders)
-      return this.#sendPrepared(head, body)
+      return this.#sendPrepared(socket, head, body)
     this.#writeHead(head)
     response.write(body)
     this.sendEnd(undefined)
@@ -43,38 +43,29 @@ export class Http1Responder extends Responder<ServerResponse> implements Prepare
    * The crowd benchmark runs at 1.17 times the speed with it. test/server/http1-responder.test.js fails if Node stops
    * taking `finish` for that.
    */
-  #sendPrepared(head: OutgoingHead, body: Buffer): boolean {
+  #sendPrepared(socket: Socket, head: OutgoingHead, body: Buffer): boolean {
     head.wire ??= serialize(head, body)
-    this.#wire = head.wire
+    const [first, second] = head.wire as [Buffer, Buffer?]
+    const finish = (error?: Error | null): void => {
+      if (!error && !this.isClosed) this.response.emit('finish')
+    }
     this.hasBegun = true
     // Tracers read it from there.
     this.response.statusCode = head.status
     this.connection.isMidResponse = true
-    // A body that has been copied behind its head is not in use, whenever it is written.
-    if (head.wire.length === 1 && this.#fanOut.gather(this)) return true
-    if (!this.flush()) return false
-    process.nextTick(this.finish.bind(this))
-    return true
-  }
-
-  flush(): boolean {
-    const { socket } = this.response
-    const wire = this.#wire
-    this.#wire = undefined
-    if (!socket || !wire) return false
-    if (wire.length > 1) {
+    if (second) {
       socket.cork()
-      for (const piece of wire) socket.write(piece)
+      socket.write(first)
+      socket.write(second)
       socket.uncork()
-    } else socket.write(wire[0] as Buffer)
-    if (socket.writableLength === 0) return true
-    socket.write(EMPTY, this.finish.bind(this))
+    } else socket.write(first)
+    if (socket.writableLength === 0) {
+      this.#fanOut.whenConvenient(finish)
+      return true
+    }
+    socket.write(EMPTY, finish)
     this.expectProgress()
     return false
-  }
-
-  finish(error?: Error | null): void {
-    if (!error && !this.isClosed) this.response.emit('finish')
   }
 
   protected sendHead(head: OutgoingHead): void {

@@ -87,7 +87,7 @@ export abstract class Responder<
   }
 
   withOwnHeaders(given: OutgoingHead): OutgoingHead {
-    const head = this.owedCookies ? withOwedCookies(given, this.owedCookies) : given
+    const head = withOwedCookies(given, this.owedCookies)
     const merged = this.ownHeaders?.names.length ? withPluginHeaders(head, this.ownHeaders) : head
     return this.edits ? this.edits.apply(merged) : merged
   }

@@ -24,9 +24,6 @@ const FLAGS = [
   '--no-allocation-site-pretenuring',
   // Left alone, the old generation grows to four times its live size. A burst then peaks at 234 MB instead of 185.
   '--heap-growing-percent=40',
-  // V8 collects the young generation early, when it is 80% full and a turn has ended. Between two slices of a crowd that
-  // copies every waiter, and adds 15 ms to a burst of 5,000. With this it waits until the generation is full.
-  '--no-minor-gc-task',
   // Optimizing undici's WebAssembly parser saves 2% of a lone request's CPU time, but adds 9 MB to the peak under
   // load, and more during a download. With this only a busy process does it.
   '--wasm-tiering-budget=200000000',

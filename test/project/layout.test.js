@@ -117,7 +117,6 @@ test('no interface exists only to hide a circle', () => {
     KeyContext: 'the one way from a key back to the table, which places waiters and builds flights',
     FlightView: 'the gate and held responses may read a flight, and must not change it',
     FetchWatcher: 'advice observes fetches, which must not know it',
-    Prepared: 'the fan-out orders writes, and knows no socket',
     QueueEntry: 'the queue orders entries, whatever they wait to do',
     Inbox: 'a back end emits events to whoever opened it',
     SentinelListener: 'the sentinels emit events to whoever watches them',
