@@ -227,7 +227,9 @@ export class KeyFlights implements FlightObserver {
     if (!newest) return
     const { read, plan, age } = newest
     // No client's patience limits a refresh, so one that hangs would catch every read that comes after the stale time.
-    const patience = plan.kind === 'refresh' && newest.isOpen ? (plan.hangsAfter as number) : Number.POSITIVE_INFINITY
+    // Only the process that fetches can end that. Whoever left another's fetch would come straight back to it.
+    const isOwnRefresh = plan.kind === 'refresh' && newest.isOpen && !newest.isRemote
+    const patience = isOwnRefresh ? (plan.hangsAfter as number) : Number.POSITIVE_INFINITY
     if (age >= patience) return newest.dismissFollowers()
     const follower = unanswered.map((flight) => flight.firstFollower).find(Boolean) ?? this.#next?.first
     const spares = follower && newest !== this.#spared ? sparesOf(read.route) : undefined

@@ -40,12 +40,14 @@ export function byBreaker(history, fetch) {
   if (ended.length !== breakerFailures) return undefined
   const answered = earlier.filter(({ headAt }) => headAt <= fetch.sentAt)
   const slowest = Math.max(LEAST_PATIENCE, ...answered.map(({ sentAt, endAt }) => endAt - sentAt))
+  // A timeout after a wait in the queue, or for another process, does not count.
+  const waitedFirst = ({ visit, sentAt }) => history.scenario.processes > 1 && sentAt - visit.arrivedAt > SLACK
   const wasGivenUp = (each) =>
     mustBeAnswered(each) &&
     each.how === 'aborted' &&
     each.endAt - each.sentAt > slowest + SLACK &&
+    !waitedFirst(each) &&
     answered.every(({ endAt }) => endAt < each.sentAt)
-  // A timeout after a wait in the queue does not count.
   if (!ended.every(wasGivenUp) || fetch.visit.policy.isQueued) return undefined
   const openedAt = Math.max(...ended.map(({ endAt }) => endAt))
   return fetch.sentAt < openedAt + breakerCooldown - SLACK && { rule: 'a fetch although the breaker must be open' }

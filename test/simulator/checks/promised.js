@@ -118,16 +118,7 @@ export function promisedCopy(history, read, time) {
     (!mayGroupOtherwise(read) &&
       page.reads.some((other) => other.source === fetch && other.process === read.process && !other.isHit))
   const lifetime = lifetimeOf(fetch)
-  // Another process gives its copy of a plain read, where both know the key alike.
-  const isGiven =
-    !mayGroupOtherwise(read) && !policy.verify && policy.freshness !== 'loose' && !validatorsOf(read.request)
-  if (
-    !(isHere || isGiven) ||
-    !lifetime ||
-    !isAnswer(fetch.result.status) ||
-    fetch.result.body.length > policy.bufferLimit
-  )
-    return undefined
+  if (!lifetime || !isAnswer(fetch.result.status) || fetch.result.body.length > policy.bufferLimit) return undefined
   if (!isSurelyFor(fetch, read) || hasScope(fetch.visit) || !isProven(fetch, read, lifetime)) return undefined
   const left = fetch.endAt + lifetime.least - arrivedAt - SLACK
   const isSurelyStale = fetch.endAt + lifetime.most + SLACK < arrivedAt
@@ -141,20 +132,7 @@ export function promisedCopy(history, read, time) {
         : left + lifetime.staleIfError > 0 && 'stale-if-error'
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
-  // A process asks for a copy only when it is about to fetch, and gets none once another fetch has taken the lease.
-  const hasLease = (other) =>
-    beginningOf(other) < arrivedAt &&
-    other.endAt + SLACK > fetch.endAt &&
-    other !== fetch &&
-    other.visit !== read &&
-    (other.endAt > arrivedAt || other.key === fetch.key)
-  const isQueued = (other) =>
-    policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
-  if (!isHere && (state !== 'fresh' || page.fetches.some(hasLease) || page.reads.some(isQueued))) return undefined
-  const wasGivenUp = (other) => !other.answer && other.arrivedAt > fetch.endAt && other.arrivedAt < arrivedAt
-  if (!isHere && page.reads.some(wasGivenUp)) return undefined
-  // A process that goes by an unshareable last response asks nobody.
-  if (!isHere && wereToldApart(read, read, arrivedAt)) return undefined
+  if (!isHere && (state !== 'fresh' || !isGivenByHolder(read, fetch))) return undefined
   const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
   const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
   if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
@@ -167,6 +145,27 @@ export function promisedCopy(history, read, time) {
   if (use === 'outage' && mayBeOutdated(history, read, beginningOf(fetch), fetch.endAt, 'vouched', fetch))
     return undefined
   return { fetch, state, isSurelyStale }
+}
+
+/** Whether this read's process is sure to ask for the copy that another one holds, and to get it. */
+function isGivenByHolder(read, copy) {
+  const { policy, page, arrivedAt } = read
+  // That needs a plain read, and both processes must know the key alike.
+  if (mayGroupOtherwise(read) || policy.verify || policy.freshness === 'loose' || validatorsOf(read.request))
+    return false
+  // A process that goes by an unshareable last response asks nobody.
+  if (wereToldApart(read, read, arrivedAt)) return false
+  // It asks only when it is about to fetch, and gets none once another fetch has taken the lease.
+  const hasLease = (other) =>
+    beginningOf(other) < arrivedAt &&
+    other.endAt + SLACK > copy.endAt &&
+    other !== copy &&
+    other.visit !== read &&
+    (other.endAt > arrivedAt || other.key === copy.key)
+  const isQueued = (other) =>
+    policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
+  const wasGivenUp = (other) => !other.answer && other.arrivedAt > copy.endAt && other.arrivedAt < arrivedAt
+  return !page.fetches.some(hasLease) && !page.reads.some((other) => isQueued(other) || wasGivenUp(other))
 }
 
 /** Any later answer may have ended a copy. So may one that overlapped it, unless that too is kept, and is the same. */

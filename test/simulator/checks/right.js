@@ -4,7 +4,7 @@ import { isRemoved } from './policy.js'
 import { beginningOf } from './promised.js'
 import { mayBeAtRate } from './rate.js'
 import { isTrouble, remembered, SLACK, wasApart, wasDisturbed } from './record.js'
-import { crossingOf, isRefusal, lifetimeOf, marksOf, validatorsOf, whyUnshared } from './sharing.js'
+import { crossingOf, isRefusal, lifetimeOf, marksOf, statementOf, validatorsOf, whyUnshared } from './sharing.js'
 import { missedWrite, purgesOf, wantsNewest } from './writes.js'
 
 const MAX_PAUSE = 30_000
@@ -36,15 +36,15 @@ function* checkRequest(fetch) {
   if (fetch.hasOwnValidator && fetch.query.wait) yield { rule: 'a validator is added to a long poll', fetch }
 }
 
+/** Under `cache` a lifetime stands in for a witness, even where nothing is kept, as under `strict`. */
+const needsNoWitness = ({ policy, source }) => policy.cache && statementOf(source).vouchedFor > 0
+
 /** Whether the origin hides from the proxy what sets these two requests apart: "Check three things first" in docs/users.md. */
 function isUnannounced({ app }, visit, { visit: leader, result }) {
   const { policy } = visit
   const habits = app.habitsOf(visit.request.path)
-  // Under `strict` nothing is kept, and a lifetime still stands in for a witness.
-  const asKept = { ...visit.source, visit: { ...leader, policy: { ...policy, keeps: true } } }
-  const isVouched = policy.cache && lifetimeOf(asKept)?.vouchedFor > 0
   const omitsVary = habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal)
-  if (omitsVary && (!policy.verify || isVouched || habits.variesBy === 'language')) return true
+  if (omitsVary && (!policy.verify || needsNoWitness(visit) || habits.variesBy === 'language')) return true
   if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify && result.status !== 301) return true
   if (habits.audience !== 'staff') return false
   return result.status === 304 || policy.shareDespite.includes('private') || visit.senders.length > 0
@@ -156,12 +156,7 @@ const textOf = remembered(({ method, isChunked, result: { status, body } }) => {
 function faultOfProof(history, visit) {
   const { source: fetch, policy, answeredAt } = visit
   const { visit: leader, result } = fetch
-  const isVouched =
-    policy.cache &&
-    (lifetimeOf(fetch)?.vouchedFor > 0 ||
-      /max-age|s-maxage/.test(result.headers['cache-control']) ||
-      result.headers.expires)
-  if (isVouched && leader.credentials === visit.credentials) return undefined
+  if (needsNoWitness(visit) && leader.credentials === visit.credentials) return undefined
   // One follower that is like a leader who has left takes its place.
   const others = visit.page.reads.filter((each) => each.source === fetch && each !== visit)
   const isAlike = leader.address === visit.address

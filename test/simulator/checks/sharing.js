@@ -69,15 +69,9 @@ export function isSurelyFor(fetch, read) {
   return read.request.headers['if-none-match'] !== undefined || !validatorsOf(read.request)
 }
 
-/**
- * In milliseconds from the end of its fetch. `least` is what the docs promise, and `most` what they allow. It is undefined
- * where the response may not be kept. `isVouched` says that the origin allows any cache to keep it.
- */
-export const lifetimeOf = remembered((fetch) => {
-  const { result, visit, headAt, sentAt } = fetch
-  const { status, headers } = result
-  const { cache, hold = 0, staleWhileRevalidate = 0, staleIfError = 0, keeps } = visit.policy
-  if (!keeps || whyUnshared(fetch) || marksOf(result, visit.policy).length > 0) return undefined
+/** What its own headers say of its lifetime in milliseconds. `vouchedFor` is how long they allow any cache to keep it. */
+export const statementOf = remembered(({ result, visit }) => {
+  const { headers } = result
   const control = headers['cdn-cache-control'] ?? headers['cache-control'] ?? ''
   const expires = headers.expires && Date.parse(headers.expires) - Date.parse(headers.date)
   const stated = control.includes('no-cache')
@@ -88,7 +82,19 @@ export const lifetimeOf = remembered((fetch) => {
     isMarked ||
     (stated !== undefined && visit.request.headers.authorization && !/public|s-maxage|must-rev/.test(control))
   const shortest = Math.min(stated ?? 0, secondsIn(headers['surrogate-control'], 'max-age') ?? stated ?? 0)
-  const vouchedFor = isForbidden ? 0 : shortest
+  return { control, stated, isForbidden, shortest, vouchedFor: isForbidden ? 0 : shortest }
+})
+
+/**
+ * In milliseconds from the end of its fetch. `least` is what the docs promise, and `most` what they allow. It is undefined
+ * where the response may not be kept.
+ */
+export const lifetimeOf = remembered((fetch) => {
+  const { result, visit, headAt, sentAt } = fetch
+  const { status, headers } = result
+  const { cache, hold = 0, staleWhileRevalidate = 0, staleIfError = 0, keeps } = visit.policy
+  if (!keeps || whyUnshared(fetch) || marksOf(result, visit.policy).length > 0) return undefined
+  const { control, stated, isForbidden, shortest, vouchedFor } = statementOf(fetch)
   const isRedirectOfUser = status === 302 && visit.request.headers.cookie
   // A 304 alone does not show the tags or the marks of what it stands for.
   if (status === 304) return undefined
