@@ -39,8 +39,7 @@ async function replicas(count, options = {}, start = startProxy) {
   const [redis, origin] = [await startRedis(), await startOrigin()]
   const proxies = []
   for (let i = 0; i < count; i++) proxies.push(await start({ upstream: origin.url, redisUrl: redis.url, ...options }))
-  // Under `strict` every follower is too late anyway.
-  if (options.freshness !== 'strict') await outliveStart(proxies[0])
+  await outliveStart(proxies[0])
   const traffic = []
   const monitor = await clientOf(redis.url).monitor()
   onTestFinished(() => monitor.disconnect())
@@ -538,12 +537,15 @@ describeWith(['redis-server', 'openssl'], 'replicas', () => {
   })
 
   test('fresh requests at two replicas take the next flight together', async () => {
-    const { origin, proxies, seen, follow, lead } = await replicas(3, { freshness: 'strict' })
+    const { origin, proxies, traffic, follow, lead } = await replicas(3, { freshness: 'strict' })
     const { hit } = await lead()
     const fresh = [await follow(proxies[1]), await follow(proxies[2])]
     hit.answer('old')
     const next = await origin.next()
-    await expect.poll(() => seen('"type":"wait"')).toBe(3)
+    // A replica that must first catch up on writes leaves the old flight and asks again, so only the flights are counted.
+    const awaited = () =>
+      new Set(traffic.flatMap((command) => /"type":"wait".*"to":"([^"]+)"/.exec(command)?.[1] ?? []))
+    await expect.poll(() => awaited().size).toBe(2)
     await proxies[0].admin('/forget', { method: 'POST', body: '{"path":"/barrier"}' })
     next.answer('new')
     expect([texts((await Promise.all(fresh.map(({ all }) => all))).flat()), origin.hits.length]).toEqual([
