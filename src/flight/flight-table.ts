@@ -205,17 +205,22 @@ export class FlightTable {
   }
 
   /** A flight that started before the key's variants were known stands under the plain key. It may be of this variant. */
-  #flightBeforeVary(waiter: Waiter, { key, vary, validators }: FlightPlan): Flight | undefined {
-    const { read } = waiter
-    const openAt = (plain: string): Flight | undefined => (key === plain ? undefined : this.#live.open(plain))
-    const flight = openAt(read.key) ?? (validators === undefined ? undefined : openAt(conditionalKey(read.key)))
+  #flightBeforeVary(waiter: Waiter, plan: FlightPlan): Flight | undefined {
+    const { key } = waiter.read
+    const plain = this.#flightAt(key, waiter, plan)
+    return plain || plan.validators === undefined ? plain : this.#flightAt(conditionalKey(key), waiter, plan)
+  }
+
+  /** The open flight under another key than the plan's, if that is one of this waiter's variant. */
+  #flightAt(key: string, waiter: Waiter, plan: FlightPlan): Flight | undefined {
+    const flight = key === plan.key ? undefined : this.#live.open(key)
     if (!flight) return undefined
-    const { response } = flight
+    const [{ response }, { request }] = [flight, waiter.read]
     const fits = response
-      ? givesResponse(verdictFor(waiter, response)) && response.proof?.covers(read.request) !== false
-      : validators === flight.plan.validators &&
+      ? givesResponse(verdictFor(waiter, response)) && response.proof?.covers(request) !== false
+      : plan.validators === flight.plan.validators &&
         !flight.isRemote &&
-        variantOf(vary, flight.read.request) === variantOf(vary, read.request)
+        variantOf(plan.vary, flight.read.request) === variantOf(plan.vary, request)
     return fits ? flight : undefined
   }
 

@@ -187,7 +187,9 @@ export class KeyFlights implements FlightObserver {
     const { plan, read, beganAfter } = flight
     const { forgetAfter } = read.route.settings
     if (forgetAfter === undefined) return
-    const older = this.#flights.slice(0, this.#flights.indexOf(flight))
+    const position = this.#flights.indexOf(flight)
+    // After a retry or a wait, this flight's fetch may be newer than that of a flight which began later.
+    const older = this.#flights.filter((each, i) => i < position || each.beganAfter < beganAfter)
     if (endsHeld(status, unshared)) for (const each of older) each.outdate()
     // A quick error says nothing of how the other fetches will end.
     if (isOutage(status)) return
@@ -198,10 +200,10 @@ export class KeyFlights implements FlightObserver {
     const hung = older.filter(isUnanswered)
     // A newer fetch that is still in a queue, here or in another process, may never get out of it.
     const spares = this.#flights
-      .slice(older.length + 1)
+      .slice(position + 1)
       .filter((each) => (each.plan.kind === 'spare' || each.isRemote || isQueued(each)) && isUnanswered(each))
     if (response && isOfferedToAll(response.decision) && flight.hasWholeBody)
-      for (const other of [...hung.filter(isOverdue), ...spares]) serve(other, flight, response)
+      for (const other of new Set([...hung.filter(isOverdue), ...spares])) serve(other, flight, response)
     if (plan.kind !== 'spare' || hung.length === 0) return
     this.#winner = flight
     // Those who may not have this response have now seen that a fetch need not hang.

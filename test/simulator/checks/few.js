@@ -6,6 +6,7 @@ import {
   hangLimitOf,
   hasBeenSteady,
   hasScope,
+  LEAST_HANG,
   MINUTE,
   mayBeOvertaken,
   mayGroupOtherwise,
@@ -232,6 +233,7 @@ function byWitness(history, fetch) {
   const isWitnessOf = (a, b) =>
     overlaps(a, b) &&
     a.sentAt < b.sentAt &&
+    b.headAt < a.headAt + LEAST_HANG &&
     a.visit.arrivedAt < b.visit.arrivedAt &&
     !read.page.fetches.some((other) => other !== b && other.sentAt > a.sentAt && other.sentAt < b.sentAt) &&
     /witness/.test(b.visit.answer?.headers['cache-status']) &&

@@ -195,8 +195,9 @@ const wasSentAlone = ({ visit, isRefresh }) =>
   !isRefresh &&
   /detail=(set-cookie|token|private|no-store|too-large|witness)/.test(visit.answer?.headers['cache-status'])
 
+export const LEAST_HANG = 1000
 /** The age past which a fetch may count as hung. */
-export const hangLimitOf = ({ forgetAfter }) => (forgetAfter === 'auto' ? 1000 : (forgetAfter ?? NEVER))
+export const hangLimitOf = ({ forgetAfter }) => (forgetAfter === 'auto' ? LEAST_HANG : (forgetAfter ?? NEVER))
 
 /** A fetch that was open when this read came or began while it waited, and whose response is sure to be for it. */
 export function promisedFetch(history, read, isOfInterest) {

@@ -1,6 +1,6 @@
 // Soon: no client waits longer than the docs allow, or gets an error while the origin or a stale copy would answer it.
 import { byRetries } from './members.js'
-import { beginningOf, hasScope, promisedCopy, promisedFetch } from './promised.js'
+import { beginningOf, hasScope, LEAST_HANG, promisedCopy, promisedFetch } from './promised.js'
 import { byRetryAfterOfRate, mayBeAtRate } from './rate.js'
 import { fetchesOf, isTrouble, SLACK, wasDisturbed } from './record.js'
 import { isLongPoll } from './sharing.js'
@@ -8,7 +8,6 @@ import { isLongPoll } from './sharing.js'
 /** A response that is not complete by then begins to stream. */
 const BUFFERING = 100
 const MAX_BACK_OFF = 2000
-const LEAST_HANG = 1000
 
 export function* soon(history) {
   for (const visit of history.visits) {

@@ -209,4 +209,28 @@ export default {
       get(368, 'kim', '/a?utm_source=mail', { revalidates: true }),
     ],
   },
+  'a conditional read joins its like flight from before Vary was known, although a plain one is open too': {
+    settings: {},
+    resources: { a: { latency: 300, validators: 'etag', variesBy: 'device' } },
+    events: [
+      get(0, 'kim', '/a?utm_source=mail', { method: 'HEAD' }),
+      get(20, 'kim', '/a?utm_source=mail'),
+      { at: 141, do: 'purge', prefix: '/' },
+      get(303, 'kim', '/a?utm_source=mail', { revalidates: true }),
+      get(303, 'kim', '/a?utm_source=mail'),
+      get(368, 'kim', '/a?utm_source=mail', { revalidates: true }),
+    ],
+  },
+  'an older flight that fetches anew answers those whose newer flight hangs': {
+    settings: { forgetAfter: '1s' },
+    processes: 2,
+    resources: {},
+    events: [
+      { at: 0, do: 'trouble', lasts: 4000, how: 'hang' },
+      get(104, 'hal', '/a', { process: 1 }),
+      get(116, 'hal'),
+      get(3194, 'hal'),
+      get(7705, 'hal', '/a', { process: 1 }),
+    ],
+  },
 }

@@ -230,5 +230,15 @@ export default {
     ],
   },
   "a refresh that follows another process's hung one can be joined when it takes over": {
- settings: { staleWhileRevalidate: '10s' }, processes: 3, resources: {} , events: [get(0, 'kim'),{ at: 1841, do: 'trouble', lasts: 1500, how: 'hang', recovers: true },get(2232, 'kim', '/a', { process: 1 }),get(2279, 'kim', '/a', { process: 2 }),get(2486, 'kim')] },
+    settings: { staleWhileRevalidate: '10s' },
+    processes: 3,
+    resources: {},
+    events: [
+      get(0, 'kim'),
+      { at: 1841, do: 'trouble', lasts: 1500, how: 'hang', recovers: true },
+      get(2232, 'kim', '/a', { process: 1 }),
+      get(2279, 'kim', '/a', { process: 2 }),
+      get(2486, 'kim'),
+    ],
+  },
 }
