@@ -216,11 +216,13 @@ export class FlightTable {
     const flight = key === plan.key ? undefined : this.#live.open(key)
     if (!flight) return undefined
     const [{ response }, { request }] = [flight, waiter.read]
+    // The leader of a flight in the queue may have gone, and then the first who still waits will be sent.
+    const { read } = flight.isSent ? flight : (flight.waiting.first ?? flight)
     const fits = response
       ? givesResponse(verdictFor(waiter, response)) && response.proof?.covers(request) !== false
       : plan.validators === flight.plan.validators &&
         !flight.isRemote &&
-        variantOf(plan.vary, flight.read.request) === variantOf(plan.vary, request)
+        variantOf(plan.vary, read.request) === variantOf(plan.vary, request)
     return fits ? flight : undefined
   }
 

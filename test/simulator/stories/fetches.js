@@ -233,4 +233,9 @@ export default {
       get(7705, 'hal', '/a', { process: 1 }),
     ],
   },
+  'a follower that is sent back joins the queued flight that its like is about to lead': {
+    settings: { sharePublic: true, forgetAfter: '200ms', maxUpstreamRequests: 1 },
+    resources: { a: { latency: 2000 } },
+    events: [get(0, 'joe'), get(26, 'ann'), get(245, 'joe'), get(253, 'ann')],
+  },
 }
