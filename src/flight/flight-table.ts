@@ -185,7 +185,6 @@ export class FlightTable {
       case 'lead':
         return this.#start(plan, waiter)
       case 'replace':
-        this.#live.of(flight.key)?.noteInTime(waiter)
         flight.forget('age')
         return this.#start(plan, waiter)
       case 'overtake':
@@ -252,7 +251,7 @@ export class FlightTable {
 
   #start(plan: FlightPlan, first?: Waiter): void {
     const { route, key } = plan.read
-    const { verify, linger: lingerTime } = route.settings
+    const { verify, forgetAfter, linger: lingerTime } = route.settings
     this.#live.of(plan.key)?.replaceHungRefresh()
     const [flight, facts, owner] = [this.#create(plan), this.#memory.of(key), this.#live.ownerFor(plan.key)]
     const held = route.holds && !facts.splitBy ? this.#held : undefined
@@ -263,6 +262,7 @@ export class FlightTable {
       lingerTime && mayBeShared ? new Linger(flight, this.#lingering, () => flight.endIfUnwanted(false)) : undefined
     // Skip the sharing rules only for a key with nothing on record. Otherwise this response may have to clear an old hint.
     const mayRelay = facts === NO_FACTS && !route.holds && !linger
+    if (first && forgetAfter) owner.noteInTime(first)
     const cause = causeOf(plan, first, owner.closed, held)
     const own = this.#fetchFor(flight, cause, held)
     const source =

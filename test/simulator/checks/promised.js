@@ -21,6 +21,10 @@ export const beginningOf = remembered((fetch) => {
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
+/** A write or a purge also closes a flight while that waits for another process, and it stays closed if it then fetches. */
+const flightStartOf = ({ scenario }, fetch) =>
+  Math.min(beginningOf(fetch), scenario.processes > 1 && !fetch.isRefresh ? fetch.visit.arrivedAt : NEVER)
+
 /** A refresh that a client has joined before it is sent or tried again sends that client's request, and is still a refresh. */
 export function beganAsRefresh(fetch) {
   const { visit, process, sentAt } = fetch
@@ -133,9 +137,7 @@ export function promisedCopy(history, read, time) {
   const isVouched = arrivedAt - beginningOf(fetch) + 2000 < lifetime.vouchedFor
   const use = state === 'stale-if-error' ? 'outage' : isVouched ? 'vouched' : 'held'
   if (!isHere && (state !== 'fresh' || !isGivenByHolder(read, fetch))) return undefined
-  const mayHaveFollowed = history.scenario.processes > 1 && !fetch.isRefresh
-  const began = Math.min(beginningOf(fetch), mayHaveFollowed ? fetch.visit.arrivedAt : NEVER)
-  if (!state || mayBeOutdated(history, read, began, time, use, fetch)) return undefined
+  if (!state || mayBeOutdated(history, read, flightStartOf(history, fetch), time, use, fetch)) return undefined
   const versionOf = ({ result: { headers } }) => headers.etag ?? headers['last-modified']
   const showsNewer = (other) =>
     other.headAt > fetch.sentAt && other.headAt < time && versionOf(other) !== versionOf(fetch)
@@ -232,8 +234,8 @@ function isSharedWith(history, fetch, read) {
   // After a 304 that could not be kept, the next conditional request fetches the whole response.
   const wasNotKept = (other) => other.result?.status === 304 && other.headAt < read.arrivedAt
   if (policy.keeps && sentValidatorsOf(fetch) && page.fetches.some(wasNotKept)) return false
-  // A read that had a flight of its own when the proxy learnt what the key varies on stays apart from later ones.
-  const wasHeardBetween = (other) => other.headAt > read.arrivedAt && other.headAt < beginningOf(fetch) + SLACK
+  // Flights from before and after the proxy learnt what the key varies on stay apart.
+  const wasHeardBetween = (other) => other.headAt > read.arrivedAt && other.headAt < headAt
   if (policy.forgetAfter && mayGroupOtherwise(read) && page.fetches.some(wasHeardBetween)) return false
   const mayBeApart = wereToldApart(leader, read, headAt) || mayHaveForgotten(history, read, beginningOf(fetch), headAt)
   return isSurelyFor(fetch, read) && !mayBeApart
@@ -292,6 +294,6 @@ function isNewEnough(history, fetch, read) {
   const isLater = (process === read.process ? sentAt - SLACK : beginningOf(fetch)) > read.arrivedAt
   // A read that waits for something else in its own process may come to another's flight only once that is closed.
   const joinedAt = process !== read.process && sentAt > read.arrivedAt + SLACK ? fetch.headAt : sentAt
-  const [from, to] = [Math.min(beginningOf(fetch), read.arrivedAt), Math.max(read.arrivedAt, joinedAt)]
+  const [from, to] = [Math.min(flightStartOf(history, fetch), read.arrivedAt), Math.max(read.arrivedAt, joinedAt)]
   return !mayBeOutdated(history, read, from, to, isLater ? 'beside' : 'flight', fetch)
 }

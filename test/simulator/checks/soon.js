@@ -113,8 +113,10 @@ function bySpare(history, read) {
   const slowest = Math.max(...seen.map((fetch) => fetch.headAt - beginningOf(fetch)))
   const dueAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest)) + 2 * SLACK
   if (Math.min(waitedUntil, hung.headAt ?? hung.endAt) < dueAt) return undefined
+  // It gets one spare, which may have failed before this read came.
+  const since = Math.min(arrivedAt, hung.sentAt + LEAST_HANG)
   const hasCompany = page.fetches.some(
-    (fetch) => fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > arrivedAt,
+    (fetch) => fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > since,
   )
   // A route may send five spare fetches, and then one for every ten answers. A spare may follow another process's fetch.
   const slow = history.fetches.filter(

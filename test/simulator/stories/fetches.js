@@ -238,4 +238,14 @@ export default {
     resources: { a: { latency: 2000 } },
     events: [get(0, 'joe'), get(26, 'ann'), get(245, 'joe'), get(253, 'ann')],
   },
+  "a write that begins after a queued read came does not keep the older fetch's answer from it": {
+    settings: { forgetAfter: '200ms', maxUpstreamRequests: 1, timeout: '6s' },
+    resources: { b: { latency: 2000 } },
+    events: [
+      get(0, 'kim', '/b'),
+      get(586, 'kim', '/b', { leavesAfter: 5 }),
+      get(656, 'kim', '/b', { pace: 0.8, luck: 'reset' }),
+      get(999, 'kim', '/c', { method: 'POST', body: 'data' }),
+    ],
+  },
 }
