@@ -107,8 +107,9 @@ const CAUSES = {
   // An answer of JSON-RPC is shared only if it has been looked into in time.
   'too-large': ({ some, policy, history, visit }) =>
     visit.request.call?.jsonrpc || some((response) => isLarge(response, policy, history.scenario)),
-  // Any failure may be the leader's alone. A flight also times out in a queue, or while its process is frozen.
-  refused: ({ before, history, visit }) =>
+  // Any failure may be the leader's alone. A flight also times out in a queue, behind another process, or while frozen.
+  refused: ({ before, history, visit, noted, policy }) =>
+    before.some(({ process, sentAt, endAt }) => process !== noted.process && endAt - sentAt > policy.timeout - SLACK) ||
     before.some(({ result, how }) => !result || result.status >= 400 || how === 'failed') ||
     visit.page.reads.some(({ error }) => error) ||
     history.disturbances.length > 0,

@@ -166,8 +166,10 @@ function isGivenByHolder(read, copy) {
     (other.endAt > arrivedAt || other.key === copy.key)
   const isQueued = (other) =>
     policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
-  const wasGivenUp = (other) => !other.answer && other.arrivedAt > copy.endAt && other.arrivedAt < arrivedAt
-  return !page.fetches.some(hasLease) && !page.reads.some((other) => isQueued(other) || wasGivenUp(other))
+  // A fetch that was refused or given up has taken the lease, and has nothing to give.
+  const hasLostLease = ({ answer, error, waitedUntil, ...other }) =>
+    (!answer || error) && waitedUntil > copy.endAt && other.arrivedAt < arrivedAt
+  return !page.fetches.some(hasLease) && !page.reads.some((other) => isQueued(other) || hasLostLease(other))
 }
 
 /** Any later answer may have ended a copy. So may one that overlapped it, unless that too is kept, and is the same. */
