@@ -111,7 +111,7 @@ const CAUSES = {
   refused: ({ before, history, visit, noted, policy }) =>
     before.some(({ process, sentAt, endAt }) => process !== noted.process && endAt - sentAt > policy.timeout - SLACK) ||
     before.some(({ result, how }) => !result || result.status >= 400 || how === 'failed') ||
-    visit.page.reads.some(({ error }) => error) ||
+    visit.page.reads.some(({ error, how }) => error || how === 'cut') ||
     history.disturbances.length > 0,
   'not-a-read': ({ visit }) => visit.method === 'POST',
   graphql: ({ visit }) => visit.method === 'POST',

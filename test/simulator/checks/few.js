@@ -3,6 +3,7 @@ import { byBreaker, byBusyMember } from './members.js'
 import {
   beganAsRefresh,
   beginningOf,
+  flightStartOf,
   hangLimitOf,
   hasBeenSteady,
   hasScope,
@@ -115,11 +116,11 @@ function byRetryAfter(history, fetch) {
   return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
 }
 
-function isTooOld(open, { visit: { policy }, sentAt }) {
+function isTooOld(history, open, { visit: { policy }, sentAt }) {
   const age = sentAt - beginningOf(open)
   // A refresh may have spent its time in waiting for another process.
   const refreshAge = open.isRefresh ? Math.max(age, sentAt - open.visit.answeredAt + SLACK) : age
-  return age > hangLimitOf(policy) || (refreshAge > 1000 && beganAsRefresh(open))
+  return sentAt - flightStartOf(history, open) > hangLimitOf(policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
 
 /** The refresh for a HEAD or a range has the key of the plain GET. */
@@ -136,7 +137,7 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     if (!isOpen || open.key !== fetch.key || hasScope(leader) || !isOfInterest(open)) return false
     const hasSameValidators =
       sentValidatorsOf(open) === sentValidatorsOf(fetch) && validatorsOf(leader.request) === validatorsOf(read.request)
-    if (!hasSameValidators || isTooOld(open, fetch)) return false
+    if (!hasSameValidators || isTooOld(history, open, fetch)) return false
     const since = Math.min(beginningOf(open), beginningOf(fetch))
     // The head of an earlier try may have shown a tag that was purged.
     const tried = read.page.fetches.findLast(
@@ -172,7 +173,7 @@ function byOpenFlight(history, fetch) {
 }
 
 /** Followers whom one response's Vary has sent back form one flight for each value, also under `verify`. */
-function byVariant(_history, fetch) {
+function byVariant(history, fetch) {
   const { visit: read, sentAt, process } = fetch
   const isRegrouped = ({ answer }) => /detail=vary$/.test(answer?.headers['cache-status'])
   if (!isRegrouped(read) || read.source !== fetch) return undefined
@@ -186,7 +187,8 @@ function byVariant(_history, fetch) {
   // After an error for one user, the others first try again together.
   const isCalm = met.length <= 2 && met.every(({ result }) => !result || isAnswer(result.status))
   const isPlain = !validatorsOf(read.request) && !hasScope(read) && isCalm && !isLongPoll(read)
-  return twin && isPlain && { rule: 'followers of one variant each fetch', detail: `So does fetch ${twin.serial}.` }
+  const metAlike = twin && !mayHaveForgotten(history, read, Math.min(read.arrivedAt, twin.visit.arrivedAt), sentAt)
+  return metAlike && isPlain && { rule: 'followers of one variant each fetch', detail: `So does fetch ${twin.serial}.` }
 }
 
 function byMissedFlight(history, fetch) {

@@ -6,6 +6,8 @@ import { mayBeOutdated } from './writes.js'
 
 /** The proxy remembers what a key's responses have said for this long. */
 export const MINUTE = 60_000 + SLACK
+/** `verify` gives up on a body that takes so long. */
+const SAMPLING_TIME = 5000
 
 /** When the flight behind this fetch may have begun, at the earliest: before its queue, its lease and its retries. */
 export const beginningOf = remembered((fetch) => {
@@ -21,8 +23,8 @@ export const beginningOf = remembered((fetch) => {
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
-/** A write or a purge also closes a flight while that waits for another process, and it stays closed if it then fetches. */
-const flightStartOf = ({ scenario }, fetch) =>
+/** A write, a purge or `forgetAfter` also closes a flight while that waits for another process, and it stays closed if it then fetches. */
+export const flightStartOf = ({ scenario }, fetch) =>
   Math.min(beginningOf(fetch), scenario.processes > 1 && !fetch.isRefresh ? fetch.visit.arrivedAt : NEVER)
 
 /** A refresh that a client has joined before it is sent or tried again sends that client's request, and is still a refresh. */
@@ -75,7 +77,7 @@ const textOf = remembered(({ result }) => `${result.status} ${result.body.replac
 /** Whether all that the origin has said of this key so far was the same, and came whole. */
 export function hasBeenSteady(read, time) {
   const earlier = read.page.fetches.filter(({ key, sentAt }) => key === read.key && sentAt < time)
-  const ended = earlier.filter(({ endAt }) => endAt < time)
+  const ended = earlier.filter(({ headAt, endAt }) => endAt < time || headAt + SAMPLING_TIME - SLACK < time)
   return ended.every(
     (each) => each.how === 'complete' && each.result.status === 200 && textOf(each) === textOf(ended[0]),
   )
@@ -167,8 +169,10 @@ function isGivenByHolder(read, copy) {
   const isQueued = (other) =>
     policy.isQueued && other !== read && other.arrivedAt <= arrivedAt && other.waitedUntil > arrivedAt
   // A fetch that was refused or given up has taken the lease, and has nothing to give.
-  const hasLostLease = ({ answer, error, waitedUntil, ...other }) =>
-    (!answer || error) && waitedUntil > copy.endAt && other.arrivedAt < arrivedAt
+  const hasLostLease = (other) => {
+    const wasOutrun = other.arrivedAt + SLACK > beginningOf(copy) + hangLimitOf(policy) && other.arrivedAt < copy.endAt
+    return (!other.answer || other.error || wasOutrun) && other.waitedUntil > copy.endAt && other.arrivedAt < arrivedAt
+  }
   return !page.fetches.some(hasLease) && !page.reads.some((other) => isQueued(other) || hasLostLease(other))
 }
 
@@ -280,7 +284,8 @@ export function mayBeOvertaken(history, fetch, time) {
 function hasOwnFlight(read, fetch) {
   const { sentAt, headAt } = fetch
   const isOpen = (other) => other.sentAt < headAt && (other.headAt ?? other.endAt) > headAt - SLACK
-  const rival = read.page.fetches.findLast((other) => other !== fetch && other.key === read.key && isOpen(other))
+  const rivals = read.page.fetches.filter((other) => other !== fetch && other.key === read.key && isOpen(other))
+  const rival = rivals.find((other) => other === read.source || other.visit === read) ?? rivals.at(-1)
   // Flights that Vary or their validators have set apart do not serve each other's waiters.
   const isApart = rival && (mayGroupOtherwise(read) || sentValidatorsOf(rival) !== sentValidatorsOf(fetch))
   if (isApart && read.policy.forgetAfter) return true

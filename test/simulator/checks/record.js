@@ -7,6 +7,7 @@ export const SLACK = 25
 export const NEVER = Number.POSITIVE_INFINITY
 /** A 304 cannot change these. */
 const OF_THE_BYTES = ['content-type', 'etag']
+const LIFETIMES = ['cache-control', 'cdn-cache-control', 'expires']
 
 export function annotate(history) {
   const { visits, fetches } = history
@@ -77,7 +78,13 @@ function resultOf(fetch) {
   if (response.status !== 304 || !fetch.hasOwnValidator) return response
   const candidates = visit.page.fetches.filter(({ result }) => {
     const [tag, date] = [result?.headers.etag, result?.headers['last-modified']]
-    return result?.status === 200 && (tag ? tag === headers['if-none-match'] : date === headers['if-modified-since'])
+    // Only a response that states a lifetime is renewed.
+    const isStated = LIFETIMES.some((name) => result?.headers[name])
+    return (
+      result?.status === 200 &&
+      isStated &&
+      (tag ? tag === headers['if-none-match'] : date === headers['if-modified-since'])
+    )
   })
   const held = (candidates.findLast((each) => each.key === visit.key) ?? candidates.at(-1))?.result
   if (!held) return response

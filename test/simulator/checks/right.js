@@ -239,16 +239,14 @@ function hasOutage(history, visit) {
   const { policy, arrivedAt, answeredAt, address } = visit
   if (answeredAt - arrivedAt > SLACK || policy.maxUpstreamRequests || policy.breakerFailures) return true
   if (mayBeAtRate(history, policy, answeredAt)) return true
-  const failed = visit.page.fetches.filter(({ result, how, endAt }) => {
-    return (
-      (how !== 'complete' || isTrouble(result.status)) &&
-      endAt < answeredAt + SLACK &&
-      endAt > arrivedAt - MAX_PAUSE - SLACK
-    )
+  const failed = visit.page.fetches.filter(({ result, how, headAt, endAt }) => {
+    const isBadStatus = isTrouble(result?.status)
+    const isKnown = (isBadStatus ? headAt : endAt) < answeredAt + SLACK
+    return (how !== 'complete' || isBadStatus) && isKnown && endAt > arrivedAt - MAX_PAUSE - SLACK
   })
   const isAimed = ({ result }) => [429, 503].includes(result?.status)
   return (
-    failed.some((each) => !isAimed(each) || each.address === address || each.headAt > arrivedAt) ||
+    failed.some((each) => !isAimed(each) || each.address === address || each.endAt > arrivedAt) ||
     new Set(failed.map((each) => each.address)).size > 1
   )
 }

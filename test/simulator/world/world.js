@@ -25,7 +25,8 @@ const EVENTS = {
       const purge = { ...event, process: process.index, startedAt: clock.now() }
       history.purges.push(purge)
       await process.forget(event)
-      purge.endedAt = clock.now()
+      // A process that is still starting tells the others once it has reached them.
+      purge.endedAt = Math.max(clock.now(), process.readyAt)
     })
   },
   reload({ clock, history, processes, scenario }, event) {
@@ -42,6 +43,8 @@ const EVENTS = {
     const now = Math.floor(clock.now())
     const until = now + lasts
     if (processes.length === 1 || (how === 'cut off' && !process.onCutOff)) return
+    // The command would be ready that much later, and the world's `readyAt` is fixed.
+    if (how === 'delay' && now < process.readyAt) return
     if (how === 'kill') return replace(world, process)
     history.disturbances.push({ how, by, process: process.index, from: now, until })
     if (how === 'freeze') process.frozenUntil = Math.max(process.frozenUntil, until)
