@@ -19,7 +19,7 @@ import {
   wereToldApart,
 } from './promised.js'
 import { byRate } from './rate.js'
-import { isTrouble, overlaps, SLACK, wasDisturbed } from './record.js'
+import { isTrouble, NEVER, overlaps, SLACK, wasDisturbed } from './record.js'
 import { isAnswer, isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
 import { mayBeOutdated, wantsNewest } from './writes.js'
 
@@ -116,11 +116,17 @@ function byRetryAfter(history, fetch) {
   return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
 }
 
-function isTooOld(history, open, { visit: { policy }, sentAt }) {
+function isTooOld(history, open, fetch) {
+  const { visit, sentAt } = fetch
   const age = sentAt - beginningOf(open)
   // A refresh may have spent its time in waiting for another process.
   const refreshAge = open.isRefresh ? Math.max(age, sentAt - open.visit.answeredAt + SLACK) : age
-  return sentAt - flightStartOf(history, open) > hangLimitOf(policy) || (refreshAge > 1000 && beganAsRefresh(open))
+  // Either flight may have been replaced while it waited for another process, and then fetches apart.
+  const began = Math.min(
+    flightStartOf(history, open),
+    history.scenario.processes > 1 ? flightStartOf(history, fetch) : NEVER,
+  )
+  return sentAt - began > hangLimitOf(visit.policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
 
 /** The refresh for a HEAD or a range has the key of the plain GET. */

@@ -2,7 +2,7 @@
 // Both Soon and Few ask here. Wherever the docs leave room, nothing is promised.
 import { isTrouble, NEVER, remembered, SLACK, wasDisturbed } from './record.js'
 import { crossingOf, isAnswer, isLongPoll, isSurelyFor, keepsTogether, lifetimeOf, validatorsOf } from './sharing.js'
-import { mayBeOutdated } from './writes.js'
+import { mayBeOutdated, purgesOf } from './writes.js'
 
 /** The proxy remembers what a key's responses have said for this long. */
 export const MINUTE = 60_000 + SLACK
@@ -157,8 +157,8 @@ function isGivenByHolder(read, copy) {
   // That needs a plain read, and both processes must know the key alike.
   if (mayGroupOtherwise(read) || policy.verify || policy.freshness === 'loose' || validatorsOf(read.request))
     return false
-  // A process that goes by an unshareable last response asks nobody.
-  if (wereToldApart(read, read, arrivedAt)) return false
+  // A process that goes by an unshareable last response asks nobody. Those who wait for a copy count under `maxWaiters`.
+  if (wereToldApart(read, read, arrivedAt) || read.error === 'http_request_denied') return false
   // It asks only when it is about to fetch, and gets none once another fetch has taken the lease.
   const hasLease = (other) =>
     beginningOf(other) < arrivedAt &&
@@ -261,7 +261,16 @@ function isJoinable(history, fetch, read) {
   const { policy, page, arrivedAt } = read
   const { sentAt, headAt } = fetch
   const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503
-  if (arrivedAt + SLACK > beginningOf(fetch) + hangLimitOf(policy) && !isRefused) return false
+  // A read that joined a flight after a purge of its tag looks for another only when the head shows that tag.
+  const wasPurged = (other) =>
+    other.sentAt < arrivedAt &&
+    other.headAt < headAt &&
+    purgesOf(history, other).some(({ tag, startedAt }) => tag && startedAt < arrivedAt)
+  const placedAt = Math.max(
+    arrivedAt,
+    ...(policy.forgetAfter ? page.fetches.filter(wasPurged) : []).map((each) => each.headAt),
+  )
+  if (placedAt + SLACK > beginningOf(fetch) + hangLimitOf(policy) && !isRefused) return false
   if (beganAsRefresh(fetch) && headAt - beginningOf(fetch) > 1000) return false
   const isBetween = (time) => time > sentAt && time < arrivedAt
   if (page.fetches.some((other) => other.key === read.key && isBetween(other.sentAt))) return false

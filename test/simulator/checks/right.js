@@ -244,9 +244,9 @@ function hasOutage(history, visit) {
     const isKnown = (isBadStatus ? headAt : endAt) < answeredAt + SLACK
     return (how !== 'complete' || isBadStatus) && isKnown && endAt > arrivedAt - MAX_PAUSE - SLACK
   })
-  const isAimed = ({ result }) => [429, 503].includes(result?.status)
+  const isAimed = ({ result, how }) => how !== 'failed' && [429, 503].includes(result?.status)
   return (
-    failed.some((each) => !isAimed(each) || each.address === address || each.endAt > arrivedAt) ||
+    failed.some((each) => !isAimed(each) || each.address === address || each.endAt + SLACK > arrivedAt) ||
     new Set(failed.map((each) => each.address)).size > 1
   )
 }

@@ -11,6 +11,8 @@ import { Visitors } from './visitors.js'
 export const ZERO = START + 100
 /** After the last event, every client has given up and all that was kept has expired by then. */
 const SETTLING_TIME = 3_600_000
+/** The longest that a process waits for the others to confirm a purge. */
+const CONFIRM_WAIT = 200
 
 /** What each kind of event does. `process` is the one that the event names. */
 const EVENTS = {
@@ -26,7 +28,7 @@ const EVENTS = {
       history.purges.push(purge)
       await process.forget(event)
       // A process that is still starting tells the others once it has reached them.
-      purge.endedAt = Math.max(clock.now(), process.readyAt)
+      purge.endedAt = purge.startedAt < process.readyAt ? process.readyAt + CONFIRM_WAIT : clock.now()
     })
   },
   reload({ clock, history, processes, scenario }, event) {
