@@ -109,9 +109,11 @@ const CAUSES = {
     visit.request.call?.jsonrpc || some((response) => isLarge(response, policy, history.scenario)),
   // Any failure may be the leader's alone. A flight also times out in a queue, behind another process, or while frozen.
   refused: ({ before, history, visit, noted, policy }) =>
-    before.some(({ process, sentAt, endAt }) => process !== noted.process && endAt - sentAt > policy.timeout - SLACK) ||
-    before.some(({ result, how }) => !result || result.status >= 400 || how === 'failed') ||
-    visit.page.reads.some(({ error, how }) => error || how === 'cut') ||
+    before.some(({ result, how, luck }) => !result || result.status >= 400 || how === 'failed' || luck === 'stall') ||
+    visit.page.reads.some(
+      ({ error, arrivedAt, waitedUntil }) =>
+        error || (waitedUntil > visit.arrivedAt && arrivedAt + policy.timeout - SLACK < noted.at),
+    ) ||
     history.disturbances.length > 0,
   'not-a-read': ({ visit }) => visit.method === 'POST',
   graphql: ({ visit }) => visit.method === 'POST',
