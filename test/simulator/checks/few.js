@@ -3,7 +3,6 @@ import { byBreaker, byBusyMember } from './members.js'
 import {
   beganAsRefresh,
   beginningOf,
-  flightStartOf,
   hangLimitOf,
   hasBeenSteady,
   hasScope,
@@ -19,7 +18,7 @@ import {
   wereToldApart,
 } from './promised.js'
 import { byRate } from './rate.js'
-import { isTrouble, NEVER, overlaps, SLACK, wasDisturbed } from './record.js'
+import { isTrouble, overlaps, SLACK, wasDisturbed } from './record.js'
 import { isAnswer, isLongPoll, keepsTogether, validatorsOf } from './sharing.js'
 import { mayBeOutdated, wantsNewest } from './writes.js'
 
@@ -116,16 +115,18 @@ function byRetryAfter(history, fetch) {
   return told && { rule: 'a fetch within Retry-After', detail: `Fetch ${told.serial} was told to wait.` }
 }
 
-function isTooOld(history, open, fetch) {
+function isTooOld(open, fetch) {
   const { visit, sentAt } = fetch
   const age = sentAt - beginningOf(open)
   // A refresh may have spent its time in waiting for another process.
   const refreshAge = open.isRefresh ? Math.max(age, sentAt - open.visit.answeredAt + SLACK) : age
-  // Either flight may have been replaced while it waited for another process, and then fetches apart.
-  const began = Math.min(
-    flightStartOf(history, open),
-    history.scenario.processes > 1 ? flightStartOf(history, fetch) : NEVER,
-  )
+  // Either flight may have been replaced while it waited for another process's fetch, and then fetches apart.
+  const wasFollowed = (other) =>
+    [open, fetch].some(
+      (own) => other.process !== own.process && other.sentAt < own.sentAt && other.endAt > own.visit.arrivedAt,
+    )
+  const followed = visit.page.fetches.filter((other) => other !== open && other.key === fetch.key && wasFollowed(other))
+  const began = Math.min(beginningOf(open), ...followed.map(beginningOf))
   return sentAt - began > hangLimitOf(visit.policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
 
@@ -143,7 +144,7 @@ function joinableBeside(history, fetch, isOfInterest = () => true) {
     if (!isOpen || open.key !== fetch.key || hasScope(leader) || !isOfInterest(open)) return false
     const hasSameValidators =
       sentValidatorsOf(open) === sentValidatorsOf(fetch) && validatorsOf(leader.request) === validatorsOf(read.request)
-    if (!hasSameValidators || isTooOld(history, open, fetch)) return false
+    if (!hasSameValidators || isTooOld(open, fetch)) return false
     const since = Math.min(beginningOf(open), beginningOf(fetch))
     // The head of an earlier try may have shown a tag that was purged.
     const tried = read.page.fetches.findLast(

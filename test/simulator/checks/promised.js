@@ -23,8 +23,8 @@ export const beginningOf = remembered((fetch) => {
   return Math.min(own - SLACK, ...earlier.filter((each) => each !== fetch).map(beginningOf))
 })
 
-/** A write, a purge or `forgetAfter` also closes a flight while that waits for another process, and it stays closed if it then fetches. */
-export const flightStartOf = ({ scenario }, fetch) =>
+/** A write or a purge also closes a flight while that waits for another process, and it stays closed if it then fetches. */
+const flightStartOf = ({ scenario }, fetch) =>
   Math.min(beginningOf(fetch), scenario.processes > 1 && !fetch.isRefresh ? fetch.visit.arrivedAt : NEVER)
 
 /** A refresh that a client has joined before it is sent or tried again sends that client's request, and is still a refresh. */

@@ -244,7 +244,8 @@ function hasOutage(history, visit) {
     const isKnown = (isBadStatus ? headAt : endAt) < answeredAt + SLACK
     return (how !== 'complete' || isBadStatus) && isKnown && endAt > arrivedAt - MAX_PAUSE - SLACK
   })
-  const isAimed = ({ result, how }) => how !== 'failed' && [429, 503].includes(result?.status)
+  // A body that breaks off or stalls is a failure of its own, whatever its status.
+  const isAimed = ({ result, how, luck }) => how !== 'failed' && luck !== 'stall' && [429, 503].includes(result?.status)
   return (
     failed.some((each) => !isAimed(each) || each.address === address || each.endAt + SLACK > arrivedAt) ||
     new Set(failed.map((each) => each.address)).size > 1
