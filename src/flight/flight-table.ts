@@ -173,7 +173,7 @@ export class FlightTable {
     const { hint, splitBy = NO_NAMES } = held ? NO_FACTS : this.#memory.of(read.key)
     const vary = union(union(hint?.vary ?? NO_NAMES, waiter.vary), splitBy)
     const plan = planFor(read, vary, this.#live, maySendValidators, hint?.unshared !== undefined)
-    const open = held ? undefined : (this.#live.open(plan.key) ?? this.#flightBeforeVary(waiter, plan))
+    const open = held ? undefined : (this.#openFor(plan) ?? this.#flightBeforeVary(waiter, plan))
     const isUnshared = hint?.unshared || open?.gate?.keyDiffers
     // Each place that needs a flight is only chosen where there is one.
     const flight = open as Flight
@@ -201,6 +201,14 @@ export class FlightTable {
       case 'join':
         return this.#live.ownerFor(flight.key).join(flight, waiter)
     }
+  }
+
+  /** A response can stand under the key of another variant than its own. It then makes way for those whose key that is. */
+  #openFor({ key, vary, read }: FlightPlan): Flight | undefined {
+    const flight = this.#live.open(key)
+    const decision = flight?.response?.decision
+    if (!decision || variantOf(decision.vary, read.request) === decision.variant) return flight
+    return union(vary, decision.vary).length > vary.length ? flight : void flight.makeWay()
   }
 
   /** A flight that started before the key's variants were known stands under the plain key. It may be of this variant. */

@@ -17,7 +17,6 @@ import { PIECE } from '../body/body.js'
 import type { SharedResponse } from '../body/shared-response.js'
 import { isLiveFeed, type ResponseHead } from '../http/response.js'
 import { type Trace, traceOf } from '../key/request.js'
-import { isCampaignAlone } from '../key/variant.js'
 import type { Ending, FlightObserver, FlightView } from '../route/observer.js'
 import type { Read } from '../route/route.js'
 import type { Resource } from '../routing/resource-index.js'
@@ -361,8 +360,6 @@ export class Flight implements FlightView {
     this.#source.afterHead?.(this, response)
     // The tables learn of it before any waiter moves, since a waiter that is sent back is placed by what they know.
     this.#context.tables.afterHead?.(this, response)
-    // The answer for a campaign must give up the plain key to those who have none, or they would find no flight to form.
-    if (decision.variant !== '' && isCampaignAlone(decision.vary) && this.plan.vary.length === 0) this.#close()
     this.#parts.owner?.afterHead?.(this, response)
     if (!isOfferedToAll(decision)) this.#close()
     // The first to be sent back leads the next flight.

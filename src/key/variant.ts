@@ -25,7 +25,7 @@ export function variantOf(names: readonly string[], request: Request): string {
 }
 
 /** Under `auto` nearly every answer of an API has this list. Nearly no request has a campaign, so those keep the plain key. */
-export function isCampaignAlone(names: readonly string[]): boolean {
+function isCampaignAlone(names: readonly string[]): boolean {
   return names.length === 1 && names[0] === CAMPAIGN
 }
 

@@ -171,7 +171,11 @@ function isGivenByHolder(read, copy) {
   // A fetch that was refused or given up has taken the lease, and has nothing to give.
   const hasLostLease = (other) => {
     const wasOutrun = other.arrivedAt + SLACK > beginningOf(copy) + hangLimitOf(policy) && other.arrivedAt < copy.endAt
-    return (!other.answer || other.error || wasOutrun) && other.waitedUntil > copy.endAt && other.arrivedAt < arrivedAt
+    return (
+      (!other.answer || other.error || wasOutrun) &&
+      other.waitedUntil + SLACK > copy.endAt &&
+      other.arrivedAt < arrivedAt
+    )
   }
   return !page.fetches.some(hasLease) && !page.reads.some((other) => isQueued(other) || hasLostLease(other))
 }
@@ -260,7 +264,8 @@ function reachesProcessOf(fetch, read) {
 function isJoinable(history, fetch, read) {
   const { policy, page, arrivedAt } = read
   const { sentAt, headAt } = fetch
-  const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503
+  // An old flight answers those whose new one the queue refuses, unless Vary has set the two apart.
+  const isRefused = read.error === 'connection_limit_reached' && read.answer.status === 503 && !mayGroupOtherwise(read)
   // A read that joined a flight after a purge of its tag looks for another only when the head shows that tag.
   const wasPurged = (other) =>
     other.sentAt < arrivedAt &&
@@ -301,7 +306,10 @@ function hasOwnFlight(read, fetch) {
   if (!rival) return false
   if (rival.sentAt < sentAt) return headAt - rival.sentAt < hangLimitOf(read.policy) + SLACK
   // An older flight does not serve those in a newer one, unless that is a spare.
-  return (rival.visit === read || rival === (read.source ?? rival)) && read.policy.forgetAfter !== 'auto'
+  const isOwn = rival.visit === read || !read.source || beginningOf(read.source) <= rival.sentAt
+  // A read whose retry the queue has refused waits in the newest flight that is at the origin.
+  const wasTakenBack = read.policy.isQueued && read.fetches.some(({ endAt }) => endAt < headAt)
+  return wasTakenBack || (isOwn && read.policy.forgetAfter !== 'auto')
 }
 
 function isNewEnough(history, fetch, read) {

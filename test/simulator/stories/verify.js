@@ -68,4 +68,18 @@ export default {
       }),
     ],
   },
+  'followers with no campaign share after a spare fetch whose leader had one': {
+    settings: { auto: true, cache: '3s' },
+    resources: {},
+    events: [
+      get(0, 'eve', '/b?utm_source=ad', { luck: 'hang' }),
+      get(464, 'lee', '/b?utm_source=ad'),
+      get(580, 'lee', '/b'),
+      get(868, 'lee', '/b'),
+      get(1319, 'lee', '/b?sort=up&page=2'),
+      { at: 1359, do: 'purge', prefix: '/' },
+      get(2021, 'lee', '/b', { luck: 'hang' }),
+      get(2169, 'lee', '/b'),
+    ],
+  },
 }
