@@ -60,6 +60,8 @@ const result = z.discriminatedUnion('kind', [
       .optional(),
     /** Under `verify`, set where the sender has seen this very answer agree: the traits in which its pairs differed. */
     proven: z.array(z.string()).optional(),
+    /** Whether its lifetime stands in for a witness. That depends on the leader's Authorization, which only the sender knows. */
+    isVouched: z.boolean().optional(),
     /** Set for a held response: what is left of its lifetime, how long ago its fetch began, and how long that took. */
     held: z.object({ lifetime, age: z.number().min(0), took: z.number() }).optional(),
   }),

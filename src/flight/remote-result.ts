@@ -54,6 +54,7 @@ export function answerOf({ head, decision, body, fetchIds, proof }: SharedRespon
     trace: isTraced ? fetchIds.leaderTrace : {},
     leader: proof?.seal(),
     proven: proof?.proven && [...proof.proven],
+    isVouched: proof?.isVouched,
     carriesError: decision.carriesError,
     slots: decision.slots && [...decision.slots],
   }
@@ -107,7 +108,8 @@ export function responseOf(
     carriesError,
     slots,
   }
-  const proof = result.leader && new Proof(result.leader, route.isVouchedFor(head, request), result.proven)
+  const isVouched = result.isVouched === true && route.isVouchedFor(head, request)
+  const proof = result.leader && new Proof(result.leader, isVouched, result.proven)
   if (route.needsProof(head, decision, request) && !proof) return undefined
   const [fetchIds, body] = [{ flightId, leaderTrace: result.trace }, Body.of(bytes, route, route.buffers)]
   return new SharedResponse({ head, decision, body, fetchIds, validators, proof })

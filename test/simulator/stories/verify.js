@@ -82,4 +82,10 @@ export default {
       get(2169, 'lee', '/b'),
     ],
   },
+  "a lifetime does not vouch for another process's answer to a request with Authorization": {
+    settings: { sharePublic: true, cache: '3s', auto: true },
+    processes: 2,
+    resources: { a: { lifetime: { 'cache-control': 'max-age=2' } } },
+    events: [get(0, 'cat', '/a', { process: 1, luck: 'slow' }), get(75, 'ann'), get(157, 'cat')],
+  },
 }
