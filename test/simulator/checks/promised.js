@@ -299,6 +299,8 @@ function hasOwnFlight(read, fetch) {
   const { sentAt, headAt } = fetch
   const isOpen = (other) => other.sentAt < headAt && (other.headAt ?? other.endAt) > headAt - SLACK
   const rivals = read.page.fetches.filter((other) => other !== fetch && other.key === read.key && isOpen(other))
+  // Without `forgetAfter` it stays in the flight that it came to, whatever others begin meanwhile.
+  if (!read.policy.forgetAfter && rivals.some((other) => other.sentAt < Math.min(sentAt, read.arrivedAt))) return true
   const rival = rivals.find((other) => other === read.source || other.visit === read) ?? rivals.at(-1)
   // Flights that Vary or their validators have set apart do not serve each other's waiters.
   const isApart = rival && (mayGroupOtherwise(read) || sentValidatorsOf(rival) !== sentValidatorsOf(fetch))
