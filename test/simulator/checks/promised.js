@@ -9,13 +9,17 @@ export const MINUTE = 60_000 + SLACK
 /** `verify` gives up on a body that takes so long. */
 const SAMPLING_TIME = 5000
 
+const mayBeRetried = ({ how, result, visit }, { retryStatuses } = visit.policy) =>
+  how === 'failed' || retryStatuses.includes(result?.status)
+
 /** When the flight behind this fetch may have begun, at the earliest: before its queue, its lease and its retries. */
 export const beginningOf = remembered((fetch) => {
   const { visit } = fetch
-  const earlier = visit.page.fetches.filter(({ visit: other, how, result, response, endAt, hasOwnValidator }) => {
+  const earlier = visit.page.fetches.filter((each) => {
+    const { visit: other, response, endAt, hasOwnValidator } = each
     const isSentAgain = hasOwnValidator && (other === visit || response?.status === 200)
-    const mayBeRetried = how === 'failed' || visit.policy.retryStatuses.includes(result?.status) || isSentAgain
-    return mayBeRetried && other.key === visit.key && endAt <= fetch.sentAt && endAt > visit.arrivedAt - 7000
+    const goesOn = mayBeRetried(each, visit.policy) || isSentAgain
+    return goesOn && other.key === visit.key && endAt <= fetch.sentAt && endAt > visit.arrivedAt - 7000
   })
   const wasFollowed = (each) =>
     each.process !== fetch.process && each.headAt < fetch.sentAt && each.endAt > visit.arrivedAt && streams(each)
@@ -310,7 +314,7 @@ function hasOwnFlight(read, fetch) {
   // An older flight does not serve those in a newer one, unless that is a spare.
   const isOwn = rival.visit === read || !read.source || beginningOf(read.source) <= rival.sentAt
   // A read whose retry the queue has refused waits in the newest flight that is at the origin.
-  const wasTakenBack = read.policy.isQueued && read.fetches.some(({ endAt }) => endAt < headAt)
+  const wasTakenBack = read.policy.isQueued && read.fetches.some((each) => each.endAt < headAt && mayBeRetried(each))
   return wasTakenBack || (isOwn && read.policy.forgetAfter !== 'auto')
 }
 

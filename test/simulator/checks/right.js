@@ -37,7 +37,10 @@ function* checkRequest(fetch) {
 }
 
 /** Under `cache` a lifetime stands in for a witness, even where nothing is kept, as under `strict`. */
-const needsNoWitness = ({ policy, source }) => policy.cache && statementOf(source).vouchedFor > 0
+function needsNoWitness({ policy, source }) {
+  const { status } = source.result
+  return policy.cache && status !== 304 && !isRefusal(status) && statementOf(source).vouchedFor > 0
+}
 
 /** Whether the origin hides from the proxy what sets these two requests apart: "Check three things first" in docs/users.md. */
 function isUnannounced({ app }, visit, { visit: leader, result }) {
@@ -244,8 +247,10 @@ function hasOutage(history, visit) {
     const isKnown = (isBadStatus ? headAt : endAt) < answeredAt + SLACK
     return (how !== 'complete' || isBadStatus) && isKnown && endAt > arrivedAt - MAX_PAUSE - SLACK
   })
-  // A body that breaks off or stalls is a failure of its own, whatever its status.
-  const isAimed = ({ result, how, luck }) => how !== 'failed' && luck !== 'stall' && [429, 503].includes(result?.status)
+  // A body that breaks off or times out is a failure of its own, whatever its status.
+  const hasTimedOut = ({ luck, headAt, endAt, visit }) =>
+    luck === 'stall' && endAt - headAt > visit.policy.idleTimeout - SLACK
+  const isAimed = (each) => each.how !== 'failed' && !hasTimedOut(each) && [429, 503].includes(each.result?.status)
   return (
     failed.some((each) => !isAimed(each) || each.address === address || each.endAt + SLACK > arrivedAt) ||
     new Set(failed.map((each) => each.address)).size > 1
