@@ -1,12 +1,11 @@
-// npm run simulate -- [SEED | LENGTH] [--from SEED] [--whole] [--build FOLDER] [--breaks]
+// npm run simulate -- [SEED | LENGTH] [--from SEED] [--vary] [--whole] [--build FOLDER] [--breaks]
 import { randomInt } from 'node:crypto'
 import { inspect, parseArgs } from 'node:util'
 import { BREAKS, withBreak } from './breaks.js'
-import { draw } from './draw.js'
 import { KNOWN_FAILURES } from './known-failures.js'
 import { shrink, simulate } from './simulate.js'
 import { storyOf } from './story.js'
-import { survey } from './survey.js'
+import { drawerFor, survey } from './survey.js'
 import { loadProduct } from './world/process.js'
 
 const USAGE = 'Give a seed such as 1234, or a length of time such as 30s or 10m.'
@@ -16,10 +15,11 @@ const SEEDS_A_BREAK = 3000
 
 const [text, flag] = [{ type: 'string' }, { type: 'boolean' }]
 const { values, positionals } = parseArgs({
-  options: { from: text, build: text, whole: flag, breaks: flag },
+  options: { from: text, build: text, vary: flag, whole: flag, breaks: flag },
   allowPositionals: true,
 })
-const { build } = values
+const { build, vary } = values
+const draw = drawerFor(vary)
 const known = KNOWN_FAILURES.map(({ name }) => name)
 const [, amount, unit] = /^(\d+)([smh]?)$/.exec(positionals[0] ?? '1m') ?? []
 const product = await loadProduct(build)
@@ -28,7 +28,7 @@ async function tell(seed, name) {
   const scenario = values.whole ? draw(seed) : await shrink(product, draw(seed), name)
   const { history, faults } = await simulate(product, scenario)
   const fault = faults.find((each) => each.name === name)
-  console.log(`\n${storyOf(history, fault)}\nReplay it with: npm run simulate -- ${seed}`)
+  console.log(`\n${storyOf(history, fault)}\nReplay it with: npm run simulate -- ${seed}${vary ? ' --vary' : ''}`)
   return scenario
 }
 
@@ -44,7 +44,7 @@ async function replay(seed) {
 
 async function explore(milliseconds) {
   const first = Number(values.from ?? randomInt(1e9))
-  const { seeds, requests, seconds, faults } = await survey({ first, milliseconds, build, known })
+  const { seeds, requests, seconds, faults } = await survey({ first, milliseconds, build, vary, known })
   for (const [name, [seed]] of faults) await tell(seed, name)
   console.log(
     `\n${seeds} seeds from ${first}, with ${requests} requests, at ${Math.round(requests / seconds)} a second.`,

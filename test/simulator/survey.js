@@ -3,7 +3,10 @@ import { availableParallelism } from 'node:os'
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads'
 import { draw } from './draw.js'
 import { simulate } from './simulate.js'
+import { vary } from './variations.js'
 import { loadProduct } from './world/process.js'
+
+export const drawerFor = (varies) => (varies ? vary : draw)
 
 /**
  * Takes seeds from `first` on, until `count` have run or `milliseconds` have passed. With `stopsAtFault` it ends at the
@@ -34,11 +37,11 @@ export async function survey({
   return { seeds: runs.length, requests, seconds: (Date.now() - startedAt) / 1000, faults }
 }
 
-async function work({ build, first, count, taken, until, stopsAtFault, known = [] }) {
+async function work({ build, vary, first, count, taken, until, stopsAtFault, known = [] }) {
   const product = await loadProduct(build)
   const runs = []
   for (let i = Atomics.add(taken, 0, 1); i < count && Date.now() < until; i = Atomics.add(taken, 0, 1)) {
-    const { history, faults } = await simulate(product, draw(first + i))
+    const { history, faults } = await simulate(product, drawerFor(vary)(first + i))
     const names = [...new Set(faults.map(({ name }) => name))].filter((name) => !known.includes(name))
     runs.push({ seed: first + i, requests: history.visits.length, names })
     if (stopsAtFault && names.length > 0) Atomics.store(taken, 0, count)
