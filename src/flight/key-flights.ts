@@ -198,12 +198,10 @@ export class KeyFlights implements FlightObserver {
     this.#answeredAfter = Math.max(this.#answeredAfter, beganAfter)
     if (this.hasOneFlight) return
     const hung = older.filter(isUnanswered)
-    // A newer fetch that is still in a queue, here or in another process, may never get out of it.
-    const spares = this.#flights
-      .slice(position + 1)
-      .filter((each) => (each.plan.kind === 'spare' || each.isRemote || isQueued(each)) && isUnanswered(each))
+    const isServed = (each: Flight, i: number): boolean =>
+      (hung.includes(each) && isOverdue(each)) || (i > position && isUnanswered(each) && givesWay(each))
     if (response && isOfferedToAll(response.decision) && flight.hasWholeBody)
-      for (const other of new Set([...hung.filter(isOverdue), ...spares])) serve(other, flight, response)
+      for (const other of this.#flights.filter(isServed)) serve(other, flight, response)
     if (plan.kind !== 'spare' || hung.length === 0) return
     this.#winner = flight
     // Those who may not have this response have now seen that a fetch need not hang.
@@ -256,8 +254,9 @@ function isUnanswered({ phase }: Flight): boolean {
   return phase === 'waiting'
 }
 
-function isQueued({ hasBegun, isSent, isBackingOff }: Flight): boolean {
-  return hasBegun && !isSent && !isBackingOff
+/** A spare gives way to an older flight. So does a fetch in a queue, here or in another process, which may never get out. */
+function givesWay({ plan, isRemote, hasBegun, isSent, isBackingOff }: Flight): boolean {
+  return plan.kind === 'spare' || isRemote || (hasBegun && !isSent && !isBackingOff)
 }
 
 /** The age before which this flight is sure not to count as hung. */

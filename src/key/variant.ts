@@ -20,13 +20,10 @@ export const IGNORED = ':ignored'
 
 /** Equal for two requests exactly when they agree in the named headers. */
 export function variantOf(names: readonly string[], request: Request): string {
-  if (names.length === 0 || (isCampaignAlone(names) && request.head.campaign === '')) return ''
+  if (names.length === 0) return ''
+  // Under `auto` nearly every answer of an API has this list. Nearly no request has a campaign, so those keep the plain key.
+  if (names.length === 1 && names[0] === CAMPAIGN && request.head.campaign === '') return ''
   return digest(JSON.stringify(names.map((name) => [name, valuesOf(name, request)])))
-}
-
-/** Under `auto` nearly every answer of an API has this list. Nearly no request has a campaign, so those keep the plain key. */
-function isCampaignAlone(names: readonly string[]): boolean {
-  return names.length === 1 && names[0] === CAMPAIGN
 }
 
 function valuesOf(name: string, { target, head }: Request): unknown {
