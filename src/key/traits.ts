@@ -18,6 +18,8 @@ const MAX_NAME = 64
 const [CLIENT, FIRST, CHAIN] = [':address', ':first-address', ':x-forwarded-for']
 const ADDRESSES = new Set([CLIENT, FIRST, CHAIN, ':forwarded', ...ADDRESS_HEADERS.map((name) => `:${name}`)])
 
+/** Two campaigns that agree say nothing of the page without one. No parameter has this name. */
+const ANY_PARAMETER = ':?&'
 const AGENT = ':user-agent'
 const DERIVED = [CREDENTIALS, ':phone', ':crawler', ':system', ':referring-site']
 /** In this order, since Android also says Linux, and an iPhone Mac OS. */
@@ -64,7 +66,7 @@ export function traitsOf(sender: Sender, { isIgnoredParameter, sortsQuery }: Que
   const query = isIgnoredParameter || sortsQuery ? sender.target.indexOf('?') : -1
   for (const text of query === -1 ? [] : sender.target.slice(query + 1).split('&')) {
     const name = text.split('=', 1)[0] as string
-    if (isIgnoredParameter?.(name)) add(traits, `:?${name}`, text)
+    if (isIgnoredParameter?.(name)) add(traits.set(ANY_PARAMETER, ''), `:?${name}`, text)
     else if (sortsQuery) add(traits, ':?', name)
   }
   return traits
@@ -156,15 +158,17 @@ export function isPrivate(address: string): boolean {
 }
 
 /** As operators are told of them. A client chooses the end of a name that a setting gives with an asterisk. */
-export function showTraits(names: readonly string[]): { between: string; traits: string } {
+export function showTraits(all: readonly string[]): { between: string; traits: string } {
+  const names = all.filter(isParameter).length > 1 ? all.filter((name) => name !== ANY_PARAMETER) : all
   const shown = (name: string): string => {
     if (ADDRESSES.has(name)) return 'address'
     if (name === ':?') return 'parameter order'
+    if (name === ANY_PARAMETER) return 'query'
     return /^:\??[\w.[\]-]{1,32}$/.test(name) && !/\d{3}/.test(name) && name !== REST ? name.slice(1) : 'other'
   }
   const withKind = (name: string): string => {
     if (shown(name) === 'other') return 'something else'
-    if (ADDRESSES.has(name) || name === ':?' || name === CREDENTIALS) return `their ${shown(name)}`
+    if (ADDRESSES.has(name) || [':?', ANY_PARAMETER, CREDENTIALS].includes(name)) return `their ${shown(name)}`
     if (DERIVED.includes(name)) return 'the header user-agent'
     return name.startsWith(':?') ? `the query parameter ${name.slice(2)}` : `the header ${name.slice(1)}`
   }

@@ -11,7 +11,7 @@ export const SAMPLE_SIZE = 2 ** 20
 
 const HEAD_PARTS = ['status', 'content-type', 'location', 'headers', 'length'] as const
 const OTHER_HEADERS =
-  /^(content-(language|disposition|range)|refresh|access-control-.*|.*-location|azure-asyncoperation)$/
+  /^(content-(language|disposition|range)|link|refresh|access-control-.*|.*-location|azure-asyncoperation)$/
 
 /** It has digests, and nothing of the response itself. */
 export interface Fingerprint {

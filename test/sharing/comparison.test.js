@@ -130,6 +130,7 @@ test.each([
   ['status', { status: 404 }],
   ['content-type', { headers: { 'content-type': 'text/html' } }],
   ['headers', { headers: { 'content-disposition': 'attachment; filename=a' } }],
+  ['headers', { headers: { link: '</a?utm_source=mail&page=2>; rel=next' } }],
   ['headers', { headers: { 'operation-location': '/jobs/1' } }],
   ['location', { headers: { location: '/1' } }],
 ])('another %s is a difference', async (part, options) => {

@@ -43,6 +43,7 @@ const HABITS = {
   setsCookie: [0.03, [true]],
   timing: [0.1, ['took', 'spent']],
   dropsCampaigns: [0.1, [true]],
+  greetsCampaigns: [0.1, [true]],
   guardsWrites: [0.3, [true]],
   creates: [0.15, ['a', 'b']],
   purges: [0.15, ['a', 'all']],
@@ -84,8 +85,8 @@ function drawResource(random, settings, readsByPost) {
   const { audience, kind } = habits
   if (readsByPost) habits.protocol = random.pick(['graphql', 'json-rpc'])
   if (readsByPost || kind) for (const name of ['validators', 'offersRanges', 'timing']) delete habits[name]
-  if (readsByPost) for (const name of ['kind', 'isPage', 'dropsCampaigns']) delete habits[name]
-  if (kind) for (const name of ['audience', 'dropsCampaigns']) delete habits[name]
+  if (readsByPost) for (const name of ['kind', 'isPage', 'dropsCampaigns', 'greetsCampaigns']) delete habits[name]
+  if (kind) for (const name of ['audience', 'dropsCampaigns', 'greetsCampaigns']) delete habits[name]
   // An app that works without the proxy does not call a personal answer public, nor let caches keep a job.
   if (kind) return { ...habits, ...(random.chance(0.3) && { lifetime: control('no-store') }) }
   if (audience === 'owner') return { ...habits, lifetime: random.pick(PUBLIC) }

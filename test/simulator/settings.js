@@ -76,7 +76,7 @@ const CALLS_FOR = {
   verify: ['kind', 'changesEvery', 'variesBy'],
   verifyIgnore: ['verify', 'timing'],
   requestHeaders: ['auto', 'cache', 'audience'],
-  ignoreQuery: ['queries', 'dropsCampaigns'],
+  ignoreQuery: ['verify', 'queries', 'dropsCampaigns', 'greetsCampaigns'],
   sortQuery: ['queries'],
   leaderOnlyCookies: ['setsCookie'],
   sharePublic: ['cache', 'audience'],

@@ -296,6 +296,19 @@ describe('an endpoint that differs', () => {
     expect(await world.proxy.metric('differing_endpoints')).toBe(0)
   })
 
+  test('by whether there is a campaign is found out although two campaigns agree', async () => {
+    const targets = ['/r?utm_source=mail', '/r?utm_source=ad', '/r']
+    const answer = (hit) => hit.answer(hit.url.includes('?') ? 'offer' : 'plain', HTML)
+    const { results } = await burst(
+      await start({ auto: true }),
+      3,
+      answer,
+      () => ({}),
+      (i) => targets[i],
+    )
+    expect(texts(results)).toEqual(['offer', 'offer', 'plain'])
+  })
+
   test.each([
     ['system', 'user-agent', ['(Windows NT) 1', '(Windows NT) 2', '(Macintosh) 3'], /\(\w/],
     ['referring site', 'referer', ['https://a.test/1', 'https://a.test/2', 'https://b.test/'], /\/\/\w/],
@@ -646,7 +659,7 @@ describe('auto', () => {
       (i) => `/r?utm_id=${i}`,
     )
     expect(fetches).toBe(expected)
-    expect(details([await world.proxy.send('/r')])).toEqual([expected === 2 ? 'hit' : ''])
+    expect(details([await world.proxy.send('/r?utm_source=new')])).toEqual([expected === 2 ? 'hit' : ''])
   })
 
   test.each([429, 500, 503])('keeps a private %i, which nothing verifies, with its own client', async (status) => {

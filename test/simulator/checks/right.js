@@ -48,7 +48,8 @@ function isUnannounced({ app }, visit, { visit: leader, result }) {
   const habits = app.habitsOf(visit.request.path)
   const omitsVary = habits.variesBy && habits.omitsVary && (leader.by !== visit.by || result.renewal)
   if (omitsVary && (!policy.verify || needsNoWitness(visit) || habits.variesBy === 'language')) return true
-  if (habits.dropsCampaigns && leader.target !== visit.target && !policy.verify && result.status !== 301) return true
+  const minds = habits.greetsCampaigns || (habits.dropsCampaigns && result.status !== 301)
+  if (minds && (leader.target !== visit.target || result.renewal) && !policy.verify) return true
   if (habits.audience !== 'staff') return false
   return result.status === 304 || policy.shareDespite.includes('private') || visit.senders.length > 0
 }

@@ -134,7 +134,7 @@ export class App {
     const { version, changedAt } = this.versionAt(path, time)
     const viewers = { user, members: user, team: ownTeam, staff: isStaff(address) ? 'staff' : 'guest' }
     const forms = { language: headers['accept-language'], device: headers['user-agent']?.includes('Mobi') && 'phone' }
-    const form = forms[habits.variesBy] || undefined
+    const form = forms[habits.variesBy] || (habits.greetsCampaigns && query.utm_source && 'welcome') || undefined
     const facts = { path, page: query.page, version, viewer: viewers[habits.audience], form }
     if (habits.kind === 'poll' && version <= Number(query.since)) facts.version = 'nothing new'
     if (['queue', 'lock', 'ticket'].includes(habits.kind)) facts.given = given ?? 'nothing'
