@@ -19,6 +19,5 @@ ignoreHeaders: [x-device-id, x-app-version]
 ignoreQuery: [_]
 sortQuery: true
 
-# Give up after 30 s. A request that finds a fetch older than 5 s starts a second one.
+# Give up after 30 s. Long before that, auto sends a spare fetch beside one that hangs.
 timeout: 30s
-forgetAfter: 5s
