@@ -54,7 +54,8 @@ export interface LockOptions {
 type State =
   | { name: 'claiming'; link: Link }
   | { name: 'leading'; link: Link; renewedAt: number }
-  | { name: 'following'; link: Link; owner: string; heardAt: number }
+  /** `untold` is the `follow` event, for as long as the holder of an old lease may still give way. */
+  | { name: 'following'; link: Link; owner: string; heardAt: number; untold?: LockEvent | undefined }
   | { name: 'copying'; link: Link; owner: string; askedAt: number; until: number }
   | { name: 'done' }
 
@@ -154,14 +155,18 @@ export class FlightLock {
     if (state.name === 'copying' && state.owner === message.from) return this.#receiveCopy(state, message, body)
     if (state.name !== 'following' || state.owner !== message.from) return
     state.heardAt = performance.now()
+    if (message.type === 'result' && message.result.kind === 'gone') return this.claim(holderOf(state.owner))
+    const { untold } = state
+    state.untold = undefined
+    if (untold) this.#options.emit(untold)
+    if (this.#state !== state) return
     if (message.type === 'beat' && message.age !== undefined) this.#options.emit({ type: 'beat', age: message.age })
     if (message.type !== 'result') return
     const { result } = message
-    if (result.kind === 'gone') return this.claim(holderOf(state.owner))
     this.#state = { name: 'done' }
     this.#options.onDone()
     if (result.kind === 'alone') this.#options.emit({ type: 'lead' })
-    else this.#options.emit({ type: 'result', result, body })
+    else if (result.kind !== 'gone') this.#options.emit({ type: 'result', result, body })
   }
 
   onInterrupted(link: Link, cause: 'down' | 'unreadable'): void {
@@ -201,8 +206,9 @@ export class FlightLock {
     const following: State = { name: 'following', link, owner, heardAt }
     this.#state = following
     const sent = link.send([owner], { type: 'wait', from: this.flight, to: owner, tag: this.#options.tag, maxAge })
-    this.#options.emit({ type: 'follow', owner, beganAfter: askedAt - lease.age })
-    if (maxAge !== undefined) this.#options.emit({ type: 'beat', age: 0 })
+    const event: LockEvent = { type: 'follow', owner, beganAfter: askedAt - lease.age }
+    if (maxAge === undefined) this.#options.emit(event)
+    else following.untold = event
     if ((await sent) === 0 && this.#state === following) this.claim(lease.holder)
   }
 

@@ -20,7 +20,14 @@ import { conditionalKey, type Read, type Route } from '../route/route.js'
 import { lookupFor, ScopeLookup } from '../scope/scope-lookup.js'
 import { KeyMemory, NO_FACTS } from '../sharing/key-memory.js'
 import { placeFor } from '../sharing/placement.js'
-import { type FailedFetch, type FetchOutcome, givesResponse, isTrouble, verdictFor } from '../sharing/verdict.js'
+import {
+  type Candidate,
+  type FailedFetch,
+  type FetchOutcome,
+  givesResponse,
+  isTrouble,
+  verdictFor,
+} from '../sharing/verdict.js'
 import type { FetchCause } from '../telemetry/reasons.js'
 import { Agreements } from '../verify/agreements.js'
 import { Gate, type Testify } from '../verify/gate.js'
@@ -37,6 +44,7 @@ import { LiveFlights } from './live-flights.js'
 import { OwnFetch } from './own-fetch.js'
 import { type FlightPlan, planFor } from './plan.js'
 import { ProtocolFetch } from './protocol-fetch.js'
+import { sparesOf } from './spares.js'
 import { TOO_MANY_WAITERS, Waiter } from './waiter.js'
 
 export interface FlightTableOptions {
@@ -219,7 +227,7 @@ export class FlightTable {
   }
 
   /** The open flight under another key than the plan's, if that is one of this waiter's variant. */
-  #flightAt(key: string, waiter: Waiter, plan: FlightPlan): Flight | undefined {
+  #flightAt(key: string, waiter: Candidate, plan: FlightPlan): Flight | undefined {
     const flight = key === plan.key ? undefined : this.#live.open(key)
     if (!flight) return undefined
     const [{ response }, { request }] = [flight, waiter.read]
@@ -243,7 +251,8 @@ export class FlightTable {
   /** Without `stale` it is the second fetch of a new answer, which `verify` needs before that answer can be served. */
   #refresh(read: Read, stale?: Entry): void {
     const plan = planFor(read, this.#memory.of(read.key).hint?.vary ?? NO_NAMES, this.#live, false)
-    if (this.#live.of(plan.key)?.makeWayForRefresh(read) === false) return
+    const open = this.#live.open(plan.key) ?? this.#flightAt(read.key, { read, timesSentBack: 0 }, plan)
+    if (this.#live.of((open ?? plan).key)?.makeWayForRefresh(read) === false) return
     if (!this.#live.hasRoomForRefresh || !read.route.upstream.allows('refresh')) return
     this.#start({ ...plan, kind: 'refresh', hangsAfter: stale?.takePatience() ?? MIN_PATIENCE, isSecond: !stale })
   }
@@ -309,6 +318,8 @@ export class FlightTable {
     if (!saysNothing) this.#memory.noteSharing(read.key, decision)
     if (isSeenByHold(flight)) this.#held.afterHead(flight, response)
     if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight, head.fields)
+    else if (read.route.settings.forgetAfter === 'auto' && !provesNothing(head.meaning))
+      sparesOf(read.route).noteWitness(read, flight.age)
   }
 
   #afterOutdating(flight: Flight): void {

@@ -20,6 +20,9 @@ import type { FlightPlan } from './plan.js'
 import { LEAST_HANG, sparesOf } from './spares.js'
 import { TOO_MANY_WAITERS, type Waiter, WaitList } from './waiter.js'
 
+/** A spare that a limit holds back is tried again this often. */
+const SPARE_RECHECK = 250
+
 /** What a key needs of the flight table. */
 export interface KeyContext {
   /** Finds a place for a waiter that is in no flight. */
@@ -235,7 +238,8 @@ export class KeyFlights implements FlightObserver {
     const spares = follower && newest !== this.#spared ? sparesOf(read.route) : undefined
     const hangsAfter = spares?.hangsAfter(read) ?? Number.POSITIVE_INFINITY
     if (age < hangsAfter) return this.#watch(newest, Math.min(hangsAfter, patience))
-    if (!follower || !spares?.take(read)) return this.#watch(newest, patience)
+    if (!follower || !spares) return this.#watch(newest, patience)
+    if (!spares.take(read)) return this.#watch(newest, Math.min(age + SPARE_RECHECK, patience))
     this.#spared = newest
     this.open?.forget('age')
     // It sends a follower's own request, so the origin sees nothing that it would not have seen without the proxy.

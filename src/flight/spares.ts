@@ -46,6 +46,11 @@ class Spares {
     return true
   }
 
+  /** Where another process leads every flight, only such an answer shows that the endpoint gives any. */
+  noteWitness(read: Read, taken: number): void {
+    if (!this.#byEndpoint.has(endpointOf(read.request))) this.noteAnswer(read, taken)
+  }
+
   /** `taken` is how long the origin took to begin its answer. */
   noteAnswer(read: Read, taken: number): void {
     const now = performance.now()

@@ -8,6 +8,7 @@ import { isLongPoll } from './sharing.js'
 /** A response that is not complete by then begins to stream. */
 const BUFFERING = 100
 const MAX_BACK_OFF = 2000
+const SPARE_RECHECK = 250
 
 export function* soon(history) {
   for (const visit of history.visits) {
@@ -94,35 +95,47 @@ function byIdleness(history, read) {
 function bySpare(history, read) {
   const { policy, page, arrivedAt, waitedUntil, process } = read
   const isPlain = read.method === 'GET' && !isLongPoll(read) && !hasScope(read) && history.reloads.length === 0
-  const mayBeSpared = policy.forgetAfter === 'auto' && !policy.isQueued && !policy.breakerFailures
+  const mayBeSpared = policy.forgetAfter === 'auto' && policy.maxUpstreamRequests !== 1 && !policy.breakerFailures
   if (!isPlain || !mayBeSpared || waitedUntil - arrivedAt < LEAST_HANG) return undefined
   const isOpenBefore = (time) => (fetch) => fetch.sentAt < time && (fetch.headAt ?? fetch.endAt) > arrivedAt
   const hung = page.fetches.find((fetch) => fetch.key === read.key && isOpenBefore(arrivedAt)(fetch))
-  if (!hung || hung.visit === read || hung.process !== process || hung.isRefresh) return undefined
+  if (!hung || hung.visit === read || hung.isRefresh) return undefined
   // A witness is one client's own fetch, and has no followers.
   if (hung.visit.fetchesToVerify) return undefined
 
   const endpointOf = ({ method, path }) => `${method} ${path.replace(/\d/, '')}`
   const earlier = fetchesOf(history, process, waitedUntil)
   const answered = earlier.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil)
-  const isLeaders = ({ visit }) => visit.policy === policy && visit.answer?.headers['cache-status']?.endsWith('miss')
-  if (!answered.some((fetch) => isLeaders(fetch) && fetch.result.status === 200 && fetch.headAt < hung.sentAt))
-    return undefined
+  const isLeaders = ({ visit }) =>
+    visit.policy === policy && /(miss|witness)$/.test(visit.answer?.headers['cache-status'])
+  const isEarly = ({ headAt }) => headAt + SLACK < hung.sentAt + LEAST_HANG
+  if (!answered.some((fetch) => isLeaders(fetch) && fetch.result.status === 200 && isEarly(fetch))) return undefined
   // A process also learns from the answers that another has fetched for it.
   const seen = history.fetches.filter((fetch) => endpointOf(fetch) === endpointOf(hung) && fetch.headAt < waitedUntil)
   const slowest = Math.max(...seen.map((fetch) => fetch.headAt - beginningOf(fetch)))
-  const dueAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest)) + 2 * SLACK
+  const hangsAt = Math.max(arrivedAt, hung.sentAt + Math.max(LEAST_HANG, 3 * slowest))
+  const dueAt = Math.max(hangsAt, roomAt(history, read, hung)) + (hung.process === process ? 2 : 8) * SLACK
   if (Math.min(waitedUntil, hung.headAt ?? hung.endAt) < dueAt) return undefined
   // It gets one spare, which may have failed before this read came.
   const since = Math.min(arrivedAt, hung.sentAt + LEAST_HANG)
+  // A witness that has had its answer is of no more use to it.
+  const isOver = ({ visit, endAt }) => visit.fetchesToVerify && endAt < dueAt + LEAST_HANG && waitedUntil > dueAt + 4000
   const hasCompany = page.fetches.some(
-    (fetch) => fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > since,
+    (fetch) =>
+      fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > since && !isOver(fetch),
   )
   // A route may send five spare fetches, and then one for every ten answers. A spare may follow another process's fetch.
   const slow = history.fetches.filter(
     ({ sentAt, headAt, endAt }) => Math.min(headAt ?? endAt, dueAt) - sentAt > LEAST_HANG,
   )
   return !hasCompany && slow.length < 5 && { rule: 'no spare fetch beside one that hangs', fetch: hung }
+}
+
+/** When the queue is sure to have had room for a spare, and the proxy to have noticed. */
+function roomAt({ fetches }, { policy, waitedUntil }, hung) {
+  if (!policy.isQueued) return 0
+  const others = fetches.filter((fetch) => fetch !== hung && fetch.sentAt < waitedUntil)
+  return Math.max(hung.sentAt, ...others.map(({ endAt }) => endAt)) + 3 * (policy.rate?.period ?? 0) + SPARE_RECHECK
 }
 
 /** Each of the proxy's own errors needs its cause. */

@@ -248,4 +248,9 @@ export default {
       get(999, 'kim', '/c', { method: 'POST', body: 'data' }),
     ],
   },
+  'a spare that found no free slot is sent once there is one': {
+    settings: { forgetAfter: 'auto', maxUpstreamRequests: 2 },
+    resources: { b: { latency: 800 } },
+    events: [get(0, 'eve'), get(1000, 'eve', '/a', { luck: 'hang' }), get(1100, 'gus'), get(1800, 'kim', '/b')],
+  },
 }

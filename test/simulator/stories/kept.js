@@ -241,4 +241,22 @@ export default {
       get(2486, 'kim'),
     ],
   },
+  'no refresh starts beside a flight from before Vary was known': {
+    settings: { staleWhileRevalidate: '1s', varyHeaders: ['accept', 'x-shop-access-token'] },
+    resources: {
+      a: {
+        validators: 'etag',
+        variesBy: 'language',
+        lifetime: { 'cache-control': 'max-age=60', 'surrogate-control': 'max-age=1' },
+      },
+    },
+    events: [
+      get(0, 'bob', '/a?sort=up&page=2'),
+      { at: 526, do: 'reload', settings: { forgetAfter: 'auto' } },
+      { at: 679, do: 'change', path: '/a' },
+      get(807, 'bob', '/a?sort=up&page=2', { pace: 0.9, revalidates: true }),
+      get(847, 'bob', '/a?sort=up&page=2'),
+      get(904, 'bob', '/a?sort=up&page=2'),
+    ],
+  },
 }

@@ -88,4 +88,26 @@ export default {
     resources: { a: { lifetime: { 'cache-control': 'max-age=2' } } },
     events: [get(0, 'cat', '/a', { process: 1, luck: 'slow' }), get(75, 'ann'), get(157, 'cat')],
   },
+  'two campaigns that agree show nothing of the page without one': {
+    settings: { auto: true },
+    resources: { a: { isPage: true, greetsCampaigns: true } },
+    events: [get(0, 'eve', '/a?utm_source=mail'), get(10, 'eve', '/a?utm_source=ad'), get(20, 'eve')],
+  },
+  "a spare beside another process's fetch keeps its leader, who is not called as a witness": {
+    settings: { auto: true },
+    processes: 2,
+    events: [
+      get(0, 'eve', '/a', { process: 1 }),
+      get(1000, 'eve', '/a', { luck: 'hang' }),
+      ...[1100, 1120, 1140, 1160].map((at) => get(at, 'eve', '/a', { process: 1 })),
+    ],
+  },
+  'a process that has fetched only as a witness knows when a fetch hangs': {
+    settings: { auto: true },
+    processes: 2,
+    events: [
+      get(0, 'eve', '/a', { luck: 'hang' }),
+      ...[100, 120, 140, 160].map((at) => get(at, 'eve', '/a', { process: 1 })),
+    ],
+  },
 }
