@@ -133,6 +133,7 @@ export class HeldResponses implements FlightObserver {
 
   /** Holds another process's response for what is left of its lifetime. Tells whether it did. */
   adopt(source: Source, copy: SharedResponse, lifetime: Lifetime): boolean {
+    this.versions.note(source.read, copy, source.beganAfter)
     return isKeepable(copy) && this.#hold(source, copy, lifetime) !== undefined
   }
 

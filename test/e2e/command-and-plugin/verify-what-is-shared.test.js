@@ -659,7 +659,7 @@ describe('auto', () => {
       (i) => `/r?utm_id=${i}`,
     )
     expect(fetches).toBe(expected)
-    expect(details([await world.proxy.send('/r?utm_source=new')])).toEqual([expected === 2 ? 'hit' : ''])
+    expect(details([await world.proxy.send('/r?utm_id=new')])).toEqual([expected === 2 ? 'hit' : ''])
   })
 
   test.each([429, 500, 503])('keeps a private %i, which nothing verifies, with its own client', async (status) => {

@@ -3,6 +3,7 @@ import { byBreaker, byBusyMember } from './members.js'
 import {
   beganAsRefresh,
   beginningOf,
+  followedBy,
   hangLimitOf,
   hasBeenSteady,
   hasScope,
@@ -121,11 +122,7 @@ function isTooOld(open, fetch) {
   // A refresh may have spent its time in waiting for another process.
   const refreshAge = open.isRefresh ? Math.max(age, sentAt - open.visit.answeredAt + SLACK) : age
   // Either flight may have been replaced while it waited for another process's fetch, and then fetches apart.
-  const wasFollowed = (other) =>
-    [open, fetch].some(
-      (own) => other.process !== own.process && other.sentAt < own.sentAt && other.endAt > own.visit.arrivedAt,
-    )
-  const followed = visit.page.fetches.filter((other) => other !== open && other.key === fetch.key && wasFollowed(other))
+  const followed = [open, fetch].flatMap(followedBy).filter((other) => other !== open)
   const began = Math.min(beginningOf(open), ...followed.map(beginningOf))
   return sentAt - began > hangLimitOf(visit.policy) || (refreshAge > 1000 && beganAsRefresh(open))
 }
@@ -171,7 +168,9 @@ function mayHaveBegunApart({ scenario }, open, { visit: read, sentAt, process })
   const hasPast = page.fetches.some(
     (each) => each !== open && each.sentAt < sentAt && each.endAt > since && isIrregular(each),
   )
-  return hasPast && (validatorsOf(read.request) || policy.forgetAfter || policy.crosses || scenario.processes > 1)
+  return (
+    hasPast && (validatorsOf(read.request) || policy.forgetAfter || mayGroupOtherwise(read) || scenario.processes > 1)
+  )
 }
 
 function byOpenFlight(history, fetch) {

@@ -31,12 +31,19 @@ export const beginningOf = remembered((fetch) => {
 const flightStartOf = ({ scenario }, fetch) =>
   Math.min(beginningOf(fetch), scenario.processes > 1 && !fetch.isRefresh ? fetch.visit.arrivedAt : NEVER)
 
+/** The fetches of other processes that its flight may have waited for before it fetched for itself. */
+export const followedBy = ({ visit, key, process, sentAt }) =>
+  visit.page.fetches.filter(
+    (other) => other.key === key && other.process !== process && other.sentAt < sentAt && other.endAt > visit.arrivedAt,
+  )
+
 /** A refresh that a client has joined before it is sent or tried again sends that client's request, and is still a refresh. */
 export function beganAsRefresh(fetch) {
   const { visit, process, sentAt } = fetch
+  const since = Math.min(...[fetch, ...followedBy(fetch)].map(beginningOf))
   const startsOne = ({ answer, answeredAt, process: where }) =>
     where === process &&
-    answeredAt >= beginningOf(fetch) &&
+    answeredAt >= since &&
     answeredAt <= sentAt &&
     /stale-while-revalidate/.test(answer.headers['cache-status'])
   return fetch.isRefresh || visit.page.reads.some(startsOne)

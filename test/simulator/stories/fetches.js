@@ -253,4 +253,15 @@ export default {
     resources: { b: { latency: 800 } },
     events: [get(0, 'eve'), get(1000, 'eve', '/a', { luck: 'hang' }), get(1100, 'gus'), get(1800, 'kim', '/b')],
   },
+  'a flight from before Vary retries with the request of another variant': {
+    settings: {},
+    resources: { a: { latency: 2000, variesBy: 'device' } },
+    events: [
+      get(0, 'kim', '/a'),
+      get(10, 'gus', '/a'),
+      { at: 105, do: 'purge', path: '/a' },
+      get(834, 'lee', '/a', { luck: 'reset' }),
+      get(1090, 'gus', '/a'),
+    ],
+  },
 }

@@ -259,4 +259,34 @@ export default {
       get(904, 'bob', '/a?sort=up&page=2'),
     ],
   },
+  "another process's newer copy is served after a range of the older one": {
+    settings: { staleWhileRevalidate: '10s', hold: '1s' },
+    processes: 3,
+    resources: { a: { validators: 'date', offersRanges: true, changesEvery: 1000 } },
+    events: [
+      get(0, 'eve', '/a'),
+      get(1152, 'gus', '/a', { process: 2 }),
+      get(1688, 'eve', '/a', { headers: { range: 'bytes=10-' } }),
+      get(1872, 'gus', '/a'),
+    ],
+  },
+  'no refresh starts beside a flight from before credentials set a key apart': {
+    settings: { forgetAfter: '1s', staleWhileRevalidate: '10s', sharePublic: true },
+    resources: { a: { latency: 2000 } },
+    events: [get(0, 'hal', '/a/1', { pace: 1.2 }), get(2081, 'hal', '/a/1'), get(2450, 'hal', '/a/1')],
+  },
+  'a refresh that takes over from another process is still a refresh': {
+    settings: { staleWhileRevalidate: '1s', sharePublic: true },
+    processes: 3,
+    resources: { a: { lifetime: { 'cache-control': 'public, max-age=1' } } },
+    events: [
+      get(0, 'gus', '/a'),
+      { at: 287, do: 'trouble', lasts: 1500, how: 'hang', recovers: true },
+      get(453, 'ann', '/a', { process: 1 }),
+      get(549, 'gus', '/a'),
+      { at: 1004, do: 'trouble', lasts: 1500, how: 'hang', recovers: true },
+      get(1286, 'gus', '/a'),
+      get(1409, 'ann', '/a'),
+    ],
+  },
 }
