@@ -89,7 +89,7 @@ export class FlightTable {
     this.#context = {
       tables: {
         afterHead: (flight: Flight, response) => this.#afterHead(flight, response),
-        afterOutdating: (flight: Flight) => this.#afterOutdating(flight),
+        afterOutdating: (flight: Flight) => isSeenByHold(flight) && this.#held.afterOutdating(flight),
         afterEnd: (flight: Flight, ending) => this.#afterEnd(flight, ending),
       },
       fanOut: this.fanOut,
@@ -320,11 +320,6 @@ export class FlightTable {
     if (flight.plan.kind !== 'refetch' && flight.plan.kind !== 'witness') this.#obeyTags(flight, head.fields)
     else if (read.route.settings.forgetAfter === 'auto' && !provesNothing(head.meaning))
       sparesOf(read.route).noteWitness(read, flight.age)
-  }
-
-  #afterOutdating(flight: Flight): void {
-    this.#live.noteOutdated(flight)
-    if (isSeenByHold(flight)) this.#held.afterOutdating(flight)
   }
 
   #afterEnd(flight: Flight, ending: Ending): void {

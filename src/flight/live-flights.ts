@@ -12,7 +12,6 @@ import { type KeyContext, KeyFlights } from './key-flights.js'
 const MAX_REFRESHES = 256
 
 export class LiveFlights {
-  /** The flights that a write must forget: those that can be joined, and those whose answer could yet be held. */
   readonly #byResource = new Index<Flight>()
   /** A flight's tags are known from its head on. */
   readonly #byTag = new Index<Flight>()
@@ -68,10 +67,12 @@ export class LiveFlights {
 
   /** Those that a write to these resources, or a purge of this prefix, must forget. */
   named(by: { resources: readonly string[] } | { prefix: string }): Flight[] {
-    if ('resources' in by) return by.resources.flatMap((id) => [...this.#byResource.of(id)])
-    return [...this.#all].filter(
-      ({ resource, isOpen, outdatedBy }) => (isOpen || !outdatedBy) && isWithin(resource.path, by.prefix),
-    )
+    if ('prefix' in by)
+      return [...this.#all].filter((each) => isAtStake(each) && isWithin(each.resource.path, by.prefix))
+    const found = by.resources.flatMap((id) => [...this.#byResource.of(id)])
+    // A long download must not cost every later write a look.
+    for (const flight of found) if (!isAtStake(flight)) this.#byResource.delete(flight.resource.id, flight)
+    return found.filter(isAtStake)
   }
 
   tagged(ids: readonly string[]): Set<Flight> {
@@ -87,15 +88,16 @@ export class LiveFlights {
     else this.#tagsOf.delete(flight)
   }
 
-  noteOutdated(flight: Flight): void {
-    this.#byResource.delete(flight.resource.id, flight)
-  }
-
   delete(flight: Flight): void {
-    this.noteOutdated(flight)
+    this.#byResource.delete(flight.resource.id, flight)
     if (this.#tagsOf.size > 0) this.noteTags(flight)
     this.#all.delete(flight)
     if (flight.plan.kind === 'refresh') this.#refreshes--
     if (needsCompaction(this.#all)) this.#all = new Set(this.#all)
   }
+}
+
+/** Whether it can be joined, or its answer could yet be held. An outdated flight may still be open. */
+function isAtStake({ isOpen, outdatedBy }: Flight): boolean {
+  return isOpen || !outdatedBy
 }

@@ -312,6 +312,9 @@ function hasOwnFlight(read, fetch) {
   const rivals = read.page.fetches.filter((other) => other !== fetch && other.key === read.key && isOpen(other))
   // Without `forgetAfter` it stays in the flight that it came to, whatever others begin meanwhile.
   if (!read.policy.forgetAfter && rivals.some((other) => other.sentAt < Math.min(sentAt, read.arrivedAt))) return true
+  const isRetriedLate = (other) =>
+    mayBeRetried(other) && beginningOf(other) < read.arrivedAt && other.endAt > read.arrivedAt && other.endAt < headAt
+  if (!read.policy.forgetAfter && mayGroupOtherwise(read) && read.page.fetches.some(isRetriedLate)) return true
   const rival = rivals.find((other) => other === read.source || other.visit === read) ?? rivals.at(-1)
   // Flights that Vary or their validators have set apart do not serve each other's waiters.
   const isApart = rival && (mayGroupOtherwise(read) || sentValidatorsOf(rival) !== sentValidatorsOf(fetch))

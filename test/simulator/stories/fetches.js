@@ -264,4 +264,16 @@ export default {
       get(1090, 'gus', '/a'),
     ],
   },
+  'a follower stays in its flight while the retry is queued': {
+    settings: { maxUpstreamRequests: 1 },
+    resources: { a: { latency: 2000, variesBy: 'device' } },
+    events: [
+      get(0, 'kim', '/a'),
+      { at: 0, do: 'trouble', how: 'hang', lasts: 1500, recovers: true },
+      { at: 106, do: 'purge', path: '/a' },
+      get(884, 'kim', '/a', { luck: 'reset' }),
+      get(1090, 'gus', '/a'),
+      get(4090, 'gus', '/a'),
+    ],
+  },
 }

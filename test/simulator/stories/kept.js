@@ -289,4 +289,20 @@ export default {
       get(1409, 'ann', '/a'),
     ],
   },
+  'a purge closes a flight that a write has outdated and left open': {
+    settings: { keyHeaders: ['user-agent'] },
+    members: 3,
+    app: { hasSmallPackets: true },
+    resources: { b: { latency: 300 } },
+    events: [
+      get(0, 'lee', '/b'),
+      { at: 2, by: 'joe', target: '/b', pace: 0.9, method: 'POST', body: 'data' },
+      get(11, 'lee', '/b'),
+      get(27, 'gus', '/b'),
+      get(268, 'joe', '/b'),
+      { at: 294, do: 'trouble', lasts: 1500, member: 1, how: 'restart' },
+      { at: 404, do: 'purge', path: '/b' },
+      get(433, 'lee', '/b'),
+    ],
+  },
 }
