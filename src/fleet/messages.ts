@@ -94,7 +94,7 @@ const news = z.object({
   /** An analytics cookie that a route's origin has set. */
   cookie: z.object({ route: z.string(), entry: z.string() }).optional(),
   /** Digests of a URL that is read in ranges, and of its latest validator. */
-  version: z.object({ url: z.string().max(64), validator: z.string().max(64) }).optional(),
+  version: z.object({ url: z.string().max(64), validator: z.string().max(64), age: z.number().optional() }).optional(),
 })
 
 const ids = z.array(z.string())

@@ -83,7 +83,7 @@ export class HeldResponses implements FlightObserver {
 
   /** No part of an older version may follow a range that a client has been given. */
   noteGiven({ entry: { parts }, part, read }: HeldAnswer): void {
-    if (typeof part !== 'string') this.versions.note(read, parts.response, parts.beganAfter, true)
+    this.versions.note(read, parts.response, parts.beganAfter, typeof part !== 'string')
   }
 
   /** A stale copy that a waiter may have in an outage must outlast the fetch that the waiter is about to wait for. */
@@ -198,7 +198,7 @@ export class HeldResponses implements FlightObserver {
     const use = entry.isVouchedAt(now) ? 'vouched' : 'held'
     if (isTooLate(waiter, entry.parts, state === 'stale-if-error' ? 'outage' : use)) return undefined
     const verdict = verdictFor({ read, timesSentBack: 0 }, response)
-    if (!givesResponse(verdict) || !this.versions.isLatest(read, response)) return undefined
+    if (!givesResponse(verdict) || !this.versions.isLatest(read, response, entry.parts.beganAfter)) return undefined
     return { entry, part: 'whole', read, verdict, state, now }
   }
 

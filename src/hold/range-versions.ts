@@ -35,19 +35,23 @@ export class RangeVersions {
     const known = this.#byUrl.get(url)
     if (known ? known.since > since : !isRange) return
     this.#byUrl.set(url, { validator, since })
-    if (validator !== known?.validator) this.#tellOthers({ version: { url, validator } })
+    if (validator !== known?.validator)
+      this.#tellOthers({ version: { url, validator, age: performance.now() - since } })
   }
 
-  hear({ url, validator }: NonNullable<News['version']>): void {
-    this.#byUrl.set(url, { validator, since: performance.now() })
+  hear({ url, validator, age = 0 }: NonNullable<News['version']>): void {
+    this.#byUrl.set(url, { validator, since: Math.max(performance.now() - age, this.#byUrl.get(url)?.since ?? 0) })
   }
 
-  /** For a held response. A range whose URL has been dropped from the table may be of any version. */
-  isLatest(read: Read, response: Versioned): boolean {
+  /**
+   * For a held response. It may be newer than the table, which hears of a URL only with its first range. A range whose URL
+   * has been dropped from the table may be of any version.
+   */
+  isLatest(read: Read, response: Versioned, since: number): boolean {
     const { head } = response
     if (!this.#concerns(head)) return true
     const known = this.#byUrl.get(representationOf(read, response))
-    return known ? known.validator === validatorOf(head) : head.status !== 206
+    return known ? known.validator === validatorOf(head) || since > known.since : head.status !== 206
   }
 
   #concerns({ status }: ResponseHead): boolean {

@@ -305,4 +305,16 @@ export default {
       get(433, 'lee', '/b'),
     ],
   },
+  "a range of another process's older copy does not bar a newer one": {
+    settings: { staleIfError: '3s' },
+    processes: 3,
+    resources: { a: { validators: 'etag', offersRanges: true, changesEvery: 1000 } },
+    events: [
+      get(1176, 'gus', '/a'),
+      get(1953, 'gus', '/a', { process: 2 }),
+      { at: 2264, do: 'trouble', lasts: 12000, how: 'restart' },
+      get(2587, 'lee', '/a', { headers: { range: 'bytes=10-' } }),
+      get(4109, 'lee', '/a', { process: 2 }),
+    ],
+  },
 }
