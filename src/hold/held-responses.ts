@@ -18,6 +18,7 @@ import type { KeyMemory } from '../sharing/key-memory.js'
 import { type Lifetime, type Wishes, wishesIn } from '../sharing/lifetime.js'
 import { type Arrival, isTooLate } from '../sharing/placement.js'
 import { givesResponse, type Verdict, verdictFor } from '../sharing/verdict.js'
+import { TIMEOUT } from '../upstream/failures.js'
 import { Entry, type HeldState } from './entry.js'
 import { type Part, partFor, plainReadOf } from './parts.js'
 import { RangeVersions } from './range-versions.js'
@@ -149,7 +150,10 @@ export class HeldResponses implements FlightObserver {
   }
 
   afterEnd(flight: FlightView, ending: Ending): void {
-    if (ending.name === 'failed' && !ending.failure.isRejection) this.#pause(flight, ending.failure.status)
+    // A process whose fetch is late says so first. So a wait for one that runs out here shows nothing of the origin.
+    const isOrigins =
+      ending.name === 'failed' && !ending.failure.isRejection && !(flight.isRemote && ending.failure === TIMEOUT)
+    if (isOrigins) this.#pause(flight, ending.failure.status)
     if (ending.name === 'unshared' && provesNothing(ending.status ?? 0)) this.#pause(flight, ending.status ?? 0)
     if (ending.name === 'unshared') this.#supersede(flight, ending.status ?? 0)
     if (ending.name !== 'complete') return

@@ -317,4 +317,16 @@ export default {
       get(4109, 'lee', '/a', { process: 2 }),
     ],
   },
+  'a wait for a process that froze does not pause the fetches of a sound origin': {
+    settings: { cache: '10m', timeout: '3s' },
+    processes: 2,
+    resources: { a: { latency: 2000, lifetime: { 'cache-control': 'max-age=1, stale-if-error=20' } } },
+    events: [
+      get(0, 'ann', '/a', { process: 1, pace: 0.9 }),
+      get(1871, 'ann', '/a', { pace: 1.3 }),
+      get(2696, 'ann', '/a', { process: 1 }),
+      { at: 4420, do: 'fleet', lasts: 3000, how: 'freeze' },
+      get(5842, 'ann', '/a', { process: 1 }),
+    ],
+  },
 }
