@@ -119,7 +119,11 @@ function bySpare(history, read) {
   // It gets one spare, which may have failed before this read came.
   const since = Math.min(arrivedAt, hung.sentAt + LEAST_HANG)
   // A witness that has had its answer is of no more use to it.
-  const isOver = ({ visit, endAt }) => visit.fetchesToVerify && endAt < dueAt + LEAST_HANG && waitedUntil > dueAt + 4000
+  const isOver = (fetch) =>
+    fetch.visit.fetchesToVerify &&
+    fetch.visit.source === fetch &&
+    fetch.endAt < dueAt + LEAST_HANG &&
+    waitedUntil > dueAt + 4000
   const hasCompany = page.fetches.some(
     (fetch) =>
       fetch !== hung && fetch.key === read.key && fetch.sentAt < dueAt && fetch.endAt > since && !isOver(fetch),

@@ -110,4 +110,24 @@ export default {
       ...[100, 120, 140, 160].map((at) => get(at, 'eve', '/a', { process: 1 })),
     ],
   },
+  'the leader of a spare that was refused goes on to be a witness': {
+    settings: { auto: true },
+    app: { quota: { limit: 1, window: 6000, per: 'address', status: 429, saysWhen: true } },
+    resources: {},
+    events: [
+      get(0, 'gus', '/b', { luck: 'hang' }),
+      get(134, 'kim', '/b'),
+      get(143, 'kim', '/b'),
+      {
+        at: 355,
+        by: 'lee',
+        target: '/a',
+        method: 'POST',
+        body: '{"extensions":{"persistedQuery":{"version":1,"sha256Hash":"676537f5a8bdd7990614135dff78939a1fdfd7b985ace4d4388ecf7a792a747d"}}}',
+      },
+      get(396, 'lee', '/b'),
+      get(413, 'gus', '/b'),
+      get(541, 'lee', '/b'),
+    ],
+  },
 }
