@@ -157,7 +157,7 @@ class Bypass implements FetchHandler, ClientWatcher, BodySource, Recipient {
     this.fetch.abort()
     this.#stopUpload?.()
     this.#body?.cut()
-    this.#afterEnding(() => {})
+    if (!this.#write?.isOver) this.#afterEnding(() => {})
   }
 
   reject(error: unknown): void {

@@ -276,4 +276,35 @@ export default {
       get(4090, 'gus', '/a'),
     ],
   },
+  'a write that has failed does not count again when its client has read the error': {
+    settings: {},
+    resources: {},
+    events: [
+      { at: 0, do: 'trouble', lasts: 4000, how: 'hang' },
+      {
+        at: 5,
+        by: 'lee',
+        target: '/a',
+        stallsFor: 3000,
+        method: 'POST',
+        body: '{"jsonrpc":"2.0","id":81,"method":"eth_blockNumber"}',
+      },
+      { at: 43, do: 'trouble', lasts: 12000, how: 'restart' },
+      {
+        at: 114,
+        by: 'lee',
+        target: '/a',
+        method: 'QUERY',
+        body: '{"jsonrpc":"2.0","id":20,"method":"eth_blockNumber"}',
+      },
+      { at: 115, by: 'lee', target: '/a', method: 'POST', body: '{"jsonrpc":"2.0","id":5,"method":"shop_get"}' },
+      {
+        at: 186,
+        by: 'lee',
+        target: '/a',
+        method: 'QUERY',
+        body: '{"jsonrpc":"2.0","id":20,"method":"eth_blockNumber"}',
+      },
+    ],
+  },
 }
