@@ -91,6 +91,7 @@ export class Flight implements FlightView {
   #read: Read
   #leader: Waiter | undefined
   #isLeaderAhead = false
+  #isReplaced = false
   #parts!: FlightParts
   /** Set once newcomers can no longer join. */
   #closedFor: ForgetReason | 'other' | undefined
@@ -198,7 +199,11 @@ export class Flight implements FlightView {
   /** Whether the fetch must go on with no local waiter: another process, a witness or a refresh still needs its response. */
   get isWantedByOthers(): boolean {
     const isCompared = this.#parts.gate?.isComparing === true && this.hasBegun && !this.hasLostLeader
-    return this.#source.isWanted === true || isCompared || (this.plan.kind === 'refresh' && this.#mayBeHeld)
+    return (
+      this.#source.isWanted === true ||
+      isCompared ||
+      (this.plan.kind === 'refresh' && !this.#isReplaced && this.#mayBeHeld)
+    )
   }
 
   /** The id of the fetch, in logs and between processes. */
@@ -304,6 +309,12 @@ export class Flight implements FlightView {
   makeWay(): void {
     this.#close()
     this.endIfUnwanted()
+  }
+
+  /** For a refresh. From now on it goes on only for those who wait for it, but its response may still be held. */
+  replace(): void {
+    this.#isReplaced = true
+    this.makeWay()
   }
 
   /** Closes it to newcomers, and keeps its response from being held. Without a reason that is not counted. */

@@ -80,7 +80,7 @@ export class KeyFlights implements FlightObserver {
 
   /** For when a new flight is about to start. A refresh that hangs is then aborted, as soon as nobody waits for it. */
   replaceHungRefresh(): void {
-    for (const flight of this.#flights) if (flight.plan.kind === 'refresh' && isUnanswered(flight)) flight.forget()
+    for (const flight of this.#flights) if (flight.plan.kind === 'refresh' && isUnanswered(flight)) flight.replace()
   }
 
   /** A refresh starts only where no flight will bring a new response. A stream that has stalled makes way for it. */

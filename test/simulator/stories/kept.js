@@ -329,4 +329,18 @@ export default {
       get(5842, 'ann', '/a', { process: 1 }),
     ],
   },
+  'a refresh that was replaced, but answers first, is kept': {
+    settings: { staleWhileRevalidate: '1s', forgetAfter: '1s', maxUpstreamRequests: 2 },
+    resources: { a: { latency: 2000 }, b: { latency: 800 } },
+    events: [
+      get(0, 'kim', '/a', { pace: 1.2 }),
+      get(886, 'kim', '/b', { luck: 'hang' }),
+      get(920, 'gus', '/b/1'),
+      get(2454, 'eve', '/a'),
+      get(3716, 'kim', '/a'),
+      get(4954, 'gus', '/a'),
+      get(5209, 'eve', '/a'),
+      get(5281, 'gus', '/a'),
+    ],
+  },
 }
