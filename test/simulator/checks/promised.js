@@ -205,9 +205,11 @@ function mayHaveEnded(history, copy, other, read) {
 const hasDate = ({ method, headers, response }) =>
   method === 'GET' && headers['if-modified-since'] !== undefined && response?.status < 300
 
-/** A fetch is aborted when its head sends the last waiter elsewhere. */
-const wasUnwanted = (fetch) =>
-  !fetch.isRefresh && !fetch.visit.policy.linger && !fetch.visit.page.reads.some(({ source }) => source === fetch)
+/** A fetch is aborted when its head sends the last waiter elsewhere. None lingers while another is queued. */
+function wasUnwanted(fetch) {
+  const { policy, page } = fetch.visit
+  return !fetch.isRefresh && (!policy.linger || policy.isQueued) && !page.reads.some(({ source }) => source === fetch)
+}
 
 /** A 304 must repeat these directives, or the response that it renews loses them. */
 const hasLostPermission = ({ result: { renewal, headers } }) =>

@@ -343,4 +343,16 @@ export default {
       get(5281, 'gus', '/a'),
     ],
   },
+  'a fetch does not linger for its body while another is queued': {
+    settings: { maxUpstreamRate: '2/s', hold: '300ms', linger: '500ms' },
+    app: { rotatesAfter: 700 },
+    resources: { a: { latency: 300 } },
+    events: [
+      get(2312, 'ann', '/a'),
+      get(2748, 'ann', '/a', { pace: 1.2, leavesAfter: 80 }),
+      get(3024, 'ann', '/a/1'),
+      get(3260, 'ann', '/a'),
+      get(3317, 'ann', '/a'),
+    ],
+  },
 }
