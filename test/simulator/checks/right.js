@@ -38,8 +38,7 @@ function* checkRequest(fetch) {
 
 /** Under `cache` a lifetime stands in for a witness, even where nothing is kept, as under `strict`. */
 function needsNoWitness({ policy, source }) {
-  const { status } = source.result
-  return policy.cache && status !== 304 && !isRefusal(status) && statementOf(source).vouchedFor > 0
+  return policy.cache && !isRefusal(source.result.status) && statementOf(source).vouchedFor > 0
 }
 
 /** Whether the origin hides from the proxy what sets these two requests apart: "Check three things first" in docs/users.md. */

@@ -130,4 +130,23 @@ export default {
       get(541, 'lee', '/b'),
     ],
   },
+  'a 304 that states a lifetime needs no witness either': {
+    settings: { auto: true, bufferLimit: 2000, cache: '3s' },
+    resources: {
+      a: {
+        latency: 800,
+        validators: 'etag',
+        variesBy: 'device',
+        omitsVary: true,
+        size: 3000,
+        lifetime: { 'cache-control': 'max-age=1, stale-while-revalidate=5' },
+      },
+    },
+    events: [
+      get(0, 'gus', '/a'),
+      get(141, 'kim', '/a'),
+      get(910, 'gus', '/a', { revalidates: true, method: 'HEAD' }),
+      get(1132, 'kim', '/a', { revalidates: true, method: 'HEAD' }),
+    ],
+  },
 }
