@@ -8,6 +8,8 @@ import { isLongPoll } from './sharing.js'
 /** A response that is not complete by then begins to stream. */
 const BUFFERING = 100
 const MAX_BACK_OFF = 2000
+/** What a process that has been late adds to each of its places under `maxUpstreamRate`. */
+const MAX_RATE_MARGIN = 2000
 const SPARE_RECHECK = 250
 
 export function* soon(history) {
@@ -78,7 +80,8 @@ function byIdleness(history, read) {
     ({ isLookup, visit }) => (isLookup && hasScope(read)) || visit.policy.maxUpstreamRequests,
   )
   // A process may wait out a period for a place that another has booked and not used.
-  const forPlace = policy.rate && 1.03 * policy.rate.period * (history.scenario.processes > 1 ? 3 : 1)
+  const margin = wasDisturbed(history, 0, waitedUntil) ? MAX_RATE_MARGIN : 0
+  const forPlace = policy.rate && (1.03 * policy.rate.period + margin) * (history.scenario.processes > 1 ? 3 : 1)
   for (const { sentAt, visit } of policy.rate ? history.fetches : [])
     if (visit.policy.rate) spans.push([sentAt, sentAt + forPlace])
   if (hasScope(read)) spans.push([read.arrivedAt, read.arrivedAt + 1000])
